@@ -30,6 +30,8 @@ _DEFAULT_SAMPLES = 1000
 
 
 def default_dt(manifest: Manifest) -> float | None:
+    if manifest.dt is not None:
+        return manifest.dt
     return _DEFAULT_DT_MS / manifest.ms_per_time_unit if manifest.voltage and not manifest.adaptive else None
 
 
@@ -41,12 +43,13 @@ def default_sample(manifest: Manifest, duration: float) -> float:
 
 
 def read_pace(manifest: Manifest, dt: Any, rtol: Any, atol: Any) -> Pace:
+    dt = default_dt(manifest) if dt is None else dt
     if not manifest.adaptive:
         if rtol is not None or atol is not None:
             raise UsageError(
                 f"{manifest.method} takes fixed steps: rtol and atol belong to rosenbrock and cvode"
             )
-        return Pace(arrays.step(default_dt(manifest) if dt is None else dt))
+        return Pace(arrays.step(dt))
     rtol = DEFAULT_RTOL.get(manifest.method, 1e-7) if rtol is None else arrays.positive(rtol, "rtol")
     if not 1e-14 <= rtol <= 0.1:
         raise UsageError(f"rtol must be from 1e-14 to 0.1, not {rtol:g}")

@@ -58,6 +58,8 @@ class Manifest:
     sums: list[list[int]]
     """For each input after the stimulus, the states that it is the first sum of."""
     warnings: list[str]
+    dt: float | None = None
+    """The step that was chosen at compile time, in the stepper's units. An adaptive method's largest."""
 
     def write(self, folder: Path) -> None:
         text = json.dumps({"format": ABI_VERSION} | vars(self), separators=(",", ":"))

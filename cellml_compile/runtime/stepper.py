@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
+from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,8 +43,16 @@ class Stepper:
 
     @property
     def dt(self) -> float | None:
-        """The step that is used when none is given: 0.01 ms. None if adaptive, or with no membrane potential."""
+        """The step that is used when none is given: the one chosen at compile time, or else 0.01 ms.
+
+        With none chosen, it is None for an adaptive method and for a model with no membrane potential.
+        """
         return default_dt(self._manifest)
+
+    @property
+    def options(self) -> Mapping[str, float | str]:
+        """The method's own options, defaults included. Read-only."""
+        return MappingProxyType(self._manifest.options)
 
     @property
     def state_names(self) -> list[str]:
