@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from cellml_compile import searches
 from cellml_compile.backend import cache
 from cellml_compile.backend.toolchain import find_toolchain
 from cellml_compile.errors import BuildError, ModelWarning, UsageError, warn
@@ -18,8 +19,9 @@ from cellml_compile.model.model import Model
 from cellml_compile.resources import locate_model
 from cellml_compile.runtime import cpu
 from cellml_compile.runtime.library import Library
+from cellml_compile.runtime.protocols import Protocol, parts_of
 from cellml_compile.runtime.stepper import Stepper
-from cellml_compile.settings import DEFAULT_METHOD, Settings, read_settings
+from cellml_compile.settings import DEFAULT_METHOD, Settings, is_auto, read_settings
 
 _LARGEST_SHORTCUT = 1 << 26
 
@@ -49,13 +51,20 @@ def compile(
     tables: bool = True,
     expose: Iterable[str] = (),
     precision: str = "double",
+    dt: float | None = None,
+    tolerance: float | None = None,
+    protocol: Protocol | None = None,
 ) -> Stepper:
     """Compile a model, or fetch it from the cache.
 
     `method` is adaptive, or `<base>[+<chain solver>]`, and `options` are its own. With `units="standard"`, a
     model that has a membrane potential uses ms and mV; `"file"` converts nothing. `tables=False` turns lookup
     tables off. `expose` names constants to leave open, which saves a rebuild when they are first set.
-    `precision="single"` computes each fixed step in floats, for speed; states stay doubles.
+    `precision="single"` computes each fixed step in floats, for speed; states stay doubles. `dt` is the step
+    of runs that are given none.
+
+    `method="auto"` chooses the cheapest fixed-step method and step whose relative L2 error meets `tolerance`
+    (0.01). Such searches try the model's own beat, or `protocol`.
     """
     path = model.path if isinstance(model, Model) else model_path(model)
     settings = read_settings(
@@ -66,22 +75,30 @@ def compile(
         tables=tables,
         expose=expose,
         precision=precision,
+        dt=dt,
+        tolerance=tolerance,
         check_method=False,
     )
+    protocol = None if protocol is None else parts_of(protocol)
     if not isinstance(model, Model):
         # A file that imports nothing is found in the cache by its bytes, without being parsed.
         content = _small_file(path)
-        if library := content and _cached(_key(path, [hashlib.sha256(content).hexdigest()], settings)):
+        digests = [hashlib.sha256(content).hexdigest()]
+        known = searches.recalled(path, digests, settings, protocol) or (protocol is None and settings)
+        if known and content and (library := _cached(_key(path, digests, known))):
             for fault in library.manifest.warnings:
                 warn(fault, ModelWarning)
-            return Stepper(library, partial(_rebuild_from_bytes, Path(path).name, content, settings))
-        find_method(method, options)  # A mistyped method is reported before any fault of the model.
+            return Stepper(library, partial(_rebuild_from_bytes, Path(path).name, content, known))
+        if not is_auto(method):
+            find_method(method, options)  # A mistyped method is reported before any fault of the model.
         model = load(path)
+    settings = searches.settled(model, settings, protocol)
     return Stepper(built(model, settings), partial(_rebuild, model, settings))
 
 
 def built(model: Model, settings: Settings, dump: Path | None = None) -> Library:
     """The library for a model, from the cache or into it. With a folder to `dump` to, the stages run in any case."""
+    settings = searches.settled(model, settings)
     key = _key(model.path, list(model.sources.values()), settings)
     if dump is None and (library := _cached(key)):
         return library

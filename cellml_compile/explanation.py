@@ -50,6 +50,8 @@ def explain(system: System, settings: Settings) -> dict[str, Any]:
     return {
         "model": model.name,
         "method": method.name,
+        "options": dict(method.options),
+        "method_parts": method.base.describe(system, method.options) if method.base.describe else [],
         "time": model.time,
         "time_units": units[model.time] if model.time else None,
         "voltage": model.voltage,

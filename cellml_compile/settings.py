@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import keyword
+import math
+import numbers
 import re
 import sys
 import unicodedata
@@ -15,6 +17,7 @@ from cellml_compile.methods.registry import find_method
 from cellml_compile.runtime.names import name_list
 
 DEFAULT_METHOD = "rosenbrock"
+DEFAULT_TOLERANCE = 0.01
 _NEEDED = ("cellml_compile", "cffi", "numpy", "pycparser")
 """What a generated package imports, and so must not hide."""
 
@@ -33,12 +36,28 @@ class Settings:
     precision: str = "double"
     clamp: tuple[str, ...] = ()
     """Variables that a protocol may drive, by their own names."""
+    hold_voltage: bool = False
+    """Whether a step leaves the membrane potential as it is, for a caller that advances it."""
+    dt: float | None = None
+    """The step that runs take unless they are given one."""
+    tolerance: float | None = None
+    """The error that `auto` may make. None once it has chosen."""
 
 
 def _default_name(path: str, method: str) -> str:
     text = unicodedata.normalize("NFKD", f"{Path(path).stem[:120]}_{method}")
     name = re.sub(r"[^A-Za-z0-9]", "_", "".join(c for c in text if not unicodedata.combining(c)))
     return name if name[0].isalpha() else f"model_{name}"
+
+
+def is_auto(method: object) -> bool:
+    return isinstance(method, str) and method.strip().lower() == "auto"
+
+
+def _positive(value: object, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise UsageError(f"{what} must be a finite number greater than zero, not {value!r:.60}")
+    return float(value)
 
 
 def read_settings(
@@ -51,12 +70,25 @@ def read_settings(
     expose: Iterable[str] = (),
     precision: str = "double",
     name: str | None = None,
+    dt: float | None = None,
+    tolerance: float | None = None,
     check_method: bool = True,
 ) -> Settings:
     """A user's choices for the model at `path`, checked."""
     if options is not None and not isinstance(options, Mapping):
         raise UsageError(f"options must map names to values, not be {options!r:.60}")
-    if check_method or not isinstance(method, str):
+    if is_auto(method):
+        if options:
+            raise UsageError("method auto takes no options: it chooses them")
+        if dt is not None:
+            raise UsageError("method auto chooses the step: leave out dt, or name a method")
+        tolerance = DEFAULT_TOLERANCE if tolerance is None else _positive(tolerance, "tolerance")
+    elif tolerance is not None:
+        raise UsageError(
+            "tolerance belongs to the method auto. An adaptive method takes rtol and atol when it runs, "
+            "and uniformization has the option tolerance."
+        )
+    elif check_method or not isinstance(method, str):
         find_method(method, options)
     if units not in ("standard", "file"):
         raise UsageError(f"units must be 'standard' or 'file', not {units!r}")
@@ -73,4 +105,6 @@ def read_settings(
     if tables not in (True, False):
         raise UsageError(f"tables must be True or False, not {tables!r:.60}")
     exposed = tuple(sorted(set(name_list(expose, "expose"))))
-    return Settings(name, method, dict(options or {}), units, bool(tables), exposed, precision)
+    dt = None if dt is None else _positive(dt, "dt")
+    choices = (dict(options or {}), units, bool(tables), exposed, precision)
+    return Settings(name, method, *choices, dt=dt, tolerance=tolerance)

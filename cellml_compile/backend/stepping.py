@@ -1,4 +1,4 @@
-"""Prints a kernel as one C function per binding time: per run, per cell, per step, and the step itself."""
+"""Prints a kernel as one C function per binding time: per run, per cell, per period, per step, and the step itself."""
 
 from __future__ import annotations
 
@@ -27,10 +27,10 @@ def stores(array: str, nodes: Iterable[Node]) -> list[tuple[str, Node]]:
     return [(f"{array}[{index}]", node) for index, node in enumerate(nodes)]
 
 
-def _of_the_clock(roots: Sequence[Node], binding: Binding) -> list[Node]:
+def _of_the_clock(roots: Sequence[Node], binding: Binding, samples: Iterable[Node]) -> list[Node]:
     """What depends on time but on no state, and is needed by something that does."""
     order = postorder(roots)
-    blocks = dependents(roots, (node.args[0] for node in order if node.op == "item"))
+    blocks = dependents(roots, [*samples, *(node.args[0] for node in order if node.op == "item")])
     plain = {node for node in order if binding.when(node) is When.CLOCK and node not in blocks}
     wanted = set(roots).union(*(node.args for node in order if node not in plain))
     return [node for node in order if node in plain and node in wanted]
@@ -75,6 +75,18 @@ def _table(table: Table, printer: Printer, given: dict[Node, str], dialect: Dial
     }
 
 
+def _by_period(kernel: Kernel, per_cell: Sequence[Node], binding: Binding) -> dict[Node, int]:
+    """The values to keep per cell, and after how many steps each goes stale: 0 for never."""
+    periods = {name: sample.period for name, sample in kernel.samples.items()}
+    kept = dict.fromkeys([*periods, *per_cell])
+    for node in postorder(per_cell, stop=kernel.samples):
+        periods[node] = math.gcd(*(periods[arg] for arg in node.args))
+        slower = [arg for arg in node.args if periods[arg] != periods[node] and arg.args]
+        numbers = [arg for arg in slower if not arg.is_boolean and binding.when(arg) is When.CELL]
+        kept |= dict.fromkeys(numbers)
+    return {node: periods[node] for node in kept}
+
+
 class EarlyValues:
     """What a kernel's graphs, its tables and its alarms need that is computed per run or per cell."""
 
@@ -82,17 +94,37 @@ class EarlyValues:
         self._kernel, binding = kernel, Binding(kernel.parameters)
         self._conditions = [alarm.condition for alarm in kernel.alarms]
         columns = [column for table in kernel.tables for column in table.columns]
-        self._per_cell = _early([*roots, *self._conditions], known, binding, When.CELL)
+        per_cell = _early([*roots, *self._conditions], known, binding, When.CELL)
+        self._per_cell = _by_period(kernel, per_cell, binding)
         self._per_run = _early([*roots, *self._conditions, *columns], known, binding, When.RUN)
         self._u = slots("u", self._per_run)
         self.inputs = slots("in", [*kernel.parameters, STIMULUS, *kernel.sums])
-        self.given = self._u | self.inputs | slots("k", self._per_cell)
+        self._k = slots("k", self._per_cell)
+        self.given = self._u | self.inputs | self._k
+
+    def _refill(self, printer: Printer, period: int, dialect: Dialect) -> str:
+        samples = self._kernel.samples
+        stale = {n: self._k[n] for n, own in self._per_cell.items() if own == period and n not in samples}
+        given = {node: place for node, place in self.given.items() if node not in stale}
+        return printer.function([(place, node) for node, place in stale.items()], given, dialect)
+
+    def periods(self, printer: Printer, present: dict[Node, str], dialect: Dialect) -> list[dict[str, Any]]:
+        """For each period, the longest first, code that takes its samples and code that computes from them."""
+        code = []
+        for period in sorted(set(self._per_cell.values()) - {0}, reverse=True):
+            due = [(self._k[name], s.value) for name, s in self._kernel.samples.items() if s.period == period]
+            parts = [
+                printer.function(due, self.given | present, dialect),
+                self._refill(printer, period, dialect),
+            ]
+            code.append({"steps": period, "parts": [part for part in parts if part]})
+        return code
 
     def code(self, printer: Printer, states: dict[Node, str], dialect: Dialect) -> dict[str, Any]:
         step = {DT: "splat(dt)", CYCLE: "splat(cycle)"}
         return {
             "per_run": printer.function(stores("u", self._per_run), step, dialect),
-            "per_cell": printer.function(stores("k", self._per_cell), self._u | self.inputs, dialect),
+            "per_cell": self._refill(printer, 0, dialect),
             "alarms": printer.function(stores("raised", self._conditions), self.given | states, dialect),
             "tables": [_table(table, printer, self._u, dialect) for table in printer.tables],
             "per_run_count": len(self._per_run),
@@ -116,8 +148,8 @@ def _with_prefetches(code: str, states: int) -> str:
 def stepping_code(kernel: Kernel, printer: Printer) -> dict[str, Any]:
     """What the templates need to know of a fixed step."""
     dialect = Dialect.FLOATS if kernel.single else Dialect.DOUBLES
-    per_step = _of_the_clock(kernel.updates, Binding(kernel.parameters))
-    early = EarlyValues(kernel, kernel.updates, per_step)
+    per_step = _of_the_clock(kernel.outputs, Binding(kernel.parameters), kernel.samples)
+    early = EarlyValues(kernel, kernel.outputs, per_step)
     states = {
         y: f"cc_narrow({place})" if kernel.single else place for y, place in slots("y", kernel.states).items()
     }
@@ -139,6 +171,7 @@ def stepping_code(kernel: Kernel, printer: Printer) -> dict[str, Any]:
         "per_step": printer.function(
             stores("c", map(as_number, per_step)), clock | early.inputs, Dialect.PLAIN
         ),
+        "periods": early.periods(printer, states | timed, dialect),
         "per_step_count": len(per_step),
         "clock_inputs": [index for index, p in enumerate(kernel.parameters) if p in read_by_clock],
         "uses_end_time": END_TIME in read_by_clock,

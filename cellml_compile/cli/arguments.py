@@ -57,7 +57,13 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method",
         metavar="M",
-        help="<base>[+<chain solver>], such as sast1+uni; or rosenbrock (the default)",
+        help="<base>[+<chain solver>], such as sast1+uni; auto; or rosenbrock (the default)",
+    )
+    parser.add_argument(
+        "--tolerance",
+        metavar="E",
+        type=positive,
+        help="the relative L2 error that --method auto may make (0.01)",
     )
     parser.add_argument(
         "--option",
@@ -90,4 +96,4 @@ def compile_choices(args: argparse.Namespace) -> dict[str, Any]:
     """Keyword arguments for `compile` and `read_settings`."""
     method = {} if args.method is None else {"method": args.method}
     build = {"units": args.units, "tables": not args.no_tables, "precision": args.precision}
-    return {**method, "options": unique(args.option), **build}
+    return {**method, "options": unique(args.option), "tolerance": args.tolerance, **build}

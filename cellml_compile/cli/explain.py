@@ -14,6 +14,7 @@ from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import table, tell
 from cellml_compile.errors import Error, UsageError, printable
 from cellml_compile.files import replacing
+from cellml_compile.methods.options import option_text
 
 _STANDARD_OUTPUT = Path("-")
 
@@ -52,7 +53,7 @@ def _outputs(args: argparse.Namespace, model: Path) -> list[Path]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cellml_compile import compiler, driver
+    from cellml_compile import compiler, driver, searches
     from cellml_compile.explanation import explain
     from cellml_compile.settings import read_settings
     from cellml_compile.studies import diagrams, plots
@@ -66,6 +67,7 @@ def run(args: argparse.Namespace) -> int:
     model = compiler.load(path)
     for warning in model.warnings:
         tell(str(warning))
+    settings = searches.settled(model, settings)
     system = driver.analyse(model, settings)
     if args.plot and not system.chains:
         raise Error(f"{args.model} has no Markov chain, so there is no state diagram to draw")
@@ -142,6 +144,7 @@ def _sections(found: dict[str, Any]) -> list[str]:
         ("voltage", found["voltage"] or "none found"),
         ("stimulus", found["stimulus"] or "none found"),
         ("method", found["method"]),
+        *((f"option {key}", option_text(value)) for key, value in found["options"].items()),
         ("tables", f"{tables} columns over voltage" if tables else "none"),
     ]
     sections = _section(f"Model {found['model']}", summary)
@@ -162,6 +165,9 @@ def _sections(found: dict[str, Any]) -> list[str]:
         sections += _section(f"Markov chain {number}", rows)
         sections += _estimates(chain["estimates"], number) if "estimates" in chain else []
         sections += _split(chain["split"], chain["occupancies"], number) if chain.get("split") else []
+    for part in found["method_parts"]:
+        rows = [(key, option_text(value)) for key, value in part.items() if key != "title"]
+        sections += _section(part["title"], rows)
     for block in found["linear_blocks"]:
         advanced = f"{block['advanced_by']}, as a chain solver would force a sum that they do not keep"
         rows = [("states", ", ".join(block["states"])), ("why", block["reason"]), ("advanced by", advanced)]

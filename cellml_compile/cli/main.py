@@ -15,7 +15,21 @@ from cellml_compile.cli.terminal import tell
 from cellml_compile.errors import AccuracyWarning, CellMLError, Error, ModelWarning, UsageError, did_you_mean
 from cellml_compile.resources import locate_model
 
-COMMANDS = ("run", "explain", "compare", "check", "models", "doctor")
+COMMANDS = tuple(
+    name
+    for name in (
+        "run",
+        "explain",
+        "compare",
+        "stiffness",
+        "population",
+        "tissue",
+        "check",
+        "models",
+        "doctor",
+    )
+    if os.path.exists(os.path.join(os.path.dirname(__file__), f"{name}.py"))
+)
 """Each is a module here, with `configure(parser)` and `run(args)`. With none of them, the model is compiled."""
 
 
@@ -23,7 +37,7 @@ def _overview() -> str:
     lines = ["other commands, each with its own --help:"]
     for name in COMMANDS:
         summary = (importlib.import_module(f"{__package__}.{name}").__doc__ or "").partition("\n")[0]
-        lines.append(f"  cellml-compile {name:<9} {summary}")
+        lines.append(f"  cellml-compile {name:<10} {summary}")
     return "\n".join(lines)
 
 

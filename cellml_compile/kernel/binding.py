@@ -8,13 +8,14 @@ from enum import IntEnum
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
+from cellml_compile.kernel.kernel import SAMPLE_PREFIX
 
 
 class When(IntEnum):
     RUN = 0
     """From literals and the step size: once per call."""
     CELL = 1
-    """From parameters too: once per cell and call."""
+    """From parameters too: once per cell and call. What needs a sample too is computed again with it."""
     CLOCK = 2
     """From time too."""
     STATE = 3
@@ -34,6 +35,9 @@ class Binding:
         for node in () if root in when else postorder([root], stop=when):
             if node.op == "symbol" and node.value.startswith("$signal"):
                 when[node] = When.CLOCK
+                continue
+            if node.op == "symbol" and node.value.startswith(SAMPLE_PREFIX):
+                when[node] = When.CELL
                 continue
             when[node] = max([when[a] for a in node.args], default=When(When.STATE * (node.op == "symbol")))
             if not self._tables or when[node] is not When.STATE or node.op == "frozen":

@@ -10,6 +10,7 @@ from cellml_compile.expr.walk import postorder
 from cellml_compile.kernel.routines import Program, Routine
 
 TABLE_KEY = symbol("$voltage")
+SAMPLE_PREFIX = "$sample"
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,14 @@ class Alarm:
 
 
 @dataclass(frozen=True)
+class Sample:
+    """A value that is computed at the start of each run of `period` steps, and kept until the next."""
+
+    value: Node
+    period: int
+
+
+@dataclass(frozen=True)
 class Kernel:
     states: tuple[Node, ...]
     updates: tuple[Node, ...]
@@ -59,11 +68,14 @@ class Kernel:
     """The level, slope and start of each signal's present piece."""
     program: Program | None = None
     """An adaptive method's routines, which take the place of `updates`."""
+    samples: Mapping[Node, Sample] = field(default_factory=dict)
+    """By the symbol that the updates read."""
 
     @property
     def outputs(self) -> list[Node]:
         routines = self.program.routines.values() if self.program else ()
-        return [*self.updates, *(node for routine in routines for node in routine.outputs)]
+        sampled = [sample.value for sample in self.samples.values()]
+        return [*self.updates, *sampled, *(node for routine in routines for node in routine.outputs)]
 
     @property
     def tables(self) -> list[Table]:
@@ -77,6 +89,17 @@ class Kernel:
             kernel = passes(replace(kernel, updates=routine.outputs), routine)
             routines[name] = replace(routine, outputs=kernel.updates)
         return replace(kernel, updates=(), program=replace(self.program, routines=routines))
+
+    def period_by_period(self, passes: Callable[[Kernel], Kernel]) -> Kernel:
+        """Let passes treat the step, and the samples of each period, as kernels of their own."""
+        kernel, samples = passes(replace(self, samples={})), dict(self.samples)
+        for period in sorted({sample.period for sample in samples.values()}):
+            values = {name: s.value for name, s in samples.items() if s.period == period and s.value.args}
+            if values:
+                part = passes(replace(self, updates=tuple(values.values()), samples={}))
+                samples |= {name: Sample(value, period) for name, value in zip(values, part.updates)}
+                kernel = replace(kernel, names={**part.names, **kernel.names})
+        return replace(kernel, samples=samples)
 
     def rewritten(self, image: Callable[[Node], Node], images: Mapping[Node, Node]) -> Kernel:
         """The kernel after a pass. `images` holds the nodes that the pass kept, so that names can follow."""

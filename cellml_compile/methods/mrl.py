@@ -12,8 +12,9 @@ from dataclasses import replace
 from typing import Any
 
 from cellml_compile.expr.node import Node
+from cellml_compile.methods.options import Option
 from cellml_compile.methods.problem import ChainStep
-from cellml_compile.methods.registry import Option, chain_solver
+from cellml_compile.methods.registry import chain_solver
 from cellml_compile.methods.uni import by_matrix, series_or_squaring
 
 TOLERANCE = Option("tolerance", 1e-9, 1e-15, 0.1)

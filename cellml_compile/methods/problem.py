@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from cellml_compile.analysis.chains import Chain
 from cellml_compile.analysis.system import System
@@ -33,6 +34,8 @@ class Problem:
     rates: Mapping[Node, Node]
     others: Callable[[Node], Updates]
     """The chain solver's states, some time into the step."""
+    options: Mapping[str, Any]
+    """The method's. A state in one goes by its full name, which is its symbol's."""
 
     def at(self, values: Updates, elapsed: Node) -> Rewriter:
         """Takes any expression of the system to a stage, `elapsed` into the step, where the states have `values`."""

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import importlib
-import math
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from cellml_compile.errors import UsageError, did_you_mean
+from cellml_compile.methods.options import MULTIPLE, AnyOption, Option
 
 if TYPE_CHECKING:
     from cellml_compile.analysis.system import System
@@ -21,52 +21,10 @@ if TYPE_CHECKING:
 
     BaseRule = Callable[[Problem, Node], Updates]
     ProgramRule = Callable[[System, Mapping[str, Any]], Program]
+    Describe = Callable[[System, Mapping[str, Any]], list[dict[str, Any]]]
     ChainRule = Callable[[ChainStep], Sequence[Node]]
 
 _Rule = TypeVar("_Rule", bound=Callable[..., object])
-
-
-@dataclass(frozen=True)
-class Option:
-    """A number that tunes a method."""
-
-    name: str
-    default: float
-    low: float
-    high: float
-    whole: bool = False
-
-    def read(self, given: object) -> float:
-        try:
-            value = math.nan if isinstance(given, bool) else float(given)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            value = math.nan
-        if not self.low <= value <= self.high or (self.whole and not value.is_integer()):
-            kind = "a whole number" if self.whole else "a number"
-            raise UsageError(
-                f"option {self.name} must be {kind} from {self.low:g} to {self.high:g}, not {given!r}"
-            )
-        return int(value) if self.whole else value
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A word that tunes a method. The first is the default."""
-
-    name: str
-    words: tuple[str, ...]
-
-    @property
-    def default(self) -> str:
-        return self.words[0]
-
-    def read(self, given: object) -> str:
-        if not isinstance(given, str) or given not in self.words:
-            raise UsageError(f"option {self.name} must be {' or '.join(self.words)}, not {given!r:.60}")
-        return given
-
-
-MULTIPLE = Option("multiple", 1, 1, 10_000, whole=True)
 
 
 @dataclass(frozen=True)
@@ -80,7 +38,11 @@ class Base:
     """Whether a chain keeps its sum when this method advances it."""
     program: ProgramRule | None = None
     """What an adaptive method has in place of `advance`."""
-    options: tuple[Option | Choice, ...] = ()
+    options: tuple[AnyOption, ...] = ()
+    multirate: bool = False
+    """Whether it has several step sizes of its own, and so no use for the option `multiple`."""
+    describe: Describe | None = None
+    """What it does with a system, given the options, as sections for `explain`. Each has a "title"."""
 
 
 @dataclass(frozen=True)
@@ -99,11 +61,18 @@ class Method:
     base: Base
     solver: ChainSolver | None
     options: Mapping[str, Any]
-    """Every option that the method has, given or not."""
+    """Every option that the method has, given or not. Those left to the analysis are absent."""
 
     @property
     def name(self) -> str:
         return self.base.name + (f"+{self.solver.name}" if self.solver else "")
+
+    @property
+    def offered(self) -> list[AnyOption]:
+        offered = [*self.base.options, *(self.solver.options if self.solver else ())]
+        if self.base.order == 1 and (self.solver or self.base.exact_gates) and not self.base.multirate:
+            offered.append(MULTIPLE)
+        return offered
 
     @property
     def conserves(self) -> bool:
@@ -120,21 +89,27 @@ _adaptive: dict[str, Base] = {}
 
 
 def method(
-    name: str, *, order: int, aliases: Sequence[str] = (), exact_gates: bool = False, conserves: bool = True
+    name: str,
+    *,
+    order: int,
+    aliases: Sequence[str] = (),
+    exact_gates: bool = False,
+    conserves: bool = True,
+    options: Sequence[AnyOption] = (),
+    multirate: bool = False,
+    describe: Describe | None = None,
 ) -> Callable[[_Rule], _Rule]:
     """Declare a base method: a function of a `Problem` and the step, which returns each state's next value."""
 
     def register(rule: _Rule) -> _Rule:
-        base = Base(name, rule, order, exact_gates, conserves)  # type: ignore[arg-type]
+        base = Base(name, rule, order, exact_gates, conserves, None, tuple(options), multirate, describe)  # type: ignore[arg-type]
         _bases.update(dict.fromkeys((name, *aliases), base))
         return rule
 
     return register
 
 
-def adaptive_method(
-    name: str, *, order: int, options: Sequence[Option | Choice] = ()
-) -> Callable[[_Rule], _Rule]:
+def adaptive_method(name: str, *, order: int, options: Sequence[AnyOption] = ()) -> Callable[[_Rule], _Rule]:
     """Declare a method with error control: a function of a `System` and the options, which returns a `Program`."""
 
     def register(rule: _Rule) -> _Rule:
@@ -181,13 +156,10 @@ def find_method(name: str, options: Mapping[str, object] | None = None) -> Metho
             + f"\n  A method is {' or '.join(_adaptive)}, or one of {', '.join(bases)}, alone or with "
             f"+{', +'.join(solvers)}."
         )
-    base, solver = {**bases, **_adaptive}[base_name], solvers.get(solver_name)
-    offered = [*base.options, *(solver.options if solver else ())]
-    if base.order == 1 and (solver or base.exact_gates):
-        offered.append(MULTIPLE)
+    bare = Method({**bases, **_adaptive}[base_name], solvers.get(solver_name), {})
     given = dict(options or {})
-    chosen = Method(base, solver, {o.name: o.read(given.pop(o.name, o.default)) for o in offered})
+    read = {option.name: option.read(given.pop(option.name, option.default)) for option in bare.offered}
     if given:
-        has = f"Its options are {', '.join(chosen.options)}." if offered else "It has none."
-        raise UsageError(f"method {chosen.name} has no option {next(iter(given))!r}. {has}")
-    return chosen
+        has = f"Its options are {', '.join(read)}." if read else "It has none."
+        raise UsageError(f"method {bare.name} has no option {next(iter(given))!r}. {has}")
+    return replace(bare, options={key: value for key, value in read.items() if value is not None})

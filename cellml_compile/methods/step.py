@@ -14,11 +14,13 @@ from cellml_compile.expr.ops import equal
 from cellml_compile.expr.symbols import CYCLE, DT, PHASE
 from cellml_compile.expr.walk import Rewriter, substitute
 from cellml_compile.kernel.kernel import Kernel
+from cellml_compile.kernel.periods import with_samples
 from cellml_compile.methods.adaptive import with_common_routines
 from cellml_compile.methods.alarms import build_alarms
+from cellml_compile.methods.options import MULTIPLE
 from cellml_compile.methods.precision import increments
 from cellml_compile.methods.problem import ChainStep, Problem, Updates
-from cellml_compile.methods.registry import MULTIPLE, Method
+from cellml_compile.methods.registry import Method
 from cellml_compile.methods.resets import with_resets
 
 
@@ -52,11 +54,11 @@ def _advance(system: System, method: Method, tables: bool) -> Updates:
         rates |= _net_fluxes(chain)
         for y in chain.states if method.solver else ():
             del rates[y]
-    problem = Problem(system, rates, chains_after)
+    problem = Problem(system, rates, chains_after, method.options)
     assert method.base.advance
     updates = method.base.advance(problem, DT)
     if method.order == 1:
-        return updates | chains_after(DT)
+        return chains_after(DT) | updates
     middle = problem.at({y: 0.5 * (y + updates[y]) for y in rates}, 0.5 * DT)
     return updates | advance_chains(DT, middle)
 
@@ -80,12 +82,15 @@ def _fixed_step(system: System, method: Method, kernel: Kernel, tables: bool) ->
         updates = dict(zip(updates, substitute(updates.values(), equations.holds)))
     if kernel.single:
         updates = increments(system, method, updates, kernel.sums)
-    cycle = int(method.options.get(MULTIPLE.name, 1))
+    cycle = 1 if method.base.multirate else int(method.options.get(MULTIPLE.name, 1))
     if equations.resets:
         updates = with_resets(equations, updates, cycle)
     elif cycle > 1:
         updates = _with_two_steps(system, method, updates, kernel.single)
-    return replace(kernel, updates=tuple(updates[y] for y in kernel.states), cycle=cycle)
+    kernel = with_samples(replace(kernel, updates=tuple(updates[y] for y in kernel.states), cycle=cycle))
+    if equations.resets and kernel.cycle > 1:
+        raise UsageError(f"a model with resets cannot take steps of several sizes, as {method.name} does")
+    return kernel
 
 
 def build_kernel(system: System, method: Method, tables: bool = False, single: bool = False) -> Kernel:

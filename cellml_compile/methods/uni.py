@@ -23,8 +23,9 @@ from cellml_compile.expr.blocks import branch, generator_exponential, matrix_tim
 from cellml_compile.expr.node import Node, apply, const
 from cellml_compile.expr.ops import frozen, largest, select, smallest, sqrt, total
 from cellml_compile.expr.signs import never_negative
+from cellml_compile.methods.options import MULTIPLE, Option
 from cellml_compile.methods.problem import ChainStep
-from cellml_compile.methods.registry import MULTIPLE, Option, chain_solver
+from cellml_compile.methods.registry import chain_solver
 
 TOLERANCE = Option("tolerance", 1e-6, 1e-15, 0.1)
 _USUAL_STEP_MS = 0.02

@@ -1,0 +1,52 @@
+"""Values that are sampled once in several steps, for methods with more than one step size.
+
+What depends on such samples and on parameters alone is computed when they are taken, and not at every step.
+A run takes whole cycles. The steps that are left over have a `CYCLE` of 1, and every period is then one step.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from cellml_compile.expr.node import Node, apply, as_condition, as_number, intern, symbol
+from cellml_compile.expr.ops import equal
+from cellml_compile.expr.symbols import CYCLE, PHASE
+from cellml_compile.expr.walk import Rewriter
+from cellml_compile.kernel.kernel import SAMPLE_PREFIX, Kernel, Sample
+
+
+def sampled(value: Node, period: int) -> Node:
+    """What `value` was at the start of the present run of `period` steps. It may hold no sample itself."""
+    if period == 1 or value.op in ("const", "truth"):
+        return value
+    sample = intern("sampled", (as_number(value),), period)
+    return as_condition(sample) if value.is_boolean else sample
+
+
+def steps_in(period: int) -> Node:
+    """How many steps a period has in this run."""
+    return apply("min", period, CYCLE)
+
+
+def is_middle(period: int) -> Node:
+    """Whether this step is the middle one of its period."""
+    return equal(PHASE - period * apply("floor", PHASE / period), apply("floor", steps_in(period) / 2))
+
+
+def with_samples(kernel: Kernel) -> Kernel:
+    """After this pass each "sampled" node is a symbol in `kernel.samples`, and the cycle fits every period."""
+    samples: dict[Node, Sample] = {}
+
+    def rule(old: Node, new: Node) -> Node:
+        if new.op != "sampled":
+            return new
+        assert new is old, "a sample of a sample"
+        name = symbol(f"{SAMPLE_PREFIX}{len(samples)}")
+        samples[name] = Sample(new.args[0], new.value)
+        return name
+
+    rewriter = Rewriter(rule=rule)
+    kernel = kernel.rewritten(rewriter, rewriter.images)
+    cycle = math.lcm(kernel.cycle, *(sample.period for sample in samples.values()))
+    return replace(kernel, samples=samples, cycle=cycle)

@@ -1,0 +1,119 @@
+"""Settles what a user left to the compiler: the method of `auto`, and options that need trial runs.
+
+Each search is a function `choose(model, settings, protocol)` in `studies`, which returns the settings with plain
+values in place of the open ones. Its result is cached.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import importlib
+import json
+import pickle
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cellml_compile.backend import cache
+from cellml_compile.errors import UnknownNameError, UsageError
+from cellml_compile.methods.options import States, option_text
+from cellml_compile.methods.registry import find_method
+from cellml_compile.model.model import Model
+from cellml_compile.runtime import cpu
+from cellml_compile.runtime.names import resolve
+from cellml_compile.settings import Settings, is_auto
+
+_SEARCHES = {("partitioned", "stiff"): "partition", ("tmsd", "groups"): "groups"}
+"""The study that fills in an option of a base method."""
+_FILE = "choice.json"
+
+
+def _key(path: str, digests: Sequence[str], settings: Settings, protocol: object) -> str:
+    asked = replace(settings, name="", expose=(), clamp=(), hold_voltage=False)
+    paced = None if protocol is None else hashlib.sha256(pickle.dumps(protocol)).hexdigest()
+    return cache.cache_key(_FILE, Path(path).name, digests, repr(asked), paced, cpu.chosen_target())
+
+
+def recalled(path: str, digests: Sequence[str], settings: Settings, protocol: object) -> Settings | None:
+    """The result of an earlier search, if the cache has it."""
+    key = _key(path, digests, settings, protocol)
+    try:
+        chosen = json.loads((cache.cache_folder() / key / _FILE).read_bytes())
+        return replace(settings, **chosen, tolerance=None)
+    except OSError:
+        return None
+    except (ValueError, TypeError):
+        cache.discard(key)
+        return None
+
+
+def _with_full_names(model: Model, settings: Settings) -> Settings:
+    """Options that list states, checked, and with the name that each state has in the model."""
+    method, file = find_method(settings.method, settings.options), Path(model.path).name
+    aliases = {name: (alias.target, 1.0, 0.0) for name, alias in model.aliases.items()}
+    options: dict[str, Any] = dict(settings.options)
+    for option in method.offered:
+        if not isinstance(option, States) or option.name not in method.options:
+            continue
+        seen: set[str] = set()
+
+        def full_name(name: str, option: States = option, seen: set[str] = seen) -> str:
+            try:
+                state = resolve(name, model.variables, aliases, file).variable
+            except UnknownNameError as error:
+                raise UnknownNameError(f"option {option.name}: {error}") from None
+            if state not in model.rates:
+                raise UsageError(f"option {option.name}: {state} is not a state of {file}")
+            if state in seen:
+                raise UsageError(f"option {option.name} names {state} twice")
+            seen.add(state)
+            return state
+
+        options[option.name] = option.renamed(method.options[option.name], full_name)
+    return replace(settings, options=options)
+
+
+def _next_study(settings: Settings) -> str | None:
+    if is_auto(settings.method):
+        return "auto"
+    method = find_method(settings.method, settings.options)
+    open_ones = [(method.base.name, o.name) for o in method.offered if o.name not in method.options]
+    return next((_SEARCHES[option] for option in open_ones if option in _SEARCHES), None)
+
+
+def settled(model: Model, settings: Settings, protocol: object = None) -> Settings:
+    """Settings that leave nothing open. Trial runs follow `protocol`, or else the model's own beat."""
+    chosen = settings if is_auto(settings.method) else _with_full_names(model, settings)
+    if not _next_study(chosen):
+        if protocol is not None:
+            raise UsageError(
+                f"a protocol guides a search, and {settings.method} has nothing to search for here. "
+                "Give the protocol to the run."
+            )
+        return chosen
+    digests = list(model.sources.values())
+    if earlier := recalled(model.path, digests, settings, protocol):
+        return earlier
+    chosen = replace(chosen, expose=(), clamp=(), hold_voltage=False)
+    while study := _next_study(chosen):
+        chosen = importlib.import_module(f"{__package__}.studies.{study}").choose(model, chosen, protocol)
+    text = json.dumps({"method": chosen.method, "options": dict(chosen.options), "dt": chosen.dt})
+    key = _key(model.path, digests, settings, protocol)
+
+    def write(folder: Path) -> None:
+        (folder / _FILE).write_text(text, encoding="utf-8")
+
+    cache.store(key, write)
+    # Where two searches ran at once, both take the result of the first.
+    return recalled(model.path, digests, settings, protocol) or replace(
+        settings, **json.loads(text), tolerance=None
+    )
+
+
+def flags(settings: Settings) -> list[str]:
+    """The words of a command line that repeat settled settings without a search."""
+    words = ["--method", settings.method]
+    for key, value in settings.options.items():
+        words += ["--option", f"{key}={option_text(value)}"]
+    return words + ([] if settings.dt is None else ["--dt", repr(settings.dt)])
