@@ -98,8 +98,7 @@ class EarlyValues:
         self._per_cell = _by_period(kernel, per_cell, binding)
         self._per_run = _early([*roots, *self._conditions, *columns], known, binding, When.RUN)
         self._u = slots("u", self._per_run)
-<<<<<<< ours
-        self.inputs = slots("in", [*kernel.parameters, STIMULUS, *kernel.sums])
+        self.inputs = slots("in", [*kernel.parameters, STIMULUS, *kernel.sums, *kernel.further_inputs])
         self._k = slots("k", self._per_cell)
         self.given = self._u | self.inputs | self._k
 
@@ -120,10 +119,6 @@ class EarlyValues:
             ]
             code.append({"steps": period, "parts": [part for part in parts if part]})
         return code
-=======
-        self.inputs = slots("in", [*kernel.parameters, STIMULUS, *kernel.sums, *kernel.further_inputs])
-        self.given = self._u | self.inputs | slots("k", self._per_cell)
->>>>>>> theirs
 
     def code(self, printer: Printer, states: dict[Node, str], dialect: Dialect) -> dict[str, Any]:
         step = {DT: "splat(dt)", CYCLE: "splat(cycle)"}

@@ -68,13 +68,10 @@ class Kernel:
     """The level, slope and start of each signal's present piece."""
     program: Program | None = None
     """An adaptive method's routines, which take the place of `updates`."""
-<<<<<<< ours
     samples: Mapping[Node, Sample] = field(default_factory=dict)
     """By the symbol that the updates read."""
-=======
     further_inputs: tuple[Node, ...] = ()
     """What each cell is given after its parameters, its stimulus and its sums."""
->>>>>>> theirs
 
     @property
     def outputs(self) -> list[Node]:
