@@ -25,6 +25,8 @@ SLICE_SECONDS = 0.15
 _THREAD_SECONDS = 1e-4
 """Less work than this is not worth waking a thread for."""
 NO_STIMULUS: Array = np.zeros(1)
+NOT_HELD: Array = np.full(1, math.nan)
+"""The last input, which only a library built with `hold_voltage` reads: the potential to hold, or NaN."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,7 @@ class Engine(ABC):
                 if tuple(states) not in self._sums:
                     self._sums[tuple(states)] = storage.summed(states)
                 self._inputs.append(self._sums[tuple(states)])
+            self._inputs.append(NOT_HELD)
             job.inputs = self._pointers = library.ffi.new(
                 "double *[]", list(map(library.pointer, self._inputs))
             )
