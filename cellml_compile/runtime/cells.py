@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NoReturn
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -51,6 +53,7 @@ class Cells:
 
     @property
     def time(self) -> float:
+        """The time at which all cells stand."""
         return self._engine.time
 
     @property
@@ -93,6 +96,12 @@ class Cells:
 
     def __len__(self) -> int:
         return self._storage.count
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "Cells cannot be pickled or copied. Keep `cells.state` and `cells.time`, and pass them to "
+            "`stepper.cells` as `state` and `start`."
+        )
 
     def __repr__(self) -> str:
         manifest = self._engine.library.manifest

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -60,6 +61,10 @@ class Manifest:
     warnings: list[str]
     dt: float | None = None
     """The step that was chosen at compile time, in the stepper's units. An adaptive method's largest."""
+
+    def digest(self) -> str:
+        """Differs between any two builds that differ."""
+        return hashlib.sha256(json.dumps(vars(self)).encode()).hexdigest()
 
     def write(self, folder: Path) -> None:
         text = json.dumps({"format": ABI_VERSION} | vars(self), separators=(",", ":"))

@@ -9,7 +9,8 @@ from types import MappingProxyType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellml_compile.runtime import arrays
+from cellml_compile.errors import printable
+from cellml_compile.runtime import arrays, pickles
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cells import Cells
 from cellml_compile.runtime.cpu import usable_cores
@@ -17,6 +18,7 @@ from cellml_compile.runtime.engine import Engine, Progress, Recording
 from cellml_compile.runtime.fixed import whole_steps
 from cellml_compile.runtime.launch import Parameters, State, default_dt, default_sample, launch, read_pace
 from cellml_compile.runtime.library import Library
+from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
 from cellml_compile.runtime.protocols import Pacing, Protocol
@@ -26,14 +28,36 @@ from cellml_compile.runtime.variants import Rebuild, Variants
 
 
 class Stepper:
-    """Made by `cellml_compile.compile`, or imported from a generated package. Holds no state of a run."""
+    """Made by `cellml_compile.compile`, or imported from a generated package.
+
+    It holds no state of a run, so threads may share it. It pickles: a process that cannot use the library of
+    this one builds its own, at first use.
+    """
+
+    _opened: Variants | None = None
+    _packed: bytes = b""
 
     def __init__(self, library: Library, rebuild: Rebuild) -> None:
-        self._variants = Variants(library, rebuild)
-        self._manifest = library.manifest
+        self._opened = Variants(library, rebuild)
+
+    def __getstate__(self) -> dict[str, object]:
+        self._packed = self._packed or pickles.pack(self._variants)
+        return vars(self) | {"_opened": None}
+
+    @property
+    def _variants(self) -> Variants:
+        """A copy opens its library here, not while it is unpickled, where an error would hang a pool."""
+        if self._opened is None:
+            self._opened = pickles.unpack(self._packed)
+        return self._opened
+
+    @property
+    def _manifest(self) -> Manifest:
+        return self._variants.base.manifest
 
     @property
     def method(self) -> str:
+        """The method's full name, such as "sast1+uni"."""
         return self._manifest.method
 
     @property
@@ -170,7 +194,11 @@ class Stepper:
 
     def __repr__(self) -> str:
         manifest = self._manifest
-        return f"<Stepper for {manifest.model} under {manifest.method}: {len(manifest.states)} states>"
+        facts = [f"{len(manifest.states)} states"]
+        facts += [f"dt {manifest.dt:g}"] if manifest.dt else []
+        facts += ["single precision"] if manifest.precision == "single" else []
+        facts += [f"exposing {', '.join(manifest.parameters)}"] if manifest.parameters else []
+        return f"<Stepper for {manifest.model} under {manifest.method}: {printable(', '.join(facts))}>"
 
 
 def _sample_times(start: float, duration: float, sample: float, width: int) -> Array:

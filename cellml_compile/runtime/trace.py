@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 from cellml_compile.errors import UnknownNameError
+from cellml_compile.runtime import exports
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.names import Names
+from cellml_compile.runtime.names import Names, name_list
+
+_DEFAULT_PANELS = 4
 
 
 class Trace(Mapping[str, Array]):
@@ -49,7 +53,24 @@ class Trace(Mapping[str, Array]):
 
     @property
     def time_units(self) -> str:
+        """The units of `time`."""
         return self.units(self._manifest.time) if self._manifest.time else "dimensionless"
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with time as its index and a column per variable, the potential first.
+
+        It is a copy. `attrs["units"]` gives the units of time and of each column.
+        """
+        return exports.frame(self, sorted(self, key=lambda name: name != self._manifest.voltage))
+
+    def plot(self, variables: str | Iterable[str] | None = None, *, ax: Any = None, **style: Any) -> Any:
+        """Draw variables against time, a panel each, and return the matplotlib `Figure`.
+
+        The default is the potential, or with none the first few variables. With `ax`, all go into those axes.
+        `style` is passed to matplotlib's `plot`.
+        """
+        default = [self._manifest.voltage] if self._manifest.voltage else list(self)[:_DEFAULT_PANELS]
+        return exports.plot(self, name_list(variables, "variables") or default, ax, style)
 
     def __getitem__(self, name: str) -> Array:
         found = self._names(name)

@@ -10,13 +10,14 @@ from cellml_compile.runtime.arrays import Array, shaped
 from cellml_compile.runtime.library import Library
 
 Rebuild = Callable[[tuple[str, ...], tuple[str, ...]], Library]
-"""Builds the same model and method with these constants exposed and these variables open to a clamp."""
+"""Builds the same model and method with these constants exposed and these variables open to a clamp.
+It must pickle, and work in a process that has none of this one's files."""
 
 
 class Variants:
     def __init__(self, library: Library, rebuild: Rebuild) -> None:
         self.base = library
-        self._rebuild = rebuild
+        self.rebuild = rebuild
         self._built: dict[tuple[tuple[str, ...], tuple[str, ...]], Library] = {}
         self._built[tuple(library.manifest.parameters), ()] = library
 
@@ -24,7 +25,7 @@ class Variants:
         """The build in which these constants can be set, besides those that were exposed from the start."""
         wanted = tuple(sorted({*names, *self.base.manifest.parameters})), tuple(sorted(clamped))
         if wanted not in self._built:
-            self._built[wanted] = self._rebuild(*wanted)
+            self._built.setdefault(wanted, self.rebuild(*wanted))  # Another thread may have been first.
         return self._built[wanted]
 
     def read(self, parameters: Mapping[str, Any] | None, *shapes: tuple[int, ...]) -> dict[str, Array]:

@@ -1,0 +1,71 @@
+"""A trace as a pandas frame or a matplotlib figure. Neither library is imported until it is asked for."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from cellml_compile.errors import Error, printable
+
+if TYPE_CHECKING:
+    from cellml_compile.runtime.trace import Trace
+
+
+class _MissingLibraryError(Error, ImportError):
+    pass
+
+
+def _optional(module: str, purpose: str) -> Any:
+    library = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise _MissingLibraryError(
+            f"{purpose} needs {library} ({error})\n  Run pip install {library}."
+        ) from None
+
+
+def frame(trace: Trace, names: Sequence[str]) -> Any:
+    pandas = _optional("pandas", "Trace.to_pandas")
+    index = pandas.Index(trace.time, name="time", copy=True)
+    table = pandas.DataFrame({name: trace[name] for name in names}, index=index, copy=True)
+    table.attrs["units"] = {"time": trace.time_units} | {name: trace.units(name) for name in names}
+    return table
+
+
+def plain(text: str) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def plot(trace: Trace, names: Sequence[str], axes: Any, style: dict[str, Any]) -> Any:
+    for name in names:
+        trace[name]  # An unknown name leaves no empty window.
+    if axes is None:
+        pyplot = _optional("matplotlib.pyplot", "Trace.plot")
+        figure = pyplot.figure(figsize=(8, 2.2 + 1.8 * len(names)), layout="constrained")
+        draw_panels(trace, names, figure, style)
+        return figure
+    for name in names:
+        _draw(trace, name, axes, {"label": plain(name)} | style)
+    if len(names) > 1:
+        axes.set_ylabel(plain(", ".join(dict.fromkeys(map(trace.units, names)))))
+        axes.legend()
+    axes.set_xlabel(plain(f"time ({trace.time_units})"))
+    return axes.figure
+
+
+def draw_panels(trace: Trace, names: Sequence[str], figure: Any, style: dict[str, Any]) -> Any:
+    """A panel per variable, one above the other. Returns the panels."""
+    panels = figure.subplots(max(len(names), 1), sharex=True, squeeze=False)[:, 0]
+    for panel, name in zip(panels, names):
+        _draw(trace, name, panel, style)
+        panel.spines[["top", "right"]].set_visible(False)
+    panels[-1].set_xlabel(plain(f"time ({trace.time_units})"))
+    return panels
+
+
+def _draw(trace: Trace, name: str, axes: Any, style: dict[str, Any]) -> None:
+    axes.plot(trace.time, trace[name], **({"marker": "o"} if len(trace.time) == 1 else {}) | style)
+    axes.set_ylabel(f"{plain(name)}\n({plain(trace.units(name))})", fontsize="small")
