@@ -49,7 +49,7 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
     )
     kernel = build_kernel(system, method, tables, settings.precision == "single")
     if kernel.program is None:
-        return optimise(dump("kernel", kernel), tables, dump)
+        return kernel.period_by_period(lambda part: optimise(dump("kernel", part), tables, dump))
     return kernel.routine_by_routine(
         lambda part, routine: (
             optimise(dump("kernel", part), tables, dump) if routine.optimise else lower(part)
