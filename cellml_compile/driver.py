@@ -15,6 +15,7 @@ from cellml_compile.backend.emit import CSource, emit
 from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, Toolchain
 from cellml_compile.dump import Dump
 from cellml_compile.kernel.batch import batch
+from cellml_compile.kernel.hold import hold, with_held_slopes
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.lower import lower
 from cellml_compile.kernel.regroup import regroup
@@ -47,7 +48,11 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
         find_method(settings.method, settings.options),
         uses_tables(system.equations.model, settings),
     )
-    kernel = build_kernel(system, method, tables, settings.precision == "single")
+    single = settings.precision == "single"
+    if settings.hold_voltage:
+        kernel = hold(system, build_kernel(with_held_slopes(system), method, tables, single))
+    else:
+        kernel = build_kernel(system, method, tables, single)
     if kernel.program is None:
         return kernel.period_by_period(lambda part: optimise(dump("kernel", part), tables, dump))
     return kernel.routine_by_routine(

@@ -37,7 +37,7 @@ class Settings:
     clamp: tuple[str, ...] = ()
     """Variables that a protocol may drive, by their own names."""
     hold_voltage: bool = False
-    """Whether a step leaves the membrane potential as it is, for a caller that advances it."""
+    """Whether each cell has one more input, a potential to hold. See `kernel/hold.py`."""
     dt: float | None = None
     """The step that runs take unless they are given one."""
     tolerance: float | None = None

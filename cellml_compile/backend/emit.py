@@ -128,6 +128,7 @@ def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     inputs += [
         {"name": f"first sum of the chain of {c[0].value}", "units": "1"} for c in kernel.sums.values()
     ]
+    inputs += [{"name": "potential to hold, or NaN", "units": "1"} for _ in kernel.further_inputs]
     context |= vars(heading) | {
         "model": equations.model.name,
         "states": [{"name": y.value, "units": heading.units[y.value]} for y in kernel.states],
