@@ -14,6 +14,7 @@ from cellml_compile.backend.emit import Heading
 from cellml_compile.errors import Place
 from cellml_compile.expr.walk import symbol_names
 from cellml_compile.kernel.kernel import Kernel
+from cellml_compile.methods.options import option_text
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime import abi, cpu
@@ -67,7 +68,7 @@ def heading(system: System, settings: Settings) -> Heading:
     method = find_method(settings.method, settings.options)
     choices = {**method.options, "units": settings.units, "tables": "on" if settings.tables else "off"}
     choices["precision"] = settings.precision
-    options = ", ".join(f"{key}={value}" for key, value in choices.items())
+    options = ", ".join(f"{key}={option_text(value)}" for key, value in choices.items())
     declarations = abi.declarations(settings.name)
     file = Path(model.path).name
     return Heading(
@@ -128,4 +129,5 @@ def manifest(
         alarms=[(alarm.message, alarm.variable) for alarm in kernel.alarms],
         sums=[[index[y] for y in states] for states in kernel.sums.values()],
         warnings=[str(replace(warning, place=_portable(warning.place))) for warning in model.warnings],
+        dt=settings.dt,
     )

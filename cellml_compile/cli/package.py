@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import shlex
 from pathlib import Path
 
 from cellml_compile.cli import arguments
@@ -12,6 +13,9 @@ from cellml_compile.cli.terminal import tell
 def configure(parser: argparse.ArgumentParser) -> None:
     arguments.add_model(parser)
     arguments.add_method(parser)
+    parser.add_argument(
+        "--dt", metavar="H", type=arguments.positive, help="the step of runs that are given none"
+    )
     parser.add_argument(
         "-o",
         "--output",
@@ -30,16 +34,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cellml_compile import compiler
+    from cellml_compile import compiler, searches
     from cellml_compile.package import write_package
     from cellml_compile.runtime.failures import bad_start
     from cellml_compile.settings import read_settings
 
     path = compiler.model_path(args.model)
-    settings = read_settings(path, **arguments.compile_choices(args), expose=args.expose, name=args.name)
+    asked = read_settings(
+        path, **arguments.compile_choices(args), expose=args.expose, name=args.name, dt=args.dt
+    )
     model = compiler.load(path)
     for warning in model.warnings:
         tell(str(warning))
+    settings = searches.settled(model, asked)
+    if (settings.method, settings.options.keys()) != (asked.method, asked.options.keys()):
+        tell(f"chose {shlex.join(searches.flags(settings))}")
     library = compiler.built(model, settings, args.dump)
     if fault := bad_start(library):
         tell(f"warning: the model cannot run from its initial state\n  {fault}")
