@@ -115,6 +115,6 @@ def printable(text: str) -> str:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("cellml_compile."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -92,6 +92,9 @@ class Node:
     def __bool__(self) -> bool:
         raise TypeError("a node has no truth value; compare with `is`, or build a `select`")
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return intern, (self.op, self.args, self.value)
+
     def __repr__(self) -> str:
         return f"<{self.op} {self.value!r}>" if not self.args else f"<{self.op} of {len(self.args)}>"
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from cellml_compile.errors import Diagnostic, Place
 from cellml_compile.expr.node import Node
+from cellml_compile.expr.walk import postorder
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,15 @@ class Model:
     """The annotated ranges of variables that do not depend on time itself. An open end is infinite."""
     warnings: tuple[Diagnostic, ...] = ()
     """Faults that were forgiven, but that the user should hear of."""
+
+    def __getstate__(self) -> tuple[list[Node], dict[str, Any]]:
+        """The nodes go first, operands before their users, so that pickle never recurses through a graph."""
+        resets = [node for reset in self.resets for node in (reset.test, reset.value)]
+        roots = [*self.equations.values(), *self.rates.values(), *self.initial.values(), *resets]
+        return postorder(roots), vars(self)
+
+    def __setstate__(self, state: tuple[list[Node], dict[str, Any]]) -> None:
+        vars(self).update(state[1])
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r} from {self.path!r}: {len(self.rates)} states>"
