@@ -14,6 +14,15 @@ def data_folder(name: str) -> Path:
     return installed if installed.is_dir() else PACKAGE.parent / name
 
 
+def licence_text() -> str:
+    """This project's licence, which goes with every copy of the runtime."""
+    if not (PACKAGE / "templates").is_dir():
+        return (PACKAGE.parent / "LICENSE").read_text(encoding="utf-8")
+    from importlib.metadata import distribution
+
+    return distribution("cellml-compile").read_text("licenses/LICENSE") or ""
+
+
 def bundled_models() -> dict[str, Path]:
     """The files of the bundled models, by name."""
     return {path.stem: path for path in sorted(data_folder("models_cellml").glob("*.cellml"))}

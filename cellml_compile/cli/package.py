@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler, searches
-    from cellml_compile.package import write_package
+    from cellml_compile.package_files import write_package
     from cellml_compile.runtime.failures import bad_start
     from cellml_compile.settings import read_settings
 

@@ -1,7 +1,11 @@
 """The C declarations that a generated library and this runtime share."""
 
 ABI_VERSION = 1
-"""Changes whenever `DECLARATIONS` or the manifest does."""
+"""Changes with `DECLARATIONS`, or with the meaning of a manifest's field.
+
+A package of another version then runs on the runtime that it carries. The first packages carry none, so
+version 1 must stay readable: tests/test_releases.py runs one.
+"""
 
 DECLARATIONS = """\
 /* A lookup table. With `count` 0 and one row of NaN, every cell computes directly. */

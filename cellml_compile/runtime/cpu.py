@@ -23,6 +23,11 @@ def machine() -> str:
     return f"{sys.platform}-{platform.machine().lower()}"
 
 
+def architecture_targets() -> list[str]:
+    """Every target that a processor of this architecture may run."""
+    return list(_NEEDS) if platform.machine().lower() in ("x86_64", "amd64") else ["baseline"]
+
+
 @cache
 def supported_targets() -> list[str]:
     """From the narrowest vectors to the widest. numpy has asked the processor and the system already."""

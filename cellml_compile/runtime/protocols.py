@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -95,8 +96,18 @@ class Clamp:
 Protocol = Pacing | Pulse | Clamp | Iterable[Pacing | Pulse | Clamp]
 
 
+def _adopted(part: Any) -> Any:
+    """A generated package may carry these classes, and its users may mix them with another copy's."""
+    for kind in (Pacing, Pulse, Clamp):
+        twin = type(part).__name__ == kind.__name__ and type(part).__module__.endswith("runtime.protocols")
+        if twin and not isinstance(part, kind) and vars(part).keys() <= kind.__dataclass_fields__.keys():
+            return kind(**vars(part))
+    return part
+
+
 def parts_of(protocol: Protocol | None) -> list[Pacing | Pulse | Clamp]:
     parts = list(protocol) if isinstance(protocol, Iterable) else [] if protocol is None else [protocol]
+    parts = list(map(_adopted, parts))
     if isinstance(protocol, str) or not all(isinstance(part, Pacing | Pulse | Clamp) for part in parts):
         raise UsageError(f"a protocol is a Pacing, a Pulse, a Clamp or a list of them, not {protocol!r:.60}")
     return parts

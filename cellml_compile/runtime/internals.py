@@ -1,0 +1,27 @@
+"""What studies and commands may know of a stepper or a trace, beyond the names that are kept for users."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cellml_compile.runtime.manifest import Manifest
+    from cellml_compile.runtime.names import Names
+    from cellml_compile.runtime.stepper import Stepper
+    from cellml_compile.runtime.trace import Trace
+    from cellml_compile.runtime.variants import Variants
+
+
+def manifest_of(source: Stepper | Trace) -> Manifest:
+    """What is known of the model and of how it was built."""
+    return source._manifest
+
+
+def variants_of(stepper: Stepper) -> Variants:
+    """The stepper's library, and the means to build it with other constants exposed."""
+    return stepper._variants
+
+
+def names_of(stepper: Stepper) -> Names:
+    """Resolves any name of a variable."""
+    return stepper._variants.base.names
