@@ -13,6 +13,7 @@ from cellml_compile.resources import bundled_models
 REFERENCES = {
     "hodgkin_huxley_1952": "hodgkin_huxley_squid_axon_model_1952_modified",
     "luo_rudy_1991": "luo_rudy_1991",
+    "ten_tusscher_2006_epi": "ten_tusscher_model_2006_epi",
     "bondarenko_2004": "bondarenko_szigeti_bett_kim_rasmusson_2004_apical",
 }
 CHAIN = [f"ina_chain.{state}" for state in "OPQRSTUVW"]
