@@ -1,0 +1,87 @@
+"""Reads the hook's table in pyproject.toml."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cellml_compile.errors import UsageError, did_you_mean
+from cellml_compile.package_files import CLASSES
+from cellml_compile.resources import bundled_models
+from cellml_compile.settings import Settings, read_settings
+
+TABLE = "tool.hatch.build.hooks.cellml-compile"
+_HATCH_KEYS = (
+    "dependencies",
+    "enable-by-default",
+    "require-runtime-dependencies",
+    "require-runtime-features",
+)
+_MODEL_KEYS = ("model", "method", "options", "units", "tables", "expose", "precision", "dt", "tolerance")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One stepper of the generated package."""
+
+    path: str
+    bundled: bool
+    settings: Settings
+
+
+def _fault(key: str, message: str) -> UsageError:
+    return UsageError(f"pyproject.toml: error: [{TABLE}{key}]: {message}")
+
+
+def _check_keys(key: str, table: Mapping[str, Any], known: Collection[str]) -> None:
+    for name in table:
+        if name not in known:
+            raise _fault(
+                key, f"unknown key {name!r}. {did_you_mean(name, known) or 'See docs/python-builds.md.'}"
+            )
+
+
+def read_output(root: Path, table: Mapping[str, Any]) -> Path:
+    """The folder of the generated package, relative to the project."""
+    _check_keys("", table, ("output", "models", *_HATCH_KEYS))
+    output = table.get("output")
+    if not isinstance(output, str):
+        raise _fault("", 'output must name the folder of the generated package, as in "src/heart/models"')
+    if root.resolve() not in (root / output).resolve().parents:
+        raise _fault("", f"output must be a folder inside the project, not {output!r}")
+    folder = (root / output).resolve().relative_to(root.resolve())
+    if not folder.name.isidentifier():
+        raise _fault("", f"output must end in a name that Python can import, not {folder.name!r}")
+    return folder
+
+
+def read_members(root: Path, table: Mapping[str, Any]) -> list[Member]:
+    models = table.get("models")
+    if not isinstance(models, Mapping) or not models:
+        raise _fault(".models", 'list at least one model, as in luo_rudy = { model = "luo_rudy.cellml" }')
+    lowered: dict[str, str] = {}
+    for name in models:
+        if name in CLASSES:
+            raise _fault(f".models.{name}", f"the package needs the name {name} for a class")
+        if lowered.setdefault(name.lower(), name) != name:
+            raise _fault(f".models.{name}", f"it differs from {lowered[name.lower()]} only in case")
+    return [_read_member(root, name, entry) for name, entry in models.items()]
+
+
+def _read_member(root: Path, name: str, entry: Any) -> Member:
+    key = f".models.{name}"
+    if isinstance(entry, Mapping):
+        _check_keys(key, entry, _MODEL_KEYS)
+    if not isinstance(entry, Mapping) or not isinstance(entry.get("model"), str):
+        raise _fault(key, 'give a table with the path of a model, as in { model = "luo_rudy.cellml" }')
+    choices = dict(entry)
+    given = choices.pop("model")
+    bundled = not os.path.isfile(root / given) and given in bundled_models()
+    path = str(bundled_models()[given] if bundled else Path(given) if root == Path.cwd() else root / given)
+    try:
+        return Member(path, bundled, read_settings(path, name=name, **choices))
+    except UsageError as error:
+        raise _fault(key, str(error)) from None

@@ -1,0 +1,92 @@
+"""The build hook for Hatchling, which finds this module through the entry point `hatch`."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from hatchling.plugin import hookimpl
+from packaging.tags import platform_tags
+
+from cellml_compile.errors import Error, printable
+
+
+class BuildHook(BuildHookInterface):  # type: ignore[misc]
+    """Hatchling imports this in every build, so the compiler is imported only when the hook runs."""
+
+    PLUGIN_NAME = "cellml-compile"
+
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        from cellml_compile.wheels.config import read_output
+
+        try:
+            output = read_output(Path(self.root), self.config)
+            if self.target_name == "sdist":
+                self._add_sources(output, build_data)
+            elif self.target_name == "wheel":
+                self._compile(output)
+                if version != "editable":  # An editable install finds the package where it was written.
+                    self._add_steppers(output, build_data)
+        except Error as error:
+            self.app.abort(_printable(str(error)))
+
+    def clean(self, versions: list[str]) -> None:
+        """Remove the generated package, unless it holds a file of someone else's."""
+        from cellml_compile.package_files import foreign_files
+        from cellml_compile.wheels.config import read_output
+
+        folder = Path(self.root) / read_output(Path(self.root), self.config)
+        if folder.is_dir() and not foreign_files(folder):
+            shutil.rmtree(folder)
+
+    def _compile(self, output: Path) -> None:
+        from cellml_compile.wheels.config import read_members
+        from cellml_compile.wheels.portable import write_steppers
+
+        try:
+            members = read_members(Path(self.root), self.config)
+            write_steppers(
+                members, self.root / output, lambda text: self.app.display_warning(_printable(text))
+            )
+        except Error:
+            self.clean([])  # An editable install would go on with steppers of the models as they once were.
+            raise
+
+    def _add_steppers(self, output: Path, build_data: dict[str, Any]) -> None:
+        from cellml_compile.package_files import files_in
+
+        for name in files_in(self.root / output):
+            build_data["force_include"][str(self.root / output / name)] = str(output / name)
+        build_data["pure_python"], build_data["tag"] = False, f"py3-none-{_platform()}"
+
+    def _add_sources(self, output: Path, build_data: dict[str, Any]) -> None:
+        """An sdist takes each model and what it imports, and none of what was generated."""
+        from cellml_compile.model.load import load_model
+        from cellml_compile.wheels.config import read_members
+
+        root = Path(self.root)
+        for member in read_members(root, self.config):
+            for source in () if member.bundled else load_model(member.path).sources:
+                inside = [base for base in (root, root.resolve()) if base in Path(source).parents]
+                if not inside:
+                    raise Error(f"{source}: error: it lies outside the project, so an sdist cannot hold it")
+                name = os.path.relpath(source, inside[0])
+                build_data["force_include"][str(root / name)] = name
+        getattr(self.build_config, "build_reserved_paths", set()).add(str(output))
+
+
+def _printable(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
+
+
+def _platform() -> str:
+    """A manylinux or musllinux tag promises more than a build can know. auditwheel checks and adds one."""
+    return next(tag for tag in platform_tags() if not tag.startswith(("manylinux", "musllinux")))
+
+
+@hookimpl  # type: ignore[untyped-decorator]
+def hatch_register_build_hook() -> type[BuildHook]:
+    return BuildHook
