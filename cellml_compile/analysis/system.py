@@ -51,6 +51,10 @@ class System:
         slopes = Differentiator(self.equations.rates)
         return {y: slopes.gradient(rate) for y, rate in self.equations.rates.items()}
 
+    def slope(self, y: Node, x: Node) -> Node:
+        """The derivative of the rate of `y` with respect to `x`."""
+        return self.diagonal[y] if x is y else self.jacobian[y].get(x, ZERO)
+
 
 def _without(rate: Node, y: Node, dependence: Dependence) -> Node:
     """The rate at `y = 0`."""

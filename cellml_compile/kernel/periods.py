@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from cellml_compile.expr.node import Node, apply, as_condition, as_number, intern, symbol
+from cellml_compile.expr.node import ONE, Node, apply, as_condition, as_number, intern, symbol
 from cellml_compile.expr.ops import equal
 from cellml_compile.expr.symbols import CYCLE, PHASE
-from cellml_compile.expr.walk import Rewriter
+from cellml_compile.expr.walk import Rewriter, postorder
 from cellml_compile.kernel.kernel import SAMPLE_PREFIX, Kernel, Sample
 
 
@@ -26,7 +26,7 @@ def sampled(value: Node, period: int) -> Node:
 
 def steps_in(period: int) -> Node:
     """How many steps a period has in this run."""
-    return apply("min", period, CYCLE)
+    return ONE if period == 1 else intern("period", (), period)
 
 
 def is_middle(period: int) -> Node:
@@ -34,19 +34,22 @@ def is_middle(period: int) -> Node:
     return equal(PHASE - period * apply("floor", PHASE / period), apply("floor", steps_in(period) / 2))
 
 
-def with_samples(kernel: Kernel) -> Kernel:
+def with_periods(kernel: Kernel) -> Kernel:
     """After this pass each "sampled" node is a symbol in `kernel.samples`, and the cycle fits every period."""
     samples: dict[Node, Sample] = {}
+    periods = {node.value for node in postorder(kernel.updates) if node.op in ("sampled", "period")}
+    cycle = math.lcm(*periods)
 
     def rule(old: Node, new: Node) -> Node:
+        if new.op == "period":
+            return CYCLE if new.value == cycle else apply("min", new.value, CYCLE)
         if new.op != "sampled":
             return new
-        assert new is old, "a sample of a sample"
+        assert samples.keys().isdisjoint(postorder(new.args)), "a sample of a sample"
         name = symbol(f"{SAMPLE_PREFIX}{len(samples)}")
         samples[name] = Sample(new.args[0], new.value)
         return name
 
     rewriter = Rewriter(rule=rule)
     kernel = kernel.rewritten(rewriter, rewriter.images)
-    cycle = math.lcm(kernel.cycle, *(sample.period for sample in samples.values()))
     return replace(kernel, samples=samples, cycle=cycle)

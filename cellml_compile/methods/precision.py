@@ -15,7 +15,8 @@ from cellml_compile.methods.problem import Updates, scaled_to
 from cellml_compile.methods.registry import Method
 
 
-def _increment(y: Node, update: Node) -> Node:
+def increment(y: Node, update: Node) -> Node:
+    """`update - y`, without the subtraction where the update is a sum."""
     if update.op == "add" and y in update.args:
         return update.args[update.args[0] is y]
     return -update.args[1] if update.op == "sub" and update.args[0] is y else update - y
@@ -33,4 +34,4 @@ def increments(
         updates = updates | dict(zip(states, scaled_to(start, [updates[y] for y in states])))
     held = system.equations.holds  # A clamped state first jumps to the clamp's value, and steps from there.
     jumps = {y: select(start.args[0], start - y, 0) for y, start in held.items()}
-    return {y: jumps.get(y, 0) + _increment(held.get(y, y), update) for y, update in updates.items()}
+    return {y: jumps.get(y, 0) + increment(held.get(y, y), update) for y, update in updates.items()}

@@ -36,6 +36,8 @@ class Problem:
     """The chain solver's states, some time into the step."""
     options: Mapping[str, Any]
     """The method's. A state in one goes by its full name, which is its symbol's."""
+    single: bool = False
+    """Whether the step computes in single precision."""
 
     def at(self, values: Updates, elapsed: Node) -> Rewriter:
         """Takes any expression of the system to a stage, `elapsed` into the step, where the states have `values`."""

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from cellml_compile.analysis.equations import Equations
-from cellml_compile.errors import UsageError
 from cellml_compile.expr.blocks import branch, repeat
 from cellml_compile.expr.node import NAN, ONE, ZERO, Node
 from cellml_compile.expr.ops import equal, largest, select, smallest, total
@@ -71,10 +70,8 @@ def apply_resets(
     return dict(zip(states, results)), [done > 0 for done in results[-len(resets) :]]
 
 
-def with_resets(equations: Equations, updates: Updates, cycle: int) -> Updates:
+def with_resets(equations: Equations, updates: Updates) -> Updates:
     """The step, with the model's resets applied wherever in it they fall."""
-    if cycle > 1:
-        raise UsageError("a model with resets cannot take two time steps: leave out the option multiple")
     states, resets, size = list(updates), equations.resets, len(updates)
     start = {y: y for y in states}
     shares = [_crossing(reset.test, start, TIME, updates) for reset in resets]

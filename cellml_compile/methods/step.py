@@ -8,16 +8,14 @@ from functools import cache
 from cellml_compile.analysis.chains import Chain
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
-from cellml_compile.expr.blocks import branch
-from cellml_compile.expr.node import ZERO, Node, apply
-from cellml_compile.expr.ops import equal
-from cellml_compile.expr.symbols import CYCLE, DT, PHASE
+from cellml_compile.expr.node import ZERO, Node
+from cellml_compile.expr.symbols import DT
 from cellml_compile.expr.walk import Rewriter, substitute
 from cellml_compile.kernel.kernel import Kernel
-from cellml_compile.kernel.periods import with_samples
+from cellml_compile.kernel.periods import with_periods
 from cellml_compile.methods.adaptive import with_common_routines
 from cellml_compile.methods.alarms import build_alarms
-from cellml_compile.methods.options import MULTIPLE
+from cellml_compile.methods.multirate import long_steps, two_step_multiples
 from cellml_compile.methods.precision import increments
 from cellml_compile.methods.problem import ChainStep, Problem, Updates
 from cellml_compile.methods.registry import Method
@@ -33,7 +31,7 @@ def _net_fluxes(chain: Chain) -> Updates:
     return dict(zip(chain.states, rates))
 
 
-def _advance(system: System, method: Method, tables: bool) -> Updates:
+def _advance(system: System, method: Method, tables: bool, single: bool) -> Updates:
     """Every state after one step of `DT`."""
 
     def advance_chains(dt: Node, moment: Rewriter) -> Updates:
@@ -54,7 +52,7 @@ def _advance(system: System, method: Method, tables: bool) -> Updates:
         rates |= _net_fluxes(chain)
         for y in chain.states if method.solver else ():
             del rates[y]
-    problem = Problem(system, rates, chains_after, method.options)
+    problem = Problem(system, rates, chains_after, method.options, single)
     assert method.base.advance
     updates = method.base.advance(problem, DT)
     if method.order == 1:
@@ -63,34 +61,22 @@ def _advance(system: System, method: Method, tables: bool) -> Updates:
     return updates | advance_chains(DT, middle)
 
 
-def _with_two_steps(system: System, method: Method, updates: Updates, single: bool) -> Updates:
-    """Let the states that are stable at any step take one long step per cycle.
-
-    They take it in the middle of the cycle, so that the others see them as much ahead as behind.
-    """
-    slow = system.gates if method.base.exact_gates else []
-    slow += [y for chain in system.chains for y in chain.states if method.solver]
-    long_step = substitute((updates[y] for y in slow), {DT: DT * CYCLE})
-    waiting = [ZERO] * len(slow) if single else slow
-    return updates | dict(zip(slow, branch(equal(PHASE, apply("floor", CYCLE / 2)), long_step, waiting)))
-
-
 def _fixed_step(system: System, method: Method, kernel: Kernel, tables: bool) -> Kernel:
-    equations = system.equations
-    updates = _advance(system, method, tables)
+    equations, multiples = system.equations, two_step_multiples(system, method)
+    updates = long_steps(_advance(system, method, tables, kernel.single), multiples, kernel.single)
     if equations.holds:
         updates = dict(zip(updates, substitute(updates.values(), equations.holds)))
     if kernel.single:
         updates = increments(system, method, updates, kernel.sums)
-    cycle = 1 if method.base.multirate else int(method.options.get(MULTIPLE.name, 1))
-    if equations.resets:
-        updates = with_resets(equations, updates, cycle)
-    elif cycle > 1:
-        updates = _with_two_steps(system, method, updates, kernel.single)
-    kernel = with_samples(replace(kernel, updates=tuple(updates[y] for y in kernel.states), cycle=cycle))
-    if equations.resets and kernel.cycle > 1:
-        raise UsageError(f"a model with resets cannot take steps of several sizes, as {method.name} does")
-    return kernel
+    kernel = with_periods(replace(kernel, updates=tuple(updates[y] for y in kernel.states)))
+    if not equations.resets:
+        return kernel
+    if kernel.cycle > 1:
+        advice = "leave out the option multiple" if multiples else f"{method.name} takes several"
+        raise UsageError(f"a model with resets must take steps of one size: {advice}")
+    return replace(
+        kernel, updates=tuple(with_resets(equations, dict(zip(kernel.states, kernel.updates))).values())
+    )
 
 
 def build_kernel(system: System, method: Method, tables: bool = False, single: bool = False) -> Kernel:

@@ -28,6 +28,7 @@ METHODS = [
     *(f"{base}+uni" for base in BASES),
     *(f"{b}+{s}" for b in ("sast1", "sast2") for s in SOLVERS),
 ]
+OPTIONS = {"tmsd": {"groups": "2:ca,p/4:n"}}
 TWO_STEPS = ["rl", "sast1", "euler+uni", *(f"sast1+{solver}" for solver in SOLVERS)]
 
 
@@ -59,9 +60,8 @@ def measured_orders(stepper, dt, solution):
 @pytest.mark.parametrize("name", dict.fromkeys(METHODS))
 def test_declared_order(name, solution):
     order = find_method(name).order
-    orders = measured_orders(
-        build(TEXT, name, tables=False), 0.5 / {1: 1000, 2: 100}.get(order, 40), solution
-    )
+    stepper = build(TEXT, name, tables=False, **OPTIONS.get(name.partition("+")[0], {}))
+    orders = measured_orders(stepper, 0.5 / {1: 1000, 2: 100}.get(order, 40), solution)
     assert orders.min() == pytest.approx(order, abs=0.15)
 
 

@@ -118,5 +118,5 @@ def test_events_without_end_fail_the_run():
 
 
 def test_two_time_steps_are_refused():
-    with pytest.raises(cc.Error, match="resets cannot take two time steps"):
-        build(BALL, "rl", multiple=2)
+    with pytest.raises(cc.Error, match="resets must take steps of one size"):
+        build(BALL, "tmsd", groups="2:v")

@@ -1,0 +1,55 @@
+"""Temporal multiscale decoupling (Plank et al. 2008): groups of states at multiples of the step.
+
+Gates and chains go first, and the rest see their new values, which cancels the first-order error between the two.
+Of the rest, those at the smallest step advance together by one implicit solve, and the others accumulate its fluxes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from cellml_compile.analysis.exchange import independent_states
+from cellml_compile.analysis.system import System
+from cellml_compile.expr.node import Node
+from cellml_compile.expr.walk import Rewriter
+from cellml_compile.kernel.periods import sampled
+from cellml_compile.methods.implicit import linearly_implicit, safe_slopes
+from cellml_compile.methods.multirate import GROUPS, group_multiples, long_steps
+from cellml_compile.methods.problem import Problem, Updates
+from cellml_compile.methods.registry import method
+from cellml_compile.methods.rl import rush_larsen
+
+
+def _describe(system: System, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    multiples, leaping = group_multiples(system, options[GROUPS.name]), independent_states(system)
+    parts: dict[tuple[int, bool], list[str]] = {}
+    for y in system.verdicts:
+        parts.setdefault((multiples.get(y, 1), y in leaping), []).append(y.value)
+    return [
+        {"title": _title(multiple, leaps), "multiple": multiple, "states": names}
+        for (multiple, leaps), names in sorted(parts.items())
+    ]
+
+
+def _title(multiple: int, leaps: bool) -> str:
+    if multiple == 1:
+        return "Every step, " + ("before the rest" if leaps else "by one implicit solve")
+    return f"Once in {multiple} steps, " + ("by one long step" if leaps else "from accumulated fluxes")
+
+
+@method("tmsd", order=1, exact_gates=True, options=[GROUPS], multirate=True, describe=_describe)
+def tmsd(problem: Problem, dt: Node) -> Updates:
+    """Advance each group at its own multiple of the step."""
+    system = problem.system
+    multiples = group_multiples(system, problem.options.get(GROUPS.name, {}))
+    alone = problem.others(dt) | rush_larsen(problem, dt)
+    ahead = long_steps({y: alone[y] for y in independent_states(system)}, multiples, problem.single)
+    rest = [y for y in system.verdicts if y not in ahead]
+    seen = Rewriter(ahead | {y: sampled(y, multiples.get(y, 1)) for y in rest})
+    fast = [y for y in rest if y not in multiples]
+    rates = {y: seen(system.equations.rates[y]) for y in rest}
+    slopes = {
+        y: {x: seen(slope) for x, slope in row.items()} for y, row in safe_slopes(system, rest, fast, dt).items()
+    }
+    return ahead | linearly_implicit(rates, slopes, fast, dt)
