@@ -21,6 +21,8 @@ from cellml_compile.methods.registry import method
 from cellml_compile.methods.sast1 import sast1
 
 GROUPS = Groups("groups")
+_LEAST_PIVOT = 0.5
+"""Exchange and decay give pivots of 1 or more. Growth gives less, and near 0 the step would have no bound."""
 
 
 def together(system: System, rates: Mapping[Node, Node], states: Sequence[Node], dt: Node) -> Updates:
@@ -31,7 +33,7 @@ def together(system: System, rates: Mapping[Node, Node], states: Sequence[Node],
         for x, slope in (system.jacobian[y] | {y: system.diagonal[y]}).items():
             if x in index:
                 matrix[i, index[x]] = matrix.get((i, index[x]), ZERO) - dt * slope
-    changes = SparseLU(len(states), matrix).solve([dt * rates[y] for y in states])
+    changes = SparseLU(len(states), matrix, _LEAST_PIVOT).solve([dt * rates[y] for y in states])
     return {y: y + change for y, change in zip(states, changes)}
 
 
@@ -40,6 +42,10 @@ def _groups(system: System, options: Mapping[str, Any]) -> list[Group]:
         return coupled_groups(system)
     named = options[GROUPS.name]
     return [Group(tuple(map(symbol, names)), f"the option {GROUPS.name}") for names in named if names]
+
+
+def _coupled(system: System, options: Mapping[str, Any]) -> list[Node]:
+    return [y for group in _groups(system, options) for y in group.states]
 
 
 def _describe(system: System, options: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -68,7 +74,7 @@ def block_step(problem: Problem, dt: Node, groups: Sequence[Sequence[Node]]) -> 
     return updates
 
 
-@method("block", order=1, exact_gates=True, options=[GROUPS], describe=_describe)
+@method("block", order=1, exact_gates=True, options=[GROUPS], describe=_describe, coupled=_coupled)
 def block(problem: Problem, dt: Node) -> Updates:
     """Advance each group, and each chain that has no solver, by one sparse solve, and the rest as `sast1` does."""
     groups = [group.states for group in _groups(problem.system, problem.options)]

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     BaseRule = Callable[[Problem, Node], Updates]
     ProgramRule = Callable[[System, Mapping[str, Any]], Program]
     Describe = Callable[[System, Mapping[str, Any]], list[dict[str, Any]]]
+    Coupled = Callable[[System, Mapping[str, Any]], Sequence[Node]]
     ChainRule = Callable[[ChainStep], Sequence[Node]]
 
 _Rule = TypeVar("_Rule", bound=Callable[..., object])
@@ -43,6 +44,8 @@ class Base:
     """Whether it has several step sizes of its own, and so no use for the option `multiple`."""
     describe: Describe | None = None
     """What it does with a system, given the options, as sections for `explain`. Each has a "title"."""
+    coupled: Coupled | None = None
+    """The states that it advances in groups, given the options. A gate among them takes no longer step."""
 
 
 @dataclass(frozen=True)
@@ -98,12 +101,13 @@ def method(
     options: Sequence[AnyOption] = (),
     multirate: bool = False,
     describe: Describe | None = None,
+    coupled: Coupled | None = None,
 ) -> Callable[[_Rule], _Rule]:
     """Declare a base method: a function of a `Problem` and the step, which returns each state's next value."""
 
     def register(rule: _Rule) -> _Rule:
         base = Base(name, rule, order, exact_gates, conserves, None, tuple(options), multirate, describe)  # type: ignore[arg-type]
-        _bases.update(dict.fromkeys((name, *aliases), base))
+        _bases.update(dict.fromkeys((name, *aliases), replace(base, coupled=coupled)))
         return rule
 
     return register
