@@ -19,6 +19,7 @@ from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import table, tell
 from cellml_compile.errors import UsageError, printable
 from cellml_compile.files import replacing
+from cellml_compile.runtime.internals import manifest_of
 
 if TYPE_CHECKING:
     from cellml_compile.methods.registry import Method
@@ -215,7 +216,7 @@ def run(args: argparse.Namespace) -> int:
         for _ in range(2):  # Timing all in turn, twice, keeps a busy moment from favouring one method.
             report("timing")
             rows = [_row(label, searches[label], each, experiment.duration) for label, each in outcomes]
-        manifest = stepper._manifest
+        manifest = manifest_of(stepper)
         found = {
             "model": manifest.model,
             "variable": experiment.variable,

@@ -16,6 +16,7 @@ from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import progress, tell
 from cellml_compile.errors import UsageError
 from cellml_compile.files import replacing
+from cellml_compile.runtime.internals import manifest_of, names_of
 
 if TYPE_CHECKING:
     from cellml_compile.runtime.stepper import Stepper
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> int:
     path = compiler.model_path(args.model)
     _check_outputs(args, Path(path))
     stepper = compiler.compile(path, **arguments.compile_choices(args))
-    manifest = stepper._manifest
+    manifest = manifest_of(stepper)
     for warning in manifest.warnings:
         tell(warning)
     experiment = _experiment(args, stepper, given)
@@ -136,7 +137,7 @@ def _experiment(args: argparse.Namespace, stepper: Stepper, given: dict[str, flo
     from cellml_compile.studies.protocol_files import read_protocol
     from cellml_compile.studies.state_files import load_state
 
-    names = stepper._variants.base.names
+    names = names_of(stepper)
     state = {name: x for name, x in given.items() if names(name).variable in names.state_index}
     parameters = {name: x for name, x in given.items() if name not in state}
     if args.state:
@@ -144,7 +145,7 @@ def _experiment(args: argparse.Namespace, stepper: Stepper, given: dict[str, flo
         loaded = zip(stepper.state_names, load_state(args.state, stepper))
         state |= {name: x for name, x in loaded if name not in replaced}
     protocol: list[Any] = [Pacing(args.pace)] if args.pace else []
-    protocol += read_protocol(args.protocol, stepper._manifest, args.interpolate) if args.protocol else []
+    protocol += read_protocol(args.protocol, manifest_of(stepper), args.interpolate) if args.protocol else []
     solver = {"rtol": args.rtol, "atol": args.atol, "checks": args.checks}
     return {"parameters": parameters, "state": state, "protocol": protocol or None, **solver}
 
@@ -155,7 +156,7 @@ def _default_duration(args: argparse.Namespace, stepper: Stepper, experiment: di
 
     from cellml_compile.runtime.protocols import Clamp, Pulse
 
-    manifest, parts = stepper._manifest, experiment["protocol"] or []
+    manifest, parts = manifest_of(stepper), experiment["protocol"] or []
     usual = _DURATION_MS / manifest.ms_per_time_unit if manifest.voltage else 1.0 if manifest.time else 0.0
     ends = [float(np.max(part.times)) for part in parts if isinstance(part, Clamp)]
     ends += [part.start + usual for part in parts if isinstance(part, Pulse)]
@@ -164,7 +165,7 @@ def _default_duration(args: argparse.Namespace, stepper: Stepper, experiment: di
 
 def _step(args: argparse.Namespace, stepper: Stepper, duration: float) -> float | None:
     """The step, which must be guessed where nothing is known of the model's time scale. Guesses are told."""
-    manifest = stepper._manifest
+    manifest = manifest_of(stepper)
     dt: float | None = args.dt
     if manifest.voltage or not manifest.states:
         return dt
@@ -209,7 +210,7 @@ def _write(
 ) -> None:
     from cellml_compile.studies import plots, tabular
 
-    manifest, names = stepper._manifest, stepper._variants.base.names
+    manifest, names = manifest_of(stepper), names_of(stepper)
     first = [manifest.voltage] if manifest.voltage else []
     asked = [name if names(name)[1:] != (1, 0) else names(name).variable for name in args.record]
     columns = {manifest.time or "time": trace.time}

@@ -17,6 +17,8 @@ from cellml_compile.errors import AccuracyWarning, SimulationError
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 
@@ -41,10 +43,17 @@ Report = Callable[[str], None]
 class Experiment:
     """What is run, and how its error is measured."""
 
-    variable: str
+    variable: str | None
+    """None for every state, a column each."""
     duration: float
     sample: float
     norm: Callable[[Array, Array], float]
+    protocol: Protocol | None = None
+    checks: str = "warn"
+
+    def values(self, trace: Trace) -> Array:
+        """What the norm compares."""
+        return trace[self.variable] if self.variable else states_of(trace)
 
 
 class Reference(NamedTuple):
@@ -52,6 +61,7 @@ class Reference(NamedTuple):
     error: float
     """An estimate of its own error."""
     source: str
+    trace: Trace
 
 
 class Run(NamedTuple):
@@ -74,8 +84,13 @@ class _OutOfTimeError(Exception):
     pass
 
 
-def _simulate(
-    stepper: Stepper, experiment: Experiment, dt: float, deadline: float, rtol: float | None = None
+def states_of(trace: Trace) -> Array:
+    """A row per sample, a column per state."""
+    return np.column_stack([trace[name] for name in manifest_of(trace).states])
+
+
+def simulate(
+    stepper: Stepper, experiment: Experiment, dt: float, deadline: float = math.inf, rtol: float | None = None
 ) -> Trace:
     """A warning is raised as an error. `deadline` is in this thread's CPU time."""
 
@@ -90,7 +105,9 @@ def _simulate(
             experiment.duration,
             dt,
             sample=experiment.sample,
-            record=experiment.variable,
+            record=experiment.variable or (),
+            protocol=experiment.protocol,
+            checks=experiment.checks,
             rtol=rtol,
             progress=watch,
         )
@@ -105,17 +122,16 @@ def make_reference(
     for rtol in _REFERENCE_RTOLS:
         try:
             # No step is longer than ten samples, so that nothing that they would show is stepped over.
-            values = _simulate(stepper, experiment, 10 * experiment.sample, deadline, rtol)[
-                experiment.variable
-            ]
+            trace = simulate(stepper, experiment, 10 * experiment.sample, deadline, rtol)
         except _OutOfTimeError:
             break
         except (SimulationError, AccuracyWarning) as fault:
             reason = str(fault).partition("\n")[0]
             break
+        values = experiment.values(trace)
         if last is not None:
             if (change := experiment.norm(last, values)) <= tolerance / _REFERENCE_MARGIN:
-                return Reference(values, change, f"{stepper.method} without tables at rtol {rtol:g}")
+                return Reference(values, change, f"{stepper.method} without tables at rtol {rtol:g}", trace)
             reason = f"it changed by {change:.2g} when rtol went down to {rtol:g}"
             report(f"reference: {reason}")
         last = values
@@ -235,7 +251,7 @@ class Search:
     def _run(self, dt: float, deadline: float) -> Run:
         experiment = self._experiment
         try:
-            trace = _simulate(self._stepper, experiment, dt, deadline)
+            trace = simulate(self._stepper, experiment, dt, deadline)
         except (SimulationError, AccuracyWarning) as fault:
             run = Run(dt, math.inf, "fails" if isinstance(fault, SimulationError) else "warns")
         else:
@@ -243,7 +259,7 @@ class Search:
             shares = np.arange(_TIMED_CELLS) * (math.sqrt(5) - 1) / 2 % 1
             samples = (shares * len(trace.time)).astype(int)
             phases = np.column_stack([trace[name][samples] for name in self._stepper.state_names])
-            run = Run(dt, experiment.norm(trace[experiment.variable], self._reference), "", phases)
+            run = Run(dt, experiment.norm(experiment.values(trace), self._reference), "", phases)
         self._report(f"step {dt:g} " + (run.fault or f"has error {run.error:.2g}"))
         return run
 
@@ -260,17 +276,22 @@ class Search:
 
     def _time(self, dt: float, phases: Array) -> float | None:
         duration, sample = self._experiment.duration, self._experiment.sample
-        cycle = self._stepper._manifest.cycle
+        cycle = manifest_of(self._stepper).cycle
         stretch = math.ceil(min(_TIMED_STEPS, duration / dt / 10) / cycle) * cycle * dt
         # The cells share one clock. It is set to the calmest stretch, so that no stimulus lines them up.
-        path = np.cumsum(np.abs(np.diff(self._reference, prepend=self._reference[0])))
+        columns = self._reference.reshape(len(self._reference), -1)
+        moves = np.abs(np.diff(columns, axis=0, prepend=columns[:1])) / (np.ptp(columns, axis=0) + 1e-300)
+        path = np.cumsum(moves.sum(axis=1))
         width = min(math.ceil(stretch / sample) + 1, len(path) - 1)
         start = sample * int(np.argmin(path[width:] - path[:-width]))
         timings = []
+        protocol = self._experiment.protocol
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # Only the time is used.
             for _ in range(1 + _TIMINGS):  # The first fills the tables.
-                cells = self._stepper.cells(len(phases), state=phases, threads=1, start=start)
+                cells = self._stepper.cells(
+                    len(phases), state=phases, protocol=protocol, threads=1, start=start
+                )
                 began = time.thread_time()
                 try:
                     cells.advance(stretch, dt)

@@ -61,4 +61,11 @@ def rrms(values: ArrayLike, reference: ArrayLike) -> float:
     return relative_l2(values, reference) / math.sqrt(np.size(reference))
 
 
+def worst_column(values: Array, reference: Array) -> float:
+    """The largest `relative_l2` of any column. One that is mere rounding beside the others is judged by them."""
+    got, wanted = _pair(values, reference)
+    floor = 1e-12 * _rms(wanted) or 1.0
+    return max(_rms(a - b) / max(_rms(b), floor) for a, b in zip(got.T, wanted.T))
+
+
 NORMS = {"relative_l2": relative_l2, "mrms": mrms, "rrms": rrms}

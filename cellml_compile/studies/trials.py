@@ -1,0 +1,161 @@
+"""The run by which a search judges its candidates: the model's own beat, or a protocol, with a reference."""
+
+from __future__ import annotations
+
+import math
+import pickle
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from cellml_compile import compiler
+from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError
+from cellml_compile.model.model import Model
+from cellml_compile.runtime.internals import manifest_of, names_of
+from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
+from cellml_compile.studies.compare import (
+    Experiment,
+    Reference,
+    Search,
+    candidate_steps,
+    make_reference,
+    simulate,
+    states_of,
+)
+from cellml_compile.studies.norms import relative_l2, worst_column
+
+_BEAT_MS, _SAMPLE_MS = 1000.0, 0.1
+_SAMPLES, _MOST_SAMPLES = 2000, 100_000
+_TIME_CONSTANTS = 10
+_REFERENCE_SECONDS = 30.0
+
+_latest: dict[bytes, Trial] = {}
+"""One search hands over to another, which needs the same trial."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    model: Model
+    experiment: Experiment
+    """Its error is the relative L2 norm of the potential. With none, or a clamped one, it is the worst state's."""
+    reference: Reference
+    """Its `trace` has every state."""
+    exact: Stepper
+    """The adaptive stepper that made the reference, also good for `rhs` and `jacobian`."""
+    pacings: tuple[Pacing, ...]
+    """The pulses that stimulate the model, with nothing left out. A lone one has an infinite period."""
+
+    def stepper(self, settings: Settings) -> Stepper:
+        """A candidate, built. The settings must leave nothing to a search."""
+        return compiler.compile(
+            self.model,
+            settings.method,
+            options=settings.options,
+            units=settings.units,
+            tables=settings.tables,
+            precision=settings.precision,
+        )
+
+    def search(self, stepper: Stepper) -> Search:
+        """The means to find a candidate's largest step, and its cost there."""
+        steps = candidate_steps(self.experiment.duration)
+        return Search(stepper, self.experiment, self.reference.values, steps)
+
+    def error(self, stepper: Stepper, dt: float) -> float:
+        """Of one run. Infinite if it fails or warns."""
+        try:
+            trace = simulate(stepper, self.experiment, dt)
+        except (SimulationError, AccuracyWarning):
+            return math.inf
+        return self.experiment.norm(self.experiment.values(trace), self.reference.values)
+
+
+def make_trial(model: Model, settings: Settings, protocol: Protocol | None) -> Trial:
+    """The trial for some settings. Its reference is good for their tolerance, or for 1 % if they have none."""
+    tolerance, parts = min(settings.tolerance or DEFAULT_TOLERANCE, DEFAULT_TOLERANCE), parts_of(protocol)
+    key = pickle.dumps((model.path, dict(model.sources), settings.units, tolerance, parts))
+    if not (trial := _latest.get(key)):
+        trial = _trial(model, settings.units, tolerance, parts)
+        _latest.clear()
+        _latest[key] = trial
+    return trial
+
+
+def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Pulse | Clamp]) -> Trial:
+    file = Path(model.path).name
+    if not model.rates:
+        raise UsageError(f"{file} has no differential equations, so there is no step to choose")
+    exact = compiler.compile(model, "rosenbrock", units=units, tables=False)
+    exact.simulate(0, protocol=parts, checks="off")  # A protocol that does not fit the model is refused here.
+    pacings = _pacings(exact, parts)
+    clamps = [part for part in parts if isinstance(part, Clamp)]
+    duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
+    held = {names_of(exact)(clamp.variable).variable for clamp in clamps}
+    variable = None if model.voltage in held else model.voltage
+    experiment = Experiment(variable, duration, sample, relative_l2, parts or None)
+    try:
+        with warnings.catch_warnings(record=True) as alarms:
+            warnings.simplefilter("always", AccuracyWarning)
+            rough = exact.simulate(duration, 10 * sample, sample=sample, protocol=parts)
+        if any(alarm.category is AccuracyWarning for alarm in alarms):  # The model itself leaves a range.
+            experiment = replace(experiment, checks="off")
+        if variable is None or not np.ptp(rough[variable]):
+            experiment = replace(experiment, variable=None, norm=worst_column)
+        reference = make_reference(model, experiment, tolerance, units, _REFERENCE_SECONDS, lambda _: None)
+    except SimulationError as error:
+        reason = str(error).partition("\n")[0]
+        raise SimulationError(
+            f"no method can be shown to meet a tolerance of {tolerance:g} on {file}: {reason}\n"
+            "  Loosen the tolerance, or name the method, its options and its step."
+        ) from None
+    return Trial(model, experiment, reference, exact, pacings)
+
+
+def _pacings(exact: Stepper, parts: list[Pacing | Pulse | Clamp]) -> tuple[Pacing, ...]:
+    own = exact.pacing()
+    given = [
+        part if isinstance(part, Pacing) else Pacing(math.inf, part.start, part.duration, part.amplitude)
+        for part in parts
+        if not isinstance(part, Clamp)
+    ]
+    if own is None:
+        return tuple(replace(pacing, start=pacing.start or 0.0) for pacing in given)
+    fields = ("start", "duration", "amplitude")
+    whole = [replace(p, **{f: getattr(own, f) for f in fields if getattr(p, f) is None}) for p in given]
+    return tuple(whole or [own])
+
+
+def _span(
+    exact: Stepper, pacings: tuple[Pacing, ...], clamps: list[Clamp], given: bool
+) -> tuple[float, float]:
+    """How long the trial lasts, and the time between its samples."""
+    manifest, ends = manifest_of(exact), [float(np.max(clamp.times)) for clamp in clamps]
+    if not manifest.voltage:
+        duration = max(ends, default=0.0) + _time_scale(exact)
+        return duration, duration / _SAMPLES
+    beat, sample = _BEAT_MS / manifest.ms_per_time_unit, _SAMPLE_MS / manifest.ms_per_time_unit
+    for pacing in pacings:  # Whole seconds, which leave the last pulse at least half of one.
+        later = pacing.period * ((pacing.beats or 2) - 1) if given and pacing.period < math.inf else 0.0
+        ends.append(beat * math.ceil(((pacing.start or 0.0) + later) / beat + 0.5))
+    duration = max([beat, *ends])
+    return duration, sample * math.ceil(duration / sample / _MOST_SAMPLES)
+
+
+def _time_scale(exact: Stepper) -> float:
+    """A power of ten that spans several of a model's typical time constants, and in which something moves."""
+    jacobian = np.nan_to_num(exact.jacobian(0, exact.initial_state()), posinf=0, neginf=0)
+    rates = np.abs(np.linalg.eigvals(jacobian))
+    rates = rates[rates > 1e-10 * rates.max()]
+    first = 10.0 ** math.ceil(math.log10(_TIME_CONSTANTS / np.median(rates))) if len(rates) else 1.0
+    for duration in (first * 10**power for power in range(5)):
+        try:
+            states = states_of(exact.simulate(duration, duration / _SAMPLES, checks="off"))
+        except SimulationError:
+            return duration / 10
+        if (np.ptp(states, axis=0) > 0.01 * np.abs(states).max(axis=0)).any():
+            return duration
+    return first
