@@ -12,6 +12,7 @@ from cellml_compile.dump import Dump
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.symbols import DT, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
+from cellml_compile.methods import reformulation
 from cellml_compile.methods.problem import ChainStep
 from cellml_compile.methods.registry import Method, find_method
 from cellml_compile.settings import Settings
@@ -52,6 +53,7 @@ def explain(system: System, settings: Settings) -> dict[str, Any]:
         "method": method.name,
         "options": dict(method.options),
         "method_parts": method.base.describe(system, method.options) if method.base.describe else [],
+        "reductions": reformulation.describe(system, method.options),
         "time": model.time,
         "time_units": units[model.time] if model.time else None,
         "voltage": model.voltage,

@@ -17,7 +17,7 @@ from typing import Any
 
 from cellml_compile.backend import cache
 from cellml_compile.errors import UnknownNameError, UsageError
-from cellml_compile.methods.options import States, option_text
+from cellml_compile.methods.options import REFORMULATE, States, option_text
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime import cpu
@@ -59,11 +59,13 @@ def _with_full_names(model: Model, settings: Settings) -> Settings:
         seen: set[str] = set()
 
         def full_name(name: str, option: States = option, seen: set[str] = seen) -> str:
+            if option is REFORMULATE and name == "...":
+                return name
             try:
                 state = resolve(name, model.variables, aliases, file).variable
             except UnknownNameError as error:
                 raise UnknownNameError(f"option {option.name}: {error}") from None
-            if state not in model.rates:
+            if state not in model.rates and option is not REFORMULATE:
                 raise UsageError(f"option {option.name}: {state} is not a state of {file}")
             if state in seen:
                 raise UsageError(f"option {option.name} names {state} twice")
@@ -79,6 +81,8 @@ def _next_study(settings: Settings) -> str | None:
         return "auto"
     method = find_method(settings.method, settings.options)
     open_ones = [(method.base.name, o.name) for o in method.offered if o.name not in method.options]
+    if (method.base.name, REFORMULATE.name) in open_ones:
+        return "reductions"
     return next((_SEARCHES[option] for option in open_ones if option in _SEARCHES), None)
 
 

@@ -165,7 +165,7 @@ def _sections(found: dict[str, Any]) -> list[str]:
         sections += _section(f"Markov chain {number}", rows)
         sections += _estimates(chain["estimates"], number) if "estimates" in chain else []
         sections += _split(chain["split"], chain["occupancies"], number) if chain.get("split") else []
-    for part in found["method_parts"]:
+    for part in (*found["method_parts"], *found["reductions"]):
         rows = [(key, option_text(value)) for key, value in part.items() if key != "title"]
         sections += _section(part["title"], rows)
     for block in found["linear_blocks"]:

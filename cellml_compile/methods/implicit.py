@@ -20,7 +20,9 @@ _MOST_GROWTH = 0.25
 """The largest `dt * slope` that is owed to a buffer's filling up."""
 
 
-def safe_slopes(system: System, rows: Iterable[Node], columns: Sequence[Node], dt: Node) -> dict[Node, Updates]:
+def safe_slopes(
+    system: System, rows: Iterable[Node], columns: Sequence[Node], dt: Node
+) -> dict[Node, Updates]:
     """The Jacobian's entries that are not zero, with a limit on the growth that comes from buffering.
 
     When a release of calcium starts, that growth hides how stiff the fluxes are, and the step would overshoot.

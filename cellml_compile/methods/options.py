@@ -118,8 +118,25 @@ class Multiples(States):
         return {multiple: list(map(rename, group)) for multiple, group in value.items()}
 
 
+@dataclass(frozen=True)
+class Reduced(Groups):
+    """`off`; `on`, which leaves the choice to the analysis; or groups, which may name any occupancy of a chain."""
+
+    default: str = "off"  # type: ignore[assignment]
+
+    def read(self, given: object) -> Any:
+        word = str(given).strip().lower() if isinstance(given, (str, int)) else ""
+        if given is None or word in ("off", "false", "no", "0"):
+            return self.default
+        return None if word in ("on", "true", "yes", "1") else super().read(given)
+
+    def renamed(self, value: Any, rename: Callable[[str], str]) -> Any:
+        return value if value == self.default else super().renamed(value, rename)
+
+
 AnyOption = Option | Choice | States
 MULTIPLE = Option("multiple", 1, 1, 10_000, whole=True)
+REFORMULATE = Reduced("reformulate")
 
 
 def option_text(value: object) -> str:

@@ -38,6 +38,8 @@ class Problem:
     """The method's. A state in one goes by its full name, which is its symbol's."""
     single: bool = False
     """Whether the step computes in single precision."""
+    steady: Sequence[Node] = ()
+    """States with reformulated rates, which an Euler step advances stably."""
 
     def at(self, values: Updates, elapsed: Node) -> Rewriter:
         """Takes any expression of the system to a stage, `elapsed` into the step, where the states have `values`."""

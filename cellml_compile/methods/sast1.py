@@ -2,6 +2,7 @@
 
 from cellml_compile.expr.node import Node, apply
 from cellml_compile.expr.ops import phi
+from cellml_compile.methods.options import REFORMULATE
 from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
 
@@ -19,7 +20,7 @@ def along_tangent(y: Node, rate: Node, slope: Node, dt: Node, is_linear: bool) -
     return y + rate * (dt * phi(exponent))
 
 
-@method("sast1", aliases=["grl1"], order=1, exact_gates=True, conserves=False)
+@method("sast1", aliases=["grl1"], order=1, exact_gates=True, conserves=False, options=[REFORMULATE])
 def sast1(problem: Problem, dt: Node) -> Updates:
     """Advance each state along its own linearisation, which is exact for a gate."""
     system = problem.system

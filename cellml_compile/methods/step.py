@@ -18,6 +18,7 @@ from cellml_compile.methods.alarms import build_alarms
 from cellml_compile.methods.multirate import long_steps, two_step_multiples
 from cellml_compile.methods.precision import increments
 from cellml_compile.methods.problem import ChainStep, Problem, Updates
+from cellml_compile.methods.reformulation import ReducedChain, reductions_of, with_steady_states
 from cellml_compile.methods.registry import Method
 from cellml_compile.methods.resets import with_resets
 
@@ -33,15 +34,24 @@ def _net_fluxes(chain: Chain) -> Updates:
 
 def _advance(system: System, method: Method, tables: bool, single: bool) -> Updates:
     """Every state after one step of `DT`."""
+    found = reductions_of(system, method.options)
+    system = with_steady_states(system, found.steady)
+    lumps = {c.states: [lump for lump in found.lumps if lump.chain is c] for c in system.chains}
+    apart = [chain for chain in system.chains if method.solver or lumps[chain.states]]
 
     def advance_chains(dt: Node, moment: Rewriter) -> Updates:
-        """The chain solver's states after `dt`, with the rates of one moment."""
+        """The states that are not the base method's after `dt`, with the rates of one moment."""
         updates: Updates = {}
-        for chain in system.chains:
+        for chain in apart:
+            reduced = ReducedChain(chain, lumps[chain.states], dt)
+            rates = {edge: moment(rate) for edge, rate in reduced.rates.items()}
             if method.solver:
-                rates = {edge: moment(rate) for edge, rate in chain.rates.items()}
-                step = ChainStep(chain, rates, dt, method.order, method.options, system, tables)
-                updates |= zip(chain.states, method.solver.advance(step))
+                given = replace(chain, rates=reduced.rates)
+                step = ChainStep(given, rates, dt, method.order, method.options, system, tables)
+                advanced = method.solver.advance(step)
+            else:
+                advanced = [y + dt * f for y, f in _net_fluxes(replace(chain, rates=rates)).items()]
+            updates |= zip(chain.states, reduced.settled(advanced))
         return updates
 
     chains_after = cache(lambda elapsed: advance_chains(elapsed, Rewriter()))
@@ -50,9 +60,10 @@ def _advance(system: System, method: Method, tables: bool, single: bool) -> Upda
     rates |= {y: system.linear[y].source + system.linear[y].slope * y for y in system.gates}
     for chain in system.chains:
         rates |= _net_fluxes(chain)
-        for y in chain.states if method.solver else ():
-            del rates[y]
-    problem = Problem(system, rates, chains_after, method.options, single)
+    for y in (y for chain in apart for y in chain.states):
+        del rates[y]
+    steady = [part.state for part in found.steady]
+    problem = Problem(system, rates, chains_after, method.options, single, steady)
     assert method.base.advance
     updates = method.base.advance(problem, DT)
     if method.order == 1:

@@ -11,11 +11,13 @@ from typing import Any
 
 from cellml_compile.analysis.exchange import independent_states
 from cellml_compile.analysis.system import System
+from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import Rewriter
 from cellml_compile.kernel.periods import sampled
 from cellml_compile.methods.implicit import linearly_implicit, safe_slopes
 from cellml_compile.methods.multirate import GROUPS, group_multiples, long_steps
+from cellml_compile.methods.options import REFORMULATE
 from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
 from cellml_compile.methods.rl import rush_larsen
@@ -38,7 +40,7 @@ def _title(multiple: int, leaps: bool) -> str:
     return f"Once in {multiple} steps, " + ("by one long step" if leaps else "from accumulated fluxes")
 
 
-@method("tmsd", order=1, exact_gates=True, options=[GROUPS], multirate=True, describe=_describe)
+@method("tmsd", order=1, exact_gates=True, options=[REFORMULATE, GROUPS], multirate=True, describe=_describe)
 def tmsd(problem: Problem, dt: Node) -> Updates:
     """Advance each group at its own multiple of the step."""
     system = problem.system
@@ -47,9 +49,12 @@ def tmsd(problem: Problem, dt: Node) -> Updates:
     ahead = long_steps({y: alone[y] for y in independent_states(system)}, multiples, problem.single)
     rest = [y for y in system.verdicts if y not in ahead]
     seen = Rewriter(ahead | {y: sampled(y, multiples.get(y, 1)) for y in rest})
-    fast = [y for y in rest if y not in multiples]
+    if held := [y.value for y in problem.steady if y in multiples]:
+        raise UsageError(f"option groups: {held[0]} is held steady, and so must stay at the smallest step")
+    fast = [y for y in rest if y not in multiples and y not in problem.steady]
     rates = {y: seen(system.equations.rates[y]) for y in rest}
     slopes = {
-        y: {x: seen(slope) for x, slope in row.items()} for y, row in safe_slopes(system, rest, fast, dt).items()
+        y: {x: seen(slope) for x, slope in row.items()}
+        for y, row in safe_slopes(system, rest, fast, dt).items()
     }
     return ahead | linearly_implicit(rates, slopes, fast, dt)
