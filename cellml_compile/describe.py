@@ -18,6 +18,8 @@ from cellml_compile.methods.options import option_text
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime import abi, cpu
+from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, DEFAULT_RTOL
+from cellml_compile.runtime.launch import _DEFAULT_DT_MS
 from cellml_compile.runtime.manifest import Manifest, VariableInfo
 from cellml_compile.runtime.names import resolve
 from cellml_compile.runtime.variants import require_constant
@@ -63,16 +65,30 @@ def exposed_constants(model: Model, settings: Settings) -> list[str]:
     return names
 
 
+def stands_alone(settings: Settings) -> bool:
+    """Whether the method's C can step with no library but libm."""
+    return find_method(settings.method, settings.options).base.name != "cvode"
+
+
 def heading(system: System, settings: Settings) -> Heading:
     model = system.equations.model
     method = find_method(settings.method, settings.options)
     choices = {**method.options, "units": settings.units, "tables": "on" if settings.tables else "off"}
     choices["precision"] = settings.precision
     options = ", ".join(f"{key}={option_text(value)}" for key, value in choices.items())
-    declarations = abi.declarations(settings.name)
-    file = Path(model.path).name
+    has_default_dt = model.voltage is not None and method.base.program is None
     return Heading(
-        settings.name, __version__, file, method.name, options, units(model, settings), declarations
+        name=settings.name,
+        version=__version__,
+        file=Path(model.path).name,
+        method=method.name,
+        options=options,
+        units=units(model, settings),
+        declarations=abi.declarations(settings.name),
+        dt=settings.dt or (_DEFAULT_DT_MS / system.equations.ms_per_unit if has_default_dt else 0.0),
+        rtol=DEFAULT_RTOL.get(method.name, 1e-7),
+        atol_per_rtol=ATOL_PER_RTOL,
+        stands_alone=stands_alone(settings),
     )
 
 

@@ -20,6 +20,8 @@ DEFAULT_METHOD = "rosenbrock"
 DEFAULT_TOLERANCE = 0.01
 _NEEDED = ("cellml_compile", "cffi", "numpy", "pycparser")
 """What a generated package imports, and so must not hide."""
+_TAKEN = ("cc", "cc_next", "per")
+"""Prefixes with which a generated function would have the name of one in the templates."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,8 @@ def read_settings(
         )
     elif name in sys.stdlib_module_names or name in _NEEDED:
         raise UsageError(f"the name {name!r} cannot be imported: it belongs to another module")
+    elif name in _TAKEN:
+        raise UsageError(f"the name {name!r} is taken in the generated C: choose another")
     if tables not in (True, False):
         raise UsageError(f"tables must be True or False, not {tables!r:.60}")
     exposed = tuple(sorted(set(name_list(expose, "expose"))))

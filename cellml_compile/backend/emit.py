@@ -12,7 +12,8 @@ import jinja2
 
 from cellml_compile.analysis.switches import switches, time_to_switch
 from cellml_compile.analysis.system import System
-from cellml_compile.backend.identifiers import comment, literal
+from cellml_compile.backend.identifiers import comment, literal, string_literal
+from cellml_compile.backend.interface import interface_code
 from cellml_compile.backend.printer import Printer
 from cellml_compile.backend.routines import adaptive_code
 from cellml_compile.backend.stepping import slots, stepping_code, stores
@@ -42,6 +43,12 @@ class Heading:
     options: str
     units: Mapping[str, str]
     declarations: str
+    dt: float
+    """The default step, or 0."""
+    rtol: float
+    atol_per_rtol: float
+    stands_alone: bool
+    """Whether the method needs no library but libm."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters["comment"] = comment
+    environment.filters |= {"comment": comment, "string_literal": string_literal}
     environment.globals["transposition"] = _transposition
     return environment
 
@@ -86,7 +93,8 @@ def _exponential(shape: Transitions) -> dict[str, Any]:
     return {"size": shape.size, "edges": shape.edges, "degree": degree, "scale": literal(0.5**squarings)}
 
 
-def _exact(system: System, printer: Printer) -> dict[str, Any]:
+def _exact(system: System, kernel: Kernel, printer: Printer) -> dict[str, Any]:
+    """The equations with no tables: all of them for the runtime, and the rates for the public interface."""
     equations, lowering = system.equations, Lowering()
     lowering.images |= {STIMULUS: ZERO, SWITCH_TIME: TIME}
     lowering.images |= {part: ZERO for signal in equations.signals for part in (signal.slope, signal.since)}
@@ -102,13 +110,14 @@ def _exact(system: System, printer: Printer) -> dict[str, Any]:
     )
     targets = [stores("out", map(lowering, nodes)) for nodes in (values, entries.values())]
     printer.names = {lowering(node): name for node, name in equations.names.items()}
-    return {
+    exact = {
         "equations": printer.function(targets[0], point),
         "jacobian": printer.function(targets[1], point),
         "jacobian_places": list(entries),
         "value_count": len(values),
         "point_size": len(point),
     }
+    return {"exact": exact, "interface": interface_code(equations, kernel, printer, lowering, point)}
 
 
 def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
@@ -117,7 +126,7 @@ def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     context = (
         adaptive_code(kernel, kernel.program, printer) if kernel.program else stepping_code(kernel, printer)
     )
-    context |= {"exact": _exact(system, printer), "adaptive": kernel.program is not None}
+    context |= _exact(system, kernel, printer) | {"adaptive": kernel.program is not None}
     resting = 0.0
     if printer.tables and equations.voltage is not None:
         resting = float(

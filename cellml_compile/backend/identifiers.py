@@ -13,6 +13,14 @@ def comment(text: object) -> str:
     return re.sub(r"[^A-Za-z0-9 _.,:=+'()^-]", "_", str(text))[:200]
 
 
+def string_literal(text: str) -> str:
+    """A C string with the text's UTF-8 bytes, in which nothing can end it or form a trigraph."""
+    harmless = re.sub(
+        rb'[^ -~]|["\\?#]', lambda found: b"\\%03o" % found[0][0], text.encode(errors="replace")
+    )
+    return f'"{harmless.decode()}"'
+
+
 def literal(value: float, single: bool = False) -> str:
     """A double that reads back exactly, or the nearest float."""
     if single and not math.isnan(value):

@@ -1,13 +1,25 @@
-"""Compile a CellML model into a Python package that holds its C and a fast stepper."""
+"""Compile a CellML model into a Python package that holds its C and a fast stepper, or into C alone."""
 
 from __future__ import annotations
 
 import argparse
 import shlex
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import tell
+from cellml_compile.resources import PACKAGE, locate_model
+
+if TYPE_CHECKING:
+    from cellml_compile.model.model import Model
+    from cellml_compile.settings import Settings
+
+
+class _PrintCMakeDir(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        print((PACKAGE / "cmake").as_posix())
+        parser.exit()
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,26 +43,53 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dump", metavar="DIR", type=Path, help="write out the record between each two stages"
     )
-
-
-def run(args: argparse.Namespace) -> int:
-    from cellml_compile import compiler, searches
-    from cellml_compile.package_files import write_package
-    from cellml_compile.runtime.failures import bad_start
-    from cellml_compile.settings import read_settings
-
-    path = compiler.model_path(args.model)
-    asked = read_settings(
-        path, **arguments.compile_choices(args), expose=args.expose, name=args.name, dt=args.dt
+    parser.add_argument(
+        "--source-only",
+        action="store_true",
+        help="build nothing, and write DIR/NAME.c, NAME.h and the depfile NAME.c.d, for a C or C++ program",
     )
+    parser.add_argument(
+        "--cmake-dir", action=_PrintCMakeDir, nargs=0, help="print the folder of the CMake package and exit"
+    )
+
+
+def _settled(path: str, asked: Settings) -> tuple[Model, Settings]:
+    from cellml_compile import compiler, searches
+
     model = compiler.load(path)
     for warning in model.warnings:
         tell(str(warning))
     settings = searches.settled(model, asked)
     if (settings.method, settings.options.keys()) != (asked.method, asked.options.keys()):
         tell(f"chose {shlex.join(searches.flags(settings))}")
+    return model, settings
+
+
+def _write_sources(path: str, asked: Settings, args: argparse.Namespace) -> None:
+    from cellml_compile.source_files import SourceFiles
+
+    files = SourceFiles(args.output, asked.name)
+    with files.all_or_none():
+        files.write(*_settled(path, asked), args.dump)
+    print(files.paths[0])
+
+
+def _write_package(path: str, asked: Settings, args: argparse.Namespace) -> None:
+    from cellml_compile import compiler
+    from cellml_compile.package_files import write_package
+    from cellml_compile.runtime.failures import bad_start
+
+    model, settings = _settled(path, asked)
     library = compiler.built(model, settings, args.dump)
     if fault := bad_start(library):
         tell(f"warning: the model cannot run from its initial state\n  {fault}")
     print(write_package(model, library, args.output))
+
+
+def run(args: argparse.Namespace) -> int:
+    from cellml_compile.settings import read_settings
+
+    path, choices = locate_model(args.model), arguments.compile_choices(args)
+    asked = read_settings(path, **choices, expose=args.expose, name=args.name, dt=args.dt)
+    (_write_sources if args.source_only else _write_package)(path, asked, args)
     return 0

@@ -1,0 +1,95 @@
+# What find_package(cellml_compile) loads. `cellml-compile --cmake-dir` prints this folder.
+#
+#   cellml_compile_add_library(<target> MODEL <file or bundled name> [METHOD <method>] [NAME <prefix>]
+#                              [DT <step>] [EXPOSE <constant>...] [ARGUMENTS <word>...])
+#
+# adds a static library with a model's solver. Whatever links it can include <prefix>.h.
+
+if(CMAKE_VERSION VERSION_LESS 3.20)
+  set(cellml_compile_FOUND FALSE)
+  set(cellml_compile_NOT_FOUND_MESSAGE "cellml-compile needs CMake 3.20 or later, for depfiles")
+  return()
+endif()
+
+# The command of the Python environment that holds this file comes before any other on the PATH.
+find_program(CELLML_COMPILE_EXECUTABLE cellml-compile
+  HINTS "${CMAKE_CURRENT_LIST_DIR}/../../../../../bin" "${CMAKE_CURRENT_LIST_DIR}/../../../../Scripts"
+  DOC "The cellml-compile command")
+if(NOT CELLML_COMPILE_EXECUTABLE)
+  set(cellml_compile_FOUND FALSE)
+  set(cellml_compile_NOT_FOUND_MESSAGE
+    "The command cellml-compile was not found. Put it on the PATH, or set CELLML_COMPILE_EXECUTABLE.")
+  return()
+endif()
+
+if(NOT CMAKE_C_COMPILER_LOADED)
+  enable_language(C)
+endif()
+
+cmake_policy(PUSH)
+cmake_policy(VERSION 3.20...3.31)
+
+function(cellml_compile_add_library target)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "MODEL;METHOD;NAME;DT" "EXPOSE;ARGUMENTS")
+  set(call "cellml_compile_add_library(${target})")
+  if(DEFINED arg_UNPARSED_ARGUMENTS)
+    message(FATAL_ERROR "${call}: cannot read \"${arg_UNPARSED_ARGUMENTS}\". "
+      "It takes one MODEL, METHOD, NAME and DT, and lists for EXPOSE and ARGUMENTS.")
+  endif()
+  foreach(keyword IN ITEMS MODEL METHOD NAME DT)
+    if(keyword IN_LIST arg_KEYWORDS_MISSING_VALUES)
+      message(FATAL_ERROR "${call}: ${keyword} needs a value")
+    endif()
+  endforeach()
+  if(NOT DEFINED arg_MODEL)
+    message(FATAL_ERROR "${call}: MODEL is needed")
+  endif()
+  if(NOT DEFINED arg_NAME)
+    string(MAKE_C_IDENTIFIER "${target}" arg_NAME)
+  endif()
+  if(NOT arg_NAME MATCHES "^[A-Za-z][A-Za-z0-9_]*$")
+    message(FATAL_ERROR "${call}: \"${arg_NAME}\" cannot start the names of C functions. "
+      "Give a NAME with a letter, then letters, digits and underscores.")
+  endif()
+
+  # A bare word that is no file names a bundled model. Any other file may also be one that the build makes.
+  cmake_path(ABSOLUTE_PATH arg_MODEL OUTPUT_VARIABLE model)
+  set(depends "${model}")
+  if(arg_MODEL MATCHES "^[A-Za-z0-9_]+$" AND (NOT EXISTS "${model}" OR IS_DIRECTORY "${model}"))
+    set(model "${arg_MODEL}")
+    set(depends "")
+  endif()
+
+  set(words "")
+  if(DEFINED arg_METHOD)
+    list(APPEND words "--method=${arg_METHOD}")
+  endif()
+  if(DEFINED arg_DT)
+    list(APPEND words "--dt=${arg_DT}")
+  endif()
+  foreach(constant IN LISTS arg_EXPOSE)
+    list(APPEND words "--expose=${constant}")
+  endforeach()
+
+  set(folder "${CMAKE_CURRENT_BINARY_DIR}/cellml_generated/${target}")
+  set(stem "${folder}/${arg_NAME}")
+  add_custom_command(
+    OUTPUT "${stem}.c" "${stem}.h"
+    COMMAND "${CELLML_COMPILE_EXECUTABLE}" "${model}" ${words} ${arg_ARGUMENTS}
+            --source-only "--name=${arg_NAME}" "--output=${folder}"
+    DEPENDS ${depends}
+    DEPFILE "${stem}.c.d"
+    COMMENT "Generating ${arg_NAME}.c from its CellML model"
+    VERBATIM)
+
+  add_library(${target} STATIC "${stem}.c" "${stem}.h")
+  target_include_directories(${target} PUBLIC "$<BUILD_INTERFACE:${folder}>")
+  set_target_properties(${target} PROPERTIES POSITION_INDEPENDENT_CODE ON UNITY_BUILD OFF)
+  if(NOT WIN32)
+    target_link_libraries(${target} PRIVATE m)
+  endif()
+  # The step is written for an optimiser, in every configuration, and is wrong under -ffast-math.
+  target_compile_options(${target} PRIVATE -O2 -fno-fast-math -fno-math-errno -ffp-contract=fast)
+endfunction()
+
+cmake_policy(POP)
