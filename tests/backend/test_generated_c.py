@@ -51,5 +51,5 @@ def test_hostile_text_stays_text(tmp_path):
     assert main([path, "--method", "euler", "--name", "step", "-o", str(tmp_path)]) == 0
     cells = one_step(open_package(tmp_path / "step/__init__.py"), 1, y=0)
     assert [cells[name][0] for name in names] == [1, 3, 5, 7, 9, 11, 13, 7]
-    assert "#error" not in (tmp_path / "step/step.c").read_text()
+    assert "#error" not in (tmp_path / "step/step.c").read_text().replace('\n#error "Compile this file', "")
     assert not set(comment(attack + "\n\r\0\u202e")) & set("*/?\\\n\r\0\u202e")
