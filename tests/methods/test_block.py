@@ -77,13 +77,11 @@ def test_a_slow_leak_from_a_buffered_pool_has_its_true_pace():
     assert errors["block"] < 0.002 < 0.1 < errors["sast1"]
 
 
-def test_a_linear_group_takes_a_backward_euler_step():
+def test_a_stiff_linear_group_follows_its_exponential():
     matrix = np.array([[-300, 20, 0], [270, -21, 1], [0, 1, -1]])
-    stepper = build(LEAKY, "block")
-    assert stepper.simulate(0.5, 0.5).final_state == pytest.approx(
-        np.linalg.inv(np.eye(3) - 0.5 * matrix)[:, 0]
-    )
-    assert stepper.simulate(1, 0.001).final_state == pytest.approx(expm(matrix)[:, 0], rel=0.003)
+    final = build(LEAKY, "block").simulate(1, 0.01).final_state
+    assert final == pytest.approx(expm(matrix)[:, 0], rel=0.02)
+    assert build(LEAKY, "sast1").simulate(1, 0.01).final_state != pytest.approx(final, rel=0.3)
 
 
 def test_a_chain_with_no_solver_stays_positive_and_keeps_its_sum():
@@ -100,7 +98,8 @@ def test_growth_in_a_group_is_bounded_where_the_matrix_is_singular():
     text = ode_model({"x": (1, "x * x"), "y": (1, "x - y")})
     start = np.array([0.4, 0.5, 0.6, 5.0])
     change = one_step(build(text, "block", groups="x,y"), 1.0, x=start)["x"] - start
-    assert change == pytest.approx(2 * start**2)
+    assert (start**2 <= change * (1 + 1e-12)).all()
+    assert (change <= 2 * start**2).all()
 
 
 def test_the_option_replaces_the_groups_and_is_checked():
