@@ -13,7 +13,7 @@ from typing import Any
 
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime.library import Library
-from cellml_compile.runtime.manifest import is_foreign
+from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.packaged import SOURCES, Origin
 from cellml_compile.runtime.stepper import Stepper
 
@@ -22,7 +22,11 @@ SOURCES_FORMAT = 1
 
 def can_open(init_file: str) -> bool:
     """Whether this release reads the package. If not, the package uses the runtime that it carries."""
-    return not is_foreign(Path(init_file).resolve().parent)
+    try:
+        Manifest.read(Path(init_file).resolve().parent)
+    except BuildError:
+        return False
+    return True
 
 
 def open_package(init_file: str) -> Stepper:
@@ -52,9 +56,8 @@ class _Rebuilding(Origin):
         return self._contents
 
     def __getstate__(self) -> dict[str, Any]:
-        with suppress(
-            BuildError, OSError, KeyError, TypeError
-        ):  # Only a rebuild needs them, and will say so.
+        # Only a rebuild needs the files, and it will say what is wrong with them.
+        with suppress(BuildError, OSError, KeyError, TypeError):
             self._model_files()
         return vars(self)
 

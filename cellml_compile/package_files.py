@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from cellml_compile.model.model import Model
 
 _HOMES = {
-    "errors": ["AccuracyWarning", "Error", "SimulationError"],
+    "errors": ["AccuracyWarning", "Error", "ModelWarning", "SimulationError"],
     "cells": ["Cells"],
     "protocols": ["Clamp", "Pacing", "Pulse"],
     "stepper": ["Stepper"],
@@ -49,15 +49,17 @@ try:
 except ImportError:
     _can_open = None
 
-if _can_open and _can_open(_os.path.join(_os.path.dirname(__file__), {probe!r})):
-    from cellml_compile import {classes}
-    from cellml_compile.package import open_package as _open_package
-else:
-{carried}
-    from ._runtime.packaged import open_package as _open_package
+_installed = _can_open and _can_open(_os.path.join(_os.path.dirname(__file__), {probe!r}))
 
+{imports}
 __all__ = {exported!r}
 '''
+_INSTALLED = f"""\
+    from cellml_compile import {", ".join(CLASSES)}
+    from cellml_compile.package import open_package as _open_package
+"""
+_CARRIED = "".join(f"    from ._runtime.{home} import {', '.join(names)}\n" for home, names in _HOMES.items())
+_CARRIED += "    from ._runtime.packaged import open_package as _open_package\n"
 STEPPER_LINE = '\nstepper: "Stepper" = _open_package(__file__)\n'
 
 
@@ -94,15 +96,16 @@ def write_runtime(folder: Path, first_member: str | None) -> None:
         text = re.sub(r"^( *from )cellml_compile(?:\.runtime)?\.?(\w* import)", r"\1.\2", text, flags=re.M)
         (folder / "_runtime" / path.name).write_bytes(text.encode())
     (folder / "_runtime" / "LICENSE").write_bytes(licence_text().encode())
-    text = _INIT.format(
-        probe=f"{first_member}/__init__.py" if first_member else "__init__.py",
-        classes=", ".join(CLASSES),
-        carried="\n".join(
-            f"    from ._runtime.{home} import {', '.join(names)}" for home, names in _HOMES.items()
-        ),
-        exported=CLASSES if first_member else [*CLASSES, "stepper"],
-    )
-    (folder / "__init__.py").write_bytes((text if first_member else text + STEPPER_LINE).encode())
+    # A type checker believes the first branch, so that is the one that the package's users are likely to take.
+    if first_member:
+        imports = f"if not _installed:\n{_CARRIED}else:\n{_INSTALLED}"
+        text = _INIT.format(probe=f"{first_member}/__init__.py", imports=imports, exported=CLASSES)
+    else:
+        imports = f"if _installed:\n{_INSTALLED}else:\n{_CARRIED}"
+        text = (
+            _INIT.format(probe="__init__.py", imports=imports, exported=[*CLASSES, "stepper"]) + STEPPER_LINE
+        )
+    (folder / "__init__.py").write_bytes(text.encode())
     (folder / "py.typed").touch()
 
 

@@ -1,11 +1,14 @@
 """This checkout as other programs see it: its command and its build hook, whether or not it is installed."""
 
+import importlib.util
 import os
 import shlex
 import shutil
 import subprocess
 import sys
 import sysconfig
+from functools import partial
+from pathlib import Path
 
 from tests.building import ROOT
 
@@ -19,12 +22,12 @@ _LEFTOVERS = shutil.ignore_patterns("__pycache__", "build", "dist", ".venv")
 
 def copy_into(folder, *names):
     """Copy files and folders from the top of the checkout, without what builds have left in them."""
-    folder.mkdir(parents=True, exist_ok=True)
     for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         if (ROOT / name).is_dir():
             shutil.copytree(ROOT / name, folder / name, ignore=_LEFTOVERS)
         else:
-            shutil.copy(ROOT / name, folder)
+            shutil.copy(ROOT / name, folder / name)
     return folder
 
 
@@ -64,3 +67,14 @@ def run(*words, cwd, succeeds=True, **environment):
     )
     assert (done.returncode == 0) == succeeds, f"{words} ended with {done.returncode}:\n{done.stdout}"
     return done.stdout
+
+
+def bare_python(site):
+    """A function that runs an interpreter which has no compiler: only numpy, cffi and what else is in `site`."""
+    site.mkdir(parents=True, exist_ok=True)
+    for name in ("numpy", "cffi", "_cffi_backend", "pycparser"):
+        found = Path(importlib.util.find_spec(name).origin)
+        found = found.parent if found.name == "__init__.py" else found
+        for path in (found, *found.parent.glob(f"{name}.libs")):
+            (site / path.name).symlink_to(path)
+    return partial(run, sys.executable, "-S", cwd=site, PYTHONPATH=str(site), PATH="", CC="none")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import os
+import platform
 import shlex
 import shutil
 import subprocess
@@ -24,6 +25,12 @@ _FEATURES = {
     "avx2": ["-mavx2", "-mfma"],
     "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl"],
 }
+_OLDEST = {"x86_64": "x86-64", "amd64": "x86-64", "aarch64": "armv8-a"}
+_MACOS_TOOLS = (
+    "/var/db/xcode_select_link",
+    "/Library/Developer/CommandLineTools/usr",
+    "/Applications/Xcode.app",
+)
 _ZIG_CPUS = {"avx2": "x86_64_v3", "avx512": "x86_64_v4"}
 # The graph's passes have done the work of these. Without them GCC takes half the time, and the code is no slower.
 _GCC_SHORTCUTS = [
@@ -53,6 +60,11 @@ class Toolchain:
     def version(self) -> str:
         return _about(self.command).partition("\n")[0]
 
+    def for_any_processor(self) -> Toolchain:
+        """For libraries that are shipped. `CC`, or the compiler's own default, may ask for a newer processor."""
+        oldest = _OLDEST.get(platform.machine().lower())
+        return Toolchain((*self.command, f"-march={oldest}")) if oldest and not self.is_zig else self
+
     def flags(self, target: str) -> list[str]:
         if self.is_zig:  # zig would otherwise build for this very processor, and trap on undefined behaviour.
             return [*_COMMON, "-fno-sanitize=undefined", f"-mcpu={_ZIG_CPUS.get(target, 'baseline')}"]
@@ -71,6 +83,8 @@ class Toolchain:
         _run_all([[*start, "-shared", "-s", *objects, "-o", library.name, "-lm"]], source.parent)
         for name in objects:
             (source.parent / name).unlink()
+        for suffix in (".lib", ".pdb"):  # A linker for Windows adds these.
+            library.with_suffix(suffix).unlink(missing_ok=True)
 
 
 @cache
@@ -108,7 +122,7 @@ def _run_all(commands: Sequence[Sequence[str]], folder: Path | None) -> list[str
 
 
 def find_toolchain() -> Toolchain:
-    """`CC` if it is set, then the system's compiler, then the one in the ziglang wheel."""
+    """`CC` if it is set, or else the system's compiler or the one in the ziglang wheel."""
     if chosen := os.environ.get("CC", "").strip():
         try:
             words = [chosen] if shutil.which(chosen) else shlex.split(chosen, posix=os.name != "nt")
@@ -119,10 +133,28 @@ def find_toolchain() -> Toolchain:
                 f"the C compiler {words[0]}, named by CC, was not found\n  Correct CC, or unset it to use the default."
             )
         return Toolchain((os.path.abspath(program), *words[1:]))
-    for name in ("cc", "gcc", "clang"):
-        if program := shutil.which(name):
-            return Toolchain((os.path.abspath(program),))
-    wheel = importlib.util.find_spec("ziglang")
-    if wheel and wheel.origin and (program := shutil.which("zig", path=os.path.dirname(wheel.origin))):
-        return Toolchain((program, "cc"))
+    # On Windows, GCC does not align the stack for AVX, and Clang as it is usually set up exports no function.
+    for find in (_zig, _system) if sys.platform == "win32" else (_system, _zig):
+        if toolchain := find():
+            return toolchain
     raise BuildError("no C compiler was found\n  Install GCC or Clang, run `pip install ziglang`, or set CC.")
+
+
+def _system() -> Toolchain | None:
+    for name in ("cc", "gcc", "clang"):
+        if (program := shutil.which(name)) and not _is_placeholder(program):
+            return Toolchain((os.path.abspath(program),))
+    return None
+
+
+def _is_placeholder(program: str) -> bool:
+    """Without Apple's developer tools, the compilers in /usr/bin only offer to install them."""
+    if sys.platform != "darwin" or os.path.dirname(program) != "/usr/bin":
+        return False
+    return not any(map(os.path.exists, (os.environ.get("DEVELOPER_DIR", ""), *_MACOS_TOOLS)))
+
+
+def _zig() -> Toolchain | None:
+    wheel = importlib.util.find_spec("ziglang")
+    program = wheel and wheel.origin and shutil.which("zig", path=os.path.dirname(wheel.origin))
+    return Toolchain((program, "cc")) if program else None

@@ -22,15 +22,6 @@ class VariableInfo(NamedTuple):
     """The variables in its equation, or in its rate's."""
 
 
-def is_foreign(folder: Path) -> bool:
-    """Whether the manifest is sound, but of another format or with fields from a later release."""
-    try:
-        fields = json.loads((folder / FILE_NAME).read_bytes())
-        return bool(fields.pop("format") != ABI_VERSION or fields.keys() - Manifest.__dataclass_fields__)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return False
-
-
 @dataclass(frozen=True)
 class Manifest:
     """Packages of earlier releases lack the later fields, so a new field needs a default."""

@@ -5,19 +5,22 @@ A package carries a copy of this runtime, so this module also runs under the pac
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cellml_compile.errors import BuildError, Error, UsageError
+from cellml_compile.errors import BuildError, Error, ModelWarning, UsageError, warn
 from cellml_compile.runtime import cpu
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.stepper import Stepper
 
 SOURCES = "sources.json"
+ORIGINALS = "originals.json"
+"""Beside a stepper in a project's source tree: the relative paths of its model's files, and their hashes."""
 _CHOICES = ("name", "method", "options", "units", "tables", "precision", "dt", "parameters")
 
 
@@ -33,6 +36,21 @@ def _sources(folder: Path) -> Any:
     with suppress(OSError, ValueError):
         return json.loads((folder / SOURCES).read_bytes())
     return None
+
+
+def _warn_if_stale(folder: Path) -> None:
+    """An editable install is not built again when a model is edited."""
+    changed = []
+    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+        for name, digest in json.loads((folder / ORIGINALS).read_bytes())["sha256"].items():
+            path = Path(os.path.normpath(folder / name))
+            if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() != digest:
+                changed.append(path)
+    if changed:
+        warn(
+            f"{changed[0]} has changed since {folder.name} was compiled from it. Install the project again.",
+            ModelWarning,
+        )
 
 
 class Origin:
@@ -88,6 +106,7 @@ class Origin:
         """The stepper of the package that has this `__init__.py`."""
         folder = Path(init_file).resolve().parent
         library = widest_library(folder)
+        _warn_if_stale(folder)
         return Stepper(library, cls(folder, library.manifest))
 
 

@@ -21,6 +21,9 @@ def share_work(work: Callable[[Any, Any], None], job: Any, reports: Sequence[Any
     try:
         for report in reports[1:]:
             helpers.append(_pool(os.getpid()).submit(work, job, report))
+    except RuntimeError as error:
+        if "cannot schedule" not in str(error):  # The main thread has ended. This one does all the work.
+            raise
     finally:
         try:
             work(job, reports[0])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,15 +32,17 @@ class Member:
     settings: Settings
 
 
-def _fault(key: str, message: str) -> UsageError:
+def fault(key: str, message: str) -> UsageError:
+    """An error in the hook's table, or with a `key` such as ".models" in one below it."""
     return UsageError(f"pyproject.toml: error: [{TABLE}{key}]: {message}")
 
 
 def _check_keys(key: str, table: Mapping[str, Any], known: Collection[str]) -> None:
     for name in table:
         if name not in known:
-            raise _fault(
-                key, f"unknown key {name!r}. {did_you_mean(name, known) or 'See docs/python-builds.md.'}"
+            raise fault(
+                key,
+                f"unknown key {name!r}. {did_you_mean(name, known) or 'The keys are ' + ', '.join(known) + '.'}",
             )
 
 
@@ -49,25 +51,25 @@ def read_output(root: Path, table: Mapping[str, Any]) -> Path:
     _check_keys("", table, ("output", "models", *_HATCH_KEYS))
     output = table.get("output")
     if not isinstance(output, str):
-        raise _fault("", 'output must name the folder of the generated package, as in "src/heart/models"')
+        raise fault("", 'output must name the folder of the generated package, as in "src/heart/models"')
     if root.resolve() not in (root / output).resolve().parents:
-        raise _fault("", f"output must be a folder inside the project, not {output!r}")
+        raise fault("", f"output must be a folder inside the project, not {output!r}")
     folder = (root / output).resolve().relative_to(root.resolve())
     if not folder.name.isidentifier():
-        raise _fault("", f"output must end in a name that Python can import, not {folder.name!r}")
+        raise fault("", f"output must end in a name that Python can import, not {folder.name!r}")
     return folder
 
 
 def read_members(root: Path, table: Mapping[str, Any]) -> list[Member]:
     models = table.get("models")
     if not isinstance(models, Mapping) or not models:
-        raise _fault(".models", 'list at least one model, as in luo_rudy = { model = "luo_rudy.cellml" }')
+        raise fault(".models", 'list at least one model, as in luo_rudy = { model = "luo_rudy.cellml" }')
     lowered: dict[str, str] = {}
     for name in models:
         if name in CLASSES:
-            raise _fault(f".models.{name}", f"the package needs the name {name} for a class")
+            raise fault(f".models.{name}", f"the package needs the name {name} for a class")
         if lowered.setdefault(name.lower(), name) != name:
-            raise _fault(f".models.{name}", f"it differs from {lowered[name.lower()]} only in case")
+            raise fault(f".models.{name}", f"it differs from {lowered[name.lower()]} only in case")
     return [_read_member(root, name, entry) for name, entry in models.items()]
 
 
@@ -76,12 +78,27 @@ def _read_member(root: Path, name: str, entry: Any) -> Member:
     if isinstance(entry, Mapping):
         _check_keys(key, entry, _MODEL_KEYS)
     if not isinstance(entry, Mapping) or not isinstance(entry.get("model"), str):
-        raise _fault(key, 'give a table with the path of a model, as in { model = "luo_rudy.cellml" }')
+        raise fault(key, 'give a table with the path of a model, as in { model = "luo_rudy.cellml" }')
     choices = dict(entry)
     given = choices.pop("model")
+    if not isinstance(choices.get("expose", []), list):
+        raise fault(key, 'expose must be a list of names, as in expose = ["ina.g_Na"]')
     bundled = not os.path.isfile(root / given) and given in bundled_models()
-    path = str(bundled_models()[given] if bundled else Path(given) if root == Path.cwd() else root / given)
+    # A frontend builds in a copy of the project, so a relative path says most in a message.
+    here = Path(given) if root.samefile(".") else root / given
+    path = str(bundled_models()[given] if bundled else here)
     try:
         return Member(path, bundled, read_settings(path, name=name, **choices))
     except UsageError as error:
-        raise _fault(key, str(error)) from None
+        raise fault(key, str(error)) from None
+
+
+def check_dependencies(members: Sequence[Member], declared: Collection[str]) -> None:
+    """A wheel must ask for what its steppers import. `declared` holds the project's normalised names."""
+    needed = ["numpy", "cffi"]
+    needed += ["scikit-sundae"] if any(m.settings.method.strip().lower() == "cvode" for m in members) else []
+    if missing := [name for name in needed if name not in declared]:
+        raise UsageError(
+            f"pyproject.toml: error: [project]: dependencies must list {' and '.join(missing)}, "
+            "which the steppers need when they run"
+        )
