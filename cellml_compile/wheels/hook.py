@@ -70,7 +70,7 @@ class BuildHook(BuildHookInterface):  # type: ignore[misc]
 
         for name in files_in(root / output):
             if name.split("/")[1:] == [ORIGINALS]:
-                self._leave_out(self.build_config.get_distribution_path(str(output / name)))
+                self._leave_out(output / name)
             else:
                 build_data["force_include"][str(root / output / name)] = str(output / name)
         build_data["pure_python"], build_data["tag"] = False, f"py3-none-{platform_tag()}"
@@ -78,6 +78,7 @@ class BuildHook(BuildHookInterface):  # type: ignore[misc]
     def _add_sources(self, root: Path, output: Path, build_data: dict[str, Any]) -> None:
         """An sdist takes each model and what it imports, and none of what was generated."""
         from cellml_compile.model.load import load_model
+        from cellml_compile.package_files import files_in
         from cellml_compile.wheels.config import read_members
 
         for member in read_members(root, self.config):
@@ -87,11 +88,13 @@ class BuildHook(BuildHookInterface):  # type: ignore[misc]
                     raise Error(f"{source}: error: it lies outside the project, so an sdist cannot hold it")
                 name = os.path.relpath(source, inside[0])
                 build_data["force_include"][str(root / name)] = name
-        self._leave_out(str(output))
+        for name in files_in(root / output):
+            self._leave_out(output / name)
 
-    def _leave_out(self, path: str) -> None:
+    def _leave_out(self, file: Path) -> None:
         """Hatchling gives a hook no documented way to. Without this one, .gitignore does the job."""
-        getattr(self.build_config, "build_reserved_paths", set()).add(path)
+        reserved: set[str] = getattr(self.build_config, "build_reserved_paths", set())
+        reserved.add(self.build_config.get_distribution_path(str(file)))
 
 
 def _printable(text: str) -> str:

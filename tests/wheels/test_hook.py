@@ -25,6 +25,9 @@ CELL = ode_model(
     units=CELL_UNITS,
 )
 PROJECT = """
+[build-system]
+requires = []
+build-backend = "hatchling.build"
 [project]
 name = "heart"
 version = "1"
@@ -143,6 +146,7 @@ def test_the_generated_package_may_be_the_whole_project(project):
 
 
 def test_a_search_is_made_in_the_build(project, capsys):
+    pytest.importorskip("cellml_compile.studies.auto")
     write(project, CELL, "cell.cellml")
     configure(project, OUTPUT + 'models.cell = { model = "cell.cellml", method = "auto", tolerance = 0.001 }')
     script = "from heart.models.cell import stepper as s; print(s.method, s.dt, s.simulate(2).voltage[-1])"
