@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from cellml_compile.expr.node import ZERO, Node, apply
+from cellml_compile.expr.node import ZERO, Node
 
 
 class Pivot(NamedTuple):
@@ -37,12 +37,11 @@ def pivots(size: int, entries: Iterable[tuple[int, int]]) -> Iterator[Pivot]:
 class SparseLU:
     """The factors of a matrix. It pivots on the diagonal, which suits `I - dt J` and fails loudly where not."""
 
-    def __init__(self, size: int, matrix: Mapping[tuple[int, int], Node], least: float | None = None) -> None:
-        """A pivot below `least` is raised to it, which changes the matrix's diagonal by as much."""
+    def __init__(self, size: int, matrix: Mapping[tuple[int, int], Node]) -> None:
         self._entries = entries = dict(matrix)
         self._pivots = list(pivots(size, entries))
         for k, below, right in self._pivots:
-            entries[k, k] = 1 / (entries[k, k] if least is None else apply("upper", least, entries[k, k]))
+            entries[k, k] = 1 / entries[k, k]
             for i in below:
                 entries[i, k] = entries[i, k] * entries[k, k]
                 for j in right:
