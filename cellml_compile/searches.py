@@ -24,7 +24,11 @@ from cellml_compile.runtime import cpu
 from cellml_compile.runtime.names import resolve
 from cellml_compile.settings import Settings, is_auto
 
-_SEARCHES = {("partitioned", "stiff"): "partition", ("tmsd", "groups"): "groups"}
+_SEARCHES = {
+    ("partitioned", "stiff"): "partition",
+    ("partitioned", "multiple"): "partition",
+    ("tmsd", "groups"): "groups",
+}
 """The study that fills in an option of a base method."""
 _FILE = "choice.json"
 

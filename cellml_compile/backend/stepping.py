@@ -30,7 +30,7 @@ def stores(array: str, nodes: Iterable[Node]) -> list[tuple[str, Node]]:
 def _of_the_clock(roots: Sequence[Node], binding: Binding, samples: Iterable[Node]) -> list[Node]:
     """What depends on time but on no state, and is needed by something that does."""
     order = postorder(roots)
-    blocks = dependents(roots, [*samples, *(node.args[0] for node in order if node.op == "item")])
+    blocks = dependents(order, [*samples, *(node.args[0] for node in order if node.op == "item")])
     plain = {node for node in order if binding.when(node) is When.CLOCK and node not in blocks}
     wanted = set(roots).union(*(node.args for node in order if node not in plain))
     return [node for node in order if node in plain and node in wanted]
