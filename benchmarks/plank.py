@@ -1,0 +1,109 @@
+"""Multirate stepping and dynamic reformulation (Plank et al. 2008): their cost at 1 % error, and calcium's drift."""
+
+from __future__ import annotations
+
+import argparse
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+from references import Reference, model_path, relative_l2, require_shared
+from timing import Effort, Table, figure
+
+import cellml_compile as cc
+from cellml_compile.studies.compare import Experiment, Run, Search, candidate_steps
+
+ON = {"reformulate": "on"}
+CASES: dict[str, tuple[str, dict[str, Any], float]] = {
+    "`rl`": ("rl", {}, 1e-4),
+    "`rl`, reformulated": ("rl", ON, 1e-3),
+    "`sast1+uni`": ("sast1+uni", {}, 1e-2),
+    "`tmsd+uni`": ("tmsd+uni", {}, 2e-2),
+    "`tmsd+be`": ("tmsd+be", {}, 2e-2),
+    "`tmsd`, reformulated, no groups": ("tmsd", ON | {"groups": ""}, 2e-2),
+    "`tmsd`, reformulated": ("tmsd", ON, 2e-2),
+}
+"""Each method, its options, and the step at which the search begins."""
+MODELS = {"winslow": "winslow_model_1999", "jafri": "jafri_rice_winslow_model_1998"}
+TOLERANCE = 0.01
+
+
+def largest_steps(name: str) -> dict[str, tuple[cc.Stepper, Search, Run]]:
+    reference, found = Reference.of(name), {}
+    sample = reference.fields["trace"]["sample_ms"]
+    experiment = Experiment(
+        reference.fields["voltage"], sample * (len(reference.voltage) - 1), sample, relative_l2
+    )
+    for label, (method, options, first) in CASES.items():
+        stepper = cc.compile(model_path(name), method, options=options)
+        search = Search(stepper, experiment, reference.voltage, candidate_steps(experiment.duration))
+        (outcome,) = search.find([TOLERANCE], first=first, smallest=2e-5)
+        if outcome.run:
+            found[label] = stepper, search, outcome.run
+    return found
+
+
+def one_cell(stepper: cc.Stepper, dt: float) -> float:
+    began = time.process_time()
+    stepper.simulate(1000, dt, sample=1)
+    return time.process_time() - began
+
+
+def speeds(found: dict[str, tuple[cc.Stepper, Search, Run]], effort: Effort) -> Table:
+    one = effort.interleave({k: lambda s=s, r=r: one_cell(s, r.dt) for k, (s, _, r) in found.items()})
+    many = effort.interleave({k: lambda s=s, r=r: s.cost(r) or np.nan for k, (_, s, r) in found.items()})
+    table = Table(["Method", "Step, ms", "Error, %", "One cell, ms", "Gain", "Many cells, ms each", "Gain"])
+    for label, (_, _, run) in found.items():
+        costs = [(1e3 * cost[label].min(), cost["`rl`"].min() / cost[label].min()) for cost in (one, many)]
+        table.add(
+            label, f"{run.dt:g}", f"{100 * run.error:.2f}", *(figure(x) for pair in costs for x in pair)
+        )
+    return table
+
+
+def total_calcium(stepper: cc.Stepper, state: np.ndarray) -> float:
+    """In Winslow 1999: free and bound, in every compartment, from the model's own volumes and buffers."""
+    y = {name.rpartition(".")[2]: value for name, value in zip(stepper.state_names, state)}
+
+    def with_calmodulin(free: float) -> float:
+        return free + 0.05 * free / (0.00238 + free)
+
+    cytosol = with_calmodulin(y["Cai"]) + 0.07 * y["LTRPNCa"] + 0.14 * y["HTRPNCa"]
+    junctional = y["Ca_JSR"] + 15 * y["Ca_JSR"] / (0.8 + y["Ca_JSR"])
+    return 25.84 * cytosol + 0.0012 * with_calmodulin(y["Ca_ss"]) + 0.16 * junctional + 2.1 * y["Ca_NSR"]
+
+
+def drift(found: dict[str, tuple[cc.Stepper, Search, Run]], beats: int) -> Table:
+    """The worst distance from an accurate run, over the ends of all beats."""
+
+    def totals(stepper: cc.Stepper, **pace: float) -> np.ndarray:
+        trace = stepper.simulate(1000 * beats, sample=1000, protocol=cc.Pacing(1000), **pace)
+        rows = np.transpose([trace[name] for name in stepper.state_names])
+        return np.array([total_calcium(stepper, row) for row in rows])
+
+    exact = totals(cc.compile(model_path("winslow"), tables=False), rtol=1e-9)
+    table = Table(["Method", "Step, ms", "Error of a beat, %", f"Drift of total calcium in {beats} beats, %"])
+    for label, (stepper, _, run) in found.items():
+        if run.dt > 1e-3:
+            worst = np.abs(totals(stepper, dt=run.dt) / exact - 1).max()
+            table.add(label, f"{run.dt:g}", f"{100 * run.error:.2f}", figure(100 * worst))
+    return table
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(MODELS), help=" or ".join(MODELS))
+    parser.add_argument("--quick", action="store_true", help="time fewer rounds")
+    args = parser.parse_args()
+    require_shared()
+    warnings.simplefilter("ignore", cc.AccuracyWarning)
+    for name in args.models:
+        found = largest_steps(MODELS[name])
+        print(f"## {MODELS[name]}\n\n{speeds(found, Effort(args.quick))}\n", flush=True)
+        if name == "winslow":
+            print(f"{drift(found, 100)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
