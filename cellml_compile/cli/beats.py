@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from cellml_compile.cli.terminal import table
+from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.biomarkers import NOT_REPOLARISED, biomarkers, calcium_name
 
@@ -13,13 +14,13 @@ _MOST_BEATS = 6
 
 def beat_table(trace: Trace) -> str:
     """The last few beats, or nothing if the trace has none."""
-    voltage = trace._manifest.voltage
+    voltage = manifest_of(trace).voltage
     if voltage is None or not (count := len((found := biomarkers(trace))["status"])):
         return ""
     time, potential = trace.time_units, trace.units(voltage)
     units = {"activation_time": time, "apd90": time, "apd50": time, "rest": potential, "peak": potential}
     units["max_upstroke"] = f"{potential}/{time}"
-    if calcium := calcium_name(trace):
+    if calcium := calcium_name(manifest_of(trace), trace):
         units["calcium_amplitude"] = trace.units(calcium)
     rows = [["beat", *units, "status"], ["", *units.values(), ""]]
     for beat in range(max(count - _MOST_BEATS, 0), count):

@@ -10,6 +10,7 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.launch import Parameters, State
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
 from cellml_compile.runtime.stepper import Stepper
@@ -92,7 +93,7 @@ def _pacing(stepper: Stepper, parts: list[Pacing | Pulse | Clamp], parameters: P
     if not given:
         if own is None or not math.isfinite(own.period):
             raise UsageError(
-                f"{stepper._manifest.file} has no periodic stimulus, so it has no beats to repeat\n"
+                f"{manifest_of(stepper).file} has no periodic stimulus, so it has no beats to repeat\n"
                 "  Pace it: protocol=cc.Pacing(PERIOD), or --pace PERIOD."
             )
         return own

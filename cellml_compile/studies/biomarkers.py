@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.trace import Trace, voltage_name
 
 OK, NOT_FIRED, NOT_REPOLARISED = "ok", "not fired", "not repolarised"
@@ -45,13 +47,37 @@ def biomarkers(
     """
     if not isinstance(trace, Trace):
         raise UsageError(f"biomarkers takes the trace that `simulate` returns, not {trace!r:.60}")
-    calcium = calcium_name(trace) if calcium is None else calcium
-    time, voltage, ions = trace.time, trace.voltage, None if calcium is None else trace[calcium]
-    percentages, mv = _percentages(levels), _millivolts(trace)
-    threshold = _threshold(voltage, mv) if threshold is None else arrays.number(threshold, "threshold")
+    manifest, time = manifest_of(trace), trace.time
+    calcium = calcium_name(manifest, trace) if calcium is None else calcium
+    voltage, ions = trace.voltage, None if calcium is None else trace[calcium]
+    percentages = read_levels(levels)
+    threshold = None if threshold is None else arrays.number(threshold, "threshold")
     stimuli = trace.stimuli[trace.stimuli < time[-1] - 1e-12 * abs(time[-1])]
+    return measure(manifest, time, voltage, ions, stimuli, percentages, threshold)
+
+
+def marker_names(percentages: Sequence[float], calcium: bool) -> list[str]:
+    """The numbers that `measure` gives for each beat."""
+    names = ["activation_time", "rest", "peak", "max_upstroke", *(f"apd{level:g}" for level in percentages)]
+    return names + ["calcium_rest", "calcium_peak", "calcium_amplitude"] * calcium
+
+
+def measure(
+    manifest: Manifest,
+    time: Array,
+    voltage: Array,
+    ions: Array | None,
+    stimuli: Array,
+    percentages: Sequence[float],
+    threshold: float | None,
+    lowest: float = np.inf,
+) -> dict[str, NDArray[Any]]:
+    """`biomarkers`, of samples that need not be even. `lowest` is a potential that the cell had before them."""
+    lowest, highest = min(lowest, voltage.min()), voltage.max()
+    mv = _millivolts(manifest, max(-lowest, highest))
+    threshold = _threshold(lowest, highest, mv) if threshold is None else threshold
     # A stimulus alone can lift a refractory cell over the threshold, so paced beats must start from lower.
-    room = min(threshold - voltage.min(), _DEEPEST_MV / mv if mv else np.inf)
+    room = min(threshold - lowest, _DEEPEST_MV / mv if mv else np.inf)
     upstrokes, troughs = _upstrokes(voltage, threshold, room / (2 if len(stimuli) else 3))
 
     if len(stimuli):
@@ -67,9 +93,7 @@ def biomarkers(
     )
 
     durations = {f"apd{percentage:g}": percentage / 100 for percentage in percentages}
-    names = ["activation_time", "rest", "peak", "max_upstroke", *durations]
-    names += [] if ions is None else ["calcium_rest", "calcium_peak", "calcium_amplitude"]
-    found = {name: np.full(len(starts), np.nan) for name in names}
+    found = {name: np.full(len(starts), np.nan) for name in marker_names(percentages, ions is not None)}
     status = np.where(fired, NOT_REPOLARISED, NOT_FIRED)
     for beat in np.flatnonzero(fired):
         span = slice(firsts[beat], ends[beat] + 1)
@@ -84,15 +108,16 @@ def biomarkers(
             for name, share in durations.items():
                 values[name] = _fall(t[top:], v[top:], v[top] - share * (v[top] - rest)) - activation
             if ions is not None:
-                highest = int(ions[span].argmax())
-                low, high = ions[span][: highest + 1].min(), ions[span][highest]
+                crest = int(ions[span].argmax())
+                low, high = ions[span][: crest + 1].min(), ions[span][crest]
                 values |= {"calcium_rest": low, "calcium_peak": high, "calcium_amplitude": high - low}
         for name, value in values.items():
             found[name][beat] = value
     return {"status": status, "start": np.array(starts), **found}
 
 
-def _percentages(levels: float | Iterable[float]) -> list[float]:
+def read_levels(levels: float | Iterable[float]) -> list[float]:
+    """The percentages of repolarisation to measure, with 90 and 50 among them."""
     listed = levels if isinstance(levels, Iterable) and not isinstance(levels, str) else [levels]
     asked = [arrays.number(level, "a level") for level in listed]
     for level in asked:
@@ -101,27 +126,25 @@ def _percentages(levels: float | Iterable[float]) -> list[float]:
     return sorted({90.0, 50.0, *asked}, reverse=True)
 
 
-def calcium_name(trace: Trace) -> str | None:
-    """The cytosolic calcium, if the trace holds it: by its ontology term, or by a name that is plainly it."""
-    if _CALCIUM_TERM in trace._manifest.aliases:
-        return _CALCIUM_TERM if _CALCIUM_TERM in trace else None
-    named = [known for known in trace if _CALCIUM_NAME.fullmatch(known.rpartition(".")[2])]
+def calcium_name(manifest: Manifest, held: Collection[str]) -> str | None:
+    """The cytosolic calcium, if it is among those held: by its ontology term, or by a name that is plainly it."""
+    if _CALCIUM_TERM in manifest.aliases:
+        return _CALCIUM_TERM if manifest.aliases[_CALCIUM_TERM][0] in set(held) else None
+    named = [known for known in held if _CALCIUM_NAME.fullmatch(known.rpartition(".")[2])]
     return named[0] if len(named) == 1 else None
 
 
-def _millivolts(trace: Trace) -> float:
-    """Millivolts per unit of the potential, or 0 if it is scaled."""
-    manifest, size = trace._manifest, np.abs(trace.voltage).max()
-    units = trace.units(voltage_name(manifest))
+def _millivolts(manifest: Manifest, size: float) -> float:
+    """Millivolts per unit of a potential that reaches this size, or 0 if it is scaled."""
+    units = manifest.variables[voltage_name(manifest)].units
     if units in ("mV", "dimensionless") or manifest.units == "standard":
         return float(units == "mV" and size > _MOST_SCALED)  # Some files call a scaled potential millivolts.
     # The file has a name of its own for them, but no membrane holds half a volt.
     return 1000.0 if size < _LEAST_SCALED else float(size > _MOST_SCALED)
 
 
-def _threshold(voltage: Array, mv: float) -> float:
+def _threshold(low: float, high: float, mv: float) -> float:
     """-20 mV. A potential that is scaled, or measured from rest, must rise half way, and by enough."""
-    low, high = voltage.min(), voltage.max()
     if mv and low * mv < _THRESHOLD_MV:
         return _THRESHOLD_MV / mv
     return float(low + max((high - low) / 2, _LEAST_MV / mv if mv else _LEAST_SCALED))

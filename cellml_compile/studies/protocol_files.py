@@ -32,7 +32,7 @@ _CURRENT = dict.fromkeys(("uA/uF", "pA/pF", "A/F"), 1.0)
 def read_protocol(path: Path, manifest: Manifest, interpolate: bool = False) -> list[Clamp | Pulse]:
     """Each value holds from its row's time on. An empty cell leaves its column out of that row."""
     sheet, names = read_sheet(path), Names(manifest)
-    sheet = replace(sheet, headings=[_in_own_case(heading, manifest) for heading in sheet.headings])
+    sheet = replace(sheet, headings=[in_own_case(heading, manifest) for heading in sheet.headings])
     variables = [_variable(sheet, heading, manifest, names) for heading in sheet.headings]
     for at, variable in enumerate(variables):
         if variable in variables[:at]:
@@ -62,7 +62,7 @@ def read_protocol(path: Path, manifest: Manifest, interpolate: bool = False) -> 
     return protocol
 
 
-def _in_own_case(heading: Heading, manifest: Manifest) -> Heading:
+def in_own_case(heading: Heading, manifest: Manifest) -> Heading:
     """A heading as the model spells it, if only its capitals differ and only one spelling fits."""
     known = [*manifest.variables, *manifest.aliases]
     spellings = {each for name in known for each in (name, name.rpartition(".")[2])}

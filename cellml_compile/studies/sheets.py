@@ -7,6 +7,7 @@ import csv
 import io
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -56,6 +57,9 @@ class Sheet:
     """The line of the file that each row is on."""
     values: Array
     """A row per line, a column per heading. NaN stands for an empty cell."""
+    label_heading: str
+    labels: list[str]
+    """The text in a first column that names the rows, if there is one."""
 
     def fault(self, line: int, message: str) -> UsageError:
         return UsageError(f"{self.file}:{line}: {message}")
@@ -74,14 +78,18 @@ class _Row(NamedTuple):
         return self.filled[0].startswith("#") and not self.filled[0].endswith(("!", "?", "N/A"))
 
 
-def read_sheet(path: Path) -> Sheet:
-    """Titles above the header, comments, empty rows and empty columns are passed over. All else must be read."""
+def read_sheet(path: Path, names_rows: Callable[[str], bool] = lambda _: False) -> Sheet:
+    """Titles above the header, comments, empty rows and empty columns are passed over. All else must be read.
+
+    A first column may hold any text if `names_rows` is true of its heading.
+    """
     text = _decode(path).translate(_TYPOGRAPHY)
     separator = _separator(text)
     try:
         rows = _rows(text, separator)
     except csv.Error as error:
         raise UsageError(f"{path} cannot be read as CSV: {error}") from None
+    label_heading, labels, rows = _without_labels(rows, names_rows)
     header, body = _header_and_body(path, rows)
     mark = _decimal_mark(path, body, separator)
     columns = [at for at, name in enumerate(header.cells) if name]
@@ -101,7 +109,32 @@ def read_sheet(path: Path) -> Sheet:
                 f"{path}:{row.line}: this row ends before the column {header.cells[columns[-1]]!r:.60}"
             )
     headings = [_heading(header.cells[at]) for at in columns]
-    return Sheet(str(path), headings, header.line, [row.line for row in body], values[:, columns])
+    lines = [row.line for row in body]
+    named = [labels[line] for line in lines] if labels else []
+    return Sheet(str(path), headings, header.line, lines, values[:, columns], label_heading, named)
+
+
+def _without_labels(
+    rows: list[_Row], names_rows: Callable[[str], bool]
+) -> tuple[str, dict[int, str], list[_Row]]:
+    """The heading of a first column that names the rows, its text by line, and the rows without it."""
+    for at, (_, (heading, *others)) in enumerate(rows[:_LINES_TO_JUDGE]):
+        names = [cell for cell in others if cell]
+        if at and all(map(_is_number, rows[at - 1].filled)):
+            break
+        if names and names_rows(heading) and not any(map(_is_number, names)):
+            rest = [
+                row
+                for row in rows[at:]
+                if row is rows[at] or not row.is_comment or _is_number(row.filled[-1])
+            ]
+            if not any(row.cells[0] for row in rest[1:]):
+                break
+            cut = [_Row(row.line, row.cells[1:]) for row in rest]
+            # A name with no values is kept, to be refused as any other text is.
+            kept = [short if short.filled else row for short, row in zip(cut, rest)]
+            return heading, {row.line: row.cells[0] for row in rest}, kept
+    return "", {}, rows
 
 
 def _decode(path: Path) -> str:
@@ -145,17 +178,26 @@ def _is_number(cell: str) -> bool:
 
 
 def _separator(text: str) -> str:
-    """The one that splits most lines into numbers."""
+    """The one that splits most lines into numbers, or else into a name and numbers."""
 
-    def score(separator: str) -> tuple[int, int]:
+    def score(separator: str) -> tuple[int, int, int]:
         try:
             rows = [row for row in _rows(text, separator, _LINES_TO_JUDGE) if len(row.cells) > 1]
         except csv.Error:
-            return -1, 0
+            return -1, 0, 0
         numeric = sum(all(map(_is_number, row.filled)) for row in rows)
-        return numeric, len(rows) * (separator != " ")
+        named = sum(all(map(_is_number, row.filled[1:])) for row in rows)
+        return numeric, named * (separator != " "), len(rows) * (separator != " ")
 
-    return max(_SEPARATORS, key=score)
+    best = max(_SEPARATORS, key=score)
+    return ";" if best == "," and _is_one_column(text) else best
+
+
+def _is_one_column(text: str) -> bool:
+    """Whether commas are decimal marks in a lone column: its header has none, and each line is one number."""
+    lines = [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
+    first = next((at for at, line in enumerate(lines) if _is_number(line)), 0)
+    return first > 0 and "," not in lines[first - 1] and all(map(_NUMBER[","].fullmatch, lines[first:]))
 
 
 def _header_and_body(path: Path, rows: list[_Row]) -> tuple[_Row, list[_Row]]:

@@ -71,7 +71,7 @@ def load_state(path: str | os.PathLike[str], stepper: Stepper) -> Array:
 def _checked(path: object, stepper: object) -> tuple[Path, Manifest]:
     if not isinstance(path, (str, os.PathLike)) or not isinstance(stepper, Stepper):
         raise UsageError(f"expected a file's path and then a stepper, not {path!r:.60} and {stepper!r:.60}")
-    return Path(path), stepper._manifest
+    return Path(path), manifest_of(stepper)
 
 
 def _some(names: list[str]) -> str:

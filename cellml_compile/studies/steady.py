@@ -21,6 +21,7 @@ import numpy as np
 from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.launch import Parameters, State
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.runtime.stepper import Stepper
@@ -28,6 +29,7 @@ from cellml_compile.studies.beat_map import BeatMap
 from cellml_compile.studies.krylov import Projection, projections
 
 UNSETTLED = "did not reach a steady state"
+TOLERANCE = 1e-6
 
 _LONGEST_CYCLE = 8
 _FADING = 1e-4
@@ -68,7 +70,7 @@ def steady_state(
     *,
     parameters: Parameters | None = None,
     state: State | None = None,
-    tolerance: float = 1e-6,
+    tolerance: float = TOLERANCE,
     accelerate: bool = True,
     max_beats: int = 10_000,
     dt: float | None = None,
@@ -86,16 +88,13 @@ def steady_state(
     if not isinstance(stepper, Stepper):
         raise UsageError(f"steady_state takes the stepper that `compile` returns, not {stepper!r:.60}")
     tolerance, max_beats = arrays.positive(tolerance, "tolerance"), arrays.count(max_beats, "max_beats")
-    if stepper.adaptive and rtol is None:
-        rtol = min(max(tolerance / 100, 1e-11), 1e-7)
-    solver: dict[str, Any] = {"dt": dt, "rtol": rtol, "atol": atol}
-    beat = BeatMap(stepper, protocol, parameters, checks, solver)
-    search = _Search(beat, beat.lead_in(state), tolerance, max_beats, progress)
+    beat = BeatMap(stepper, protocol, parameters, checks, quiet_solver(stepper, tolerance, dt, rtol, atol))
+    search = Search(beat, beat.lead_in(state), tolerance, max_beats, progress)
     period = search.accelerated() if accelerate else search.pace(max_beats)
     if period is None:
         change = np.abs(search.states[-1] - search.states[-2])
         warnings.warn(
-            f"{stepper._manifest.file} {UNSETTLED} in {beat.count} beats: the state still "
+            f"{manifest_of(stepper).file} {UNSETTLED} in {beat.count} beats: the state still "
             f"changes by {search.change(1):.2g} per beat, most of all {stepper.state_names[change.argmax()]}\n"
             "  It may need more beats, fail to conserve its ions, or beat irregularly."
             + " Fixed steps leak ions too: try rosenbrock."
@@ -106,7 +105,18 @@ def steady_state(
     return SteadyState(search.states[-1], beat.start, beat.count, period, search.change(period or 1))
 
 
-class _Search:
+def quiet_solver(
+    stepper: Stepper, tolerance: float, dt: float | None, rtol: float | None, atol: float | None
+) -> dict[str, Any]:
+    """The solver's settings, with a default `rtol` whose noise does not hide a change of `tolerance`."""
+    if stepper.adaptive and rtol is None:
+        rtol = min(max(tolerance / 100, 1e-11), 1e-7)
+    return {"dt": dt, "rtol": rtol, "atol": atol}
+
+
+class Search:
+    """One cell on its way to a cycle. `accelerated` and `pace` return the period, or None."""
+
     def __init__(
         self,
         beat: BeatMap,

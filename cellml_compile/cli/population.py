@@ -1,0 +1,175 @@
+"""Pace many variants of a cell, and write each one's biomarkers.
+
+The cells are the rows of a table (--parameters), or are sampled from ranges (--vary, --count). Finished cells
+are kept in OUT.csv.resume, from which the same command goes on after an interruption. With no -o, the CSV goes
+to standard output and nothing is kept.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cellml_compile.cli import arguments
+from cellml_compile.cli.terminal import progress, table, tell
+from cellml_compile.errors import Error, SimulationError, UsageError
+from cellml_compile.files import replacing
+
+if TYPE_CHECKING:
+    from cellml_compile.runtime.stepper import Stepper
+    from cellml_compile.studies.population.study import Columns, Study
+
+
+def _range(text: str) -> tuple[str, tuple[float | str, ...]]:
+    name, bounds = arguments.pair(text)
+    try:
+        low, high, *rest = bounds.split(":")
+        if rest in ([], ["log"]):
+            return name, (float(low), float(high), *rest)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected VAR=LOW:HIGH or VAR=LOW:HIGH:log, not {text!r}")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    arguments.add_model(parser)
+    positive = arguments.positive
+    add = parser.add_argument_group("the cells").add_argument
+    add("--parameters", metavar="TABLE.csv", type=Path, help="a column per parameter and a row per cell")
+    add("--vary", metavar="VAR=LOW:HIGH[:log]", type=_range, action="append", help="a range to sample")
+    add("--count", metavar="N", type=int, help="how many cells to sample")
+    add("--seed", metavar="S", type=int, help="of the sample (0)")
+    add("--scale", action="store_true", help="the table and the ranges hold factors of the model's values")
+    add("--set", metavar="VAR=X", type=arguments.assignment, action="append", help="a value for every cell")
+
+    add = parser.add_argument_group("the experiment").add_argument
+    add("--beats", metavar="N", type=int, help="stimuli per cell (100), or with --steady the most (2000)")
+    add("--steady", action="store_true", help="pace each cell until its beats repeat")
+    add("--pace", metavar="PERIOD", type=positive, help="stimulate at this period, not the model's own")
+    add(
+        "--apd", metavar="PERCENT", type=positive, action="append", help="an APD to measure besides 90 and 50"
+    )
+    add("--threshold", metavar="V", type=float, help="the potential at which a beat fires (-20 mV)")
+    add("--calcium", metavar="VAR", help="the calcium to measure (the cytosol's)")
+    add("--no-checks", action="store_true", help="measure cells whose states leave their ranges too")
+
+    add = parser.add_argument_group("the run").add_argument
+    add("-o", "--output", metavar="OUT.csv", type=Path, help="write a row per cell here")
+    add("--plot", metavar="OUT.png", type=Path, help="draw the spread here: .png, .svg or .pdf")
+    add("--threads", metavar="N", type=int, help="how many to use (one per core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, such as tcp://HOST:8786")
+    add("--dt", metavar="H", type=positive, help="the step (0.01 ms), or an adaptive method's largest")
+    add(
+        "--rtol",
+        metavar="R",
+        type=positive,
+        help="an adaptive method's relative tolerance (found by a trial)",
+    )
+    add("--atol", metavar="A", type=positive, help="an adaptive method's absolute tolerance")
+    arguments.add_method(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from cellml_compile import compiler
+    from cellml_compile.runtime.internals import manifest_of
+    from cellml_compile.studies import plots
+
+    if not args.parameters and not args.vary:
+        raise UsageError("give the cells: --parameters TABLE.csv, or --vary VAR=LOW:HIGH with --count N")
+    if args.seed is not None and not args.vary:
+        raise UsageError("--seed applies to the ranges of --vary, and none is given")
+    if args.plot:
+        plots.check_format(args.plot)
+    path = compiler.model_path(args.model)
+    _check_outputs(args, Path(path))
+    stepper = compiler.compile(path, **arguments.compile_choices(args))
+    for warning in manifest_of(stepper).warnings:
+        tell(warning)
+    study = _study(args, stepper)
+    to_file = args.output and (args.output.is_file() or not args.output.exists())
+    resume = Path(f"{args.output}.resume") if to_file else None
+    try:
+        with progress(f"{len(study.cells)} cells") as report:
+            results = study.run(args.threads, args.scheduler, resume, report, tell)
+    except KeyboardInterrupt:
+        if resume and resume.exists():
+            tell(f"The finished cells are in {resume}. The same command goes on from there.")
+        raise
+    _write(args, study, results)
+    if resume:
+        resume.unlink(missing_ok=True)
+    _summarise(study, results, bool(to_file))
+    return 0
+
+
+def _check_outputs(args: argparse.Namespace, model: Path) -> None:
+    """A file that cannot be written, or that would replace an input, is found before the run."""
+    taken = {os.path.realpath(model): "the model itself"}
+    taken |= {os.path.realpath(args.parameters): "the table of parameters"} if args.parameters else {}
+    for content, output in {"the results": args.output, "the picture": args.plot}.items():
+        if output is None:
+            continue
+        if (other := taken.setdefault(os.path.realpath(output), content)) != content:
+            raise UsageError(f"{output} is {other}, and would be overwritten by {content}")
+        if output.is_dir():
+            raise Error(f"cannot write {output}: it is a folder")
+        folder = next(parent for parent in Path(os.path.realpath(output)).parents if parent.exists())
+        is_device = output.exists() and not output.is_file()
+        if not is_device and not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise Error(f"cannot write {output}: {folder} is not a folder that can be written to")
+
+
+def _study(args: argparse.Namespace, stepper: Stepper) -> Study:
+    from cellml_compile.runtime.protocols import Pacing
+    from cellml_compile.studies.population.inputs import given_table
+    from cellml_compile.studies.population.study import Study, make_table
+
+    ranges = arguments.unique(args.vary) if args.vary else None
+    cells = make_table(stepper, args.parameters, ranges, args.count, args.seed or 0, args.scale)
+    return Study(
+        stepper,
+        cells.joined(given_table(stepper, arguments.unique(args.set or ()), scale=False)),
+        protocol=Pacing(args.pace) if args.pace else None,
+        levels=args.apd or (),
+        checks=not args.no_checks,
+        **{
+            name: getattr(args, name)
+            for name in ("beats", "steady", "threshold", "calcium", "dt", "rtol", "atol")
+        },
+    )
+
+
+def _write(args: argparse.Namespace, study: Study, results: Columns) -> None:
+    from cellml_compile.runtime.internals import manifest_of
+    from cellml_compile.studies.population import report
+
+    if args.output:
+        with replacing(args.output) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
+            report.write_csv(stream, results)
+        tell(f"wrote {args.output}")
+    else:
+        report.write_csv(sys.stdout, results)
+        sys.stdout.flush()
+    if args.plot:
+        with replacing(args.plot) as draft:
+            title = manifest_of(study.experiment.stepper).model
+            report.draw(results, report.marker_units(study.experiment), title, draft)
+        tell(f"wrote {args.plot}")
+
+
+def _summarise(study: Study, results: Columns, to_stdout: bool) -> None:
+    from cellml_compile.studies.population import report
+    from cellml_compile.studies.population.experiment import DIVERGED, OUT_OF_RANGE
+
+    experiment, status = study.experiment, results["status"]
+    paced = "at steady state" if experiment.steady else f"at beat {experiment.beats}"
+    lines = f"{len(status)} cell{'s' * (len(status) > 1)} {paced}: {report.tally(results)}"
+    if rows := report.spread(results, report.marker_units(experiment)):
+        lines += "\n" + table(rows)
+    print(lines, file=sys.stdout if to_stdout else sys.stderr, flush=True)
+    if ((status == DIVERGED) | (status == OUT_OF_RANGE)).all():
+        advice = "Check the parameters" + ("." if experiment.stepper.adaptive else ", or try a smaller --dt.")
+        raise SimulationError(f"every cell failed, the first in {results['cause'][0]}\n  {advice}")

@@ -1,0 +1,1 @@
+"""Many variants of one cell, each paced and measured."""

@@ -1,0 +1,167 @@
+"""Where a population's cells come from: a table, arrays, or ranges to sample."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cellml_compile.errors import UnknownNameError, UsageError
+from cellml_compile.runtime import arrays
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.internals import manifest_of, names_of
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.variants import require_constant
+from cellml_compile.studies.protocol_files import in_own_case
+from cellml_compile.studies.sheets import Heading, Sheet, read_sheet
+
+_LABELS = re.compile(r"(?i)(cell|model|variant|sample|row)?[ _.]?(id|name|label|index|number|no\.?|#)?")
+_PREFIXES = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "centi": "c", "μ": "u"}
+_SYMBOLS = {"siemens": "S", "farad": "F", "volt": "V", "molar": "M", "second": "s", "ampere": "A", "per": "/"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Values by the names that the user gave: one for all cells, or one for each."""
+
+    columns: dict[str, Array] = field(default_factory=dict)
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    """A first column that names the cells, under its heading."""
+
+    def joined(self, other: Table) -> Table:
+        for name in self.columns.keys() & other.columns.keys():
+            raise UsageError(f"{name} is set twice")
+        return Table(self.columns | other.columns, self.labels | other.labels)
+
+    def count(self) -> int:
+        lengths = {name: len(values) for name, values in self.columns.items() if values.ndim}
+        if not lengths:
+            raise UsageError(
+                "nothing varies between cells: give a value per cell for a parameter, or a range"
+            )
+        (first, count), *others = lengths.items()
+        for name, length in others:
+            if length != count:
+                raise UsageError(f"{first} has values for {count} cells, and {name} for {length}")
+        if not count:
+            raise UsageError(f"{first} has no values, so the population has no cells")
+        return count
+
+
+def variable_of(stepper: Stepper, name: str) -> str:
+    """The constant or state that a name sets."""
+    variable = names_of(stepper)(name).variable
+    if (kind := manifest_of(stepper).variables[variable].kind) != "state":
+        require_constant(variable, kind)
+    return variable
+
+
+def given_table(stepper: Stepper, parameters: Any, scale: bool) -> Table:
+    """From the path of a CSV file, or from anything with names and values as `items()`."""
+    if isinstance(parameters, str | os.PathLike):
+        return _read_table(stepper, Path(parameters), scale)
+    if parameters is not None and not hasattr(parameters, "items"):
+        raise UsageError(
+            f"parameters must be a CSV file's path or map names to values, not {parameters!r:.60}"
+        )
+    table = Table()
+    for name, values in () if parameters is None else parameters.items():
+        shape = (len(values),) if hasattr(values, "__len__") and getattr(values, "ndim", 1) else ()
+        table = table.joined(Table({name: arrays.shaped(values, f"parameter {name}", shape)}))
+    return table
+
+
+def _read_table(stepper: Stepper, path: Path, scale: bool) -> Table:
+    manifest = manifest_of(stepper)
+    spellings = {
+        each for name in (*manifest.variables, *manifest.aliases) for each in (name, name.split(".")[-1])
+    }
+    sheet = read_sheet(path, lambda heading: heading not in spellings and bool(_LABELS.fullmatch(heading)))
+    columns, taken = {}, {}
+    for given, values in zip(sheet.headings, sheet.values.T):
+        heading = in_own_case(given, manifest)
+        try:
+            variable = variable_of(stepper, heading.name)
+        except UsageError as error:
+            hint = "\n  A first column that names the cells may be headed cell, id, name or label."
+            raise sheet.fault(
+                sheet.header_line, f"{error}{hint * isinstance(error, UnknownNameError)}"
+            ) from None
+        if variable in taken:
+            raise sheet.fault(
+                sheet.header_line, f"{variable} has two columns: {taken[variable]} and {given.name}"
+            )
+        _check_units(sheet, heading, stepper, scale)
+        if len(empty := np.flatnonzero(np.isnan(values))):
+            raise sheet.fault(sheet.lines[empty[0]], f"this row has no value for {given.name}")
+        columns[heading.name], taken[variable] = values, given.name
+    return Table(columns, {sheet.label_heading or "cell": sheet.labels} if sheet.labels else {})
+
+
+def _spelling(units: str) -> str:
+    """The same for mS/µF and milliS_per_microF."""
+    text = unicodedata.normalize("NFKC", units)
+    for word, short in (_PREFIXES | _SYMBOLS).items():
+        text = text.replace(word, short)
+    text = re.sub(r"[\s_^*·]", "", text).removeprefix("1")
+    return "" if text in ("dimensionless", "-") else text
+
+
+def _check_units(sheet: Sheet, heading: Heading, stepper: Stepper, scale: bool) -> None:
+    if not heading.units:
+        return
+    name = names_of(stepper)(heading.name)
+    own = "dimensionless" if scale else manifest_of(stepper).variables[name.variable].units
+    if _spelling(heading.units) != _spelling(own) or (name[1:] != (1, 0) and not scale):
+        wanted = "as a factor" if scale else f"in {own}" if name[1:] == (1, 0) else "in the model's units"
+        raise sheet.fault(
+            sheet.header_line,
+            f"cannot convert {heading.name} from {heading.units!r:.40}\n  Give it {wanted}, and name no units.",
+        )
+
+
+def sampled_table(ranges: Mapping[str, Sequence[Any]], count: int, seed: int) -> Table:
+    """A Latin hypercube: each range is cut into `count` equal parts, and each part holds one cell."""
+    if not isinstance(ranges, Mapping):
+        raise UsageError(f"ranges must map names to (low, high), not be {ranges!r:.60}")
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
+        raise UsageError(f"the seed must be a whole number from 0 to {2**32 - 1}, not {seed!r:.60}")
+    arrays.require_memory(count * (3 * len(ranges) + 60), f"{count} cells", "Run fewer at once.")
+    random, columns = np.random.RandomState(seed), {}  # This generator's stream is the same in every numpy.
+    for name, bounds in ranges.items():
+        low, high, logarithmic = _bounds(name, bounds)
+        share = (random.permutation(count) + random.random_sample(count)) / count
+        values = low ** (1 - share) * high**share if logarithmic else low * (1 - share) + high * share
+        columns[name] = np.clip(values, low, high)
+    return Table(columns)
+
+
+def _bounds(name: str, bounds: Any) -> tuple[float, float, bool]:
+    parts = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) and np.iterable(bounds) else []
+    if len(parts) < 2 or parts[2:] not in ([], ["log"]):
+        raise UsageError(f'the range of {name} must be (low, high) or (low, high, "log"), not {bounds!r:.60}')
+    low, high = (arrays.number(end, f"an end of the range of {name}") for end in parts[:2])
+    if low > high:
+        raise UsageError(f"the range of {name} runs backwards, from {low:g} to {high:g}")
+    if parts[2:] and low <= 0:
+        raise UsageError(
+            f"the range of {name} is logarithmic, so it must lie above zero, not start at {low:g}"
+        )
+    return low, high, bool(parts[2:])
+
+
+def scaled(stepper: Stepper, factors: Table) -> Table:
+    """The model's own values, times these factors."""
+    own, columns = stepper.cells(1, threads=1), {}
+    for name, values in factors.columns.items():
+        variable = variable_of(stepper, name)
+        if not own[name][0]:
+            raise UsageError(f"{variable} is 0 in the model, so a factor cannot change it")
+        columns[name] = arrays.shaped(values * own[name][0], f"{name}, once scaled,", values.shape)
+    return Table(columns, factors.labels)

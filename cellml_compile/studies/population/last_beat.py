@@ -1,0 +1,72 @@
+"""Measures one beat of one cell, from samples that are dense only around its upstroke."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.engine import Recording
+from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.trace import voltage_name
+from cellml_compile.studies.biomarkers import measure
+from cellml_compile.studies.population.experiment import Experiment, Timing
+
+_FINE_MS, _COARSE_MS = 0.01, 0.5
+_DENSE_MS = 6.0
+"""How long samples stay dense: at first after the stimulus, and on a second try after the upstroke."""
+_GROWTH = 1.01
+
+
+@lru_cache(maxsize=8)
+def _offsets(period: float, dense: float, fine: float, coarse: float) -> Array:
+    """Times from 0 to `period`: `fine` apart up to `dense`, and then gradually `coarse`."""
+    widening = fine * _GROWTH ** np.arange(math.log(max(coarse / fine, 1), _GROWTH))
+    gaps = (
+        [0.0],
+        np.full(math.ceil(dense / fine), fine),
+        widening,
+        np.full(math.ceil(period / coarse), coarse),
+    )
+    times = np.cumsum(np.concatenate(gaps))
+    return np.append(times[times < period - fine / 2], period)
+
+
+def measure_beat(
+    experiment: Experiment, cell: Array, timing: Timing, state: Array, onset: float
+) -> tuple[str, dict[str, float], Array]:
+    """The status and biomarkers of the beat from `state` at `onset` to the next stimulus, and the state there."""
+    manifest = manifest_of(experiment.stepper)
+    fine, coarse, dense = (ms / manifest.ms_per_time_unit for ms in (_FINE_MS, _COARSE_MS, _DENSE_MS))
+    if not manifest.adaptive:  # Between steps there are only straight lines.
+        fine = experiment.last.dt * max(round(fine / experiment.last.dt), 1)
+    beat = _sampled(experiment, cell, timing, state, onset, _offsets(timing.period, dense, fine, coarse))
+    if (activation := beat[1]["activation_time"]) > dense / 2:
+        offsets = _offsets(timing.period, dense * math.ceil(activation / dense + 1), fine, coarse)
+        return _sampled(experiment, cell, timing, state, onset, offsets)
+    return beat
+
+
+def _sampled(
+    experiment: Experiment, cell: Array, timing: Timing, state: Array, onset: float, offsets: Array
+) -> tuple[str, dict[str, float], Array]:
+    engine, recording = experiment.engine(cell, timing, state, onset), Recording(onset + offsets, len(state))
+    recording.states[0], recording.done = state, 1
+    engine.advance(timing.period, experiment.last, recording=recording)
+    end = recording.states[recording.done :] = engine.storage.get_states(0, 1)[0]
+    library = engine.library
+
+    def series(name: str) -> Array:
+        found = library.names(name)
+        if (index := library.names.state_index.get(found.variable)) is not None:
+            return found.read(recording.states[:, index].copy())
+        points = engine.points(recording.times, recording.states, engine.parameters())
+        return found.read(library.evaluate(points, library.outputs([found.variable]))[0])
+
+    voltage = series(voltage_name(library.manifest))
+    ions = None if experiment.calcium is None else series(experiment.calcium)
+    criteria = experiment.percentages, experiment.threshold, experiment.resting
+    found = measure(library.manifest, offsets, voltage, ions, offsets[:1], *criteria)
+    return str(found["status"][0]), {name: float(found[name][0]) for name in experiment.markers}, end

@@ -1,0 +1,67 @@
+"""Chooses an adaptive method's tolerances: as loose as leaves the biomarkers accurate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cellml_compile.errors import UsageError
+from cellml_compile.runtime.engine import Pace
+from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.launch import read_pace
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.studies.population.batch import run_batch
+from cellml_compile.studies.population.experiment import Experiment
+from cellml_compile.studies.steady import TOLERANCE, quiet_solver
+
+_LOOSEST_RTOL, _ATOL_PER_RTOL = 1e-4, 4.0
+"""A small state's error in proportion to its peak is what counts, so `atol` may be the larger."""
+_RUNGS = 4
+_RUNG = 5.0
+_LAST_BEAT = 10.0
+"""The beat that is measured has tolerances this much tighter."""
+_TRIAL_BEATS = 100
+_ALLOWED = {"apd90": 3e-4, "apd50": 3e-4, "max_upstroke": 1e-3, "calcium_amplitude": 5e-3}
+"""The relative errors that the trial cell may have."""
+
+
+def paces(
+    stepper: Stepper, steady: bool, dt: float | None, rtol: float | None, atol: float | None
+) -> tuple[Pace, Pace]:
+    """For the beats before the last, and for the last."""
+    solver = (
+        quiet_solver(stepper, TOLERANCE, dt, rtol, atol) if steady else {"dt": dt, "rtol": rtol, "atol": atol}
+    )
+    pace = read_pace(manifest_of(stepper), **solver)
+    return pace, pace
+
+
+def calibrated(experiment: Experiment) -> Experiment:
+    """With the loosest tolerances at which the model's own cell keeps the biomarkers that it has at the default.
+
+    No row takes part in the trial, so no row can change another's result.
+    """
+    trial = replace(experiment, beats=min(experiment.beats, _TRIAL_BEATS))
+    own = experiment.stepper.cells(1, threads=1)
+    cell = np.array([[own[name][0] for name in (*experiment.constants, *experiment.states)]])
+
+    def outcome(**chosen: Pace) -> dict[str, float]:
+        return dict(zip(trial.fields, run_batch(replace(trial, **chosen), cell, lambda _: None)[0]))  # type: ignore[arg-type]
+
+    try:
+        expected = outcome()
+    except UsageError:  # Only the rows give it a stimulus.
+        return experiment
+    for rung in range(0 if math.isnan(expected["apd90"]) else _RUNGS):
+        lead, last = (
+            replace(experiment.lead, rtol=rtol, atol=_ATOL_PER_RTOL * rtol)
+            for rtol in (_LOOSEST_RTOL / _RUNG**rung, _LOOSEST_RTOL / _RUNG**rung / _LAST_BEAT)
+        )
+        found = outcome(lead=lead, last=last)
+        if all(
+            abs(found[n] - expected[n]) <= e * abs(expected[n]) for n, e in _ALLOWED.items() if n in found
+        ):
+            return replace(experiment, lead=lead, last=last)
+    return experiment

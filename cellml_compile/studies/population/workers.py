@@ -1,0 +1,166 @@
+"""Runs batches of cells on this machine's threads, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache, partial
+from queue import Empty, SimpleQueue
+from typing import Any, Protocol
+
+from cellml_compile import __version__
+from cellml_compile.errors import Error, UsageError
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.studies.population.batch import run_batch
+from cellml_compile.studies.population.experiment import Experiment
+
+_POLL_SECONDS = 0.2
+_CONNECT_SECONDS = 10
+_BUILDING = threading.Lock()
+
+
+class Workers(Protocol):
+    capacity: int
+    """How many batches to hand over before any has come back."""
+
+    def submit(self, number: int, cells: Array) -> Any:
+        """A future of a batch's results."""
+
+    def under_way(self) -> float:
+        """The cells' worth of work that is done in batches that are not finished."""
+
+
+def results(workers: Workers, batches: Sequence[Callable[[], Array]]) -> Iterator[tuple[int, Array] | None]:
+    """Each batch's number and results as it ends, and None now and then while none does."""
+    ended: SimpleQueue[int] = SimpleQueue()
+    running: dict[int, Any] = {}
+    handed = 0
+    while running or handed < len(batches):
+        while handed < len(batches) and len(running) < workers.capacity:
+            running[handed] = workers.submit(handed, batches[handed]())
+            running[handed].add_done_callback(lambda _, number=handed: ended.put(number))
+            handed += 1
+        try:
+            number = ended.get(timeout=_POLL_SECONDS)
+        except Empty:
+            yield None
+        else:
+            yield number, running.pop(number).result()
+
+
+class _Abandoned(Exception):
+    """Ends a batch whose results nobody waits for."""
+
+
+class _Threads:
+    def __init__(self, experiment: Experiment, count: int) -> None:
+        self.capacity, self._experiment = 2 * count, experiment
+        self._pool, self._closed = ThreadPoolExecutor(count, "population"), False
+        self._done: dict[int, float] = {}
+
+    def submit(self, number: int, cells: Array) -> Any:
+        return self._pool.submit(self._run, number, cells)
+
+    def under_way(self) -> float:
+        return sum(self._done.copy().values())
+
+    def _run(self, number: int, cells: Array) -> Array:
+        def tick(share: float) -> None:
+            if self._closed:
+                raise _Abandoned
+            self._done[number] = share * len(cells)
+
+        try:
+            return run_batch(self._experiment, cells, tick)
+        finally:
+            self._done.pop(number, None)
+
+    def close(self) -> None:
+        self._closed = True
+        self._pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def threads(experiment: Experiment, count: int) -> Iterator[Workers]:
+    pool = _Threads(experiment, count)
+    try:
+        yield pool
+    finally:
+        pool.close()
+
+
+class _Cluster:
+    capacity = 4096
+
+    def __init__(self, experiment: Experiment, client: Any) -> None:
+        self._submit = partial(client.submit, pure=False)
+        # The result of a task, unlike scattered data, is made again if the workers that hold it die.
+        self._job = self._submit(bytes, pickle.dumps(experiment))
+
+    def submit(self, number: int, cells: Array) -> Any:
+        return self._submit(_run_remotely, __version__, self._job, cells, priority=-number)
+
+    def under_way(self) -> float:
+        return 0.0
+
+
+@lru_cache(maxsize=4)
+def _unpacked(job: bytes) -> Experiment:
+    experiment: Experiment = pickle.loads(job)
+    experiment.stimulus_columns()  # Builds the library.
+    return experiment
+
+
+def _run_remotely(version: str, job: bytes, cells: Array) -> Array:
+    """The job holds the model itself, so a worker needs none of the client's files."""
+    if version != __version__:
+        raise Error(
+            f"a worker has cellml-compile {__version__}, and the client {version}. Install one release."
+        )
+    with _BUILDING:
+        experiment = _unpacked(job)
+    return run_batch(experiment, cells, lambda _: None)
+
+
+@contextmanager
+def cluster(experiment: Experiment, scheduler: object, note: Callable[[str], None]) -> Iterator[Workers]:
+    """`scheduler` is an address, or a `Client` that stays open."""
+    try:
+        import distributed
+    except ImportError:
+        raise UsageError('a scheduler needs Dask. Install it: pip install "cellml-compile[dask]"') from None
+    from concurrent.futures import CancelledError
+
+    with ExitStack() as stack:
+        if isinstance(scheduler, distributed.Client):
+            client = scheduler
+        elif isinstance(scheduler, str) and scheduler.strip():
+            client = _connected(distributed, scheduler)
+            stack.callback(client.close)
+        else:
+            raise UsageError(f"a scheduler is an address or a distributed.Client, not {scheduler!r:.60}")
+        address = client.scheduler.address
+        if not client.nthreads():
+            note(f"note: the scheduler at {address} has no workers yet. The run starts when one joins.")
+        try:
+            yield _Cluster(experiment, client)
+        except distributed.KilledWorker as error:
+            raise Error(
+                f"{error.allowed_failures + 1} workers in a row died on the same cells. See their logs."
+            ) from None
+        except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError):
+            raise Error(f"the scheduler at {address} has gone, or has cancelled the run") from None
+
+
+def _connected(distributed: Any, address: str) -> Any:
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError:
+        raise Error(f"no Dask scheduler answers at {address}") from None
+    except (ValueError, TypeError) as error:
+        raise UsageError(
+            f"{address!r:.80} is no address of a scheduler, such as tcp://HOST:8786: {error}"
+        ) from None
