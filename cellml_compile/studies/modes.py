@@ -7,7 +7,7 @@ disturbance by `I + h P J`. `P` is diagonal: `phi(h J[i, i])` for those states, 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,8 @@ from cellml_compile.runtime.arrays import Array
 _LEAST_DAMPING = 0.1
 """A mode that decays counts as damped by this share of its size. One that crosses the imaginary axis for a moment
 would otherwise allow no step at all."""
-_LEAST_SHARE = 0.02
-"""A state with a smaller share in a mode cannot tame it."""
+_LEAST_EFFECT = 0.03
+"""Following a state is of no use if it slows a mode by less than this share."""
 _PRECISION = 1.005
 
 
@@ -62,12 +62,17 @@ def shares(matrix: Array) -> Array:
     return result
 
 
+def _phi(exponents: Array) -> Array:
+    """As in `grl1`, which follows growth only so far."""
+    limited = np.where(exponents == 0, 1e-300, np.minimum(exponents, 1.0))
+    result: Array = np.expm1(limited) / limited
+    return result
+
+
 def _tamed(jacobians: Array, followed: Collection[int], step: float) -> Array:
     """`P J`, for one Jacobian or many."""
     rows, tamed = list(followed), jacobians.copy()
-    exponents = np.minimum(step * jacobians[..., rows, rows], 1.0)
-    exponents[exponents == 0] = 1e-300
-    tamed[..., rows, :] *= (np.expm1(exponents) / exponents)[..., None]
+    tamed[..., rows, :] *= _phi(step * jacobians[..., rows, rows])[..., None]
     return tamed
 
 
@@ -103,17 +108,33 @@ def _bisected(jacobian: Array, followed: Collection[int], unstable: float) -> fl
     return stable
 
 
-def culprits(jacobians: Array, longest: float, followed: Collection[int] = ()) -> Iterator[Culprit]:
-    """The states that must be followed too for ever longer steps to be stable, up to `longest`.
+def culprits(jacobians: Array, step: float, followed: Collection[int] = ()) -> list[Culprit]:
+    """The states that must be followed too for a step to be stable, the stiffest first.
 
-    It ends early at a mode that lies among states that are followed already, as a tightly coupled pair's does.
+    A mode that lies among states that are followed already, as a tightly coupled pair's does, stays unstable.
     """
-    followed = list(followed)
-    while (limit := stable_step(jacobians, followed, longest)).step < longest:
-        weights = shares(_tamed(jacobians[limit.moment], followed, limit.step * _PRECISION))
-        weights[followed] = 0
-        state = int(weights.argmax())
-        if weights[state] < _LEAST_SHARE:
-            return
-        yield Culprit(state, limit, float(weights[state]))
-        followed.append(state)
+    followed, found = list(followed), []
+    moments, is_whole = np.arange(len(jacobians)), True
+    while True:
+        room = _room(jacobians[moments], followed, step)
+        moments = moments[np.argsort(room, kind="stable")[: np.count_nonzero(room < 1)]]
+        culprit = next(filter(None, (_culprit(jacobians, int(at), followed, step) for at in moments)), None)
+        if culprit:
+            found.append(culprit)
+            followed.append(culprit.state)
+            is_whole = False
+        elif is_whole:
+            return found
+        else:  # Following a state can upset a moment that was stable.
+            moments, is_whole = np.arange(len(jacobians)), True
+
+
+def _culprit(jacobians: Array, moment: int, followed: list[int], step: float) -> Culprit | None:
+    """The state whose following would do most for the least stable mode of a moment."""
+    jacobian = jacobians[moment]
+    weights = shares(_tamed(jacobian, followed, step))
+    effects = weights * (1 - _phi(step * np.diag(jacobian)))
+    effects[followed] = 0
+    if effects[state := int(effects.argmax())] < _LEAST_EFFECT:
+        return None
+    return Culprit(state, Limit(_bisected(jacobian, followed, step), moment), float(weights[state]))

@@ -116,7 +116,7 @@ def along_beat(
         raise UsageError(f"{file} has no differential equations, so it has no stiffness")
     duration = duration or beat_length(stepper, protocol, parameters)
     given: dict[str, Any] = {"parameters": parameters, "state": state, "protocol": protocol}
-    trace = stepper.simulate(duration, sample=duration / _SAMPLES, rtol=_RTOL, **given)
+    trace = stepper.simulate(duration, sample=duration / _SAMPLES, rtol=_RTOL, checks="off", **given)
     states = np.column_stack([trace[name] for name in names])
     found: dict[int, Array] = {}
 
@@ -157,7 +157,7 @@ def summary(beat: Beat, kinds: Mapping[str, str], step: float | None = None) -> 
         at = values.argmin() if key == "min_real" else values.argmax()
         found |= {key: float(values[at]), f"{key}_time": float(beat.times[at])}
     oscillates = extremes["max_imaginary"] > _ROUNDING * np.abs(eigenvalues).max(axis=1)
-    stiff = list(modes.culprits(beat.jacobians, step))
+    stiff = modes.culprits(beat.jacobians, step)
     gates = [index for index, name in enumerate(names) if kinds[name] == "gating"]
     steps = modes.euler_steps(eigenvalues).min(axis=1)
     return found | {
