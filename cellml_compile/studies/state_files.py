@@ -14,6 +14,7 @@ from cellml_compile.errors import UsageError, printable
 from cellml_compile.files import replacing
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.stepper import Stepper
 
 if TYPE_CHECKING:
