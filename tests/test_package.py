@@ -2,6 +2,8 @@
 
 import json
 import math
+import pickle
+import re
 import shutil
 import zipfile
 
@@ -10,6 +12,7 @@ import pytest
 import cellml_compile as cc
 from cellml_compile.cli.main import main
 from cellml_compile.package import open_package
+from cellml_compile.resources import PACKAGE
 from tests.building import output_of, start_python
 from tests.cellml_text import model, ode_model, write
 
@@ -102,3 +105,32 @@ def test_from_an_archive(tmp_path):
         )
     assert generate(tmp_path / "all.omex", tmp_path) == 0
     assert final(tmp_path / "all_sast1", m=2) == pytest.approx(math.exp(-2))
+
+
+def test_under_a_release_that_cannot_read_it_it_runs_on_its_own_runtime(package):
+    script = """
+import cellml_compile as cc, cellml_compile.runtime.abi as abi
+abi.ABI_VERSION += 1
+abi.DECLARATIONS = "int nothing;"
+from model_2_e_sast1 import stepper
+print(type(stepper).__module__, stepper.simulate(1, dt=0.5, parameters={"k": 2})["x"][-1])
+"""
+    home, value = output_of(start_python("-c", script, cwd=package.parent)).split()
+    assert (home, float(value)) == ("model_2_e_sast1._runtime.stepper", pytest.approx(math.exp(-2)))
+
+
+def test_its_runtime_imports_nothing_of_the_compiler(package):
+    copies = list((package / "_runtime").glob("*.py"))
+    assert len(copies) == 1 + len(list((PACKAGE / "runtime").rglob("*.py")))
+    for path in copies:
+        assert not re.search(r"(?m)^\s*(from|import) cellml_compile\b", path.read_text(encoding="utf-8")), (
+            path
+        )
+
+
+def test_a_copy_of_its_stepper_outlives_it(package):
+    packed = pickle.dumps(open_package(package / "__init__.py"))
+    shutil.rmtree(package)
+    assert pickle.loads(packed).simulate(1, dt=0.5, parameters={"k": 2})["x"][-1] == pytest.approx(
+        math.exp(-2)
+    )

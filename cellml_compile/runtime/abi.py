@@ -4,7 +4,7 @@ ABI_VERSION = 1
 """Changes with `DECLARATIONS`, or with the meaning of a manifest's field.
 
 A package of another version then runs on the runtime that it carries. The first packages carry none, so
-version 1 must stay readable: tests/test_releases.py runs one.
+version 1 must stay readable: tests/releases/ runs one.
 """
 
 DECLARATIONS = """\

@@ -19,6 +19,9 @@ from cellml_compile.runtime.arrays import Array, aligned_empty
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import Names
 
+_MOST_TERMS = 4
+"""A row of a table holds a polynomial for each column: a line, or for an adaptive method a cubic."""
+
 
 @cache
 def _interface(name: str) -> Any:
@@ -37,7 +40,7 @@ class Tables:
         self._rows = []
         for which, width in enumerate(widths):
             table = self.handle + which
-            size = 2 * width if dt is None else library.function("plan_table")(which, dt, cycle, table)
+            size = _MOST_TERMS * width if dt is None else library.function("plan_table")(which, dt, cycle, table)
             self._rows.append(rows := aligned_empty(size))
             table.rows = library.pointer(rows)
             if dt is None:

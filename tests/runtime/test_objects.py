@@ -6,6 +6,7 @@ import multiprocessing
 import pickle
 import shutil
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -90,6 +91,39 @@ def test_a_pool_of_processes(decay, start):
             pool.apply_async(decay.simulate, (10, 0.5), {"parameters": {"k": -1000}}).get(120)
     assert [trace["x"][-1] for trace in traces] == pytest.approx([math.exp(-2), math.exp(-4)])
     assert caught.value.variable == "c.x" and 0 <= caught.value.time < 10
+
+
+def run_many(stepper):
+    cells = stepper.cells(20_000, parameters={"k": np.linspace(0, 2, 20_000)}, threads=2)
+    cells.advance(1, dt=0.001)
+    return cells["x"], threading.active_count()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_a_fork_while_threads_run_has_threads_of_its_own(decay):
+    expected, _ = run_many(decay)
+    with ThreadPoolExecutor(1) as busy:
+        running = [busy.submit(run_many, decay) for _ in range(5)]
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            values, threads = pool.apply_async(run_many, [decay]).get(120)
+    assert threads == 2 and np.array_equal(values, expected)
+    assert all(np.array_equal(run.result()[0], expected) for run in running)
+
+
+def test_a_thread_may_outlive_the_main_one(decay, tmp_path):
+    script = """
+import pickle, threading
+stepper = pickle.load(open("stepper.pickle", "rb"))
+def late():
+    threading.main_thread().join()
+    cells = stepper.cells(20_000, threads=2)
+    cells.advance(1, dt=0.001)
+    print(cells["x"].max())
+threading.Thread(target=late).start()
+"""
+    (tmp_path / "stepper.pickle").write_bytes(pickle.dumps(decay))
+    assert float(output_of(start_python("-c", script, cwd=tmp_path))) == pytest.approx(math.exp(-1))
 
 
 def test_threads_compile_and_share_a_stepper():
