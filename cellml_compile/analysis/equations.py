@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from cellml_compile.analysis.signals import PACING, Signal
+from cellml_compile.analysis.signals import HELD, PACING, Signal
 from cellml_compile.analysis.singularities import remove_singularities
 from cellml_compile.analysis.stimulus import annotated_stimulus, likely_stimulus
 from cellml_compile.analysis.switches import decide_at_switch_time
@@ -68,7 +68,7 @@ class Equations:
     def starting_point(self) -> dict[Node, float]:
         """The default value of each parameter and state, with no protocol."""
         point = {parameter: default.value for parameter, default in self.parameters.items()}
-        point |= {part: math.nan for signal in self.signals for part in signal.symbols}
+        point |= {part: math.nan for signal in self.signals for part in signal.symbols} | {HELD: math.nan}
         return point | dict(zip(self.initial, map(float, evaluate(self.initial.values(), point))))
 
 
@@ -110,76 +110,112 @@ def _stimulus_gain(model: Model, voltage: Node, rates: Mapping[Node, Node]) -> N
     return gain if annotated_stimulus(model) or gain not in dependents([gain], rates) else ZERO
 
 
+class _Assembly:
+    """Each variable's value over time, states and parameters. The model's own stimulus is left as a place."""
+
+    def __init__(self, model: Model, standard_units: bool, clamped: Sequence[str]) -> None:
+        convert = standard_units and model.voltage is not None
+        self.model, self.constants = model, constant_names(model)
+        self.to_ms = model.ms_per_time_unit if convert else 1.0
+        self.to_mv = model.mv_per_voltage_unit if convert else 1.0
+        self.mv_per_unit = model.mv_per_voltage_unit / self.to_mv
+        self.ms_per_unit = model.ms_per_time_unit / self.to_ms
+        self.source = (annotated_stimulus(model) or likely_stimulus(model)) if model.voltage else None
+        self.pacing = Signal.of(PACING, 0)
+        self.clamps = {name: Signal.of(name, index) for index, name in enumerate(clamped, 1)}
+        self.inline, self.own = Rewriter(), ZERO
+        self.values: dict[str, Node] = {name: symbol(name) for name in model.rates}
+        self.parameters: dict[Node, Node] = {}
+        if model.time is not None:
+            self.values[model.time] = TIME
+            self.inline.images[symbol(model.time)] = TIME / self.to_ms
+        if model.voltage is not None and model.voltage in model.rates:
+            self.inline.images[symbol(model.voltage)] = apply("potential", symbol(model.voltage)) / self.to_mv
+
+    def scale(self, name: str) -> float:
+        """From a variable's units in the file to those that the user chose."""
+        return self.to_mv if name == self.model.voltage else 1.0
+
+    def define(self, name: str, is_exposed: bool) -> None:
+        """Take in one variable, after those that its equation uses."""
+        value, is_constant = self.inline(self.model.equations[name]), name in self.constants
+        if is_exposed:
+            value, self.parameters[symbol(name)] = _parameter(name, value)
+        elif is_constant and name in self.model.iterated and not symbol_names([value]):
+            value = _literal(value)
+        if name == self.source:
+            self.own, value = value, _STIMULUS_PLACE
+        elif name in self.clamps:
+            value = self.clamps[name].over(value, self.scale(name))
+        self.values[name] = self.inline.images[symbol(name)] = value
+        if name == self.model.voltage:
+            self.values[name] = value * self.to_mv
+            self.inline.images[symbol(name)] = value if is_constant else apply("potential", value)
+
+    def own_rates(self) -> dict[Node, Node]:
+        rates = self.model.rates.items()
+        return {symbol(name): self.inline(rate) * (self.scale(name) / self.to_ms) for name, rate in rates}
+
+    def stimulus(self, rates: Mapping[Node, Node]) -> Stimulus | None:
+        if not self.source or not self.model.voltage:
+            return None
+        slope = _stimulus_gain(self.model, self.values[self.model.voltage], rates)
+        (gain,) = substitute([slope], {_STIMULUS_PLACE: self.own})
+        if gain is ZERO:
+            return None
+        per_unit = -gain * (self.mv_per_unit / self.ms_per_unit)  # uA/uF per unit of the stimulus variable
+        return Stimulus(self.source, self.pacing.over(self.own, per_unit), self.own * per_unit)
+
+    def placing(self, stimulus: Stimulus | None) -> Rewriter:
+        """Puts the stimulus, as a protocol leaves it, in its place."""
+        value = stimulus.value if stimulus else self.own
+        clamp = self.clamps.get(self.source or "")
+        return Rewriter({_STIMULUS_PLACE: clamp.over(value) if clamp else value})
+
+    def driven(self, own: Mapping[Node, Node]) -> dict[Node, Node]:
+        """The rates with the stimulus from outside, and with each clamped state following its clamp."""
+        rates = dict(own)
+        for y in rates:
+            if y.value == self.model.voltage:
+                rates[y] -= STIMULUS * (self.ms_per_unit / self.mv_per_unit)
+            if clamp := self.clamps.get(y.value):
+                rates[y] = select(clamp.active, clamp.slope, rates[y])
+        return rates
+
+
+def _finished(nodes: Sequence[Node], placed: Rewriter, rates: Mapping[Node, Node]) -> dict[Node, Node]:
+    """Each node with its stimulus, without singularities, and with conditions on time decided at the switch time."""
+    regular = remove_singularities(map(placed, nodes))
+    switched = decide_at_switch_time([regular[placed(node)] for node in nodes], rates)
+    return {node: switched(regular[placed(node)]) for node in nodes}
+
+
 def assemble(
     model: Model, exposed: Sequence[str] = (), standard_units: bool = True, clamped: Sequence[str] = ()
 ) -> Equations:
     """Substitute every variable's equation for its symbol. A protocol may drive the `clamped` variables."""
-    convert = standard_units and model.voltage is not None
-    to_ms = model.ms_per_time_unit if convert else 1.0
-    to_mv = model.mv_per_voltage_unit if convert else 1.0
-    mv_per_unit, ms_per_unit = model.mv_per_voltage_unit / to_mv, model.ms_per_time_unit / to_ms
-    scales = {name: to_mv if name == model.voltage else 1.0 for name in model.rates}
-    constants = constant_names(model)
+    parts = _Assembly(model, standard_units, clamped)
+    for name in model.equations:
+        parts.define(name, name in exposed)
+    own_rates, inline = parts.own_rates(), parts.inline
+    stimulus = parts.stimulus(own_rates)
+    placed, rates = parts.placing(stimulus), parts.driven(own_rates)
+    resets = [(inline(r.test), inline(r.value) * parts.scale(r.variable)) for r in model.resets]
 
-    source = (annotated_stimulus(model) or likely_stimulus(model)) if model.voltage else None
-    clamps = {name: Signal.of(name, index) for index, name in enumerate(clamped, 1)}
-
-    inline, own = Rewriter(), ZERO
-    values: dict[str, Node] = {name: symbol(name) for name in model.rates}
-    parameters: dict[Node, Node] = {}
-    if model.time is not None:
-        values[model.time] = TIME
-        inline.images[symbol(model.time)] = TIME / to_ms
-    if model.voltage is not None and model.voltage in model.rates:
-        inline.images[symbol(model.voltage)] = apply("potential", symbol(model.voltage)) / to_mv
-    for name, equation in model.equations.items():
-        value = inline(equation)
-        if name in exposed:
-            value, parameters[symbol(name)] = _parameter(name, value)
-        elif name in constants and name in model.iterated and not symbol_names([value]):
-            value = _literal(value)
-        if name == source:
-            own, value = value, _STIMULUS_PLACE
-        elif name in clamps:
-            value = clamps[name].over(value, to_mv if name == model.voltage else 1.0)
-        values[name] = inline.images[symbol(name)] = value
-        if name == model.voltage:
-            values[name] = value * to_mv
-            inline.images[symbol(name)] = value if name in constants else apply("potential", value)
-
-    rates = {symbol(name): inline(rate) * (scales[name] / to_ms) for name, rate in model.rates.items()}
-    pacing, gain = Signal.of(PACING, 0), ZERO
-    if source and model.voltage:
-        (gain,) = substitute([_stimulus_gain(model, values[model.voltage], rates)], {_STIMULUS_PLACE: own})
-    per_unit = -gain * (mv_per_unit / ms_per_unit)  # uA/uF per unit of the stimulus variable
-    paced = own if gain is ZERO else pacing.over(own, per_unit)
-    placed = Rewriter({_STIMULUS_PLACE: clamps[source].over(paced) if source in clamps else paced})
-    if model.voltage is not None and model.voltage in model.rates:
-        rates[symbol(model.voltage)] -= STIMULUS * (ms_per_unit / mv_per_unit)
-    holds = {y: clamps[y.value].over(y) for y in rates if y.value in clamps}
-    rates |= {y: select(clamps[y.value].active, clamps[y.value].slope, rates[y]) for y in holds}
-    resets = [(inline(reset.test), inline(reset.value) * scales[reset.variable]) for reset in model.resets]
-
-    outputs = [*rates.values(), *values.values(), *(part for reset in resets for part in reset)]
-    outputs += [paced, own * per_unit]
-    regular = remove_singularities(map(placed, outputs))
-    switched = decide_at_switch_time([regular[placed(node)] for node in outputs], rates)
-    final = {node: switched(regular[placed(node)]) for node in outputs}
-    voltage = next((node for node in postorder(final.values()) if node.op == "potential"), None)
+    outputs = [*rates.values(), *parts.values.values(), *(part for reset in resets for part in reset)]
+    final = _finished(outputs + ([stimulus.value, stimulus.own] if stimulus else []), placed, rates)
     return Equations(
         model=model,
         rates={state: final[rate] for state, rate in rates.items()},
-        initial={symbol(name): placed(inline(model.initial[name])) * scales[name] for name in model.rates},
-        parameters={symbol(name): parameters[symbol(name)] for name in exposed},
-        values={name: final[value] for name, value in values.items()},
-        constants=constants,
+        initial={y: placed(inline(model.initial[y.value])) * parts.scale(y.value) for y in rates},
+        parameters={symbol(name): parts.parameters[symbol(name)] for name in exposed},
+        values={name: final[value] for name, value in parts.values.items()},
+        constants=parts.constants,
         resets=tuple(replace(r, test=final[t], value=final[v]) for r, (t, v) in zip(model.resets, resets)),
-        voltage=voltage,
-        mv_per_unit=mv_per_unit if model.voltage in model.rates else model.mv_per_voltage_unit,
-        ms_per_unit=ms_per_unit,
-        stimulus=Stimulus(source, final[paced], final[own * per_unit])
-        if source and gain is not ZERO
-        else None,
-        signals=(pacing, *clamps.values()),
-        holds=holds,
+        voltage=next((node for node in postorder(final.values()) if node.op == "potential"), None),
+        mv_per_unit=parts.mv_per_unit if model.voltage in model.rates else model.mv_per_voltage_unit,
+        ms_per_unit=parts.ms_per_unit,
+        stimulus=stimulus and replace(stimulus, value=final[stimulus.value], own=final[stimulus.own]),
+        signals=(parts.pacing, *parts.clamps.values()),
+        holds={y: parts.clamps[y.value].over(y) for y in rates if y.value in parts.clamps},
     )

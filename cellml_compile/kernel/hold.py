@@ -10,14 +10,13 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
+from cellml_compile.analysis.signals import HELD
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import ZERO, Node, apply, intern, symbol
 from cellml_compile.expr.ops import equal, select
 from cellml_compile.expr.walk import Rewriter, substitute
 from cellml_compile.kernel.kernel import Kernel
-
-HELD = symbol("$held_voltage")
 
 
 def _unless_held(free: Node, held: Node, by: Node = HELD) -> Node:
