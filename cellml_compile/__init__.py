@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cellml_compile.runtime.trace import Trace
     from cellml_compile.studies.biomarkers import biomarkers
     from cellml_compile.studies.norms import mrms, relative_l2, rrms
+    from cellml_compile.studies.population.study import population
     from cellml_compile.studies.state_files import load_state, save_state
     from cellml_compile.studies.steady import SteadyState, steady_state
 
@@ -45,6 +46,7 @@ __all__ = [
     "load",
     "load_state",
     "mrms",
+    "population",
     "relative_l2",
     "rrms",
     "save_state",
@@ -66,6 +68,7 @@ _HOMES = {
     "load": "compiler",
     "load_state": "studies.state_files",
     "mrms": "studies.norms",
+    "population": "studies.population.study",
     "relative_l2": "studies.norms",
     "rrms": "studies.norms",
     "save_state": "studies.state_files",
