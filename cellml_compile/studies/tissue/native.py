@@ -1,0 +1,132 @@
+"""The time loop in C: its declarations, and its library, which is built once for all models."""
+
+from __future__ import annotations
+
+import hashlib
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import cffi
+from numpy.typing import NDArray
+
+from cellml_compile.backend import cache as builds
+from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, find_toolchain
+from cellml_compile.errors import BuildError
+from cellml_compile.runtime import abi, cpu
+
+_DECLARATIONS = """
+/* A field has a value for each node of this rank's planes, then a plane and a margin to either side. */
+typedef struct tissue_loop tissue_loop;
+typedef void tissue_task(tissue_loop *loop, const void *argument, int64_t part, int thread);
+
+enum { TISSUE_EXCHANGE, TISSUE_DRIVE, TISSUE_SHOW }; /* what the hook is asked to do */
+enum { TISSUE_APART = 16 };                          /* between two threads' counters */
+
+/* Nodes in a row that share their weights. `index` counts the tissue's nodes, and `first` the field's. */
+typedef struct { int64_t first, count, index; } tissue_run;
+typedef struct { double before, activation, repolarisation, low, peak; } tissue_watch;
+typedef struct { double start, duration, period, count; } tissue_pulses;
+typedef struct { tissue_pulses pulses; double rate; const int64_t *nodes; int64_t count; } tissue_stimulus;
+
+/* Cells of one library. They take `steps` in a step of diffusion, or with 0 as many as they need. */
+typedef struct {
+    void (*advance)(cell_job *job, cell_report *report);
+    const cell_job *job;
+    cell_report *const *reports; /* one per thread */
+    const int64_t *nodes;        /* one per lane */
+    double *held;                /* the input with the potential to hold, or NULL */
+    int64_t count, steps;
+    int32_t width, states, voltage;
+    int32_t sums_on; /* the state of a held potential is never set, and sums the charge of all steps */
+} tissue_group;
+typedef struct { int64_t group, first, end; } tissue_chunk; /* of blocks */
+
+struct tissue_loop {
+    double dt, radius; /* `radius` bounds the operator's eigenvalues */
+    int32_t order, holds, iterations, exchanges, strict; /* with no `iterations`, diffusion is explicit */
+    double *voltage, *other, *spare, *iterates[2], *intracellular;
+    int32_t (*hook)(int32_t what, double *field, double from, double to);
+
+    int32_t neighbours, stimulus_count;
+    const int64_t *offsets, *pieces; /* a piece is the runs that a thread takes at once */
+    const tissue_run *runs;
+    const double *weights; /* [run][neighbour] */
+    const tissue_group *groups;
+    const tissue_chunk *chunks;
+    const tissue_stimulus *stimuli;
+    int64_t piece_count, chunk_count;
+
+    tissue_watch *watches;
+    double threshold, recovery, level; /* repolarised by the share `recovery`, or with 0 at `level` */
+    int64_t map_from, probe_steps, sampled;
+    int32_t probe_count, probes_outside;
+    const double *const *probes;
+    double *samples;
+
+    int64_t step, stop, ticks, *cell_ticks;
+    int32_t threads, failed, broken;
+
+    tissue_task *task;
+    const void *argument;
+    int64_t base, gap[8], issued, taken, done, over;
+};
+
+/* Thread 0 takes the steps up to `stop`. The others help until it is `over`. */
+void tissue_work(tissue_loop *loop, int32_t thread);
+double tissue_time_on(const tissue_pulses *pulses, double from, double to);
+"""
+_SOURCE, _CHECKSUM, _LIBRARY = "tissue.c", "sha256", f"tissue{LIBRARY_SUFFIX}"
+
+
+def _declarations() -> str:
+    return abi.declarations("cell") + _DECLARATIONS
+
+
+def source() -> str:
+    from cellml_compile.backend.emit import templates
+
+    return templates().get_template("tissue.c.j2").render(declarations=_declarations())
+
+
+def _build(folder: Path) -> None:
+    (folder / _SOURCE).write_text(source(), encoding="utf-8")
+    find_toolchain().build(folder / _SOURCE, folder / _LIBRARY, cpu.chosen_target(), {"0": 2})
+    (folder / _CHECKSUM).write_bytes(hashlib.sha256((folder / _LIBRARY).read_bytes()).digest())
+
+
+def _is_whole(folder: Path) -> bool:
+    with suppress(OSError):
+        return hashlib.sha256((folder / _LIBRARY).read_bytes()).digest() == (folder / _CHECKSUM).read_bytes()
+    return False
+
+
+@cache
+def interface() -> Any:
+    ffi = cffi.FFI()
+    ffi.cdef(_declarations())
+    return ffi
+
+
+def library() -> Any:
+    key = builds.cache_key(_SOURCE, cpu.machine(), cpu.chosen_target(), find_toolchain().identity())
+    if not _is_whole(folder := builds.cache_folder() / key):
+        if folder.exists() and not _is_whole(folder):  # Another process may just have built it.
+            builds.discard(key)
+        builds.store(key, _build)
+    return _opened(folder / _LIBRARY)
+
+
+@cache
+def _opened(path: Path) -> Any:
+    try:
+        return interface().dlopen(str(path))
+    except OSError as error:
+        raise BuildError(f"cannot load {path}: {error}") from None
+
+
+def pointer(kind: str, array: NDArray[Any]) -> Any:
+    """To an array's items, as C's `kind`. The caller keeps the array alive."""
+    assert array.flags.c_contiguous
+    return interface().cast(f"{kind} *", array.ctypes.data)

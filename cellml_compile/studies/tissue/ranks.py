@@ -1,0 +1,133 @@
+"""The processes that share a tissue: one, or the ranks of an MPI communicator.
+
+Every method but `is_first` is collective: all ranks call it, in the same order.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellml_compile.errors import Error, UsageError
+from cellml_compile.runtime.arrays import Array
+
+_Value = TypeVar("_Value")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_MESSAGE_BYTES = 1 << 26
+
+
+def launched_world() -> Any:
+    """MPI's world, if a launcher such as mpirun started this process among others; or None."""
+    sizes = [int(text) for name in _SIZE_VARIABLES if (text := os.environ.get(name, "")).isdecimal()]
+    if not sizes or sizes[0] < 2:
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise Error(
+            f"this is one of {sizes[0]} ranks, which needs mpi4py: {error}\n"
+            '  Run pip install "cellml-compile[mpi]".'
+        ) from None
+    if MPI.COMM_WORLD.Get_size() != sizes[0]:
+        raise Error(
+            f"the launcher started {sizes[0]} ranks, and mpi4py sees {MPI.COMM_WORLD.Get_size()}\n"
+            "  Start the run with the mpirun of the MPI that mpi4py uses."
+        )
+    return MPI.COMM_WORLD
+
+
+class Ranks:
+    def __init__(self, communicator: Any = None) -> None:
+        if communicator is not None and not hasattr(communicator, "Sendrecv"):
+            raise UsageError(f"communicator must be one of mpi4py, not {communicator!r:.60}")
+        self.size: int = 1 if communicator is None else communicator.Get_size()
+        self.rank: int = 0 if communicator is None else communicator.Get_rank()
+        self._mpi = communicator.Dup() if self.size > 1 else None
+
+    @property
+    def is_first(self) -> bool:
+        return self.rank == 0
+
+    def everyones(self, value: _Value) -> list[_Value]:
+        return [value] if self._mpi is None else self._mpi.allgather(value)
+
+    def firsts(self, value: _Value) -> _Value:
+        return value if self._mpi is None else self._mpi.bcast(value)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An error on any rank is raised on all, so that none waits for ever. Nothing inside is collective."""
+        error: Exception | None = None
+        try:
+            yield
+        except Exception as caught:
+            if self._mpi is None:
+                raise
+            error = caught
+        if errors := [each for each in self.everyones(error and _portable(error)) if each]:
+            raise min(errors, key=lambda each: getattr(each, "time", None) or 0)
+
+    def on_first(self, work: Callable[[], _Value]) -> _Value:
+        """The result of work that only the first rank does."""
+        result: Any = None
+        with self.together():
+            if self.is_first:
+                result = work()
+        value: _Value = self.firsts(result)
+        return value
+
+    def exchange(self, field: Array, margin: int, plane: int) -> None:
+        """Fill the planes to either side of a field with the neighbours'."""
+        from mpi4py import MPI
+
+        end = len(field) - margin
+        below = self.rank - 1 if self.rank else MPI.PROC_NULL
+        above = self.rank + 1 if self.rank + 1 < self.size else MPI.PROC_NULL
+        assert self._mpi is not None
+        requests = [
+            self._mpi.Irecv(field[margin - plane : margin], below),
+            self._mpi.Irecv(field[end : end + plane], above),
+            self._mpi.Isend(field[margin : margin + plane], below),
+            self._mpi.Isend(field[end - plane : end], above),
+        ]
+        MPI.Request.Waitall(requests)
+
+    def funnel(self, parts: Iterator[NDArray[Any]], take: Callable[[NDArray[Any]], object]) -> None:
+        """The first rank takes everyone's arrays in order, flat, and holds only a piece of one at a time."""
+        pieces = (
+            flat[at : at + _MESSAGE_BYTES // flat.itemsize]
+            for flat in map(np.ravel, parts)
+            for at in range(0, len(flat), _MESSAGE_BYTES // flat.itemsize)
+        )
+        if self._mpi is not None and not self.is_first:
+            for piece in pieces:
+                self._mpi.ssend(piece, 0, tag=1)
+            self._mpi.ssend(None, 0, tag=1)
+        incoming = self._incoming()
+        with self.together():
+            try:
+                for source in (pieces, incoming) if self.is_first else ():
+                    for piece in source:
+                        take(piece)
+            finally:
+                for _ in incoming:  # After an error the others still send.
+                    pass
+
+    def _incoming(self) -> Iterator[NDArray[Any]]:
+        if self._mpi is not None and self.is_first:
+            for rank in range(1, self.size):
+                while (piece := self._mpi.recv(source=rank, tag=1)) is not None:
+                    yield piece
+
+
+def _portable(error: Exception) -> Exception:
+    with suppress(Exception):
+        pickle.loads(pickle.dumps(error))
+        return error
+    return Error(str(error))
