@@ -75,10 +75,15 @@ def total_calcium(stepper: cc.Stepper, state: np.ndarray) -> float:
 
 
 def drift(found: dict[str, tuple[cc.Stepper, Search, Run]], beats: int) -> Table:
-    """The worst distance from an accurate run, over the ends of all beats."""
+    """The worst distance from an accurate run, over the ends of all beats.
+
+    The file's own switch holds sodium and potassium. Without it, beats turn irregular after a minute.
+    """
 
     def totals(stepper: cc.Stepper, **pace: float) -> np.ndarray:
-        trace = stepper.simulate(1000 * beats, sample=1000, protocol=cc.Pacing(1000), **pace)
+        trace = stepper.simulate(
+            1000 * beats, sample=1000, protocol=cc.Pacing(1000), parameters={"conc_clamp": 0}, **pace
+        )
         rows = np.transpose([trace[name] for name in stepper.state_names])
         return np.array([total_calcium(stepper, row) for row in rows])
 

@@ -10,12 +10,12 @@ from cellml_compile.backend.printer import Dialect, Printer
 from cellml_compile.expr.functions import COMPARISONS
 from cellml_compile.expr.node import Node, apply, as_number
 from cellml_compile.expr.ops import sign, total
-from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, STIMULUS, SWITCH_TIME, TIME
+from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, STEP_MEAN, STIMULUS, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.kernel import TABLE_KEY, Kernel, Table
 
-_CLOCK = {TIME: "t", SWITCH_TIME: "t_switch", END_TIME: "t_end", PHASE: "phase"}
+_CLOCK = {TIME: "t", SWITCH_TIME: "t_switch", END_TIME: "t_end", PHASE: "phase", STEP_MEAN: "mean"}
 _STATES_PER_PREFETCH = 8
 
 
@@ -163,7 +163,8 @@ def stepping_code(kernel: Kernel, printer: Printer) -> dict[str, Any]:
         ]
     clock = {DT: "dt", CYCLE: "cycle"} | {node: f"clock->{field}" for node, field in _CLOCK.items()}
     clock |= slots("clock->signals", kernel.signals)
-    read_by_clock = set(postorder(per_step))
+    averaged = [] if kernel.averaged is None else [("return {}", kernel.averaged)]
+    read_by_clock = set(postorder([*per_step, *(node for _, node in averaged)]))
     return early.code(printer, states, dialect) | {
         "step": _with_prefetches(
             printer.function(updates, early.given | states | timed, dialect), len(updates)
@@ -171,6 +172,7 @@ def stepping_code(kernel: Kernel, printer: Printer) -> dict[str, Any]:
         "per_step": printer.function(
             stores("c", map(as_number, per_step)), clock | early.inputs, Dialect.PLAIN
         ),
+        "averaged": printer.function(averaged, clock | early.inputs, Dialect.PLAIN) if averaged else "",
         "periods": early.periods(printer, states | timed, dialect),
         "per_step_count": len(per_step),
         "clock_inputs": [index for index, p in enumerate(kernel.parameters) if p in read_by_clock],

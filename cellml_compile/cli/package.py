@@ -62,7 +62,10 @@ def _settled(path: str, asked: Settings) -> tuple[Model, Settings]:
     for warning in model.warnings:
         tell(str(warning))
     settings = searches.settled(model, asked)
-    if is_auto(asked.method) or settings.options.keys() - find_method(asked.method, asked.options).options.keys():
+    if (
+        is_auto(asked.method)
+        or settings.options.keys() - find_method(asked.method, asked.options).options.keys()
+    ):
         tell(f"chose {shlex.join(searches.flags(settings))}")
     return model, settings
 

@@ -14,3 +14,5 @@ CYCLE = symbol("$cycle")
 """Steps in one cycle of a method with several step sizes; 1 while every state must take the same step."""
 PHASE = symbol("$phase")
 """The step's place in its cycle, from 0."""
+STEP_MEAN = symbol("$mean")
+"""The mean of a kernel's `averaged` over the step."""

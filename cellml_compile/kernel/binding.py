@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from enum import IntEnum
 
 from cellml_compile.expr.node import Node
-from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, SWITCH_TIME, TIME
+from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, STEP_MEAN, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
 from cellml_compile.kernel.kernel import SAMPLE_PREFIX
 
@@ -26,7 +26,7 @@ class Binding:
 
     def __init__(self, parameters: Iterable[Node], tables: bool = False) -> None:
         self._when = {DT: When.RUN, CYCLE: When.RUN} | dict.fromkeys(parameters, When.CELL)
-        self._when |= dict.fromkeys((TIME, SWITCH_TIME, END_TIME, PHASE), When.CLOCK)
+        self._when |= dict.fromkeys((TIME, SWITCH_TIME, END_TIME, PHASE, STEP_MEAN), When.CLOCK)
         self._keys: dict[Node, Node] = {}
         self._tables = tables
 

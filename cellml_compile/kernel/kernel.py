@@ -72,6 +72,8 @@ class Kernel:
     """By the symbol that the updates read."""
     further_inputs: tuple[Node, ...] = ()
     """What each cell is given after its parameters, its stimulus and its sums."""
+    averaged: Node | None = None
+    """A function of time and parameters that may jump within a step. The updates read its mean, as `STEP_MEAN`."""
 
     @property
     def outputs(self) -> list[Node]:
@@ -101,6 +103,9 @@ class Kernel:
                 part = passes(replace(self, updates=tuple(values.values()), samples={}))
                 samples |= {name: Sample(value, period) for name, value in zip(values, part.updates)}
                 kernel = replace(kernel, names={**part.names, **kernel.names})
+        if self.averaged is not None:
+            (averaged,) = passes(replace(self, updates=(self.averaged,), samples={})).updates
+            kernel = replace(kernel, averaged=averaged)
         return replace(kernel, samples=samples)
 
     def rewritten(self, image: Callable[[Node], Node], images: Mapping[Node, Node]) -> Kernel:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from cellml_compile.expr.node import ONE, Node, apply, as_condition, as_number, intern, symbol
 from cellml_compile.expr.ops import equal
-from cellml_compile.expr.symbols import CYCLE, PHASE
+from cellml_compile.expr.symbols import CYCLE, PHASE, STEP_MEAN
 from cellml_compile.expr.walk import Rewriter, postorder
 from cellml_compile.kernel.kernel import SAMPLE_PREFIX, Kernel, Sample
 
@@ -22,6 +22,11 @@ def sampled(value: Node, period: int) -> Node:
         return value
     sample = intern("sampled", (as_number(value),), period)
     return as_condition(sample) if value.is_boolean else sample
+
+
+def step_mean(value: Node) -> Node:
+    """The mean over the step of a function of time, which may switch once within it. A kernel has one at most."""
+    return intern("mean", (value,))
 
 
 def steps_in(period: int) -> Node:
@@ -37,10 +42,14 @@ def is_middle(period: int) -> Node:
 def with_periods(kernel: Kernel) -> Kernel:
     """After this pass each "sampled" node is a symbol in `kernel.samples`, and the cycle fits every period."""
     samples: dict[Node, Sample] = {}
+    averaged: list[Node] = []
     periods = {node.value for node in postorder(kernel.updates) if node.op in ("sampled", "period")}
     cycle = math.lcm(*periods)
 
     def rule(old: Node, new: Node) -> Node:
+        if new.op == "mean":
+            averaged.append(new.args[0])
+            return STEP_MEAN
         if new.op == "period":
             return CYCLE if new.value == cycle else apply("min", new.value, CYCLE)
         if new.op != "sampled":
@@ -52,4 +61,4 @@ def with_periods(kernel: Kernel) -> Kernel:
 
     rewriter = Rewriter(rule=rule)
     kernel = kernel.rewritten(rewriter, rewriter.images)
-    return replace(kernel, samples=samples, cycle=cycle)
+    return replace(kernel, samples=samples, cycle=cycle, averaged=next(iter(averaged), None))

@@ -13,8 +13,8 @@ from cellml_compile.analysis.exchange import independent_states
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node
-from cellml_compile.expr.walk import Rewriter
-from cellml_compile.kernel.periods import sampled
+from cellml_compile.expr.walk import Rewriter, postorder
+from cellml_compile.kernel.periods import sampled, step_mean
 from cellml_compile.methods.implicit import linearly_implicit, safe_slopes
 from cellml_compile.methods.multirate import GROUPS, group_multiples, long_steps
 from cellml_compile.methods.options import REFORMULATE
@@ -40,6 +40,14 @@ def _title(multiple: int, leaps: bool) -> str:
     return f"Once in {multiple} steps, " + ("by one long step" if leaps else "from accumulated fluxes")
 
 
+def _mean_stimulus(system: System) -> dict[Node, Node]:
+    """Steps are long beside a pulse. Deciding it at their middle would change its charge with the step."""
+    stimulus = system.equations.stimulus
+    if stimulus is None or not system.verdicts.keys().isdisjoint(postorder([stimulus.value])):
+        return {}
+    return {stimulus.value: step_mean(stimulus.value)}
+
+
 @method("tmsd", order=1, exact_gates=True, options=[REFORMULATE, GROUPS], multirate=True, describe=_describe)
 def tmsd(problem: Problem, dt: Node) -> Updates:
     """Advance each group at its own multiple of the step."""
@@ -48,7 +56,7 @@ def tmsd(problem: Problem, dt: Node) -> Updates:
     alone = problem.others(dt) | rush_larsen(problem, dt)
     ahead = long_steps({y: alone[y] for y in independent_states(system)}, multiples, problem.single)
     rest = [y for y in system.verdicts if y not in ahead]
-    seen = Rewriter(ahead | {y: sampled(y, multiples.get(y, 1)) for y in rest})
+    seen = Rewriter(ahead | {y: sampled(y, multiples.get(y, 1)) for y in rest} | _mean_stimulus(system))
     if held := [y.value for y in problem.steady if y in multiples]:
         raise UsageError(f"option groups: {held[0]} is held steady, and so must stay at the smallest step")
     fast = [y for y in rest if y not in multiples and y not in problem.steady]

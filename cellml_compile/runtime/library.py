@@ -40,7 +40,9 @@ class Tables:
         self._rows = []
         for which, width in enumerate(widths):
             table = self.handle + which
-            size = _MOST_TERMS * width if dt is None else library.function("plan_table")(which, dt, cycle, table)
+            size = (
+                _MOST_TERMS * width if dt is None else library.function("plan_table")(which, dt, cycle, table)
+            )
             self._rows.append(rows := aligned_empty(size))
             table.rows = library.pointer(rows)
             if dt is None:
