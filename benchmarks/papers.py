@@ -15,7 +15,7 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -305,10 +305,10 @@ def write(part: str, table: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def main() -> int:
-    parts = {model: partial(gomes, model) for model in ONE_STEP} | {"best": best, "stary": stary}
+def run_parts(parts: Mapping[str, Callable[[], Result]], description: str) -> int:
+    """The command line of a script whose parts each make a table of the page."""
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="the parts to run (all)")
     parser.add_argument("--write", action="store_true", help="replace their tables in docs/papers.md")
@@ -330,4 +330,5 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    by_model = {model: partial(gomes, model) for model in ONE_STEP}
+    sys.exit(run_parts(by_model | {"best": best, "stary": stary}, __doc__))

@@ -63,8 +63,9 @@ def run(args: argparse.Namespace) -> int:
     from cellml_compile.studies import plots, spectra, stiffness
 
     given = arguments.unique(args.set)
-    if args.duration and not 1e-100 < args.duration < 1e100:
-        raise UsageError(f"a duration of {args.duration:g} is out of range")
+    for flag, time in (("--duration", args.duration), ("--dt", args.dt)):
+        if time and not 1e-100 < time < 1e100:
+            raise UsageError(f"{flag} {time:g} is out of range")
     if args.plot:
         plots.check_format(args.plot)
     model = compiler.load(args.model)
@@ -146,5 +147,5 @@ def _sections(model: str, found: dict[str, Any], units: str) -> list[str]:
     notes = [f"Gates hold {found['gate_share']:.0%} of the stiffest mode."]
     notes += [f"Euler is unstable from {', '.join(spans[:_MOST_INTERVALS])} {units}{more}."] * bool(spans)
     if found["partitioned_step"] < found["dt"]:
-        notes.append("No partition is stable at that step: some stiff states are too tightly coupled.")
+        notes.append("At some moments, stiff states are too tightly coupled for that step under any partition.")
     return [*sections, section(f"Stiff states at {step}", rows), "\n".join(map(printable, notes))]

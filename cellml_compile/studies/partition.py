@@ -101,9 +101,9 @@ def _multiple(calm_share: Callable[[int], float], error: _Error, dt: float, tole
     """The multiple that should save most, of those that lose little accuracy."""
 
     def cost(multiple: int) -> float:
-        """In short steps. Deciding costs half of one or, with the rates, two; a piece of a long step a fifth."""
+        """In short steps. Each step pays for the switch, and each cycle for its decision and its rates."""
         calm = calm_share(multiple)
-        return calm * (2 / multiple + 0.2) + (1 - calm) * (0.5 / multiple + 1.1)
+        return calm * (1.3 / multiple + 0.4) + (1 - calm) * (0.3 / multiple + 1.15)
 
     worthwhile = [each for each in sorted(_MULTIPLES, key=cost) if cost(each) * _LEAST_GAIN <= 1]
     plain = error(1, dt) if worthwhile else math.inf
