@@ -27,7 +27,7 @@ _EXTREMES = {
 _STEPS = {
     "euler_step": ("euler", "none"),
     "rl_step": ("rl", "the gates"),
-    "partitioned_step": ("partitioned", "the stiff states"),
+    "partitioned_step": ("partitioned, chains=plain", "the stiff states"),
 }
 _MOST_INTERVALS = 6
 
@@ -146,6 +146,4 @@ def _sections(model: str, found: dict[str, Any], units: str) -> list[str]:
     more = f" and {len(spans) - _MOST_INTERVALS} more times" * (len(spans) > _MOST_INTERVALS)
     notes = [f"Gates hold {found['gate_share']:.0%} of the stiffest mode."]
     notes += [f"Euler is unstable from {', '.join(spans[:_MOST_INTERVALS])} {units}{more}."] * bool(spans)
-    if found["partitioned_step"] < found["dt"]:
-        notes.append("At some moments, stiff states are too tightly coupled for that step under any partition.")
     return [*sections, section(f"Stiff states at {step}", rows), "\n".join(map(printable, notes))]

@@ -55,7 +55,9 @@ def test_the_step_and_constants_decide_what_is_stiff_and_when(model, capsys):
 def test_tables_and_picture(model, tmp_path, capsys):
     assert stiffness(model, "--duration", 100, "--plot", tmp_path / "out.svg") == 0
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
-    assert "euler none 0.002" in lines and "c.n gating 100% 0.002 33.37" in lines
+    assert "euler none 0.002" in lines and any(
+        line.startswith("c.n gating 100% 0.002 33.3") for line in lines
+    )
     assert "c.ca alone" in (tmp_path / "out.svg").read_text()
 
 

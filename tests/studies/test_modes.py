@@ -20,10 +20,9 @@ def test_shares_do_not_depend_on_units():
         assert modes.shares(each) == pytest.approx([0.75, 0.25, 0])
 
 
-def test_a_matrix_that_lacks_eigenvectors_still_has_shares():
-    assert modes.shares(np.array([[-5.0, 1, 0], [0, -5, 0], [0, 0, -1]])) == pytest.approx(
-        [0.5, 0.5, 0], abs=1e-3
-    )
+def test_a_matrix_that_lacks_eigenvectors_still_has_culprits():
+    jacobians = np.array([[[-5.0, 1, 0], [0, -5, 0], [0, 0, -1]]])
+    assert {each.state for each in modes.culprits(jacobians, 1)} == {0, 1}
 
 
 @pytest.mark.parametrize("seed", range(5))
