@@ -83,8 +83,10 @@ def assemble(config: Config, ranks: Ranks, threads: int) -> tuple[Loop, list[Kin
     stencil = replace(stencil, radius=max(ranks.everyones(stencil.radius)))
     with ranks.together():
         loop = Loop(config, domain, [kind.group for kind in kinds if kind.group], stencil, ranks, threads)
-    places = [region.shape.where for region in config.region] + [where for where, _ in loop.stimulated]
-    reached += [len(nodes) > 0 for _, nodes in loop.stimulated.values()]
+    places = [region.shape.where for region in config.region] + [
+        each.shape.where for each, _ in loop.stimulated
+    ]
+    reached += [len(nodes) > 0 for _, nodes in loop.stimulated]
     for where, *on_ranks in zip(places, *ranks.everyones(reached)):
         if not any(on_ranks):
             raise UsageError(f"{where} holds no node of the tissue")

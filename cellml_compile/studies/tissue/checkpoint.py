@@ -58,7 +58,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         digest = hashlib.sha256()
         for part in np.array_split(value, min(len(value), 1 + value.size // _PIECE)):
-            digest.update(np.ascontiguousarray(part, dtype="<f8"))
+            digest.update(np.ascontiguousarray(part, dtype="<f8").data)
         return digest.hexdigest()
     if isinstance(value, Path):
         return hashlib.sha256(value.read_bytes()).hexdigest()
@@ -148,7 +148,7 @@ class Checkpoints:
         """The file is replaced only by one that is whole and on the disk."""
         loop, draft = self._loop, path.with_name(f"{path.name}.draft")
         header = {"step": loop.step, "time_ms": loop.step * self._config.solver.dt, **self._about, **notes}
-        digest, files = hashlib.sha256(), []
+        digest, files = hashlib.sha256(), list[BinaryIO]()
 
         def put(content: Any) -> None:
             content = content.astype("<f8", copy=False) if isinstance(content, np.ndarray) else content

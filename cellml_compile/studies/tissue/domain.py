@@ -69,10 +69,10 @@ def _require_memory(config: Config, ranks: Ranks, planes: int, cells: int, doubl
     """The ranks of one machine share its memory."""
     grid, solver, links = config.grid, config.solver, len(Conductor(config, False).offsets)
     fields = 5 + 2 * solver.implicit + (_DOUBLES_PER_LINK * (links + 1) + 24 if config.bidomain else 0)
-    doubles = (planes + 4) * grid.plane * fields + 6 * grid.plane * (3 * links + 20)
-    fibres = config.tissue.fibres
-    varied = fibres.angles[0] != fibres.angles[1] if fibres.angles else np.ndim(fibres.directions) > 1
-    doubles += cells * (doubles_per_cell + _DOUBLES_PER_NODE + (2 * (links + 3) if varied else 0))
+    doubles: float = (planes + 4) * grid.plane * fields + 6 * grid.plane * (3 * links + 20)
+    doubles += cells * (
+        doubles_per_cell + _DOUBLES_PER_NODE + (2 * (links + 3) if config.tissue.fibres.vary else 0)
+    )
     doubles += grid.nodes * (1.5 if config.output.frame_steps and ranks.is_first else 0)
     needs = ranks.everyones((platform.node(), doubles))
     with ranks.together():

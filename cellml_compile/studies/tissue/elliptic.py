@@ -142,7 +142,8 @@ class Elliptic:
             error = self._precondition(residual)
             size, self.iterations = np.abs(error).max(), self.iterations + 1
             if size <= self._tolerance:
-                return solution + np.asarray(error, dtype=float)
+                solution += error
+                return solution
             if not np.isfinite(size):
                 break
             product = _dot(residual, error)

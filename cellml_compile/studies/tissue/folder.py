@@ -156,7 +156,7 @@ class Folder:
 
         with writing(path), ExitStack() as stack:
             run.ranks.on_first(begin)
-            run.ranks.funnel(iter([run.watched(name)]), lambda piece: files[0].write(piece))
+            run.ranks.funnel(iter([run.watched(name)]), lambda piece: files[0].write(piece.data))
             run.ranks.on_first(stack.close)
 
     def _show_maps(self) -> None:

@@ -55,10 +55,12 @@ class Grid:
     def nodes(self) -> int:
         return math.prod(self.shape)
 
-    def axes(self, planes: range) -> list[Array]:
+    def indices(self, planes: range) -> tuple[NDArray[Any], ...]:
+        return np.ix_(np.arange(planes.start, planes.stop), *map(np.arange, self.shape[1:]))
+
+    def axes(self, planes: range) -> list[NDArray[Any]]:
         """The coordinates along each axis, shaped to broadcast."""
-        indices = np.ix_(np.arange(planes.start, planes.stop), *map(np.arange, self.shape[1:]))
-        return [index * step for index, step in zip(indices, self.spacing)]
+        return [index * step for index, step in zip(self.indices(planes), self.spacing)]
 
     def batches(self, planes: range) -> Iterator[range]:
         count = max(4, _NODES_AT_ONCE // self.plane)
@@ -138,6 +140,10 @@ class Fibres:
         if isinstance(given, (int, float)):
             raise section.fault("fibres", f'needs its units, as in "{given} deg"')
         return cls(section.array("fibres", (*grid.shape, size)), None, where)
+
+    @property
+    def vary(self) -> bool:
+        return len(set(self.angles or ())) > 1 if self.directions is None else self.directions.ndim > 1
 
     def axes(self, grid: Grid) -> list[int]:
         """Those along which a fibre can have a part."""

@@ -79,7 +79,7 @@ class Group:
                 variants_of(stepper), len(nodes), parameters, state, protocol, threads, 0.0, solver.checks
             )
         self.storage, self.voltage_index = engine.storage, manifest.states.index(manifest.voltage or "")
-        self._lanes = self.storage.padded(nodes + domain.margin).astype(np.int64)
+        self._lanes = np.pad(nodes + domain.margin, (0, -len(nodes) % self.storage.width), "edge")
         self._held = np.zeros(len(self._lanes)) if solver.holds else None
         self._carry = aligned_empty(len(self._lanes) * carry_size(stepper))
         self._carry[:] = 0

@@ -75,6 +75,11 @@ class Loop:
         if self.elliptic:
             self._fields["intracellular"] = domain.new_field()
         self.columns = own_columns(config, domain, groups, self.voltage, self._outer)
+        self.stimulated = [
+            (stimulus, domain.nodes[domain.holds(stimulus.shape)[domain.nodes]] + domain.margin)
+            for stimulus in config.stimulus
+            if not stimulus.extracellular
+        ]
         self._error: BaseException | None = None
         self._ticks = np.zeros(threads * self._native.TISSUE_APART, dtype=np.int64)
         self.seconds = self.cell_seconds = 0.0
@@ -89,7 +94,11 @@ class Loop:
     def _solving(self, stencil: Stencil, iterations: int) -> dict[str, Any]:
         solver = self._config.solver
         chunks = [(number, *span) for number, group in enumerate(self.groups) for span in group.chunks()]
-        stimuli = self._stimuli()
+        capacitance = self._config.tissue.capacitance_per_volume
+        stimuli = [
+            [stimulus.pulses, -stimulus.current / capacitance, pointer("int64_t", nodes), len(nodes)]
+            for stimulus, nodes in self.stimulated
+        ]
         return {name: pointer("double", field) for name, field in self._fields.items()} | {
             "iterates": [pointer("double", field) for field in self._iterates],
             "dt": solver.dt,
@@ -112,20 +121,6 @@ class Loop:
             "stimulus_count": len(stimuli),
             "cell_ticks": pointer("int64_t", self._ticks),
         }
-
-    def _stimuli(self) -> list[list[Any]]:
-        domain, self.stimulated = self.domain, {}
-        for stimulus in self._config.stimulus:
-            if not stimulus.extracellular:
-                self.stimulated[stimulus.shape.where, len(self.stimulated)] = (
-                    stimulus,
-                    domain.nodes[domain.holds(stimulus.shape)[domain.nodes]] + domain.margin,
-                )
-        capacitance = self._config.tissue.capacitance_per_volume
-        return [
-            [stimulus.pulses, -stimulus.current / capacitance, pointer("int64_t", nodes), len(nodes)]
-            for stimulus, nodes in self.stimulated.values()
-        ]
 
     def _observing(self) -> dict[str, Any]:
         output, ffi = self._config.output, interface()
@@ -184,7 +179,7 @@ class Loop:
     def stimulus_change(self) -> Array:
         """What the stimuli added to each node's potential in the last step."""
         loop, dt, change = self._loop, self._config.solver.dt, np.zeros(self.domain.size)
-        for index, (_, nodes) in enumerate(self.stimulated.values()):
+        for index, (_, nodes) in enumerate(self.stimulated):
             pulses = interface().addressof(loop.stimuli[index], "pulses")
             on = self._native.tissue_time_on(pulses, (self.step - 1) * dt, self.step * dt)
             change[nodes - self.domain.margin] += loop.stimuli[index].rate * on

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -164,7 +164,11 @@ class Section:
 
     def number(self, key: str) -> float:
         given = self.get(key)
-        if isinstance(given, bool) or not isinstance(given, numbers.Real) or not abs(given) < 1e308:
+        if (
+            isinstance(given, bool)
+            or not isinstance(given, numbers.Real)
+            or not -1e308 < cast(float, given) < 1e308
+        ):
             raise self.fault(key, f"must be a finite number, with no quotes, not {given!r:.60}")
         return float(given)
 

@@ -107,7 +107,8 @@ class Tissue:
     def axes(self) -> tuple[Array, ...]:
         """The nodes' coordinates along each axis, in mm."""
         return tuple(
-            step * np.arange(count) for step, count in zip(self._run.config.grid.spacing, self.shape)
+            np.linspace(0, step * (count - 1), count)
+            for step, count in zip(self._run.config.grid.spacing, self.shape)
         )
 
     def _whole(self, own: Array) -> Array:

@@ -99,7 +99,7 @@ class Conductor:
     ) -> None:
         grid, size = self._grid, self._grid.dimensions
         within: Any = 0.5**size
-        for index, sign, count in zip(_indices(grid, planes), signs, grid.shape):
+        for index, sign, count in zip(grid.indices(planes), signs, grid.shape):
             within = within * ((index + sign >= 0) & (index + sign < count))
         for axis in range(size):
             tensor = _with_no_flow(tensor, axis, shares[axis, signs[axis]] == 0)
@@ -128,14 +128,10 @@ def _with_no_flow(tensor: Tensor, axis: int, closed: NDArray[Any]) -> Tensor:
     }
 
 
-def _indices(grid: Grid, planes: range) -> tuple[NDArray[Any], ...]:
-    return np.ix_(np.arange(planes.start, planes.stop), *map(np.arange, grid.shape[1:]))
-
-
 def volumes(grid: Grid, planes: range, without: int | None = None) -> Array:
     """The share of each node's box that lies within the grid; or of its faces across the axis `without`."""
     shares = np.ones((len(planes), *grid.shape[1:]))
-    for axis, (index, count) in enumerate(zip(_indices(grid, planes), grid.shape)):
+    for axis, (index, count) in enumerate(zip(grid.indices(planes), grid.shape)):
         if axis != without:
             shares *= np.where((index == 0) | (index == count - 1), 0.5, 1.0)
     return shares

@@ -34,7 +34,7 @@ def write_image(path: Path, grid: Grid, fields: Mapping[str, NDArray[Any]]) -> N
         for values in fields.values():
             file.write(size.to_bytes(8, "little"))
             for layer in np.atleast_2d(values.reshape(grid.shape).T):
-                file.write(np.ascontiguousarray(layer, dtype="<f4"))
+                file.write(np.ascontiguousarray(layer, dtype="<f4").data)
         file.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
