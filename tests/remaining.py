@@ -10,7 +10,7 @@ def pytest_addoption(parser):
     )
 
 
-def pytest_sessionstart():
+def pytest_runtest_setup():
     os.environ.pop("PYTEST_ADDOPTS", None)  # A test may run pytest itself.
 
 
