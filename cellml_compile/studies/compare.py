@@ -189,6 +189,8 @@ class Search:
     ) -> list[Outcome]:
         """The largest step for each tolerance, looking from `first` on, for at most `seconds` of CPU time."""
         span = range(bisect_left(self._steps, smallest), bisect_right(self._steps, largest))
+        if not span:
+            return [Outcome(tolerance, None, "no step lies in the range") for tolerance in tolerances]
         start = self._within(first or self._experiment.sample, span)
         deadline = time.thread_time() + seconds
         try:

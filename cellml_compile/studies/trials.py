@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import pickle
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from cellml_compile.model.model import Model
 from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
 from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.trace import Trace
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
 from cellml_compile.studies.compare import (
     Experiment,
@@ -60,9 +60,9 @@ class Trial:
             precision=settings.precision,
         )
 
-    def search(self, stepper: Stepper) -> Search:
+    def search(self, stepper: Stepper, divide: float | None = None) -> Search:
         """The means to find a candidate's largest step, and its cost there."""
-        steps = candidate_steps(self.experiment.duration)
+        steps = candidate_steps(self.experiment.duration, divide)
         return Search(stepper, self.experiment, self.reference.values, steps)
 
     def error(self, stepper: Stepper, dt: float) -> float:
@@ -91,18 +91,14 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
         raise UsageError(f"{file} has no differential equations, so there is no step to choose")
     exact = compiler.compile(model, "rosenbrock", units=units, tables=False)
     exact.simulate(0, protocol=parts, checks="off")  # A protocol that does not fit the model is refused here.
-    pacings = _pacings(exact, parts)
     clamps = [part for part in parts if isinstance(part, Clamp)]
-    duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
     held = {names_of(exact)(clamp.variable).variable for clamp in clamps}
+    pacings = () if manifest_of(exact).stimulus in held else _pacings(exact, parts)
+    duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
     variable = None if model.voltage in held else model.voltage
     experiment = Experiment(variable, duration, sample, relative_l2, parts or None)
     try:
-        with warnings.catch_warnings(record=True) as alarms:
-            warnings.simplefilter("always", AccuracyWarning)
-            rough = exact.simulate(duration, 10 * sample, sample=sample, protocol=parts)
-        if any(alarm.category is AccuracyWarning for alarm in alarms):  # The model itself leaves a range.
-            experiment = replace(experiment, checks="off")
+        experiment, rough = rehearse(exact, experiment)
         if variable is None or not np.ptp(rough[variable]):
             experiment = replace(experiment, variable=None, norm=worst_column)
         reference = make_reference(model, experiment, tolerance, units, _REFERENCE_SECONDS, lambda _: None)
@@ -113,6 +109,14 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
             "  Loosen the tolerance, or name the method, its options and its step."
         ) from None
     return Trial(model, experiment, reference, exact, pacings)
+
+
+def rehearse(exact: Stepper, experiment: Experiment) -> tuple[Experiment, Trace]:
+    """An adaptive run. If the model itself leaves a range in it, the experiment no longer minds that."""
+    try:
+        return experiment, simulate(exact, experiment, 10 * experiment.sample)
+    except AccuracyWarning:
+        return rehearse(exact, replace(experiment, checks="off"))
 
 
 def _pacings(exact: Stepper, parts: list[Pacing | Pulse | Clamp]) -> tuple[Pacing, ...]:
