@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cellml_compile.studies.population.study import population
     from cellml_compile.studies.state_files import load_state, save_state
     from cellml_compile.studies.steady import SteadyState, steady_state
+    from cellml_compile.studies.tissue.simulation import Tissue
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "SimulationError",
     "SteadyState",
     "Stepper",
+    "Tissue",
     "Trace",
     "biomarkers",
     "compile",
@@ -62,6 +64,7 @@ _HOMES = {
     "Pulse": "runtime.protocols",
     "SteadyState": "studies.steady",
     "Stepper": "runtime.stepper",
+    "Tissue": "studies.tissue.simulation",
     "Trace": "runtime.trace",
     "biomarkers": "studies.biomarkers",
     "compile": "compiler",
