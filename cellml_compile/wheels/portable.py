@@ -16,6 +16,7 @@ from cellml_compile import driver, searches
 from cellml_compile.backend.toolchain import find_toolchain
 from cellml_compile.dump import Dump
 from cellml_compile.errors import CellMLError, Error, ModelWarning
+from cellml_compile.methods.registry import find_method
 from cellml_compile.model.load import load_model
 from cellml_compile.model.model import Model
 from cellml_compile.package_files import STEPPER_LINE, copy_model, replacing_package, write_runtime
@@ -23,7 +24,7 @@ from cellml_compile.runtime import cpu
 from cellml_compile.runtime.failures import bad_start
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.packaged import ORIGINALS
-from cellml_compile.settings import Settings
+from cellml_compile.settings import Settings, is_auto
 from cellml_compile.wheels.config import Member, fault
 
 Tell = Callable[[str], None]
@@ -78,7 +79,7 @@ def _settled(model: Model, asked: Settings, tell: Tell) -> Settings:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # They have been told.
         settings = searches.settled(model, asked)
-    if (settings.method, settings.options.keys()) != (asked.method, asked.options.keys()):
+    if is_auto(asked.method) or set(settings.options) - set(find_method(asked.method, asked.options).options):
         tell(f"{settings.name}: chose {shlex.join(searches.flags(settings))}")
     return settings
 
