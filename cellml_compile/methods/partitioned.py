@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -130,12 +131,9 @@ def _is_undisturbed(system: System, multiple: int) -> Node:
     """
     rates = system.equations.rates
     timed = dependents(rates.values(), [SWITCH_TIME]) - dependents(rates.values(), rates)
-    switches = {node for node in timed if node.op in STEPWISE or node.is_boolean}
-    # A switch that only another switch reads changes nothing by itself.
-    read = [arg for node in postorder(rates.values(), stop=switches) for arg in node.args]
-    watched = [as_number(node) for node in dict.fromkeys([*rates.values(), *read]) if node in switches]
+    watched = [as_number(node) for node in postorder(rates.values()) if node in timed and node.op in STEPWISE]
     for signal in system.equations.signals:
-        watched += [select(signal.active, part, 0.5**0.5) for part in signal.symbols]
+        watched += [select(signal.active, part, math.inf) for part in signal.symbols]  # NaN equals nothing.
     return balanced("and", [TRUE, *(equal(node, sampled(node, multiple)) for node in watched)])
 
 

@@ -99,6 +99,12 @@ def test_a_stimulus_breaks_a_long_step_off(method, protocol, onset):
     assert short.voltage.max() > -55 and trace.voltage == pytest.approx(short.voltage, abs=0.05)
 
 
+def test_a_long_step_is_not_resumed_after_a_pulse_that_lies_inside_it():
+    text = ode_model({"x": (1, "(300 if 0.02 < t and t < 0.05 else 0) - x")})
+    trace = partitioned(text, "x", 20).simulate(0.2, 0.01)
+    assert trace["x"][-1] == pytest.approx(trace["x"][5] * np.exp(-0.15), rel=1e-12)
+
+
 def test_a_current_from_outside_may_arrive_at_any_step_and_neighbours_do_not_matter():
     currents = np.array([0, -200, 0, 0, -0.2, -60, 0, -200, 0.0])
 
