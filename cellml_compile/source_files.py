@@ -102,7 +102,7 @@ class SourceFiles:
         settings = replace(settings, hold_voltage=model.voltage in model.rates)
         system, _, source = driver.generate(model, settings, Dump(dump))
         _check_start(system.equations)
-        with ExitStack() as stack:  # The C is put in place last, since builds go by its time.
-            drafts = [stack.enter_context(replacing(path)) for path in self.paths]
-            for draft, content in zip(drafts[::-1], (depfile, source.header.encode(), source.code.encode())):
-                draft.write_bytes(content)
+        # Builds go by the C's time. So it is the oldest of the three, and the last to be put in place.
+        with ExitStack() as stack:
+            for path, content in zip(self.paths, (source.code.encode(), source.header.encode(), depfile)):
+                stack.enter_context(replacing(path)).write_bytes(content)

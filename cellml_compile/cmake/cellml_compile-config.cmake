@@ -71,12 +71,20 @@ function(cellml_compile_add_library target)
     list(APPEND words "--expose=${constant}")
   endforeach()
 
+  # CMake's Makefiles add each depfile to what they knew. An import that is gone would then be out of date for ever.
+  set(forget "")
+  if(CMAKE_GENERATOR MATCHES "Make")
+    set(forget COMMAND "${CMAKE_COMMAND}" -E rm -f
+      "${CMAKE_CURRENT_BINARY_DIR}/CMakeFiles/${target}.dir/compiler_depend.internal")
+  endif()
+
   set(folder "${CMAKE_CURRENT_BINARY_DIR}/cellml_generated/${target}")
   set(stem "${folder}/${arg_NAME}")
   add_custom_command(
     OUTPUT "${stem}.c" "${stem}.h"
     COMMAND "${CELLML_COMPILE_EXECUTABLE}" "${model}" ${words} ${arg_ARGUMENTS}
             --source-only "--name=${arg_NAME}" "--output=${folder}"
+    ${forget}
     DEPENDS ${depends}
     DEPFILE "${stem}.c.d"
     COMMENT "Generating ${arg_NAME}.c from its CellML model"
