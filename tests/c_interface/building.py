@@ -26,7 +26,12 @@ CELL = ode_model(
         "q": (0.1, "20 * ca * ca * p - 3 * q"),
         "ca": (0.5, "b - ca ** 1.3"),
     },
-    {"i_stim": "piecewise(-40, t - floor(t / 2) * 2 < 0.5, 0)", "g": "1", "leak": "0.01", "twice": "2 * leak"},
+    {
+        "i_stim": "piecewise(-40, t - floor(t / 2) * 2 < 0.5, 0)",
+        "g": "1",
+        "leak": "0.01",
+        "twice": "2 * leak",
+    },
     units=CELL_UNITS,
 )
 
@@ -40,7 +45,12 @@ def need(*programs):
 def run(*words, cwd, succeeds=True):
     """What a command printed, on both streams."""
     done = subprocess.run(
-        list(map(str, words)), cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=280
+        list(map(str, words)),
+        cwd=cwd,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=280,
     )
     assert (done.returncode == 0) == succeeds, done.stdout
     return done.stdout
@@ -56,7 +66,9 @@ class Model:
     def __init__(self, folder):
         header = (folder / "m.h").read_text()
         self.constants = dict(re.findall(r"#define m_(\w+) \(?([^\s)]+)", header))
-        header = re.sub(r"#ifdef __cplusplus.*?#endif|static inline.*?\n}|^#[^\n]*", "", header, flags=re.S | re.M)
+        header = re.sub(
+            r"#ifdef __cplusplus.*?#endif|static inline.*?\n}|^#[^\n]*", "", header, flags=re.S | re.M
+        )
         self.ffi = cffi.FFI()
         self.ffi.cdef(header)
         self.c = self.ffi.dlopen(str(folder / "m.so"))
@@ -70,8 +82,12 @@ class Model:
         return self.ffi.NULL if array is None else self.ffi.cast("double *", array.ctypes.data)
 
     def listed(self, kind):
-        entries = (getattr(self.c, f"m_{kind}s")[i] for i in range(int(self.constants[f"{kind.upper()}_COUNT"])))
-        return [(self.ffi.string(e.name).decode(), self.ffi.string(e.units).decode(), e.value) for e in entries]
+        entries = (
+            getattr(self.c, f"m_{kind}s")[i] for i in range(int(self.constants[f"{kind.upper()}_COUNT"]))
+        )
+        return [
+            (self.ffi.string(e.name).decode(), self.ffi.string(e.units).decode(), e.value) for e in entries
+        ]
 
     def start(self, count=1, parameters=None):
         state = np.empty(int(self.constants["STATE_COUNT"]))

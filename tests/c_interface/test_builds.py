@@ -49,7 +49,9 @@ def test_source_only_needs_no_compiler_and_writes_three_files(tmp_path, monkeypa
     assert capsys.readouterr() == ("out put/m.c\n", "")
     assert sorted(os.listdir("out put")) == ["m.c", "m.c.d", "m.h"]
     escaped = r"lib/a\ $$b\ \#c.cellml"
-    assert Path("out put/m.c.d").read_text() == f"out\\ put/m.c: \\\n  top.cellml \\\n  {escaped}\n{escaped}:\n"
+    assert (
+        Path("out put/m.c.d").read_text() == f"out\\ put/m.c: \\\n  top.cellml \\\n  {escaped}\n{escaped}:\n"
+    )
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,9 @@ def test_a_failure_leaves_no_output(text, name, words, status, cause, tmp_path, 
 def test_a_users_file_is_neither_replaced_nor_removed(text, tmp_path, capsys):
     write(tmp_path, "int main(void) {}", "m.c")
     assert source_only(write(tmp_path, text), tmp_path) == 1
-    assert "did not write" in capsys.readouterr().err and (tmp_path / "m.c").read_text() == "int main(void) {}"
+    assert (
+        "did not write" in capsys.readouterr().err and (tmp_path / "m.c").read_text() == "int main(void) {}"
+    )
 
 
 def test_a_model_that_cannot_start_gives_a_warning(tmp_path, capsys):
@@ -139,7 +143,9 @@ def test_cmake_regenerates_when_a_model_changes_and_only_then(generator, tool, t
 
     edit(models, BROKEN, "a part.cellml")
     for _ in range(2):
-        assert f"a part.cellml:{BROKEN_LINE}: error" in run("cmake", "--build", built, cwd=project, succeeds=False)
+        assert f"a part.cellml:{BROKEN_LINE}: error" in run(
+            "cmake", "--build", built, cwd=project, succeeds=False
+        )
         assert not list(built.glob("cellml_generated/*/*"))
     edit(models, ode_model({"x": (1, "-2 * x")}), "a part.cellml")
     assert regenerates() and run(built / "user", cwd=built) == "-2"
@@ -156,7 +162,9 @@ def test_cmake_regenerates_when_a_model_changes_and_only_then(generator, tool, t
 )
 def test_cmake_refuses_a_bad_call(words, cause, tmp_path, capsys):
     need("cmake")
-    script = f"set(CMAKE_C_COMPILER_LOADED 1)\nfind_package(cellml_compile)\ncellml_compile_add_library(m {words})"
+    script = (
+        f"set(CMAKE_C_COMPILER_LOADED 1)\nfind_package(cellml_compile)\ncellml_compile_add_library(m {words})"
+    )
     write(tmp_path, script, "call.cmake")
     assert cause in run("cmake", cmake_dir(capsys), "-P", "call.cmake", cwd=tmp_path, succeeds=False)
 

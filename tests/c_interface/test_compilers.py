@@ -94,7 +94,9 @@ def test_nothing_is_global(tmp_path):
     generate(tmp_path, CELL, "--method=sast1+uni")
     run("cc", "-c", "m.c", cwd=tmp_path)
     symbols = [line.split() for line in run("objdump", "-t", "m.o", cwd=tmp_path).splitlines()]
-    assert not [words for words in symbols if "O" in words and {".data", ".bss", ".data.rel.local"} & {*words}]
+    assert not [
+        words for words in symbols if "O" in words and {".data", ".bss", ".data.rel.local"} & {*words}
+    ]
     exported = [words[-1] for words in symbols if words[1:2] == ["g"]]
     assert "m_step" in exported and all(name.startswith("m_") for name in exported)
 
