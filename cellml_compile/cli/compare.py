@@ -9,25 +9,32 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import table, tell
-from cellml_compile.errors import UsageError, printable
+from cellml_compile.errors import Error, SimulationError, UsageError, printable
 from cellml_compile.files import replacing
+from cellml_compile.methods.registry import find_method, known
 from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.settings import Settings, is_auto, read_settings
 
 if TYPE_CHECKING:
-    from cellml_compile.methods.registry import Method
     from cellml_compile.model.model import Model
+    from cellml_compile.runtime.stepper import Stepper
     from cellml_compile.studies.compare import Experiment, Outcome, Search
 
-_METHODS = ("euler", "rl", "sast1", "sast2", "rk4", "be")
-_METHODS_FOR_CHAINS = ("euler", "rl+uni", "sast1+uni", "sast1+mrl", "sast1+be", "sast2+uni")
+_METHODS = ("euler", "rl", "sast1", "sast2", "rk4", "be", "partitioned", "tmsd")
+_METHODS_FOR_CHAINS = (
+    *("euler", "rl+uni", "sast1+uni", "sast1+mrl", "sast1+be", "sast2+uni"),
+    *("partitioned", "tmsd+be"),
+)
 _TOLERANCES = (0.002, 0.01, 0.05)
 _DURATION_MS = 1000.0
 _SAMPLE_MS = 0.1
@@ -54,10 +61,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         metavar="M",
-        type=lambda text: text.split(","),
-        action="extend",
+        action="append",
         help="methods to compare, repeated or with commas; one's own options follow it, as in rl:multiple=4 "
-        f"({', '.join(_METHODS)}; with Markov chains {', '.join(_METHODS_FOR_CHAINS)})",
+        f"({', '.join(_METHODS)}; with Markov chains {', '.join(_METHODS_FOR_CHAINS)}; "
+        "and block, where it differs from sast1)",
     )
     add(
         "--option",
@@ -97,21 +104,40 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="OUT.png", type=Path, help="draw work against precision here: .png, .svg or .pdf")
 
 
-def _methods(model: Model, args: argparse.Namespace) -> dict[str, Method]:
-    """Each method by a label that names the options it was given."""
+def _usual_methods(model: Model, units: str) -> list[str]:
     from cellml_compile import driver
-    from cellml_compile.methods.registry import find_method
-    from cellml_compile.settings import read_settings
+    from cellml_compile.analysis.coupling import coupled_groups
 
-    texts = args.method
-    if not texts:
-        chains = driver.analyse(model, read_settings(model.path, units=args.units)).chains
-        texts = _METHODS_FOR_CHAINS if chains else _METHODS
-    methods = {}
+    system = driver.analyse(model, read_settings(model.path, units=units))
+    block = ["block+be" if system.chains else "block"] if coupled_groups(system) else []
+    return [*(_METHODS_FOR_CHAINS if system.chains else _METHODS), *block]
+
+
+def _split(text: str) -> list[str]:
+    """At each comma, except one within an option's list of states."""
+    texts: list[str] = []
+    for piece in text.split(","):
+        is_method = re.split("[+:]", piece)[0].strip().lower() in (*known()[0], "auto", "rosenbrock", "cvode")
+        if texts and not is_method and "=" in texts[-1]:
+            texts[-1] += f",{piece}"
+        else:
+            texts.append(piece)
+    return texts
+
+
+def _methods(model: Model, args: argparse.Namespace) -> dict[str, Settings]:
+    """Each method by a label that names the options it was given."""
+    texts = [part for text in args.method or () for part in _split(text)] or _usual_methods(model, args.units)
+    methods, unused = {}, dict(args.option)
     for text in texts:
-        name, *own = text.split(":")
-        offered = find_method(name).options
+        name, *own = re.split(r":(?=\s*\w+\s*=)", text) if "=" in text else text.split(":")
+        if is_auto(name):
+            raise UsageError(
+                "compare takes named methods. The command run, with --method auto, tells its choice."
+            )
+        offered = [option.name for option in find_method(name).offered]
         given = {key: value for key, value in args.option if key in offered}
+        unused = {key: value for key, value in unused.items() if key not in offered}
         try:
             given |= dict(map(arguments.pair, own))
         except argparse.ArgumentTypeError as error:
@@ -119,11 +145,23 @@ def _methods(model: Model, args: argparse.Namespace) -> dict[str, Method]:
         method = find_method(name, given)
         if method.base.program:
             raise UsageError(f"compare searches for a fixed step, and {method.name} chooses its own")
-        methods[method.name + "".join(f":{key}={method.options[key]:g}" for key in sorted(given))] = method
-    for key, _ in args.option:
-        if not any(key in method.options for method in methods.values()):
-            raise UsageError(f"none of {', '.join(methods)} has an option {key!r}")
+        label = method.name + "".join(f":{key}={given[key]}" for key in sorted(given))
+        build = {"units": args.units, "tables": not args.no_tables, "precision": args.precision}
+        methods[label] = read_settings(model.path, method.name, options=given, **build)
+    if unused:
+        raise UsageError(f"none of {', '.join(methods)} has an option {next(iter(unused))!r}")
     return methods
+
+
+def _stepper(model: Model, settings: Settings, tolerance: float) -> Stepper:
+    """What the method leaves open, such as its groups, is settled for the tolerance."""
+    from cellml_compile import compiler, searches
+
+    settings = searches.settled(model, replace(settings, tolerance=tolerance))
+    build: dict[str, Any] = {
+        key: getattr(settings, key) for key in ("options", "units", "tables", "precision")
+    }
+    return compiler.compile(model, settings.method, **build)
 
 
 def _experiment(model: Model, args: argparse.Namespace) -> Experiment:
@@ -163,9 +201,9 @@ def _reporter() -> Callable[[str], None]:
     return report
 
 
-def _row(label: str, search: Search, outcome: Outcome, duration: float) -> Row:
+def _row(label: str, search: Search | None, outcome: Outcome, duration: float) -> Row:
     found = outcome.run
-    cost = search.cost(found) if found else None
+    cost = search.cost(found) if search and found else None
     untimed = "not timed: cells at mixed phases fail" if found and cost is None else ""
     return {
         "method": label,
@@ -181,6 +219,7 @@ def _row(label: str, search: Search, outcome: Outcome, duration: float) -> Row:
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
     from cellml_compile.studies import compare, plots, tabular
+    from cellml_compile.studies.work_plot import draw_work
 
     if args.plot:
         plots.check_format(args.plot)
@@ -202,21 +241,29 @@ def run(args: argparse.Namespace) -> int:
         reference = compare.make_reference(
             model, experiment, tolerances[0], args.units, args.time_limit, report
         )
-        searches, outcomes = {}, []
-        for number, (label, method) in enumerate(methods.items(), 1):
-            stepper = compiler.compile(
-                model, method.name, options=method.options, units=args.units, tables=not args.no_tables
-            )
+        searches, options, outcomes = {}, {}, []
+        for number, (label, settings) in enumerate(methods.items(), 1):
 
             def say(message: str, head: str = f"{label} ({number} of {len(methods)})") -> None:
                 report(f"{head}: {message}")
 
+            say("building")
+            try:
+                stepper = _stepper(model, settings, tolerances[(len(tolerances) - 1) // 2])
+            except Error as error:
+                # A search may find nothing, and a method that nobody asked for may not suit the model.
+                if not isinstance(error, SimulationError if args.method else (SimulationError, UsageError)):
+                    raise
+                note = str(error).partition("\n")[0]
+                outcomes += [(label, compare.Outcome(each, None, note)) for each in tolerances]
+                continue
+            options[label] = dict(stepper.options)
             searches[label] = search = compare.Search(stepper, experiment, reference.values, steps, say)
             outcomes += [(label, each) for each in search.find(tolerances, seconds=args.time_limit)]
         for _ in range(2):  # Timing all in turn, twice, keeps a busy moment from favouring one method.
             report("timing")
-            rows = [_row(label, searches[label], each, experiment.duration) for label, each in outcomes]
-        manifest = manifest_of(stepper)
+            rows = [_row(label, searches.get(label), each, experiment.duration) for label, each in outcomes]
+        manifest = manifest_of(reference.trace)
         found = {
             "model": manifest.model,
             "variable": experiment.variable,
@@ -225,13 +272,14 @@ def run(args: argparse.Namespace) -> int:
             "sample": experiment.sample,
             "time_units": manifest.variables[manifest.time or ""].units,
             "reference": {"source": reference.source, "error": reference.error},
+            "options": options,
             "results": rows,
         }
         if sheet:
             with sheet.open("w", encoding="utf-8", newline="") as stream:
                 tabular.write_rows(stream, [list(rows[0]), *(list(row.values()) for row in rows)])
         if picture:
-            _draw(found, searches, picture)
+            draw_work(found, searches, picture)
     print(json.dumps(found, indent=1) if args.json else _text(found))
     for output in filter(None, (args.output, args.plot)):
         tell(f"wrote {output}")
@@ -270,41 +318,3 @@ def _text(found: Mapping[str, Any]) -> str:
     )
     source = f"reference: {reference['source']}, with an error of about {_percent(reference['error'], 1)}"
     return f"{printable(title)}\n{source}\n\n{table(lines)}"
-
-
-def _draw(found: Mapping[str, Any], searches: Mapping[str, Search], path: Path) -> None:
-    """A dot per run, a ring on each step found, and a line through the worst error at or below each step.
-
-    Only the steps found were timed. The other runs' cost per step is interpolated between those.
-    """
-    import numpy as np
-
-    from cellml_compile.studies.plots import new_figure, plain
-
-    figure = new_figure(8.5, 5)
-    axes = figure.subplots()
-    axes.set(xscale="log", yscale="log")
-    floor = max(found["reference"]["error"], 1e-16)
-    for label, search in searches.items():
-        rows = [row for row in found["results"] if row["method"] == label and row["ns_per_step"]]
-        if not rows:
-            axes.plot([], [], label=f"{label} (no result)")
-            continue
-        timed, ns = np.array(sorted((row["dt"], row["ns_per_step"]) for row in rows)).T
-        steps, errors = np.array([(run.dt, run.error) for run in search.runs if run.dt <= timed[-1]]).T
-        errors = 100 * np.maximum(errors, floor)
-        costs = 1e-6 * np.interp(steps, timed, ns) * found["duration"] / steps
-        (line,) = axes.plot(np.maximum.accumulate(errors), costs, linewidth=1.4, label=label)
-        rings, colour = np.isin(steps, timed), line.get_color()
-        axes.plot(errors, costs, ".", markersize=4, alpha=0.5, color=colour)
-        axes.plot(errors[rings], costs[rings], "o", markersize=8, fillstyle="none", color=colour)
-    for tolerance in {row["tolerance"] for row in found["results"]}:
-        axes.axvline(100 * tolerance, color="0.6", linestyle=":", linewidth=1)
-    axes.set_title(plain(f"{found['model']}: work against precision"))
-    axes.set_xlabel(plain(f"{found['norm']} error of {found['variable']} (%)"))
-    axes.set_ylabel(plain(f"CPU ms per cell for {found['duration']:g} {found['time_units']}"))
-    axes.spines[["top", "right"]].set_visible(False)
-    key = "dots: runs\nrings: steps found\nlines: worst error\n  at or below a step\ndotted: tolerances"
-    axes.text(1.03, 0, key, transform=axes.transAxes, fontsize="small", color="0.3")
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    figure.savefig(path)

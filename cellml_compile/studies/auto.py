@@ -28,8 +28,8 @@ _MOST_STEPS = (2e5, 2e6, 2e7)
 """In a trial run. Each limit is raised to the next only if no method has met the tolerance within it."""
 _CHEAPER_STEP = 6.0
 """No method's step costs less than another's by more than this, so a step that much shorter cannot win."""
-_CLOSE, _TIMINGS = 2.0, 4
-"""Those within this factor of the cheapest are timed this often more, in turn."""
+_CLOSE, _TIMINGS = 2.0, 5
+"""Those within this factor of the cheapest are timed this often, in turn."""
 _CPU_SECONDS = 45.0
 """Once a method has been found, no further search begins after this much work, builds included."""
 
@@ -88,17 +88,25 @@ class _Contest:
     def leader(self) -> Contender | None:
         """The cheapest that also lasts through a harder run."""
         while running := [each for each in self.contenders if each.run]:
-            costs = {each: each.cost() for each in running}
-            for _ in range(_TIMINGS):  # Other work on the processor only adds to a time.
-                close = [each for each in running if costs[each] <= _CLOSE * min(costs.values())]
-                costs |= {each: each.cost() for each in close if len(close) > 1}
-            best = min(running, key=costs.__getitem__)
+            best = _cheapest(running)
             assert best.run
             if (best, best.run.dt) in self._endured or self._endurance.passes(best.stepper, best.run.dt):
                 self._endured.add((best, best.run.dt))
                 return best
             best.shorten(self.tolerance, self._smallest)
         return None
+
+
+def _cheapest(running: list[Contender]) -> Contender:
+    """A newcomer is timed in turn with its close rivals, so that a busy moment falls on all alike."""
+    for _ in range(_TIMINGS):
+        mark = _CLOSE * min(each.cost for each in running)
+        close = [each for each in running if each.cost <= mark or each.timings < 2]
+        if len(running) == 1 or all(each.timings >= _TIMINGS for each in close):
+            break
+        for each in close:
+            each.time()
+    return min(running, key=lambda each: each.cost)
 
 
 def _fails_beyond(contender: Contender) -> bool:

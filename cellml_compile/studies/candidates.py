@@ -19,6 +19,7 @@ from cellml_compile.studies.trials import Trial
 _WORK = {"euler": 1.0, "rl": 1.0, "sast1": 1.2, "block": 1.2, "tmsd": 1.5, "partitioned": 1.0}
 _WORK |= {"rk2": 1.8, "sast2": 2.2, "rk4": 3.5, "be": 3.0}
 """Roughly what a step costs."""
+_EXACT_CHAINS = 1.5
 _DOUBT = 1.6
 """How far those figures may be off."""
 _MOMENTS = 48
@@ -26,6 +27,10 @@ _MOMENTS = 48
 
 def base_of(settings: Settings) -> str:
     return settings.method.partition("+")[0]
+
+
+def _work(settings: Settings) -> float:
+    return _WORK[base_of(settings)] * (_EXACT_CHAINS if settings.method.endswith(("+mrl", "+uni")) else 1)
 
 
 class Candidates:
@@ -60,9 +65,9 @@ class Candidates:
         exact = "+mrl" if self._system.chains else ""
         methods = ["rl" + self._suffix] if self._system.gates or self._system.chains else []
         methods += ["euler", "sast2" + exact, "rk2", "rk4"]
-        mark = dt / _WORK[base_of(best)] / _DOUBT if best else 0.0
+        mark = dt / _work(best) / _DOUBT if best else 0.0
         found = [self._named(method) for method in methods]
-        return [each for each in found if self._bound(each) / _WORK[base_of(each)] > mark]
+        return [each for each in found if self._bound(each) / _work(each) > mark]
 
     def for_stiffness(self) -> list[Settings]:
         """What may help where the best method fails at a longer step, rather than loses accuracy."""
@@ -71,11 +76,9 @@ class Candidates:
     def variants(self, best: Settings) -> Iterator[Settings]:
         """The same base with other chain solvers, and with long steps for its gates and chains."""
         base, _, solver = best.method.partition("+")
-        if solver and self._has_tabulated_chain():
-            yield from (
-                replace(best, method=f"{base}+{other}") for other in ("mrl", "uni") if other != solver
-            )
-        elif solver == "be":
+        if solver == "be":
+            yield replace(best, method=f"{base}+{'mrl' if self._has_tabulated_chain() else 'uni'}")
+        elif solver:
             yield replace(best, method=f"{base}+uni")
         if base in ("rl", "sast1", "block") and (self._system.gates or solver):
             yield replace(best, options={"multiple": 2})

@@ -198,7 +198,7 @@ class Search:
                 wanted = (self._next(each, span, start) for each in sorted(tolerances, reverse=True))
                 if (index := next((index for index in wanted if index is not None), None)) is None:
                     break
-                self._runs[index] = self._run(self._steps[index], deadline)
+                self._runs[index] = self.run(self._steps[index], deadline)
         except _OutOfTimeError:
             self._report("out of time")
         return [self._outcome(tolerance, span, start) for tolerance in tolerances]
@@ -250,7 +250,7 @@ class Search:
             )
         return Outcome(tolerance, None, note)
 
-    def _run(self, dt: float, deadline: float) -> Run:
+    def run(self, dt: float, deadline: float = math.inf) -> Run:
         experiment = self._experiment
         try:
             trace = simulate(self._stepper, experiment, dt, deadline)

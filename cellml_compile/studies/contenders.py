@@ -15,6 +15,8 @@ from cellml_compile.studies.trials import Trial
 
 _WORTH_DIVIDING = 200
 """The most steps to a pulse at which it matters how they fall on its edges."""
+_FEWEST_ROUNDED = 3
+"""The fewest steps to a pulse that they do not divide. Its length then differs by a step from beat to beat."""
 _PREFERENCE = 1.1
 """A step that divides the stimulus is taken over one that is up to this much longer."""
 
@@ -54,7 +56,9 @@ class Contender:
         self.settings, self.stepper = settings, trial.stepper(settings)
         self.run: Run | None = None
         """At the largest step that is known to be good."""
+        self.cost, self.timings = math.inf, 0
         self._largest = min(pulse_lengths(trial), default=math.inf) * (1 + 1e-9)
+        self._rounded = self._largest / _FEWEST_ROUNDED
         self._ladders = {time: trial.search(self.stepper, time) for time in (*_divisors(trial), None)}
         self._timer: Search = self._ladders[None]
 
@@ -67,12 +71,13 @@ class Contender:
 
     def find(self, tolerance: float, smallest: float, first: float | None) -> None:
         """Look for the largest step from `smallest` on, beginning near `first`."""
-        self.run = None
+        self.run, self.cost, self.timings = None, math.inf, 0
         for divide, search in self._ladders.items():
             if self.run and self.run.dt * _WORTH_DIVIDING < self._largest < math.inf:
                 break
             least = self.run.dt * (1.001 if divide else _PREFERENCE) if self.run else smallest
-            (outcome,) = search.find([tolerance], first=first, smallest=least, largest=self._largest)
+            most = self._largest if divide else min(self._largest, self._rounded)
+            (outcome,) = search.find([tolerance], first=first, smallest=least, largest=most)
             self.run = outcome.run or self.run
 
     def shorten(self, tolerance: float, smallest: float) -> None:
@@ -81,6 +86,7 @@ class Contender:
         self._largest = 0.85 * self.run.dt
         self.find(tolerance, smallest, self._largest)
 
-    def cost(self) -> float:
-        """Timed again at each call: the least so far. Infinite with no step."""
-        return (self.run and self._timer.cost(self.run)) or math.inf
+    def time(self) -> None:
+        """Time the run once more. `cost` is the least so far, as other work on the processor only adds to it."""
+        assert self.run
+        self.cost, self.timings = self._timer.cost(self.run) or math.inf, self.timings + 1
