@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from cellml_compile.analysis.linearity import Dependence
 from cellml_compile.analysis.system import System
 from cellml_compile.expr import forms
 from cellml_compile.expr.derive import Differentiator
-from cellml_compile.expr.node import Node, const
+from cellml_compile.expr.node import ZERO, Node, const
 
 
 class Buffered(NamedTuple):
@@ -17,9 +18,8 @@ class Buffered(NamedTuple):
     share: Node
     """A fraction that depends on this state and on no other."""
     flux: Node
-    flux_slope: Node
-    """The derivative of the flux by the state."""
-    share_slope: Node
+    flux_slopes: Mapping[Node, Node]
+    """The derivatives of the flux by the states, where they are not zero."""
 
 
 def buffered_states(system: System) -> dict[Node, Buffered]:
@@ -32,6 +32,5 @@ def buffered_states(system: System) -> dict[Node, Buffered]:
         flux = forms.product((item for item in factors if item not in alone), const(scale))
         is_fraction = any(exponent < 0 for _, exponent in alone)
         if is_fraction and dependence.uses(flux) & dependence.bit[y]:
-            share = forms.product(alone)
-            found[y] = Buffered(share, flux, slopes.derivative(flux, y), slopes.derivative(share, y))
+            found[y] = Buffered(forms.product(alone), flux, {y: ZERO} | slopes.gradient(flux))
     return found

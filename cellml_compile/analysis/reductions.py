@@ -79,8 +79,8 @@ def steady_candidates(system: System) -> dict[Node, Steady]:
         if y in system.linear and system.diagonal[y] is not ZERO:
             found[y] = Steady(y, ONE, system.linear[y].source, -system.linear[y].slope)
         elif y in buffered and not dependence.curved(buffered[y].flux) & dependence.bit[y]:
-            share, flux, slope, _ = buffered[y]
-            found[y] = Steady(y, share, *substitute([flux, -slope], {y: ZERO}))
+            share, flux, slopes = buffered[y]
+            found[y] = Steady(y, share, *substitute([flux, -slopes[y]], {y: ZERO}))
     return found
 
 

@@ -14,7 +14,7 @@ from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node, symbol
 from cellml_compile.methods.be_chain import implicit_solve
-from cellml_compile.methods.implicit import linearly_implicit, safe_slopes
+from cellml_compile.methods.implicit import linearised, linearly_implicit
 from cellml_compile.methods.options import Groups
 from cellml_compile.methods.problem import ChainStep, Problem, Updates
 from cellml_compile.methods.registry import method
@@ -59,5 +59,5 @@ def block(problem: Problem, dt: Node) -> Updates:
         if chained := [y.value for y in states if system.verdicts[y].kind == "markov"]:
             raise UsageError(f"option {GROUPS.name}: {chained[0]} is in a Markov chain, a group of its own")
         rates = {y: problem.rates[y] for y in states}
-        updates |= linearly_implicit(rates, safe_slopes(system, states, states, dt), states, dt)
+        updates |= linearly_implicit(*linearised(system, rates, states, dt), states, dt)
     return updates

@@ -7,31 +7,35 @@ where its state is slow, which is of second order, and nears 1 where it is stiff
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from cellml_compile.analysis.buffering import buffered_states
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.node import ONE, ZERO, Node, apply
-from cellml_compile.expr.ops import total
+from cellml_compile.expr.ops import sqrt, total
 from cellml_compile.expr.sparse import SparseLU
+from cellml_compile.expr.walk import substitute
 from cellml_compile.methods.problem import Updates
 
-_MOST_GROWTH = 0.25
-"""The largest `dt * slope` that is owed to a buffer's filling up."""
 
+def linearised(
+    system: System, rates: Mapping[Node, Node], columns: Sequence[Node], dt: Node
+) -> tuple[Updates, dict[Node, Updates]]:
+    """The rates, and their slopes by the states in `columns`, with a rapid buffer's share at its mean over the step.
 
-def safe_slopes(
-    system: System, rows: Iterable[Node], columns: Sequence[Node], dt: Node
-) -> dict[Node, Updates]:
-    """The Jacobian's entries that are not zero, with a limit on the growth that comes from buffering.
-
-    When a release of calcium starts, that growth hides how stiff the fluxes are, and the step would overshoot.
+    When a release of calcium starts, the share may grow twentyfold in one step. Its tangent would hide how stiff the
+    fluxes are, so that the step overshoots, and its first value would lose calcium.
     """
-    slopes = {y: {x: system.slope(y, x) for x in columns if x in system.jacobian[y]} for y in rows}
-    for y, (share, flux, flux_slope, share_slope) in buffered_states(system).items():
+    rates = dict(rates)
+    slopes = {y: {x: system.slope(y, x) for x in columns if x in system.jacobian[y]} for y in rates}
+    for y, (share, flux, flux_slopes) in buffered_states(system).items():
         if y in columns:
-            slopes[y][y] = share * flux_slope + apply("lower", _MOST_GROWTH / dt, share_slope * flux)
-    return slopes
+            damping = 1 - apply("lower", 0, dt * share * flux_slopes[y])
+            (later,) = substitute([share], {y: y + dt * share * flux / damping})
+            mean = share * sqrt(abs(later / share))
+            rates[y] = mean * flux
+            slopes[y] = {x: mean * flux_slopes[x] for x in columns if x in flux_slopes}
+    return rates, slopes
 
 
 def linearly_implicit(

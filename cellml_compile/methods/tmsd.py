@@ -15,7 +15,7 @@ from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import Rewriter, postorder
 from cellml_compile.kernel.periods import sampled, step_mean
-from cellml_compile.methods.implicit import linearly_implicit, safe_slopes
+from cellml_compile.methods.implicit import linearised, linearly_implicit
 from cellml_compile.methods.multirate import GROUPS, group_multiples, long_steps
 from cellml_compile.methods.options import REFORMULATE
 from cellml_compile.methods.problem import Problem, Updates
@@ -60,9 +60,7 @@ def tmsd(problem: Problem, dt: Node) -> Updates:
     if held := [y.value for y in problem.steady if y in multiples]:
         raise UsageError(f"option groups: {held[0]} is held steady, and so must stay at the smallest step")
     fast = [y for y in rest if y not in multiples and y not in problem.steady]
-    rates = {y: seen(system.equations.rates[y]) for y in rest}
-    slopes = {
-        y: {x: seen(slope) for x, slope in row.items()}
-        for y, row in safe_slopes(system, rest, fast, dt).items()
-    }
+    rates, slopes = linearised(system, {y: system.equations.rates[y] for y in rest}, fast, dt)
+    rates = {y: seen(rate) for y, rate in rates.items()}
+    slopes = {y: {x: seen(slope) for x, slope in row.items()} for y, row in slopes.items()}
     return ahead | linearly_implicit(rates, slopes, fast, dt)
