@@ -90,6 +90,12 @@ def _next_study(settings: Settings) -> str | None:
     return next((_SEARCHES[option] for option in open_ones if option in _SEARCHES), None)
 
 
+def is_open(settings: Settings) -> bool:
+    """Whether a search has something to choose. For most methods the name tells, and none need be imported."""
+    base = str(settings.method).lower().partition("+")[0].strip()
+    return base in ("auto", *(name for name, _ in _SEARCHES)) and _next_study(settings) is not None
+
+
 def settled(model: Model, settings: Settings, protocol: object = None) -> Settings:
     """Settings that leave nothing open. Trial runs follow `protocol`, or else the model's own beat."""
     chosen = settings if is_auto(settings.method) else _with_full_names(model, settings)

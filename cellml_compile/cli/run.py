@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import shlex
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> int:
     given = arguments.unique(args.set)
     path = compiler.model_path(args.model)
     _check_outputs(args, Path(path))
-    stepper = compiler.compile(path, **arguments.compile_choices(args))
+    stepper = _stepper(args, path)
     manifest = manifest_of(stepper)
     for warning in manifest.warnings:
         tell(warning)
@@ -115,6 +116,33 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _stepper(args: argparse.Namespace, path: str) -> Stepper:
+    """Where a search chooses something, it follows the run's protocol, and its choice is told."""
+    from cellml_compile import compiler, searches
+    from cellml_compile.settings import read_settings
+
+    choices = arguments.compile_choices(args)
+    asked = read_settings(path, **choices, dt=args.dt, check_method=False)
+    if not searches.is_open(asked):
+        return compiler.compile(path, **choices)
+    model = compiler.load(path)
+    exact = args.protocol and compiler.compile(model, "rosenbrock", units=args.units, tables=False)
+    chosen = searches.settled(model, asked, _protocol(args, exact) or None)
+    tell(f"chose {shlex.join(searches.flags(chosen))}")
+    if args.set or args.state:
+        tell("note: that choice was tried on the file's own constants and initial state")
+    settled = {"method": chosen.method, "options": chosen.options, "dt": chosen.dt, "tolerance": None}
+    return compiler.compile(model, **choices | settled)
+
+
+def _protocol(args: argparse.Namespace, stepper: Stepper) -> list[Any]:
+    from cellml_compile.runtime.protocols import Pacing
+    from cellml_compile.studies.protocol_files import read_protocol
+
+    from_file = read_protocol(args.protocol, manifest_of(stepper), args.interpolate) if args.protocol else []
+    return [*([Pacing(args.pace)] if args.pace else []), *from_file]
+
+
 def _check_outputs(args: argparse.Namespace, model: Path) -> None:
     """No output may take the place of another, or of an input. A state may be saved over the one it came from."""
     inputs = {"the model itself": model, "the protocol": args.protocol, "the saved state": args.state}
@@ -133,8 +161,6 @@ def _check_outputs(args: argparse.Namespace, model: Path) -> None:
 
 def _experiment(args: argparse.Namespace, stepper: Stepper, given: dict[str, float]) -> dict[str, Any]:
     """The arguments that `simulate` and `steady_state` share."""
-    from cellml_compile.runtime.protocols import Pacing
-    from cellml_compile.studies.protocol_files import read_protocol
     from cellml_compile.studies.state_files import load_state
 
     names = names_of(stepper)
@@ -144,8 +170,7 @@ def _experiment(args: argparse.Namespace, stepper: Stepper, given: dict[str, flo
         replaced = {names(name).variable for name in state}
         loaded = zip(stepper.state_names, load_state(args.state, stepper))
         state |= {name: x for name, x in loaded if name not in replaced}
-    protocol: list[Any] = [Pacing(args.pace)] if args.pace else []
-    protocol += read_protocol(args.protocol, manifest_of(stepper), args.interpolate) if args.protocol else []
+    protocol = _protocol(args, stepper)
     solver = {"rtol": args.rtol, "atol": args.atol, "checks": args.checks}
     return {"parameters": parameters, "state": state, "protocol": protocol or None, **solver}
 
@@ -166,14 +191,14 @@ def _default_duration(args: argparse.Namespace, stepper: Stepper, experiment: di
 def _step(args: argparse.Namespace, stepper: Stepper, duration: float) -> float | None:
     """The step, which must be guessed where nothing is known of the model's time scale. Guesses are told."""
     manifest = manifest_of(stepper)
-    dt: float | None = args.dt
+    dt: float | None = args.dt or manifest.dt
     if manifest.voltage or not manifest.states:
         return dt
     unknown = f"note: the model's time scale is not known, so it runs for {duration:g}"
     if not stepper.adaptive and dt is None:
         dt = duration / _STEPS
         tell(f"{unknown} in steps of {dt:g}\n  Choose them with --duration and --dt.")
-    elif stepper.adaptive and args.duration is None:
+    elif (stepper.adaptive or manifest.dt) and args.duration is None:
         tell(f"{unknown}\n  Choose how long with --duration.")
     return dt
 

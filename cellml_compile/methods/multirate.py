@@ -47,7 +47,7 @@ def group_multiples(system: System, groups: Mapping[str, Collection[str]]) -> di
 
 def two_step_multiples(system: System, method: Method) -> dict[Node, int]:
     """The option `multiple` makes one group, of the states that the method advances stably at any step."""
-    multiple = int(method.options.get(MULTIPLE.name, 1))
+    multiple = 1 if method.base.multirate else int(method.options.get(MULTIPLE.name, 1))
     coupled = method.base.coupled(system, method.options) if method.base.coupled else ()
     stable = [y for y in system.gates if method.base.exact_gates and y not in coupled]
     stable += [y for chain in system.chains for y in chain.states if method.solver]
