@@ -16,6 +16,7 @@ from cellml_compile.studies.population.experiment import (
     DIVERGED,
     NOT_STEADY,
     OUT_OF_RANGE,
+    STATUSES,
     Experiment,
     Tick,
     Timing,
@@ -84,14 +85,11 @@ def _finish(experiment: Experiment, cell: Array, timing: Timing, state: Array | 
         variables = list(manifest_of(experiment.stepper).variables)
         culprit = variables.index(error.variable) if error.variable in variables else math.nan
         where = {"culprit": culprit, "failed_at": math.nan if error.time is None else error.time}
-        # A cell that blows up often leaves its range first.
-        only_strays = experiment.checks == "raise" and _gets_through(experiment, cell, timing, tick)
-        return experiment.row(OUT_OF_RANGE if only_strays else DIVERGED, where)
-
-
-def _gets_through(experiment: Experiment, cell: Array, timing: Timing, tick: Tick) -> bool:
-    unchecked = replace(experiment, checks="off")
-    return bool(np.isnan(_finish(unchecked, cell, timing, None, tick)[experiment.fields.index("failed_at")]))
+    if experiment.checks == "off":
+        return experiment.row(DIVERGED, where)
+    # A cell that blows up often leaves its range first.
+    unchecked = _finish(replace(experiment, checks="off"), cell, timing, None, tick)
+    return unchecked if STATUSES[int(unchecked[0])] == DIVERGED else experiment.row(OUT_OF_RANGE, where)
 
 
 def _advanced(

@@ -52,6 +52,8 @@ class Experiment:
     lead: Pace
     """For the beats before the last."""
     last: Pace
+    by_trial: bool
+    """Whether a trial may loosen these tolerances."""
     checks: str
     percentages: tuple[float, ...]
     threshold: float | None

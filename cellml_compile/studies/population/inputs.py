@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -21,7 +21,11 @@ from cellml_compile.runtime.variants import require_constant
 from cellml_compile.studies.protocol_files import in_own_case
 from cellml_compile.studies.sheets import Heading, Sheet, read_sheet
 
-_LABELS = re.compile(r"(?i)(cell|model|variant|sample|row)?[ _.]?(id|name|label|index|number|no\.?|#)?")
+_LABELS = re.compile(
+    r"(?i)(cell|model|variant|sample|row)?[ _.]?(id|name|label|index|number|no\.?|#)?"
+    r"|group|description|(note|comment|remark)s?|unnamed: 0"
+)
+_TOTALS = re.compile(r"(?i)(grand |sub)?total:?|sum|mean|average|median|sd|std")
 _PREFIXES = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "centi": "c", "μ": "u"}
 _SYMBOLS = {"siemens": "S", "farad": "F", "volt": "V", "molar": "M", "second": "s", "ampere": "A", "per": "/"}
 
@@ -32,7 +36,7 @@ class Table:
 
     columns: dict[str, Array] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=dict)
-    """A first column that names the cells, under its heading."""
+    """Columns of text, such as names of cells, which are copied to the results."""
 
     def joined(self, other: Table) -> Table:
         for name in self.columns.keys() & other.columns.keys():
@@ -79,17 +83,25 @@ def given_table(stepper: Stepper, parameters: Any, scale: bool) -> Table:
 
 def _read_table(stepper: Stepper, path: Path, scale: bool) -> Table:
     manifest = manifest_of(stepper)
-    spellings = {
-        each for name in (*manifest.variables, *manifest.aliases) for each in (name, name.split(".")[-1])
-    }
-    sheet = read_sheet(path, lambda heading: heading not in spellings and bool(_LABELS.fullmatch(heading)))
+    names = *manifest.variables, *manifest.aliases
+    spellings = {each for name in names for each in (name, name.rpartition(".")[2])}
+    folded = {each.lower() for each in spellings}
+
+    def role(heading: str) -> Literal["number", "text", None]:
+        if heading not in spellings and _LABELS.fullmatch(heading):
+            return "text"
+        return "number" if heading.lower() in folded else None
+
+    sheet = read_sheet(path, role)
+    if not sheet.headings:
+        raise sheet.fault(sheet.header_line, "no column is named after a parameter")
     columns, taken = {}, {}
     for given, values in zip(sheet.headings, sheet.values.T):
         heading = in_own_case(given, manifest)
         try:
             variable = variable_of(stepper, heading.name)
         except UsageError as error:
-            hint = "\n  A first column that names the cells may be headed cell, id, name or label."
+            hint = "\n  A column that is only to be copied may be headed cell, id, name, label or notes."
             raise sheet.fault(
                 sheet.header_line, f"{error}{hint * isinstance(error, UnknownNameError)}"
             ) from None
@@ -101,7 +113,19 @@ def _read_table(stepper: Stepper, path: Path, scale: bool) -> Table:
         if len(empty := np.flatnonzero(np.isnan(values))):
             raise sheet.fault(sheet.lines[empty[0]], f"this row has no value for {given.name}")
         columns[heading.name], taken[variable] = values, given.name
-    return Table(columns, {sheet.label_heading or "cell": sheet.labels} if sheet.labels else {})
+    return Table(columns, _labels(sheet))
+
+
+def _labels(sheet: Sheet) -> dict[str, list[str]]:
+    labels: dict[str, list[str]] = {}
+    for heading, cells in sheet.texts:
+        if _TOTALS.fullmatch(cells[-1]) and len(cells) > 1:
+            raise sheet.fault(
+                sheet.lines[-1], f"{cells[-1]!r} sums up the rows above. Delete or rename this row."
+            )
+        if labels.setdefault(heading or "row", cells) is not cells:
+            raise sheet.fault(sheet.header_line, f"two columns are headed {heading or 'row'!r}")
+    return labels
 
 
 def _spelling(units: str) -> str:

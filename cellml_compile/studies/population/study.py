@@ -135,6 +135,7 @@ class Study:
             arrays.count(beats, "beats"),
             bool(steady),
             *tolerances.paces(stepper, steady, dt, rtol, atol),
+            stepper.adaptive and not steady and rtol is None and atol is None,
             "raise" if checks else "off",
             tuple(read_levels(levels)),
             None if threshold is None else arrays.number(threshold, "threshold"),
@@ -142,7 +143,6 @@ class Study:
             float(stepper.cells(1, threads=1)[voltage_name(manifest)][0]),
         )
         self._check_stimuli()
-        self._calibrates = stepper.adaptive and not steady and rtol is None and atol is None
 
     def _check_stimuli(self) -> None:
         """A cell that cannot be paced is found before the run, not in the middle of it."""
@@ -173,7 +173,9 @@ class Study:
         if (left := len(ledger.missing())) < len(self.cells):
             note(f"resuming from {resume}: {len(self.cells) - left} of {len(self.cells)} cells are done")
         if left:
-            experiment = tolerances.calibrated(self.experiment) if self._calibrates else self.experiment
+            experiment = (
+                tolerances.calibrated(self.experiment) if self.experiment.by_trial else self.experiment
+            )
             if scheduler is None:
                 pool = workers.threads(experiment, threads)
             else:

@@ -1,0 +1,202 @@
+"""Populations: the time that the command takes, and the accuracy of its default tolerances.
+
+speed      runs `cellml-compile population` on O'Hara-Rudy, and the first few of its cells in Myokit
+accuracy   compares a few variants of each public cardiac model with plain runs at a tight tolerance
+
+Exits with 1 if a biomarker is further off than the docs allow.
+"""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import peers
+from references import model_path, referenced_models, require_shared
+from timing import Table, figure
+
+import cellml_compile as cc
+
+VARIED = [
+    "INa.GNa",
+    "INaL.GNaL_b",
+    "Ito.Gto_b",
+    "ICaL.PCa_b",
+    "IKr.GKr_b",
+    "IKs.GKs_b",
+    "IK1.GK1_b",
+    "INaCa_i.Gncx_b",
+    "INaK.Pnak_b",
+]
+ALLOWED = {"apd90": 2e-3, "apd50": 2e-3, "max_upstroke": 5e-3, "calcium_amplitude": 2e-2}
+SAMPLE = 0.01
+
+
+def command(folder: str, cells: int, beats: int) -> tuple[list[dict[str, str]], float, float]:
+    """The rows, and the seconds by the clock and of CPU. The cache is empty, so compiling counts."""
+    output = Path(folder, "out.csv")
+    words = [sys.executable, "-m", "cellml_compile", "population", str(model_path("ohara-rudy"))]
+    words += [f"--vary={name}=0.5:1.5" for name in VARIED]
+    words += ["--scale", f"--count={cells}", f"--beats={beats}", f"--output={output}"]
+    before = os.times()
+    subprocess.run(words, check=True, env=os.environ | {"CELLML_COMPILE_CACHE": folder}, stdout=sys.stderr)
+    _, _, user, system, clock = np.subtract(os.times(), before)
+    with output.open() as stream:
+        return list(csv.DictReader(stream)), clock, user + system
+
+
+def in_myokit(rows: list[dict[str, str]], beats: int, rtol: float) -> tuple[np.ndarray, float]:
+    """Each cell's APD90 and calcium amplitude, measured here, and the CPU seconds per cell."""
+    import myokit.lib.guess
+
+    model = peers.myokit_model("ohara-rudy")
+    protocol = myokit.lib.guess.remove_embedded_protocol(model)
+    simulation, pulse = myokit.Simulation(model, protocol), protocol.head()
+    simulation.set_tolerance(rtol / 100, rtol)
+    found, seconds = [], 0.0
+    for row in rows:
+        began = time.process_time()
+        simulation.reset()
+        for name in VARIED:
+            simulation.set_constant(name, float(row[name]))
+        simulation.run(pulse.start() + (beats - 1) * pulse.period(), log=myokit.LOG_NONE)
+        seconds += time.process_time() - began
+        log = simulation.run(
+            pulse.period(), log=["membrane.v", "intracellular_ions.cai"], log_interval=SAMPLE
+        )
+        v, calcium = (np.array(log[name]) for name in ("membrane.v", "intracellular_ions.cai"))
+        level, top = v.max() - 0.9 * (v.max() - v[0]), v.argmax()
+        after = top + (v[top:] <= level).argmax()
+        end = after - (level - v[after]) / (v[after - 1] - v[after])
+        amplitude = calcium.max() - calcium[: calcium.argmax()].min()
+        found.append([SAMPLE * (end - np.diff(v).argmax() - 0.5), amplitude])
+    return np.array(found), seconds / len(rows)
+
+
+def speed(args: argparse.Namespace) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        rows, clock, cpu = command(folder, args.cells, args.beats)
+    some = [row for row in rows if row["status"] == "ok"][: args.checked or 16]
+    exact, _ = in_myokit(some, args.beats, 1e-8)
+    ours = np.array([[float(row["apd90"]), float(row["calcium_amplitude"])] for row in some])
+    theirs, seconds = in_myokit(some, args.beats, 1e-4)
+    table = Table(["", "CPU ms per cell", "Worst error of APD90, ms", "Of calcium amplitude, %"])
+    for label, cost, found in (("cellml-compile", cpu / len(rows), ours), ("Myokit", seconds, theirs)):
+        late, off = np.abs(found - exact)[:, 0].max(), np.abs(found / exact - 1)[:, 1].max()
+        table.add(label, figure(1e3 * cost), f"{late:.2g}", f"{100 * off:.2g}")
+    ok = sum(row["status"] == "ok" for row in rows)
+    table.notes.append(
+        f"{len(rows):,} cells ({ok:,} ok), {args.beats} beats: {clock:.0f} s, {cpu:.0f} s of CPU."
+    )
+    table.notes.append(
+        f"Myokit takes {figure(seconds * len(rows) / cpu)} times the CPU, at its default rtol."
+    )
+    if (args.cells, args.beats) == (10_000, 100):
+        table.at_most("seconds", [clock], 120)
+    print(table)
+    return bool((np.abs(ours / exact - 1) <= [ALLOWED["apd90"], ALLOWED["calcium_amplitude"]]).all())
+
+
+def plainly(
+    stepper: cc.Stepper, values: dict[str, float], beats: int, rtol: float = 1e-7
+) -> dict[str, np.ndarray]:
+    pacing = stepper.pacing(values)
+    onset = pacing.start + (beats - 1) * pacing.period
+    # Where the file's own stimulus ends too soon, a population goes on with the same pulses.
+    late = stepper.simulate(pacing.duration, start=onset, parameters=values, checks="off")
+    run = {"parameters": values, "protocol": None if len(late.stimuli) else pacing, "rtol": rtol}
+    state = stepper.simulate(onset, sample=pacing.period, **run).final_state
+    return cc.biomarkers(stepper.simulate(pacing.period, sample=SAMPLE, state=state, start=onset, **run))
+
+
+def distances(found: dict[str, np.ndarray], cell: int, exact: dict[str, np.ndarray]) -> dict[str, float]:
+    markers = [marker for marker in ALLOWED if marker in exact]
+    return {each: float(abs(found[each][cell] - exact[each][0]) / (exact[each][0] or 1)) for each in markers}
+
+
+def too_far(errors: dict[str, float]) -> bool:
+    return not all(error <= ALLOWED[marker] for marker, error in errors.items())
+
+
+def model_errors(name: str, cells: int, beats: int) -> dict[str, float] | str:
+    """The worst relative error of each biomarker, or why there is none."""
+    model = cc.load(model_path(name))
+    terms = [term for term in model.aliases if term.endswith("_current_conductance")]
+    varied = sorted({model.aliases[term].target for term in terms} - set(model.rates))
+    varied = [each for each in varied if model.equations[each].op == "const"]
+    stepper = cc.compile(model, expose=varied)
+    own = stepper.cells(1)
+    if not (ranges := {each: (0.7, 1.3) for each in varied if own[each][0]}):
+        return "no conductance is annotated"
+    if (pacing := stepper.pacing()) is None or np.isinf(pacing.period):
+        return "no periodic stimulus"
+    found = cc.population(
+        stepper, ranges=ranges, count=cells, scale=True, beats=beats, checks=False, threads=1
+    )
+    errors: dict[str, float] = {}
+    for cell in range(cells):
+        values = {each: found[each][cell] for each in ranges}
+        try:
+            exact = plainly(stepper, values, beats)
+        except cc.SimulationError:
+            exact = {"status": np.array(["diverged"])}
+        if (found["status"][cell] == "ok") != (exact["status"][0] == "ok"):
+            return dict.fromkeys(ALLOWED, np.inf)
+        if exact["status"][0] != "ok":
+            continue
+        apart = distances(found, cell, exact)
+        if too_far(apart) and too_far(distances(plainly(stepper, values, beats, 1e-8), 0, exact)):
+            errors["irregular"] = errors.get("irregular", 0) + 1  # There is nothing to compare it with.
+            continue
+        for marker, error in apart.items():
+            errors[marker] = max(errors.get(marker, 0), error)
+    return errors or "no cell is ok, by either"
+
+
+def accuracy(args: argparse.Namespace) -> bool:
+    warnings.simplefilter("ignore")
+    measured = {}
+    # Clancy-Rudy 2002 holds an adaptive method at tiny steps, as docs/adaptive.md says.
+    for name in args.models or [name for name in referenced_models() if name != "clancy_rudy_2002"]:
+        errors = model_errors(name, args.checked or 4, args.beats)
+        print(name, errors, file=sys.stderr, flush=True)
+        measured |= {name: errors} if isinstance(errors, dict) else {}
+    table, good = Table(["Biomarker", "Models", "Median error, %", "Worst, %", "In"]), True
+    for marker, allowed in ALLOWED.items():
+        if each := {name: errors[marker] for name, errors in measured.items() if marker in errors}:
+            worst, median = max(each, key=each.get), np.median(list(each.values()))
+            table.add(f"`{marker}`", str(len(each)), f"{100 * median:.2g}", f"{100 * each[worst]:.2g}", worst)
+            good &= each[worst] <= allowed
+    table.notes += [
+        f"{errors['irregular']} cells of {name} are left out: plain runs at rtol 1e-7 and 1e-8 disagree on them."
+        for name, errors in measured.items()
+        if "irregular" in errors
+    ]
+    print(table)
+    return good and bool(measured)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("part", choices=("speed", "accuracy"))
+    parser.add_argument("models", nargs="*", help="for accuracy (all)")
+    parser.add_argument("--cells", type=int, default=10_000, help="for speed")
+    parser.add_argument("--beats", type=int, default=100)
+    parser.add_argument("--checked", type=int, help="cells to check (16 for speed, 4 a model for accuracy)")
+    args = parser.parse_args()
+    require_shared()
+    return int(not (speed if args.part == "speed" else accuracy)(args))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

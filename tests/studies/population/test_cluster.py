@@ -1,0 +1,117 @@
+"""A real Dask cluster on loopback, whose workers are processes with folders and caches of their own."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import pytest
+
+import cellml_compile as cc
+from cellml_compile.cli.main import main
+from cellml_compile.resources import bundled_models
+from cellml_compile.studies.population import workers
+from tests.building import ROOT
+from tests.studies.population.test_study import assert_equal, toy
+
+distributed = pytest.importorskip("distributed")
+
+JOB = {"ranges": {"g_Na": (10, 30), "Ko": (-0.2, 7)}, "count": 320, "beats": 100}
+
+
+@pytest.fixture
+def scheduler():
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, scheduler_kwargs={"dashboard": False}, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def start_worker(scheduler, tmp_path):
+    def start(name):
+        (folder := tmp_path / name).mkdir()
+        words = ["-m", "distributed.cli.dask_worker", scheduler.scheduler_address, "--name", name]
+        words += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard"]
+        words += ["--no-nanny", "--nthreads=1", f"--local-directory={folder}"]
+        own = {"CELLML_COMPILE_CACHE": str(folder / "cache"), "PYTHONPATH": str(ROOT), "TMPDIR": str(folder)}
+        process = subprocess.Popen([sys.executable, *words], cwd=folder, env=os.environ | own)
+        stack.callback(process.wait)
+        stack.callback(process.kill)
+        return process
+
+    with ExitStack() as stack:
+        yield start
+
+
+def test_a_worker_is_killed_midway(scheduler, start_worker, tmp_path, monkeypatch):
+    processes = {name: start_worker(name) for name in ("doomed", "spared")}
+    home = tmp_path / "client"
+    home.mkdir()
+    monkeypatch.setenv("CELLML_COMPILE_CACHE", str(home / "cache"))
+    stepper = cc.compile(shutil.copy(bundled_models()["luo_rudy_1991"], home), expose=JOB["ranges"])
+    expected = cc.population(stepper, **JOB)
+    assert {"ok", "diverged"} <= set(expected["status"])
+    shutil.rmtree(home)  # Neither the model nor its library can be read by a worker.
+    lost = []
+
+    def kill_a_busy_worker(share):
+        if share > 0.1 and not lost:
+            busy = {w.name: len(w.processing) for w in list(scheduler.scheduler.workers.values())}
+            lost.append(busy[name := max(busy, key=busy.get)])
+            processes[name].kill()
+
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+        found = cc.population(stepper, scheduler=client, progress=kill_a_busy_worker, **JOB)
+        assert len(client.nthreads()) == 1
+    assert lost[0] > 0
+    assert_equal(found, expected)
+    assert sum(process.poll() == -signal.SIGKILL for process in processes.values()) == 1
+    assert all(
+        any((tmp_path / name / "cache").iterdir()) for name, p in processes.items() if p.poll() is None
+    )
+
+
+def test_the_command_writes_the_same_file(scheduler, start_worker, tmp_path, monkeypatch):
+    start_worker("only")
+    monkeypatch.chdir(tmp_path)
+    words = [
+        "population",
+        "hodgkin_huxley_1952",
+        "--vary=g_Na=80:160",
+        "--count=20",
+        "--pace=30",
+        "--beats=3",
+    ]
+    assert main([*words, "-o", "here.csv"]) == 0
+    assert main([*words, "-o", "there.csv", "--scheduler", scheduler.scheduler_address]) == 0
+    assert (tmp_path / "there.csv").read_bytes() == (tmp_path / "here.csv").read_bytes()
+
+
+def test_a_scheduler_that_goes_ends_the_run(scheduler):
+    began = time.monotonic()
+
+    def close(_):
+        scheduler.close()
+        assert time.monotonic() - began < 120, "the run hangs"
+
+    with pytest.raises(cc.Error, match="has gone"):
+        cc.population(toy(), {"tau": [5, 6]}, scheduler=scheduler.scheduler_address, progress=close)
+
+
+def test_an_address_where_nothing_listens(monkeypatch):
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        with pytest.raises(cc.Error, match="no Dask scheduler answers"):
+            cc.population(toy(), {"tau": [5]}, scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+
+
+def test_without_dask(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(cc.Error, match=r"needs Dask.*\[dask\]"):
+        cc.population(toy(), {"tau": [5]}, scheduler="anywhere")
