@@ -93,7 +93,8 @@ def _next_study(settings: Settings) -> str | None:
 def is_open(settings: Settings) -> bool:
     """Whether a search has something to choose. For most methods the name tells, and none need be imported."""
     base = str(settings.method).lower().partition("+")[0].strip()
-    return base in ("auto", *(name for name, _ in _SEARCHES)) and _next_study(settings) is not None
+    may_be = bool(settings.options) or base in ("auto", *(name for name, _ in _SEARCHES))
+    return may_be and _next_study(settings) is not None
 
 
 def settled(model: Model, settings: Settings, protocol: object = None) -> Settings:

@@ -38,5 +38,5 @@ class Lowering(Rewriter):
 
 def lower(kernel: Kernel) -> Kernel:
     lowering = Lowering()
-    alarms = tuple(Alarm(lowering(alarm.condition), alarm.message) for alarm in kernel.alarms)
+    alarms = tuple(Alarm(lowering(alarm.condition), alarm.message, alarm.variable) for alarm in kernel.alarms)
     return replace(kernel.rewritten(lowering, lowering.images), alarms=alarms)

@@ -17,7 +17,7 @@ from cellml_compile.analysis.reductions import Lump, Pair, Reductions, Steady, a
 from cellml_compile.analysis.system import Linear, System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.blocks import branch
-from cellml_compile.expr.node import TRUE, Node, symbol
+from cellml_compile.expr.node import TRUE, ZERO, Node, symbol
 from cellml_compile.expr.ops import balanced, frozen, select, total
 from cellml_compile.expr.symbols import DT
 from cellml_compile.expr.text import listing
@@ -111,12 +111,10 @@ def with_steady_states(system: System, steady: Sequence[Steady]) -> System:
     rates |= {y: seen(system.equations.rates[y]) for y in moved}
     linear = {y: Linear(*map(seen, system.linear[y])) for y in moved if y in system.linear}
     equations = replace(system.equations, rates={**system.equations.rates, **rates})
-    return replace(
-        system,
-        equations=equations,
-        linear={**system.linear, **linear},
-        diagonal={**system.diagonal, **diagonal},
-    )
+    reduced = replace(system, equations=equations, linear={**system.linear, **linear})
+    changed = [y for y in moved if rates[y] is not system.equations.rates[y]]
+    diagonal |= {y: reduced.jacobian[y].get(y, ZERO) for y in changed}
+    return replace(reduced, diagonal={**system.diagonal, **diagonal})
 
 
 def _definitions(system: System, nodes: Mapping[str, Node]) -> dict[str, str]:
