@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
+from cellml_compile import driver
 from cellml_compile.cli.main import main
+from cellml_compile.dump import Dump
+from cellml_compile.settings import read_settings
 from tests.building import loaded
 from tests.c_interface.building import CELL, generate, need, run
 from tests.cellml_text import ode_model, write
@@ -106,6 +109,14 @@ def test_flags_that_would_give_wrong_numbers_are_refused(flag, tmp_path):
     need("cc")
     generate(tmp_path, ode_model({"x": (1, "-x")}), "--method=euler")
     assert "without -ffast-math" in run("cc", flag, "-E", "m.c", "-o", "m.i", cwd=tmp_path, succeeds=False)
+
+
+def test_the_c_of_cvode_is_clean_and_has_no_step(tmp_path):
+    need("cc")
+    source = driver.generate(loaded(CELL), read_settings("m", "cvode", name="m"), Dump())[2]
+    write(tmp_path, source.code, "m.c"), write(tmp_path, source.header, "m.h")
+    run("cc", *STRICT, "-c", "m.c", cwd=tmp_path)
+    assert "m_rates(" in source.header and "m_step(" not in source.header
 
 
 def test_a_packages_c_has_the_interface_too(tmp_path):
