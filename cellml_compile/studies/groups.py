@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import count
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from cellml_compile.methods.reformulation import reductions_of
 from cellml_compile.methods.registry import Method, find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
@@ -35,6 +36,8 @@ _OTHER_STATES = 3.0
 _STABLE = 0.5
 """The largest rate times step for a state that is not advanced stably. Euler's limit is four times that."""
 _MOST_STEPS = 3e7
+_FIRING_MV, _QUIET_STEP = 30.0, 0.2
+"""A potential that moves by less than this shows nothing of a beat. The step is then this share of a sample."""
 
 
 class _Unit(NamedTuple):
@@ -53,9 +56,11 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
         return alone
     trial, tolerance = make_trial(model, settings, protocol), settings.tolerance or DEFAULT_TOLERANCE
     stepper = trial.stepper(alone)
-    dt = settings.dt or _largest_step(trial, stepper, _FOR_STEP * tolerance)
+    is_quiet = protocol is None and _stays_at_rest(trial)
+    longest = trial.experiment.sample * (_QUIET_STEP if is_quiet else 1)
+    dt = settings.dt or _largest_step(trial, stepper, _FOR_STEP * tolerance, longest)
     allowed = trial.error(stepper, dt) + _FOR_GROUPS * tolerance
-    if model.resets or allowed == math.inf:
+    if model.resets or is_quiet or allowed == math.inf:
         return replace(alone, dt=dt)
     system = driver.analyse(model, settings)
     beat = along_beat(trial.exact, trial.experiment.duration, protocol=trial.experiment.protocol)
@@ -77,23 +82,29 @@ def _with_groups(settings: Settings, groups: dict[str, list[str]]) -> Settings:
     return replace(settings, options={**settings.options, GROUPS.name: groups})
 
 
-def _largest_step(trial: Trial, stepper: Stepper, tolerance: float) -> float:
-    """A round step, no longer than a sample, that meets the tolerance as the next smaller one does."""
-    duration, sample, met = trial.experiment.duration, trial.experiment.sample, None
-    for decade in count(math.floor(math.log10(sample) + 1e-9), -1):
-        for dt in (float(f"{digits}e{decade}") for digits in (5, 4, 2.5, 2, 1.25, 1)):
-            if duration / dt > _MOST_STEPS:
-                raise SimulationError(
-                    f"{stepper.method} has an error above {tolerance:g} on {Path(trial.model.path).name} at every "
-                    f"step down to {dt:g}\n  Add a chain solver, as in tmsd+be, or the option reformulate=on."
-                )
-            if dt > sample * (1 + 1e-9) or not trial.error(stepper, dt) <= tolerance:
-                met = None
-            elif met:
-                return met
-            else:
-                met = dt
-    raise AssertionError
+def _stays_at_rest(trial: Trial) -> bool:
+    manifest = manifest_of(trial.exact)
+    if not manifest.voltage or trial.model.variables[manifest.voltage].dimensionless:
+        return False
+    return bool(np.ptp(trial.reference.trace[manifest.voltage]) * manifest.mv_per_voltage_unit < _FIRING_MV)
+
+
+def _largest_step(trial: Trial, stepper: Stepper, tolerance: float, longest: float) -> float:
+    """A round step that meets the tolerance, as the next smaller one does."""
+    decades = range(math.floor(math.log10(longest) + 1e-9), -300, -1)
+    steps = (float(f"{digits}e{decade}") for decade in decades for digits in (5, 4, 2.5, 2, 1.25, 1))
+    met, shortest = None, trial.experiment.duration / _MOST_STEPS
+    for dt in takewhile(lambda dt: dt >= shortest, steps):
+        if dt > longest * (1 + 1e-9) or not trial.error(stepper, dt) <= tolerance:
+            met = None
+        elif met:
+            return met
+        else:
+            met = dt
+    raise SimulationError(
+        f"{stepper.method} has an error above {tolerance:g} on {Path(trial.model.path).name} at every step "
+        f"down to {shortest:.2g}\n  Add a chain solver, as in tmsd+be, or the option reformulate=on."
+    )
 
 
 def _units(system: System, method: Method, beat: Beat) -> Iterator[_Unit]:
