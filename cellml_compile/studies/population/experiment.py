@@ -31,6 +31,8 @@ class Timing(NamedTuple):
 
     first: float
     period: float
+    pulse: float
+    """How long a stimulus lasts."""
     protocol: Pacing | None
     """None for the model's own stimulus."""
 
@@ -101,13 +103,13 @@ class Experiment:
                 name for name in ("start", "duration", "amplitude") if getattr(self.pacing, name) is None
             ]
             pacing = replace(self.pacing, **{name: getattr(own, name, None) for name in left_out})
-            return Timing(pacing.start or 0.0, pacing.period, pacing)
+            return Timing(pacing.start or 0.0, pacing.period, pacing.duration or 0.0, pacing)
         if own is None or math.isinf(own.period):
             raise UsageError(
                 f"{manifest_of(self.stepper).file} has no periodic stimulus, so it has no beats to count\n"
                 "  Pace it: protocol=cc.Pacing(PERIOD), or --pace PERIOD."
             )
-        timing = Timing(own.start or 0.0, own.period, None)
+        timing = Timing(own.start or 0.0, own.period, own.duration or 0.0, None)
         return timing if self.steady or self._lasts(cell, timing) else timing._replace(protocol=own)
 
     def _lasts(self, cell: Array, timing: Timing) -> bool:

@@ -16,7 +16,7 @@ from cellml_compile.studies.population.experiment import Experiment, Timing
 
 _FINE_MS, _COARSE_MS = 0.01, 0.5
 _DENSE_MS = 6.0
-"""How long samples stay dense: at first after the stimulus, and on a second try after the upstroke."""
+"""Samples are dense for a multiple of this: past the stimulus, and on a second try past a later upstroke."""
 _GROWTH = 1.01
 
 
@@ -42,10 +42,14 @@ def measure_beat(
     fine, coarse, dense = (ms / manifest.ms_per_time_unit for ms in (_FINE_MS, _COARSE_MS, _DENSE_MS))
     if not manifest.adaptive:  # Between steps there are only straight lines.
         fine = experiment.last.dt * max(round(fine / experiment.last.dt), 1)
-    beat = _sampled(experiment, cell, timing, state, onset, _offsets(timing.period, dense, fine, coarse))
-    if (activation := beat[1]["activation_time"]) > dense / 2:
-        offsets = _offsets(timing.period, dense * math.ceil(activation / dense + 1), fine, coarse)
-        return _sampled(experiment, cell, timing, state, onset, offsets)
+
+    def dense_past(moment: float) -> Array:
+        return _offsets(timing.period, dense * math.ceil(moment / dense + 0.5), fine, coarse)
+
+    first = dense_past(timing.pulse)
+    beat = _sampled(experiment, cell, timing, state, onset, first)
+    if (activation := beat[1]["activation_time"]) > timing.pulse and len(dense_past(activation)) > len(first):
+        return _sampled(experiment, cell, timing, state, onset, dense_past(activation + dense / 2))
     return beat
 
 

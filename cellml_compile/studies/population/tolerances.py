@@ -18,7 +18,7 @@ from cellml_compile.studies.steady import TOLERANCE, quiet_solver
 
 _LOOSEST_RTOL, _ATOL_PER_RTOL = 1e-4, 4.0
 """A small state's error in proportion to its peak is what counts, so `atol` may be the larger."""
-_RUNGS = 4
+_RUNGS = 3
 _RUNG = 5.0
 _LAST_BEAT = 10.0
 """The beat that is measured has tolerances this much tighter."""

@@ -157,10 +157,11 @@ def cluster(experiment: Experiment, scheduler: object, note: Callable[[str], Non
 
 def _connected(distributed: Any, address: str) -> Any:
     try:
+        distributed.comm.get_address_host_port(address)  # A Client that fails on this never closes.
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except OSError:
         raise Error(f"no Dask scheduler answers at {address}") from None
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, NotImplementedError) as error:
         raise UsageError(
             f"{address!r:.80} is no address of a scheduler, such as tcp://HOST:8786: {error}"
         ) from None

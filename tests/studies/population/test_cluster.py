@@ -13,6 +13,7 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.cli.main import main
+from cellml_compile.errors import UsageError
 from cellml_compile.resources import bundled_models
 from cellml_compile.studies.population import workers
 from tests.building import ROOT
@@ -115,3 +116,9 @@ def test_without_dask(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(cc.Error, match=r"needs Dask.*\[dask\]"):
         cc.population(toy(), {"tau": [5]}, scheduler="anywhere")
+
+
+@pytest.mark.parametrize("address", ["foo://x", "tcp://127.0.0.1:port", "tcp://127.0.0.1", " ", 8786])
+def test_what_is_no_address(address):
+    with pytest.raises(UsageError, match="address"):
+        cc.population(toy(), {"tau": [5]}, scheduler=address)

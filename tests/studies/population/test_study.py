@@ -67,18 +67,25 @@ def test_durations_of_an_exponential_decay(method):
 
 
 @pytest.mark.parametrize(
-    ("protocol", "rtol"), [(None, None), (cc.Pacing(500, start=7), None), (cc.Pacing(800, 0, 40, -4), 1e-6)]
+    "protocol", [None, cc.Pacing(500, start=7), cc.Pacing(800, 0, 40, -4)]
 )
-def test_rows_are_those_of_plain_runs(stepper, protocol, rtol):
-    """The last stimulus is so weak that the upstroke comes after the first dense samples."""
+def test_rows_are_those_of_plain_runs(stepper, protocol):
+    """The third puts the peak at the end of a long pulse."""
     found, pacing = (
-        cc.population(stepper, CELLS, beats=3, protocol=protocol, rtol=rtol),
+        cc.population(stepper, CELLS, beats=3, protocol=protocol),
         protocol or stepper.pacing(),
     )
     for cell in range(3):
         values = {name: column[cell] for name, column in CELLS.items()}
         assert {name: found[name][cell] for name in CELLS} == values
         assert_row(found, cell, plainly(stepper, values, pacing.start + 3 * pacing.period, protocol=protocol))
+
+
+def test_an_upstroke_long_after_a_weak_stimulus(stepper):
+    pacing = cc.Pacing(800, 0, 2, -15)
+    found = cc.population(stepper, {"g_Na": [18], "g_si": 0.11}, beats=3, protocol=pacing, rtol=1e-6)
+    assert found["activation_time"] > 5.5
+    assert_row(found, 0, plainly(stepper, {"g_Na": 18, "g_si": 0.11}, 2400, protocol=pacing))
 
 
 def test_the_first_beat_against_the_reference(stepper, shared):
