@@ -18,6 +18,7 @@ import os
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from references import Reference, model_path, referenced_models, relative_l2, require_shared
@@ -65,7 +66,7 @@ def against_compare(name: str, stepper: cc.Stepper, tolerance: float) -> tuple[s
     timers = {}
     for label, rival, dt in (("auto", stepper, stepper.dt), ("best", trial.stepper(settings), best["dt"])):
         search = trial.search(rival)
-        timers[label] = lambda search=search, run=search.run(dt): search.cost(run)
+        timers[label] = partial(search.cost, search.run(dt))
     costs = Effort(quick=False).interleave(timers)
     return f"`{best['method']}` at {best['dt']:g}", costs["auto"].min() / costs["best"].min()
 

@@ -22,7 +22,7 @@ from cellml_compile.studies.contenders import Contender
 from cellml_compile.studies.endurance import Endurance
 from cellml_compile.studies.trials import Trial, make_trial
 
-MARGIN = 0.9
+MARGIN = 0.95
 """The share of the tolerance that a choice may use."""
 _MOST_STEPS = (2e5, 2e6, 2e7)
 """In a trial run. Each limit is raised to the next only if no method has met the tolerance within it."""
@@ -47,7 +47,7 @@ class _Contest:
 
     @cached_property
     def _endurance(self) -> Endurance:
-        return Endurance(self.trial)
+        return Endurance(self.trial, self.tolerance)
 
     def _built(self, settings: Settings) -> Contender | None:
         try:

@@ -15,8 +15,6 @@ from cellml_compile.studies.trials import Trial
 
 _WORTH_DIVIDING = 200
 """The most steps to a pulse at which it matters how they fall on its edges."""
-_FEWEST_ROUNDED = 3
-"""The fewest steps to a pulse that they do not divide. Its length then differs by a step from beat to beat."""
 _PREFERENCE = 1.1
 """A step that divides the stimulus is taken over one that is up to this much longer."""
 
@@ -58,7 +56,6 @@ class Contender:
         """At the largest step that is known to be good."""
         self.cost, self.timings = math.inf, 0
         self._largest = min(pulse_lengths(trial), default=math.inf) * (1 + 1e-9)
-        self._rounded = self._largest / _FEWEST_ROUNDED
         self._ladders = {time: trial.search(self.stepper, time) for time in (*_divisors(trial), None)}
         self._timer: Search = self._ladders[None]
 
@@ -76,8 +73,7 @@ class Contender:
             if self.run and self.run.dt * _WORTH_DIVIDING < self._largest < math.inf:
                 break
             least = self.run.dt * (1.001 if divide else _PREFERENCE) if self.run else smallest
-            most = self._largest if divide else min(self._largest, self._rounded)
-            (outcome,) = search.find([tolerance], first=first, smallest=least, largest=most)
+            (outcome,) = search.find([tolerance], first=first, smallest=least, largest=self._largest)
             self.run = outcome.run or self.run
 
     def shorten(self, tolerance: float, smallest: float) -> None:

@@ -17,11 +17,20 @@ _LONGER = 5
 """How many times as long as the trial it is. It has as many samples."""
 _OVERSHOOT = 0.25
 """How far a value may leave the true range, as a share of that range."""
+_FINE = 20
+"""A pulse of more steps than this hardly changes by one."""
+_ROUNDING = 10
+"""How many times the tolerance a pulse may cost by lasting a step more or less. A lost beat costs far more."""
 
 
 def _is_periodic(pacing: Pacing) -> bool:
     """Whether it has a period that can be halved."""
     return pacing.period < math.inf and (pacing.duration or 0) < pacing.period / 2
+
+
+def _paced(experiment: Experiment, pacings: list[Pacing]) -> Experiment:
+    clamps = [part for part in parts_of(experiment.protocol) if isinstance(part, Clamp)]
+    return replace(experiment, protocol=[*pacings, *clamps])
 
 
 def _harder(trial: Trial) -> Experiment:
@@ -30,8 +39,7 @@ def _harder(trial: Trial) -> Experiment:
     if not any(map(_is_periodic, trial.pacings)):
         return longer
     pacings = [replace(p, period=p.period / 2, beats=None) if _is_periodic(p) else p for p in trial.pacings]
-    clamps = [part for part in parts_of(experiment.protocol) if isinstance(part, Clamp)]
-    return replace(longer, protocol=[*pacings, *clamps])
+    return _paced(longer, pacings)
 
 
 class Endurance:
@@ -41,7 +49,8 @@ class Endurance:
     asked for: at such a rate a cell may alternate or skip beats, and the least error decides which.
     """
 
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: Trial, tolerance: float) -> None:
+        self._trial, self._tolerance = trial, tolerance
         self._experiment: Experiment | None
         try:
             self._experiment, trace = rehearse(trial.exact, _harder(trial))
@@ -54,6 +63,23 @@ class Endurance:
         self._low, self._high = values.min(axis=0) - slack, values.max(axis=0) + slack
 
     def passes(self, stepper: Stepper, dt: float) -> bool:
+        return self._bears_rounding(stepper, dt) and self._lasts(stepper, dt)
+
+    def _bears_rounding(self, stepper: Stepper, dt: float) -> bool:
+        """A pulse that the step does not divide covers more steps in one beat and fewer in another."""
+        trial = self._trial
+        counts = [(pacing.duration or 0) / dt for pacing in trial.pacings]
+        if all(abs(count - round(count)) < 1e-6 or count > _FINE for count in counts):
+            return True
+        for whole in (math.floor, math.ceil):
+            lengths = [min(max(whole(n), 1) * dt, 0.99 * p.period) for n, p in zip(counts, trial.pacings)]
+            pacings = [replace(pacing, duration=length) for pacing, length in zip(trial.pacings, lengths)]
+            rounded = replace(trial, experiment=_paced(trial.experiment, pacings))
+            if not rounded.error(stepper, dt) <= min(_ROUNDING * self._tolerance, 0.1 + self._tolerance):
+                return False
+        return True
+
+    def _lasts(self, stepper: Stepper, dt: float) -> bool:
         if self._experiment is None:
             return True
         try:
