@@ -135,7 +135,7 @@ def _medium(section: Section, grid: Grid) -> Medium:
     )
 
 
-def _solver(section: Section, cell: CellType, bidomain: bool) -> Solver:
+def _solver(section: Section, cell: CellType) -> Solver:
     dt, order = section.positive("step", "ms", "0.01 ms"), section.choice("order", 1, 2)
     implicit = section.choice("diffusion", "explicit", "crank-nicolson") != "explicit"
     couplings = (
@@ -144,10 +144,6 @@ def _solver(section: Section, cell: CellType, bidomain: bool) -> Solver:
     holds = section.choice("coupling", *couplings) == "current"
     if order == 2 and holds:
         raise section.fault("order", 'is 2, but the coupling "current" is of first order')
-    if order == 2 and implicit and bidomain:
-        raise section.fault(
-            "order", "is 2, but Crank-Nicolson in a bidomain is of first order: make it explicit"
-        )
     ratio = section.positive("duration", "ms") / dt
     if ratio > 2**40:
         raise section.fault("duration", f"is {ratio:.3g} steps, which is too many")
@@ -271,7 +267,7 @@ def read_config(source: object) -> Config:
     grid = Grid.read(top.table("grid", ("size", "spacing")))
     medium = _medium(top.table("tissue", _TISSUE), grid)
     cell = CellType.read(top.table("cell", CELL_KEYS), grid, None)
-    solver = _solver(top.table("solver", _SOLVER), cell, has_two)
+    solver = _solver(top.table("solver", _SOLVER), cell)
     sections, probes = top.tables("region", _REGION), top.tables("probe", ("name", "at", "record"))
     regions = tuple(_region(section, grid, cell, has_two) for section in sections)
     named = {name: regions[index].shape for name, index in _names(sections).items()}

@@ -24,8 +24,8 @@ typedef void tissue_task(tissue_loop *loop, const void *argument, int64_t part, 
 enum { TISSUE_EXCHANGE, TISSUE_DRIVE, TISSUE_SHOW }; /* what the hook is asked to do */
 enum { TISSUE_APART = 16 };                          /* between two threads' counters */
 
-/* Nodes in a row that share their weights. `index` counts the tissue's nodes, and `first` the field's. */
-typedef struct { int64_t first, count, index; } tissue_run;
+/* Nodes in line that share a `row` of weights. `index` counts the tissue's nodes, and `first` the field's. */
+typedef struct { int64_t first, count, index, row; } tissue_run;
 typedef struct { double before, activation, repolarisation, low, peak; } tissue_watch;
 typedef struct { double start, duration, period, count; } tissue_pulses;
 typedef struct { tissue_pulses pulses; double rate; const int64_t *nodes; int64_t count; } tissue_stimulus;
@@ -52,7 +52,7 @@ struct tissue_loop {
     int32_t neighbours, stimulus_count;
     const int64_t *offsets, *pieces; /* a piece is the runs that a thread takes at once */
     const tissue_run *runs;
-    const double *weights; /* [run][neighbour] */
+    const double *weights; /* [row][neighbour] */
     const tissue_group *groups;
     const tissue_chunk *chunks;
     const tissue_stimulus *stimuli;

@@ -46,6 +46,7 @@ class Origin:
                     counts[first] = counts.get(first, 0) + 1
                 table = f"{first}[{counts[first]}]{dot}{rest}" if first in counts else header[2]
                 found.setdefault(table, number)
+                found.setdefault(first, number)
             elif "=" in line:
                 found.setdefault(
                     f"{table}.{line.partition('=')[0].strip()}".lstrip(".").replace('"', ""), number

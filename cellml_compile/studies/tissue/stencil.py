@@ -142,6 +142,14 @@ def flat_offsets(grid: Grid, offsets: list[Offset]) -> Indices:
     return np.array([np.dot(offset, strides) for offset in offsets], dtype=np.int64)
 
 
+def _distinct(rows: Array) -> tuple[Array, Indices]:
+    """The rows that differ, and which of them each is. A sweep is as fast as its weights come from memory."""
+    whole = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    _, first, which = np.unique(whole, return_index=True, return_inverse=True)
+    order = np.argsort(first)  # As they come, so that they are read in order.
+    return rows[first[order]], np.argsort(order)[which]
+
+
 @dataclass(frozen=True)
 class Stencil:
     """The rate at which diffusion changes the potential, on one rank's nodes, as `tissue_loop` has it."""
@@ -164,10 +172,10 @@ class Stencil:
             begins = np.arange(len(nodes)) % _PIECE == 0
             begins[1:] |= (np.diff(nodes) > 1) | (weights[1:] != weights[:-1]).any(axis=1)
             first, start = np.flatnonzero(begins), margin + (batch.start - planes.start) * grid.plane
-            all_runs.append(
-                np.stack([start + nodes[first], np.diff(first, append=len(nodes)), index + first], 1)
-            )
-            all_weights.append(weights := weights[first])
+            weights, rows = _distinct(weights[first])
+            counts, earlier = np.diff(first, append=len(nodes)), sum(map(len, all_weights))
+            all_runs.append(np.stack([start + nodes[first], counts, index + first, earlier + rows], axis=1))
+            all_weights.append(weights)
             bounds = sum(np.abs(weights.T)) + np.abs(sum(weights.T))
             index, radius = index + len(nodes), max(radius, float(np.max(bounds, initial=0)))
         runs = np.concatenate(all_runs).astype(np.int64)

@@ -1,0 +1,307 @@
+"""Tissue: the strand against Myokit, the solvers on the strand, the Niederer benchmark, and the costs of a node.
+
+python benchmarks/tissue.py [--quick] [myokit] [solvers] [convergence] [niederer] [ranks] [costs]
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from references import model_path, require_shared
+from timing import Effort, Table, figure, spread
+
+import cellml_compile as cc
+from cellml_compile.studies.tissue.sections import read_source
+
+ROOT = Path(__file__).resolve().parents[1]
+Config = dict[str, Any]
+
+
+def example(name: str, **tables: dict[str, Any]) -> Config:
+    config = dict(read_source(ROOT / "examples" / f"{name}.toml")[1])
+    return config | {key: config.get(key, {}) | table for key, table in tables.items()}
+
+
+def timed(config: Config, duration: float, limit: float = math.inf) -> tuple[cc.Tissue, float]:
+    """A run on one thread, and its seconds of CPU, without the set-up. Past the limit it is a `TimeoutError`."""
+    tissue = cc.Tissue(config, threads=1)
+    began = time.process_time()
+
+    def progress(_: float) -> None:
+        if time.process_time() - began > limit:
+            raise TimeoutError
+
+    tissue.advance(duration, progress=progress)
+    return tissue, time.process_time() - began
+
+
+# ---- Against Myokit ------------------------------------------------------------------------------------------
+
+
+def myokit_strand(name: str, method: str, dt: float) -> Any:
+    """examples/strand.toml in `Simulation1d`. Its end cells are whole, and ours halves."""
+    import myokit
+    import myokit.formats.cellml
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = myokit.formats.cellml.CellMLImporter().model(str(ROOT / "models_cellml" / f"{name}.cellml"))
+    aliases = cc.load(name).aliases
+    model.get(aliases["membrane_stimulus_current"].target).set_rhs(0)
+    voltage = model.get(aliases["membrane_voltage"].target)
+    if model.label("membrane_potential") is None:
+        voltage.set_label("membrane_potential")
+    for binding, gain in (("pace", 30000 / 1400), ("diffusion_current", -1)):
+        current = voltage.parent().add_variable_allow_renaming(binding)
+        current.set_rhs(0)
+        current.set_binding(binding)
+        voltage.set_rhs(
+            myokit.Plus(voltage.rhs(), myokit.Multiply(myokit.Number(gain), myokit.Name(current)))
+        )
+    pulse = myokit.Protocol()
+    pulse.schedule(1, 1, 4)
+    simulation = myokit.Simulation1d(model, pulse, ncells=101, rl=method == "rl")
+    simulation.set_paced_cells(11)
+    simulation.set_conductance(1.75 / 1400 / 0.01**2)
+    simulation.set_step_size(dt)
+    return simulation
+
+
+def myokit_velocity(simulation: Any) -> float:
+    log = simulation.run(25, log=["membrane.V", "environment.time"], log_interval=0.01).npview()
+    times = []
+    for node in (30, 70):
+        trace = log[f"{node}.membrane.V"]
+        rise = slice((first := int(np.argmax(trace >= -20))) - 1, first + 1)
+        times.append(np.interp(-20, trace[rise], log["environment.time"][rise]))
+    return float(4 / (times[1] - times[0]))
+
+
+_STRANDS = [
+    ("luo_rudy_1991", "euler", "current", 0.005, 0.005),
+    ("luo_rudy_1991", "rl", "current", 0.01, 0.01),
+    ("luo_rudy_1991", "rl", "splitting", 0.01, 0.0002),
+    ("ten_tusscher_2006_epi", "rl", "current", 0.01, 0.01),
+    ("ten_tusscher_2006_epi", "rl", "splitting", 0.01, 0.0002),
+]
+"""The last number is Myokit's step for the velocity. It does not split, so splitting meets it only in the limit."""
+
+
+def against_myokit(effort: Effort) -> Table:
+    header = [
+        "Model",
+        "Method",
+        "Coupling",
+        "Step (ms)",
+        "Velocity (mm/ms)",
+        "Myokit's (at its step)",
+        "Difference",
+    ]
+    table, ratios, differences = Table([*header, "Seconds", "Myokit's", "Times faster"]), [], []
+    for name, method, coupling, dt, their_dt in _STRANDS[: 1 if effort.quick else None]:
+        solver = {"coupling": coupling, "step": f"{dt} ms"}
+        config = example("strand", cell={"model": name, "method": method}, solver=solver)
+        activation, simulation = timed(config, 25)[0].activation, myokit_strand(name, method, their_dt)
+        ours, theirs = 4 / (activation[70] - activation[30]), myokit_velocity(simulation)
+        simulation.set_step_size(dt)
+
+        def peer(simulation: Any = simulation) -> float:
+            simulation.reset()
+            began = time.process_time()
+            simulation.run(500, log=["0.membrane.V", "100.membrane.V"], log_interval=0.1)
+            return time.process_time() - began
+
+        costs = effort.interleave({"ours": lambda config=config: timed(config, 500)[1], "peer": peer})
+        ratios.append(costs["peer"] / costs["ours"])
+        differences.append(100 * abs(ours / theirs - 1))
+        speeds = figure(costs["ours"]), figure(costs["peer"]), spread(ratios[-1])
+        velocities = f"{ours:.4f}", f"{theirs:.4f} ({their_dt:g})", f"{ours / theirs - 1:+.2%}"
+        table.add(name, f"`{method}`", coupling, f"{dt:g}", *velocities, *speeds)
+    table.at_most("each difference, in %,", differences, 1)
+    table.at_least("each ratio", ratios, 10)
+    return table
+
+
+# ---- Cooper's comparison of solvers --------------------------------------------------------------------------
+
+_MODELS = {
+    "Luo–Rudy 1991": "luo_rudy_1991",
+    "ten Tusscher 2004": "ten_tusscher_model_2004_epi",
+    "Iyer 2007": "iyer_model_2007",
+}
+_SOLVERS = ("euler", "rk2", "rk4", "rl", "grl1", "grl2", "be", "grl1+uni", "rosenbrock", "cvode")
+_LIMIT = 40.0
+"""Seconds of CPU, past which a run is given up."""
+
+
+def cooper_run(model: str, dt: float, limit: float, **cell: Any) -> tuple[np.ndarray, float]:
+    solver = {"step": f"{dt} ms", "coupling": "current", "diffusion": "crank-nicolson", "checks": "raise"}
+    tissue, seconds = timed(
+        example("strand", cell={"model": model_path(model), **cell}, solver=solver), 500, limit
+    )
+    return tissue.probes["last"], seconds
+
+
+def refinements(method: str, dt: float) -> Iterator[tuple[str, dict[str, Any]]]:
+    if method in ("rosenbrock", "cvode"):
+        return ((f"rtol 1e-{digits}", {"rtol": 10.0**-digits}) for digits in range(3, 8))
+    return ((f"{2**halvings}", {"step": f"{dt / 2**halvings!r} ms"}) for halvings in range(14))
+
+
+def cheapest(model: str, method: str, dt: float, reference: np.ndarray) -> str:
+    """The seconds at the coarsest setting whose MRMS error at the last node is at most 0.05."""
+    for label, setting in refinements(method, dt):
+        try:
+            trace, seconds = cooper_run(model, dt, _LIMIT, method=method, **setting)
+        except cc.SimulationError:
+            continue
+        except TimeoutError:
+            break
+        if cc.mrms(trace, reference) <= 0.05:
+            return f"{figure(seconds)} ({label})"
+    return f"over {_LIMIT:g}"
+
+
+def solvers(effort: Effort) -> Table:
+    require_shared()
+    table = Table(["Model", "Step of diffusion (ms)", *(f"`{method}`" for method in _SOLVERS)])
+    for title in effort.some(list(_MODELS)):
+        for dt in (0.01, 0.1):
+            reference = cooper_run(
+                _MODELS[title], dt, math.inf, method="rosenbrock", rtol=1e-7, tables=False
+            )[0]
+            table.add(
+                title, f"{dt:g}", *(cheapest(_MODELS[title], method, dt, reference) for method in _SOLVERS)
+            )
+            print(*table.rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    table.notes.append(
+        "Seconds of CPU, and in brackets the cells' steps in one of diffusion, or the tolerance."
+    )
+    return table
+
+
+# ---- The Niederer benchmark ----------------------------------------------------------------------------------
+
+
+def far_corner(spacing: float, dt: float) -> str:
+    tissue = cc.Tissue(example("niederer", grid={"spacing": f"{spacing} mm"}, solver={"step": f"{dt} ms"}))
+    while np.isnan(tissue.activation[-1, -1, -1]) and tissue.time < 200:
+        tissue.advance(1)
+    return f"{tissue.activation[-1, -1, -1]:.2f}"
+
+
+def convergence(effort: Effort) -> Table:
+    table, steps = Table(["Spacing (mm)", "Step 0.04 ms", "0.02 ms", "0.01 ms"]), (0.04, 0.02, 0.01)
+    for spacing in (0.5, 0.25, 0.2, 0.125)[: 2 if effort.quick else None]:
+        table.add(f"{spacing:g}", *(far_corner(spacing, dt) for dt in steps[: 3 if spacing > 0.15 else 2]))
+    table.notes.append("When the far corner activates, in ms. `niederer` gives it at 0.1 mm.")
+    return table
+
+
+def command(config: Path, *words: str, launcher: tuple[str, ...] = ()) -> tuple[dict[str, Any], float, float]:
+    """The summary, the far corner's activation, and the seconds from the command's start to its end."""
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        program = [
+            *launcher,
+            sys.executable,
+            "-m",
+            "cellml_compile",
+            "tissue",
+            str(config),
+            "-o",
+            folder,
+            *words,
+        ]
+        subprocess.run(program, check=True, stdout=subprocess.DEVNULL)
+        seconds = time.perf_counter() - began
+        corner = float(np.load(Path(folder, "activation.npy")).flat[-1])
+        return json.loads(Path(folder, "summary.json").read_text()), corner, seconds
+
+
+def niederer(effort: Effort, launcher: tuple[str, ...] = ()) -> Table:
+    cc.Tissue(example("niederer", grid={"spacing": "0.5 mm"}))  # Fills the cache.
+    threads = "1" if launcher else "2"
+    summary, corner, seconds = command(
+        ROOT / "examples/niederer.toml", "--threads", threads, launcher=launcher
+    )
+    table = Table(
+        ["Far corner (ms)", "Whole command (s)", "Stepping (s)", "In the cell step (s)", "Outside it"]
+    )
+    outside = 1 - summary["seconds"]["cells"] / seconds
+    table.add(f"{corner:.2f}", figure(seconds), *map(figure, summary["seconds"].values()), f"{outside:.0%}")
+    table.at_least("the far corner", [corner], 37.8)
+    table.at_most("the far corner", [corner], 48.7)
+    table.at_most("seconds", [seconds], 120)
+    table.at_most("the share outside the cell step", [outside], 0.333)
+    return table
+
+
+def ranks(effort: Effort) -> Table:
+    return niederer(effort, ("mpirun", "-n", "2"))
+
+
+def costs(effort: Effort) -> Table:
+    """Variants of the slab while its stimulus begins a wave."""
+    table = Table(["Slab", "Nodes", "ns per node and step", "Bytes per node"])
+    field = np.random.default_rng(0).normal((1, 0, 0), 0.3, (201, 71, 31, 3))
+    outer = {"extracellular_conductivity": {"along": "0.62 S/m", "across": "0.24 S/m"}}
+    inner = {"conductivity": {"along": "0.17 S/m", "across": "0.019 S/m"}}
+    variants: dict[str, dict[str, Any]] = {
+        "As in the example": {},
+        "`rl`": {"cell": {"method": "rl"}},
+        "`rl` in single precision": {"cell": {"method": "rl", "precision": "single"}},
+        "Fibres that turn through the wall": {"tissue": {"fibres": {"from": "-60 deg", "to": "60 deg"}}},
+        "A fibre for each node": {"tissue": {"fibres": field}, "solver": {"step": "0.01 ms"}},
+        "Crank–Nicolson": {"solver": {"diffusion": "crank-nicolson"}},
+        "Bidomain, at 0.2 mm": {"grid": {"spacing": "0.2 mm"}, "tissue": inner, "bidomain": outer},
+    }
+    for title in effort.some(list(variants)):
+        config = example("niederer", **variants[title])
+        cc.Tissue(config)  # Imports and builds.
+        tracemalloc.start()
+        tissue = cc.Tissue(config, threads=1)
+        memory, nodes = tracemalloc.get_traced_memory()[0], math.prod(tissue.shape)
+        tracemalloc.stop()
+        dt = float(config["solver"]["step"].split()[0])
+        tissue.advance(2 if "bidomain" in config else dt)
+        began = time.process_time()
+        tissue.advance(40 * dt)
+        table.add(
+            title,
+            f"{nodes:,}",
+            figure((time.process_time() - began) * 1e9 / 40 / nodes),
+            figure(memory / nodes),
+        )
+    return table
+
+
+PARTS = {"myokit": against_myokit, "solvers": solvers, "convergence": convergence, "niederer": niederer}
+PARTS |= {"ranks": ranks, "costs": costs}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--quick", action="store_true", help="fewer models, grids and rounds")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    for name in args.parts or PARTS:
+        print(f"## {name}\n\n{PARTS[name](Effort(args.quick))}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,284 @@
+"""The command: its files, its checkpoints and its ranks."""
+
+import errno
+import importlib.util
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import cellml_compile as cc
+from cellml_compile.cli.main import main
+from tests.building import ROOT, start_python
+from tests.tissues import after, excitable, merged, mm, results, saved
+
+PROBES = [{"name": "far, end", "at": mm(3, 1), "record": ["Cai"]}, {"at": mm(0, 0)}]
+SHEET = excitable(3, 1, probe=PROBES, output={"frames": "2 ms", "checkpoints": "3 ms"})
+
+
+class Stop(Exception):
+    pass
+
+
+def stop_at(share):
+    def progress(done):
+        if done >= share:
+            raise Stop
+
+    return progress
+
+
+def interrupted(config, folder):
+    with pytest.raises(Stop):
+        cc.Tissue(config).run(folder, progress=stop_at(0.8))
+    return folder
+
+
+def read_image(path):
+    head, _, rest = path.read_bytes().partition(b'<AppendedData encoding="raw">\n_')
+    image = ElementTree.fromstring(head + b"</VTKFile>")[0]
+    shape = [int(last) + 1 for last in image.get("WholeExtent").split()[1::2]]
+    return {
+        array.get("Name"): np.frombuffer(rest, "<f4", np.prod(shape), int(array.get("offset")) + 8).reshape(
+            shape, order="F"
+        )
+        for array in image.iter("DataArray")
+    }
+
+
+def test_the_command_writes_what_the_class_shows(tmp_path, capsys):
+    config = merged(
+        SHEET, output={"picture": True}, tissue={"centre": mm(2, 0), "radius": "0.3 mm", "outside": True}
+    )
+    assert main(["tissue", saved(tmp_path, config), "-o", str(out := tmp_path / "out")]) == 0
+    tissue = after(config, 10)
+    assert np.array_equal(np.load(out / "activation.npy"), tissue.activation, equal_nan=True)
+    assert f"the last at {np.nanmax(tissue.activation):.3f} ms" in capsys.readouterr().out
+    assert np.isnan(np.load(out / "repolarisation.npy")).all()
+    assert (out / "probes.csv").read_text().startswith('time,"far, end","far, end:Cai",probe2\n')
+    columns = np.loadtxt(out / "probes.csv", delimiter=",", skiprows=1).T
+    assert np.array_equal(columns[1:], list(tissue.probes.values())[1:]) and len(columns[0]) == 101
+    assert list(columns[:, -1]) == [10, tissue.voltage[-1, -1], tissue["Cai"][-1, -1], tissue.voltage[0, 0]]
+    frames = {
+        float(each.get("timestep")): each.get("file")
+        for each in ElementTree.parse(out / "frames.pvd").iter("DataSet")
+    }
+    assert list(frames) == [0, 2, 4, 6, 8, 10]
+    assert read_image(out / frames[10])["voltage"][..., 0] == pytest.approx(tissue.voltage, nan_ok=True)
+    assert read_image(out / "maps.vti")["activation"][..., 0] == pytest.approx(tissue.activation, nan_ok=True)
+    assert (out / "tissue.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads((out / "summary.json").read_text())["nodes"] == np.isfinite(tissue.voltage).sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "corner"),
+    [
+        ("strand", {}, (15, 17)),
+        ("niederer", {'"0.1 mm"': '"0.5 mm"', '"50 ms"': '"150 ms"', "0.02 ms": "0.05 ms"}, (100, 150)),
+        ("bidomain", {}, (2, 30)),
+    ],
+)
+def test_an_example(tmp_path, name, changes, corner):
+    text = (ROOT / f"examples/{name}.toml").read_text(encoding="utf-8")
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    (tmp_path / "a.toml").write_text(text, encoding="utf-8")
+    summary = cc.Tissue(tmp_path / "a.toml", threads=1).run(tmp_path)
+    assert summary["activated"] == summary["nodes"] and corner[0] < summary["last_activation_ms"] < corner[1]
+
+
+def test_a_stimulus_of_the_wrong_sign_is_pointed_out(tmp_path):
+    with pytest.warns(cc.AccuracyWarning, match="depolarises when it is negative"):
+        cc.Tissue(SHEET | {"stimulus": [SHEET["stimulus"][0] | {"current": "20 uA/uF"}]}).run(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("tables", "needs"),
+    [
+        ({"cell": {"options": {"multiple": 2}}}, "numpy"),
+        ({"cell": {"method": "rosenbrock"}, "solver": {"order": 2, "diffusion": "crank-nicolson"}}, "numpy"),
+        ({"cell": {"method": "cvode", "rtol": 1e-4}}, "sksundae"),
+        ({"bidomain": {"extracellular_conductivity": {"along": "0.6 S/m", "across": "0.2 S/m"}}}, "pyamg"),
+    ],
+)
+def test_a_run_resumes_bit_for_bit(tmp_path, tables, needs):
+    pytest.importorskip(needs)
+    config = merged(SHEET, **tables)
+    cc.Tissue(config).run(tmp_path / "whole")
+    assert cc.Tissue(config).run(interrupted(config, tmp_path / "cut"))["resumed_at_ms"] == 6
+    assert results(tmp_path / "cut") == results(tmp_path / "whole")
+
+
+def test_a_finished_run_starts_again_unless_it_is_resumed(tmp_path):
+    longer = merged(SHEET, solver={"duration": "14 ms"})
+    cc.Tissue(longer).run(tmp_path / "whole")
+    assert cc.Tissue(longer).run(tmp_path / "cut")["resumed_at_ms"] is None
+    assert cc.Tissue(SHEET).run(tmp_path / "cut")["resumed_at_ms"] is None
+    assert not (tmp_path / "cut/frames/frame_000006.vti").exists()
+    assert cc.Tissue(longer).run(tmp_path / "cut", resume=True)["resumed_at_ms"] == 10
+    assert results(tmp_path / "cut") == results(tmp_path / "whole")
+
+
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM"])
+def test_a_killed_process_resumes(tmp_path, how):
+    every = "20 ms" if how == "SIGKILL" else "1000 s"
+    config = merged(
+        SHEET, solver={"duration": "2 s"}, output={"frames": "50 ms", "probes": "1 ms", "checkpoints": every}
+    )
+    path, cut = saved(tmp_path, config), tmp_path / "cut"
+    cc.Tissue(path).run(tmp_path / "whole")
+    process = start_python("-m", "cellml_compile", "tissue", path, "-o", cut)
+    while not (cut / "frames/frame_000002.vti").exists() and process.poll() is None:
+        time.sleep(0.001)
+    process.send_signal(getattr(signal, how))
+    process.communicate()
+    assert 100 - 20 <= cc.Tissue(path).run(cut)["resumed_at_ms"] < 2000
+    assert results(cut) == results(tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: content[:-100], "is damaged: it is cut short"),
+        (
+            lambda content: content[:3000] + bytes([content[3000] ^ 1]) + content[3001:],
+            "checksum does not match",
+        ),
+        (lambda content: b"", "does not begin as a checkpoint does"),
+        (
+            lambda content: content.replace(b"checkpoint 1", b"checkpoint 2"),
+            "has version 2, .* reads version 1",
+        ),
+    ],
+)
+def test_a_damaged_checkpoint_is_refused_and_the_one_before_is_whole(tmp_path, capsys, damage, message):
+    checkpoint = interrupted(SHEET, tmp_path / "out") / "checkpoint"
+    checkpoint.write_bytes(damage(checkpoint.read_bytes()))
+    before = results(checkpoint.parent)
+    assert main(["tissue", saved(tmp_path, SHEET), "-o", str(checkpoint.parent)]) == 1
+    assert re.search(message, capsys.readouterr().err) and results(checkpoint.parent) == before
+    checkpoint.with_suffix(".previous").replace(checkpoint)
+    assert cc.Tissue(SHEET).run(checkpoint.parent)["resumed_at_ms"] == 3
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        (
+            {"cell": {"method": "rosenbrock"}},
+            "has luo_rudy_1991 under rl, and this run has luo_rudy_1991 under rosenbrock",
+        ),
+        ({"tissue": {"conductivity": "0.1 S/m"}}, "the tissue of the configuration changed"),
+        ({"stimulus": []}, "the stimulus of"),
+        ({"solver": {"duration": "1 ms"}}, "past the duration"),
+    ],
+)
+def test_the_checkpoint_of_another_tissue_is_refused(tmp_path, tables, message):
+    other = cc.Tissue(merged(SHEET, **tables))
+    with pytest.raises(cc.Error, match=message):
+        other.run(interrupted(SHEET, tmp_path))
+
+
+def test_changed_probes_are_not_continued(tmp_path):
+    (interrupted(SHEET, tmp_path) / "probes.csv").write_text("time\n")
+    with pytest.raises(cc.Error, match=r"probes\.csv is missing or has changed"):
+        cc.Tissue(SHEET).run(tmp_path)
+    assert cc.Tissue(SHEET).run(tmp_path, resume=False)["activated"]
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
+    before = (interrupted(SHEET, tmp_path) / "checkpoint").read_bytes()
+
+    def full(handle):
+        if (tmp_path / "checkpoint.draft").exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(cc.Error, match=r"cannot write .*checkpoint: No space left"),
+    ):
+        patch.setattr(os, "fsync", full)
+        cc.Tissue(SHEET).run(tmp_path)
+    assert (tmp_path / "checkpoint").read_bytes() == before and not (tmp_path / "checkpoint.draft").exists()
+    assert cc.Tissue(SHEET).run(tmp_path)["resumed_at_ms"] == 6
+
+
+def test_two_runs_do_not_share_a_folder(tmp_path):
+    pytest.importorskip("fcntl")
+    with pytest.raises(cc.Error, match="another run is writing"):
+        cc.Tissue(SHEET).run(tmp_path, progress=lambda _: cc.Tissue(SHEET).run(tmp_path))
+
+
+def test_save_and_restore(tmp_path):
+    tissue = after(SHEET, 2)
+    tissue.save(tmp_path / "state")
+    tissue.advance(3)
+    later = tissue.voltage
+    tissue.restore(tmp_path / "state")
+    assert tissue.time == 2 and np.isnan(tissue.activation[-1, -1])
+    tissue.advance(3)
+    assert np.array_equal(tissue.voltage, later)
+
+
+@pytest.fixture
+def mpirun():
+    if not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")):
+        pytest.skip("needs mpirun and mpi4py")
+    allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", "PYTHONPATH": str(ROOT)}
+    allowed |= {
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
+    allowed |= {"OMPI_MCA_mpi_yield_when_idle": "1"}
+
+    def run(ranks, *words):
+        command = [
+            "mpirun",
+            "-n",
+            str(ranks),
+            sys.executable,
+            "-m",
+            "cellml_compile",
+            "tissue",
+            *map(str, words),
+        ]
+        return subprocess.run(command, env=os.environ | allowed, capture_output=True, text=True, timeout=250)
+
+    return run
+
+
+def test_ranks_give_the_same_bytes_and_resume_on_any_number(tmp_path, mpirun):
+    random = np.random.default_rng(3)
+    np.save(tmp_path / "fibres.npy", random.normal(size=(16, 6, 4, 3)))
+    medium = {"conductivity": {"along": "0.2 S/m", "across": "0.05 S/m"}, "fibres": "fibres.npy"}
+    config = excitable(
+        *(3, 1, 0.6),
+        tissue=medium | {"centre": mm(1.6, 0, 0), "radius": "0.5 mm", "outside": True},
+        region=[{"from": mm(2.2, 0.4, 0), "method": "rosenbrock"}],
+        solver={"diffusion": "crank-nicolson", "duration": "6 ms", "step": "0.05 ms"},
+        probe=[{"at": mm(3, 1, 0), "record": "Cai"}, {"at": mm(0, 0, 0)}],
+        output={"frames": "2 ms"},
+    )
+    summary = cc.Tissue(path := saved(tmp_path, config)).run(tmp_path / "one")
+    assert summary["activated"] > 300
+    for ranks, duration, words in ((3, "2 ms", []), (2, "4 ms", ["--resume", "--threads", "2"])):
+        part = saved(tmp_path, merged(config, solver={"duration": duration}), "part.toml")
+        done = mpirun(ranks, part, "-o", tmp_path / "many", *words)
+        assert done.returncode == 0 and done.stdout.count(f"{ranks} ranks") == 1, done.stderr
+    assert cc.Tissue(path).run(tmp_path / "many", resume=True)["resumed_at_ms"] == 4
+    assert results(tmp_path / "many") == results(tmp_path / "one")
+
+
+def test_a_failure_on_one_rank_ends_all_with_one_message(tmp_path, mpirun):
+    blow = {"from": mm(3, 1), "start": "1 ms", "duration": "1 ms", "current": "-1e9 uA/uF"}
+    done = mpirun(2, saved(tmp_path, SHEET | {"stimulus": [blow]}), "-o", tmp_path / "out")
+    assert done.returncode == 1 and done.stderr.count("diverged in the cell at (3, 1) mm") == 1, done.stderr
+    assert "Traceback" not in done.stderr
