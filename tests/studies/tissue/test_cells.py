@@ -155,8 +155,7 @@ def test_a_cell_that_diverges_is_named_by_its_place_and_stops_the_tissue():
 
 
 def test_a_state_outside_its_range_warns_or_stops():
-    cell = {"state": {"calcium.Cai": -1e-4}}
-    config = excitable(1, cell={"model": "ten_tusscher_2006_epi", "state": {"Ca_SR": -1.0}} if cell else cell)
+    config = excitable(1, cell={"model": "ten_tusscher_2006_epi", "state": {"Ca_SR": -1.0}})
     with pytest.warns(cc.AccuracyWarning, match=r"in the cell at \(0\) mm"):
         after(config, 0.2)
     with pytest.raises(cc.SimulationError, match="not to be trusted"):

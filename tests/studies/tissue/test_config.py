@@ -61,7 +61,7 @@ def test_a_bad_quantity_says_why(text, cause):
             "conductivty =",
             "tissue.conductivty is an unknown key. Did you mean conductivity?",
         ),
-        ("[[stimulus]]", "[[stimuli]]", "stimuli[1] is an unknown key. Did you mean stimulus?"),
+        ("[[stimulus]]", "[[stimuli]]", "stimuli is an unknown key. Did you mean stimulus?"),
         ('at = ["1 cm"]', 'at = ["2 cm"]', "probe[2].at has 20 mm, and the grid reaches from 0 to 10 mm"),
         ('"0.01 cm"', "0.01", "grid.spacing is 0.01: it needs its units"),
         (
@@ -79,10 +79,7 @@ def test_a_fault_names_its_line(tmp_path, old, new, message):
     (path := tmp_path / "a.toml").write_text(STRAND.replace(old, new), encoding="utf-8")
     with pytest.raises(UsageError) as error:
         cc.Tissue(path)
-    assert (
-        f"a.toml:{STRAND[: STRAND.index(old)].count(chr(10)) + 1}: {message.replace('stimuli[1]', 'stimuli')}"
-        in str(error.value)
-    )
+    assert f"a.toml:{STRAND[: STRAND.index(old)].count(chr(10)) + 1}: {message}" in str(error.value)
 
 
 PULSE = {"duration": "1 ms", "current": "-1 uA/uF"}

@@ -119,7 +119,6 @@ def test_any_mask_and_fibres_keep_the_charge_and_are_stable_at_the_limit(diffusi
 
 
 def test_the_explicit_limit_is_the_classical_one():
-    """45.5 us, in Plank 2008, for Clerc's conductivities at 100 um."""
     medium = {"conductivity": {"along": "0.1334 S/m", "across": "0.0176 S/m"}, "surface_to_volume": "140 /mm"}
     limit = 0.1**2 * 1.4 / (2 * (0.1334 + 2 * 0.0176))
     cc.Tissue(passive((1, 1, 1), 0.1, limit, tissue=medium))

@@ -58,7 +58,8 @@ def test_the_command_writes_what_the_class_shows(tmp_path, capsys):
     config = merged(
         SHEET, output={"picture": True}, tissue={"centre": mm(2, 0), "radius": "0.3 mm", "outside": True}
     )
-    assert main(["tissue", saved(tmp_path, config), "-o", str(out := tmp_path / "out")]) == 0
+    out = tmp_path / "out"
+    assert main(["tissue", saved(tmp_path, config), "-o", str(out)]) == 0
     tissue = after(config, 10)
     assert np.array_equal(np.load(out / "activation.npy"), tissue.activation, equal_nan=True)
     assert f"the last at {np.nanmax(tissue.activation):.3f} ms" in capsys.readouterr().out
