@@ -19,6 +19,7 @@ from cellml_compile.errors import Error, SimulationError, UsageError
 from cellml_compile.files import replacing
 
 if TYPE_CHECKING:
+    from cellml_compile.runtime.protocols import Pacing
     from cellml_compile.runtime.stepper import Stepper
     from cellml_compile.studies.population.study import Columns, Study
 
@@ -75,6 +76,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
     from cellml_compile.runtime.internals import manifest_of
+    from cellml_compile.runtime.protocols import Pacing
+    from cellml_compile.settings import is_auto
     from cellml_compile.studies import plots
 
     if not args.parameters and not args.vary:
@@ -85,10 +88,13 @@ def run(args: argparse.Namespace) -> int:
         plots.check_format(args.plot)
     path = compiler.model_path(args.model)
     _check_outputs(args, Path(path))
-    stepper = compiler.compile(path, **arguments.compile_choices(args))
+    pacing = Pacing(args.pace) if args.pace else None
+    stepper = compiler.compile(path, dt=args.dt, protocol=pacing, **arguments.compile_choices(args))
+    if is_auto(args.method or ""):
+        tell(f"chose {stepper.method} at a step of {stepper.dt:g}, on the file's own constants")
     for warning in manifest_of(stepper).warnings:
         tell(warning)
-    study = _study(args, stepper)
+    study = _study(args, stepper, pacing)
     to_file = args.output and (args.output.is_file() or not args.output.exists())
     resume = Path(f"{args.output}.resume") if to_file else None
     try:
@@ -122,8 +128,7 @@ def _check_outputs(args: argparse.Namespace, model: Path) -> None:
             raise Error(f"cannot write {output}: {folder} is not a folder that can be written to")
 
 
-def _study(args: argparse.Namespace, stepper: Stepper) -> Study:
-    from cellml_compile.runtime.protocols import Pacing
+def _study(args: argparse.Namespace, stepper: Stepper, pacing: Pacing | None) -> Study:
     from cellml_compile.studies.population.inputs import given_table
     from cellml_compile.studies.population.study import Study, make_table
 
@@ -132,7 +137,7 @@ def _study(args: argparse.Namespace, stepper: Stepper) -> Study:
     return Study(
         stepper,
         cells.joined(given_table(stepper, arguments.unique(args.set or ()), scale=False)),
-        protocol=Pacing(args.pace) if args.pace else None,
+        protocol=pacing,
         levels=args.apd or (),
         checks=not args.no_checks,
         **{

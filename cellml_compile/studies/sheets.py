@@ -83,7 +83,7 @@ def _text_columns(header: Row, body: list[Row], role: Role) -> list[int]:
 
 def _under_known_names(path: Path, rows: list[Row], role: Role) -> tuple[Row, list[Row]] | None:
     """The header is the row before the numbers with most names that the caller knows, if any row has one."""
-    candidates = []
+    candidates: list[tuple[bool, int, int]] = []
     for at, row in enumerate(rows[:LINES_TO_JUDGE]):
         numbers = [is_number(cell) for cell in row.filled]
         if any(numbers) and not row.is_comment and (candidates or (all(numbers) and len(numbers) > 1)):

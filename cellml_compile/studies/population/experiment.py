@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,10 +99,9 @@ class Experiment:
         parameters = self.parameters(cell)
         own = self.stepper.pacing(parameters)
         if self.pacing is not None:
-            left_out = [
-                name for name in ("start", "duration", "amplitude") if getattr(self.pacing, name) is None
-            ]
-            pacing = replace(self.pacing, **{name: getattr(own, name, None) for name in left_out})
+            left_out = [name for name, value in vars(self.pacing).items() if value is None]
+            taken: dict[str, Any] = {name: getattr(own, name, None) for name in left_out}
+            pacing = replace(self.pacing, **taken)
             return Timing(pacing.start or 0.0, pacing.period, pacing.duration or 0.0, pacing)
         if own is None or math.isinf(own.period):
             raise UsageError(

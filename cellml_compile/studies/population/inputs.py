@@ -76,7 +76,7 @@ def given_table(stepper: Stepper, parameters: Any, scale: bool) -> Table:
         )
     table = Table()
     for name, values in () if parameters is None else parameters.items():
-        shape = (len(values),) if hasattr(values, "__len__") and getattr(values, "ndim", 1) else ()
+        shape = (len(values),) if hasattr(values, "__len__") and getattr(values, "shape", None) != () else ()
         table = table.joined(Table({name: arrays.shaped(values, f"parameter {name}", shape)}))
     return table
 
@@ -95,7 +95,8 @@ def _read_table(stepper: Stepper, path: Path, scale: bool) -> Table:
     sheet = read_sheet(path, role)
     if not sheet.headings:
         raise sheet.fault(sheet.header_line, "no column is named after a parameter")
-    columns, taken = {}, {}
+    columns: dict[str, Array] = {}
+    taken: dict[str, str] = {}
     for given, values in zip(sheet.headings, sheet.values.T):
         heading = in_own_case(given, manifest)
         try:

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -81,9 +80,9 @@ def population(
     if not isinstance(resume, str | os.PathLike | None):
         raise UsageError(f"resume must be the path of a file, not {resume!r:.60}")
     table = make_table(stepper, parameters, ranges, count, seed, scale)
-    pacing = {"beats": beats, "steady": steady, "protocol": protocol}
-    measures = {"levels": levels, "threshold": threshold, "calcium": calcium}
-    study = Study(stepper, table, dt=dt, rtol=rtol, atol=atol, checks=checks, **pacing, **measures)  # type: ignore[arg-type]
+    pacing: dict[str, Any] = {"beats": beats, "steady": steady, "protocol": protocol}
+    measures: dict[str, Any] = {"levels": levels, "threshold": threshold, "calcium": calcium}
+    study = Study(stepper, table, dt=dt, rtol=rtol, atol=atol, checks=checks, **pacing, **measures)
     return study.run(threads, scheduler, None if resume is None else Path(resume), progress)
 
 
@@ -173,9 +172,12 @@ class Study:
         if (left := len(ledger.missing())) < len(self.cells):
             note(f"resuming from {resume}: {len(self.cells) - left} of {len(self.cells)} cells are done")
         if left:
-            experiment = (
-                tolerances.calibrated(self.experiment) if self.experiment.by_trial else self.experiment
-            )
+            experiment = self.experiment
+            if experiment.by_trial:
+                shared = {
+                    name: float(values) for name, values in self.table.columns.items() if not values.ndim
+                }
+                experiment = tolerances.calibrated(experiment, shared)
             if scheduler is None:
                 pool = workers.threads(experiment, threads)
             else:
@@ -196,7 +198,7 @@ class Study:
         done, shown = total - len(missing), 0.0
         try:
             with pool as hands:
-                for ended in workers.results(hands, [partial(self.cells.take, each, 0) for each in batches]):
+                for ended in workers.results(hands, (self.cells[members] for members in batches)):
                     if ended is not None:
                         ledger.enter(batches[ended[0]], ended[1])
                         done += len(ended[1])

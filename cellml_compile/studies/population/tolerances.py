@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +18,13 @@ from cellml_compile.studies.population.experiment import Experiment
 from cellml_compile.studies.steady import TOLERANCE, quiet_solver
 
 _LOOSEST_RTOL, _ATOL_PER_RTOL = 1e-4, 4.0
-"""A small state's error in proportion to its peak is what counts, so `atol` may be the larger."""
+"""At equal error in the biomarkers, an `atol` above `rtol` takes fewer steps than one below."""
 _RUNGS = 3
 _RUNG = 5.0
 _LAST_BEAT = 10.0
 """The beat that is measured has tolerances this much tighter."""
 _TRIAL_BEATS = 100
-_ALLOWED = {"apd90": 3e-4, "apd50": 3e-4, "max_upstroke": 1e-3, "calcium_amplitude": 5e-3}
+_ALLOWED = {"apd90": 3e-4, "apd50": 3e-4, "max_upstroke": 2e-4, "calcium_amplitude": 5e-3}
 """The relative errors that the trial cell may have."""
 
 
@@ -38,20 +39,23 @@ def paces(
     return pace, pace
 
 
-def calibrated(experiment: Experiment) -> Experiment:
+def calibrated(experiment: Experiment, shared: Mapping[str, float]) -> Experiment:
     """With the loosest tolerances at which the model's own cell keeps the biomarkers that it has at the default.
 
-    No row takes part in the trial, so no row can change another's result.
+    That cell has the `shared` values. No row takes part in the trial, so none can change another's result.
     """
     trial = replace(experiment, beats=min(experiment.beats, _TRIAL_BEATS))
     own = experiment.stepper.cells(1, threads=1)
-    cell = np.array([[own[name][0] for name in (*experiment.constants, *experiment.states)]])
+    cell = np.array(
+        [[shared.get(name, own[name][0]) for name in (*experiment.constants, *experiment.states)]]
+    )
 
-    def outcome(**chosen: Pace) -> dict[str, float]:
-        return dict(zip(trial.fields, run_batch(replace(trial, **chosen), cell, lambda _: None)[0]))  # type: ignore[arg-type]
+    def outcome(lead: Pace, last: Pace) -> dict[str, float]:
+        (row,) = run_batch(replace(trial, lead=lead, last=last), cell, lambda _: None)
+        return dict(zip(trial.fields, row))
 
     try:
-        expected = outcome()
+        expected = outcome(experiment.lead, experiment.last)
     except UsageError:  # Only the rows give it a stimulus.
         return experiment
     for rung in range(0 if math.isnan(expected["apd90"]) else _RUNGS):
@@ -59,7 +63,7 @@ def calibrated(experiment: Experiment) -> Experiment:
             replace(experiment.lead, rtol=rtol, atol=_ATOL_PER_RTOL * rtol)
             for rtol in (_LOOSEST_RTOL / _RUNG**rung, _LOOSEST_RTOL / _RUNG**rung / _LAST_BEAT)
         )
-        found = outcome(lead=lead, last=last)
+        found = outcome(lead, last)
         if all(
             abs(found[n] - expected[n]) <= e * abs(expected[n]) for n, e in _ALLOWED.items() if n in found
         ):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import pickle
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache, partial
+from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
@@ -33,16 +34,17 @@ class Workers(Protocol):
         """The cells' worth of work that is done in batches that are not finished."""
 
 
-def results(workers: Workers, batches: Sequence[Callable[[], Array]]) -> Iterator[tuple[int, Array] | None]:
+def results(workers: Workers, batches: Iterable[Array]) -> Iterator[tuple[int, Array] | None]:
     """Each batch's number and results as it ends, and None now and then while none does."""
     ended: SimpleQueue[int] = SimpleQueue()
     running: dict[int, Any] = {}
-    handed = 0
-    while running or handed < len(batches):
-        while handed < len(batches) and len(running) < workers.capacity:
-            running[handed] = workers.submit(handed, batches[handed]())
-            running[handed].add_done_callback(lambda _, number=handed: ended.put(number))
-            handed += 1
+    waiting = enumerate(batches)
+    while True:
+        for number, cells in islice(waiting, workers.capacity - len(running)):
+            running[number] = workers.submit(number, cells)
+            running[number].add_done_callback(lambda _, number=number: ended.put(number))
+        if not running:
+            return
         try:
             number = ended.get(timeout=_POLL_SECONDS)
         except Empty:
@@ -132,7 +134,6 @@ def cluster(experiment: Experiment, scheduler: object, note: Callable[[str], Non
         import distributed
     except ImportError:
         raise UsageError('a scheduler needs Dask. Install it: pip install "cellml-compile[dask]"') from None
-    from concurrent.futures import CancelledError
 
     with ExitStack() as stack:
         if isinstance(scheduler, distributed.Client):

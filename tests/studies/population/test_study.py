@@ -8,6 +8,7 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.errors import UsageError
+from cellml_compile.studies.population import tolerances
 from tests.building import CELL_UNITS, build
 from tests.cellml_text import ode_model
 
@@ -66,9 +67,7 @@ def test_durations_of_an_exponential_decay(method):
     np.testing.assert_allclose(found["peak"], -80 + 1000 * tau * -np.expm1(-0.1 / tau), atol=0.01)
 
 
-@pytest.mark.parametrize(
-    "protocol", [None, cc.Pacing(500, start=7), cc.Pacing(800, 0, 40, -4)]
-)
+@pytest.mark.parametrize("protocol", [None, cc.Pacing(500, start=7), cc.Pacing(800, 0, 40, -4)])
 def test_rows_are_those_of_plain_runs(stepper, protocol):
     """The third puts the peak at the end of a long pulse."""
     found, pacing = (
@@ -208,3 +207,12 @@ BAD = [
 def test_bad_arguments(stepper, arguments, message):
     with pytest.raises(UsageError, match=message):
         cc.population(stepper, **arguments)
+
+
+def test_the_trial_tightens_tolerances_until_the_cell_meets_them(stepper, monkeypatch):
+    errors, exact = [], cc.population(stepper, {"g_Na": [23]}, beats=5, rtol=1e-6)["apd90"][0]
+    for allowed in (1e-3, 5e-6, 0):
+        monkeypatch.setattr(tolerances, "_ALLOWED", {"apd90": allowed})
+        errors.append(abs(cc.population(stepper, {"g_Na": [23]}, beats=5)["apd90"][0] / exact - 1))
+        assert errors[-1] <= allowed
+    assert errors[0] > errors[1] > 0
