@@ -131,8 +131,8 @@ def _stepper(args: argparse.Namespace, path: str) -> Stepper:
     tell(f"chose {shlex.join(searches.flags(chosen))}")
     if args.set or args.state:
         tell("note: that choice was tried on the file's own constants and initial state")
-    settled = {"method": chosen.method, "options": chosen.options, "dt": chosen.dt, "tolerance": None}
-    return compiler.compile(model, **choices | settled)
+    choices |= {"method": chosen.method, "options": chosen.options, "dt": chosen.dt, "tolerance": None}
+    return compiler.compile(model, **choices)
 
 
 def _protocol(args: argparse.Namespace, stepper: Stepper) -> list[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +17,7 @@ from cellml_compile.model.model import Model
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
-from cellml_compile.studies.candidates import Candidates, base_of
+from cellml_compile.studies.candidates import Candidates
 from cellml_compile.studies.contenders import Contender
 from cellml_compile.studies.endurance import Endurance
 from cellml_compile.studies.trials import Trial, make_trial
@@ -116,16 +116,33 @@ def _fails_beyond(contender: Contender) -> bool:
     return math.inf in beyond
 
 
-def _multirate(trial: Trial, best: Contender, tolerance: float) -> list[Settings]:
-    """What another search makes of the best method, at its step."""
+def _searched(
+    contest: _Contest, best: Contender, method: str, options: Mapping[str, object]
+) -> list[Settings]:
+    """What a method's own search makes of its open options, at the best step so far."""
     assert best.run
-    base, plus, solver = best.settings.method.partition("+")
-    method = f"{'tmsd' if base == 'tmsd' else 'partitioned'}{plus}{solver}"
-    asked = replace(best.settings, method=method, options={}, tolerance=tolerance, dt=best.run.dt)
+    asked = replace(
+        best.settings, method=method, options=options, tolerance=contest.tolerance, dt=best.run.dt
+    )
     try:
-        return [searches.settled(trial.model, asked, trial.experiment.protocol)]
+        return [searches.settled(contest.trial.model, asked, contest.trial.experiment.protocol)]
     except (SimulationError, UsageError):
         return []
+
+
+def _reformulated(contest: _Contest, best: Contender) -> list[Settings]:
+    """`tmsd` with reductions in place of a chain solver, if there is anything to reduce."""
+    found = _searched(contest, best, "tmsd", {"groups": {}, "reformulate": "on"})
+    return [each for each in found if each.options["reformulate"]]
+
+
+def _multirate(contest: _Contest, best: Contender) -> list[Settings]:
+    """Groups for `tmsd`, or a partition in place of `sast1`."""
+    base, plus, solver = best.settings.method.partition("+")
+    if base == "tmsd":
+        others = {key: value for key, value in best.settings.options.items() if key != "groups"}
+        return _searched(contest, best, best.settings.method, others)
+    return _searched(contest, best, f"partitioned{plus}{solver}", {}) if base in ("sast1", "block") else []
 
 
 def _unmet(contest: _Contest, settings: Settings, tolerance: float) -> SimulationError:
@@ -149,6 +166,16 @@ def _unmet(contest: _Contest, settings: Settings, tolerance: float) -> Simulatio
     )
 
 
+def caution(model: Model, settings: Settings, protocol: Protocol | None) -> str:
+    """What a user must know of a choice, or nothing."""
+    if protocol is not None or not make_trial(model, settings, protocol).stays_at_rest:
+        return ""
+    return (
+        f"{Path(model.path).name} does not fire by itself, so auto chose a step for a cell at rest\n"
+        "  It may be far too long for a beat. Give auto a protocol that makes the cell fire."
+    )
+
+
 def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Settings:
     """Try the promising methods in rounds. Each round's best decides what the next is worth building."""
     tolerance, deadline = settings.tolerance or DEFAULT_TOLERANCE, _cpu_seconds() + _CPU_SECONDS
@@ -158,7 +185,9 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
     contest, candidates = _Contest(trial, MARGIN * tolerance), Candidates(trial, settings)
     contest.enter(candidates.first())
     best = contest.leader()
-    contest.enter(candidates.rivals(best and best.settings, best.run.dt if best and best.run else 0.0))
+    contest.enter(
+        candidates.rivals(best.settings if best else None, best.run.dt if best and best.run else 0.0)
+    )
     if not (best := contest.leader()) or _fails_beyond(best):
         contest.enter(candidates.for_stiffness())
     for steps in _MOST_STEPS[1:]:
@@ -166,11 +195,13 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
             contest.allow(steps)
     if not (best := contest.leader()):
         raise _unmet(contest, settings, tolerance)
-    if _cpu_seconds() < deadline:
-        contest.enter(candidates.variants(best.settings))
-        best = contest.leader() or best
-    if _cpu_seconds() < deadline and base_of(best.settings) in ("tmsd", "sast1", "block"):
-        contest.enter(_multirate(trial, best, tolerance))
-        best = contest.leader() or best
+    refinements: list[Callable[[Contender], Iterable[Settings]]] = [
+        lambda best: [*candidates.variants(best.settings), *_reformulated(contest, best)],
+        lambda best: _multirate(contest, best),
+    ]
+    for refine in refinements:
+        if _cpu_seconds() < deadline:
+            contest.enter(refine(best))
+            best = contest.leader() or best
     assert best.run
     return replace(settings, method=best.settings.method, options=best.settings.options, dt=best.run.dt)

@@ -25,12 +25,12 @@ _DOUBT = 1.6
 _MOMENTS = 48
 
 
-def base_of(settings: Settings) -> str:
+def _base_of(settings: Settings) -> str:
     return settings.method.partition("+")[0]
 
 
 def _work(settings: Settings) -> float:
-    return _WORK[base_of(settings)] * (_EXACT_CHAINS if settings.method.endswith(("+mrl", "+uni")) else 1)
+    return _WORK[_base_of(settings)] * (_EXACT_CHAINS if settings.method.endswith(("+mrl", "+uni")) else 1)
 
 
 class Candidates:

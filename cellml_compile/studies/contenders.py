@@ -49,6 +49,11 @@ def _divisors(trial: Trial) -> list[float]:
     return [time for time in found if time * _WORTH_DIVIDING >= min(lengths)]
 
 
+def rounds_pulses(method: str) -> bool:
+    """Whether a pulse lasts a whole number of steps. `tmsd` takes its mean over each step instead."""
+    return not method.startswith("tmsd")
+
+
 class Contender:
     def __init__(self, trial: Trial, settings: Settings) -> None:
         self.settings, self.stepper = settings, trial.stepper(settings)
@@ -72,7 +77,8 @@ class Contender:
         for divide, search in self._ladders.items():
             if self.run and self.run.dt * _WORTH_DIVIDING < self._largest < math.inf:
                 break
-            least = self.run.dt * (1.001 if divide else _PREFERENCE) if self.run else smallest
+            gain = _PREFERENCE if divide is None and rounds_pulses(self.settings.method) else 1.001
+            least = self.run.dt * gain if self.run else smallest
             (outcome,) = search.find([tolerance], first=first, smallest=least, largest=self._largest)
             self.run = outcome.run or self.run
 

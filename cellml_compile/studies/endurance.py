@@ -11,6 +11,7 @@ from cellml_compile.errors import AccuracyWarning, SimulationError
 from cellml_compile.runtime.protocols import Clamp, Pacing, parts_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.compare import Experiment, simulate
+from cellml_compile.studies.contenders import rounds_pulses
 from cellml_compile.studies.trials import Trial, rehearse
 
 _LONGER = 5
@@ -69,7 +70,9 @@ class Endurance:
         """A pulse that the step does not divide covers more steps in one beat and fewer in another."""
         trial = self._trial
         counts = [(pacing.duration or 0) / dt for pacing in trial.pacings]
-        if all(abs(count - round(count)) < 1e-6 or count > _FINE for count in counts):
+        if not rounds_pulses(stepper.method) or all(
+            abs(count - round(count)) < 1e-6 or count > _FINE for count in counts
+        ):
             return True
         for whole in (math.floor, math.ceil):
             lengths = [min(max(whole(n), 1) * dt, 0.99 * p.period) for n, p in zip(counts, trial.pacings)]

@@ -20,7 +20,6 @@ from cellml_compile.methods.reformulation import reductions_of
 from cellml_compile.methods.registry import Method, find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
@@ -36,8 +35,8 @@ _OTHER_STATES = 3.0
 _STABLE = 0.5
 """The largest rate times step for a state that is not advanced stably. Euler's limit is four times that."""
 _MOST_STEPS = 3e7
-_FIRING_MV, _QUIET_STEP = 30.0, 0.2
-"""A potential that moves by less than this shows nothing of a beat. The step is then this share of a sample."""
+_QUIET_STEP = 0.2
+"""The step for a cell that stays at rest, as a share of a sample."""
 
 
 class _Unit(NamedTuple):
@@ -56,7 +55,7 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
         return alone
     trial, tolerance = make_trial(model, settings, protocol), settings.tolerance or DEFAULT_TOLERANCE
     stepper = trial.stepper(alone)
-    is_quiet = protocol is None and _stays_at_rest(trial)
+    is_quiet = protocol is None and trial.stays_at_rest
     longest = trial.experiment.sample * (_QUIET_STEP if is_quiet else 1)
     dt = settings.dt or _largest_step(trial, stepper, _FOR_STEP * tolerance, longest)
     allowed = trial.error(stepper, dt) + _FOR_GROUPS * tolerance
@@ -80,13 +79,6 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
 
 def _with_groups(settings: Settings, groups: dict[str, list[str]]) -> Settings:
     return replace(settings, options={**settings.options, GROUPS.name: groups})
-
-
-def _stays_at_rest(trial: Trial) -> bool:
-    manifest = manifest_of(trial.exact)
-    if not manifest.voltage or trial.model.variables[manifest.voltage].dimensionless:
-        return False
-    return bool(np.ptp(trial.reference.trace[manifest.voltage]) * manifest.mv_per_voltage_unit < _FIRING_MV)
 
 
 def _largest_step(trial: Trial, stepper: Stepper, tolerance: float, longest: float) -> float:

@@ -30,6 +30,7 @@ from cellml_compile.studies.norms import relative_l2, worst_column
 
 _BEAT_MS, _SAMPLE_MS = 1000.0, 0.1
 _SAMPLES, _MOST_SAMPLES = 2000, 100_000
+_FIRING_MV = 30.0
 _TIME_CONSTANTS = 10
 _REFERENCE_SECONDS = 30.0
 
@@ -48,6 +49,17 @@ class Trial:
     """The adaptive stepper that made the reference, also good for `rhs` and `jacobian`."""
     pacings: tuple[Pacing, ...]
     """The pulses that stimulate the model, with nothing left out. A lone one has an infinite period."""
+
+    @property
+    def stays_at_rest(self) -> bool:
+        """Whether the potential moves so little that the trial shows nothing of a beat."""
+        manifest = manifest_of(self.exact)
+        if not manifest.voltage or self.model.variables[manifest.voltage].dimensionless:
+            return False
+        voltage = self.reference.trace[manifest.voltage]
+        mv = self.model.mv_per_voltage_unit if manifest.units == "file" else 1.0
+        # Some files label a potential from 0 to 1 as mV.
+        return bool(np.ptp(voltage) <= min(_FIRING_MV / mv, 0.5 * np.abs(voltage).max()))
 
     def stepper(self, settings: Settings) -> Stepper:
         """A candidate, built. The settings must leave nothing to a search."""
@@ -154,8 +166,8 @@ def _time_scale(exact: Stepper) -> float:
     jacobian = np.nan_to_num(exact.jacobian(0, exact.initial_state()), posinf=0, neginf=0)
     rates = np.abs(np.linalg.eigvals(jacobian))
     rates = rates[rates > 1e-10 * rates.max()]
-    first = 10.0 ** math.ceil(math.log10(_TIME_CONSTANTS / np.median(rates))) if len(rates) else 1.0
-    for duration in (first * 10**power for power in range(5)):
+    first: float = 10.0 ** math.ceil(math.log10(_TIME_CONSTANTS / np.median(rates))) if len(rates) else 1.0
+    for duration in (first * 10.0**power for power in range(5)):
         try:
             states = states_of(exact.simulate(duration, duration / _SAMPLES, checks="off"))
         except SimulationError:
