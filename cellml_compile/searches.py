@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from cellml_compile.backend import cache
-from cellml_compile.errors import UnknownNameError, UsageError
+from cellml_compile.errors import UnknownNameError, UsageError, warn
 from cellml_compile.methods.options import REFORMULATE, States, option_text
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
@@ -44,12 +44,16 @@ def recalled(path: str, digests: Sequence[str], settings: Settings, protocol: ob
     key = _key(path, digests, settings, protocol)
     try:
         chosen = json.loads((cache.cache_folder() / key / _FILE).read_bytes())
-        return replace(settings, **chosen, tolerance=None)
+        caution = chosen.pop("caution")
+        found = replace(settings, **chosen, tolerance=None)
     except OSError:
         return None
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, KeyError, AttributeError):
         cache.discard(key)
         return None
+    if caution:
+        warn(caution, UserWarning)
+    return found
 
 
 def _with_full_names(model: Model, settings: Settings) -> Settings:
@@ -113,7 +117,9 @@ def settled(model: Model, settings: Settings, protocol: object = None) -> Settin
     chosen = replace(chosen, expose=(), clamp=(), hold_voltage=False)
     while study := _next_study(chosen):
         chosen = importlib.import_module(f"{__package__}.studies.{study}").choose(model, chosen, protocol)
-    text = json.dumps({"method": chosen.method, "options": dict(chosen.options), "dt": chosen.dt})
+    choice: dict[str, Any] = {"method": chosen.method, "options": dict(chosen.options), "dt": chosen.dt}
+    auto = is_auto(settings.method) and importlib.import_module(f"{__package__}.studies.auto")
+    text = json.dumps(choice | {"caution": auto.caution(model, settings, protocol) if auto else ""})
     key = _key(model.path, digests, settings, protocol)
 
     def write(folder: Path) -> None:
@@ -121,9 +127,7 @@ def settled(model: Model, settings: Settings, protocol: object = None) -> Settin
 
     cache.store(key, write)
     # Where two searches ran at once, both take the result of the first.
-    return recalled(model.path, digests, settings, protocol) or replace(
-        settings, **json.loads(text), tolerance=None
-    )
+    return recalled(model.path, digests, settings, protocol) or replace(settings, **choice, tolerance=None)
 
 
 def flags(settings: Settings) -> list[str]:
