@@ -15,21 +15,7 @@ from cellml_compile.cli.terminal import tell
 from cellml_compile.errors import AccuracyWarning, CellMLError, Error, ModelWarning, UsageError, did_you_mean
 from cellml_compile.resources import locate_model
 
-COMMANDS = tuple(
-    name
-    for name in (
-        "run",
-        "explain",
-        "compare",
-        "stiffness",
-        "population",
-        "tissue",
-        "check",
-        "models",
-        "doctor",
-    )
-    if os.path.exists(os.path.join(os.path.dirname(__file__), f"{name}.py"))
-)
+COMMANDS = ("run", "explain", "compare", "stiffness", "population", "tissue", "check", "models", "doctor")
 """Each is a module here, with `configure(parser)` and `run(args)`. With none of them, the model is compiled."""
 
 
