@@ -17,6 +17,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cellml_compile.backend.cache import MARKER
 from cellml_compile.errors import Error
 from cellml_compile.files import replacing
 from cellml_compile.package import SOURCES_FORMAT
@@ -67,7 +68,7 @@ def write_package(model: Model, library: Library, parent: Path) -> Path:
     """Write `parent/NAME`. It replaces an earlier generated package, and nothing else."""
     target = parent / library.manifest.name
     with replacing_package(target, "-o or --name") as draft:
-        shutil.copytree(library.folder, draft)
+        shutil.copytree(library.folder, draft, ignore=shutil.ignore_patterns(MARKER))
         write_runtime(draft, None)
         copy_model(model, draft)
     return target

@@ -19,6 +19,9 @@ from pathlib import Path
 from cellml_compile.errors import BuildError
 from cellml_compile.resources import PACKAGE, data_folder
 
+MARKER = ".cellml-compile"
+"""An empty file that tells an entry from anything else in the cache's folder."""
+
 
 def cache_folder() -> Path:
     if chosen := os.environ.get("CELLML_COMPILE_CACHE"):
@@ -54,6 +57,7 @@ def store(key: str, build: Callable[[Path], None]) -> Path:
             folder = Path(private, key)
             folder.mkdir()
             build(folder)
+            (folder / MARKER).touch()
             try:
                 folder.rename(root / key)
             except OSError:
@@ -72,5 +76,8 @@ def discard(key: str) -> None:
 
 
 def entries() -> list[Path]:
-    """The builds in the cache, and nothing else that its folder may hold."""
-    return sorted(path.parent for path in cache_folder().glob("[0-9a-f]" * 32 + "/manifest.json"))
+    """The builds and the results of searches, and nothing else that the cache's folder may hold."""
+    signs = (MARKER, "manifest.json")  # The first release made no marker.
+    return sorted(
+        {path.parent for sign in signs for path in cache_folder().glob("[0-9a-f]" * 32 + f"/{sign}")}
+    )

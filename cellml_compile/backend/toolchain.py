@@ -116,7 +116,7 @@ def _run_all(commands: Sequence[Sequence[str]], folder: Path | None) -> list[str
                 said = "".join(f"\n  {line}" for line in outputs[-1].splitlines()[:20])
                 raise BuildError(
                     f"the C compiler failed with status {process.returncode}: {shlex.join(command)}{said}\n"
-                    "  It must be GCC, Clang or zig. CC picks another."
+                    '  It must be GCC, Clang or zig. CC picks another, such as CC="python -m ziglang cc".'
                 )
     return outputs
 

@@ -20,7 +20,7 @@ _DECAY = """<model name="decay" xmlns="http://www.cellml.org/cellml/2.0#"><compo
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--clear-cache", action="store_true", help="remove the cached builds first")
+    parser.add_argument("--clear-cache", action="store_true", help="empty the cache first")
 
 
 def _compiler() -> str:
@@ -42,7 +42,7 @@ def _cache() -> str:
 
     entries = cache.entries()
     size = sum(path.stat().st_size for entry in entries for path in entry.iterdir())
-    return f"{cache.cache_folder()} ({len(entries)} builds, {size / 1e6:.1f} MB)"
+    return f"{cache.cache_folder()} ({len(entries)} entries, {size / 1e6:.1f} MB)"
 
 
 def _trial() -> str:

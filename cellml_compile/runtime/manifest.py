@@ -6,7 +6,7 @@ import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime.abi import ABI_VERSION
@@ -34,7 +34,7 @@ class Manifest:
     model: str
     file: str
     method: str
-    options: dict[str, float | str]
+    options: dict[str, Any]
     units: str
     tables: bool
     precision: str

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from functools import partial
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,9 +76,9 @@ class Stepper:
         return default_dt(self._manifest)
 
     @property
-    def options(self) -> Mapping[str, float | str]:
+    def options(self) -> Mapping[str, Any]:
         """The method's own options, defaults included. Read-only."""
-        return MappingProxyType(self._manifest.options)
+        return MappingProxyType(deepcopy(self._manifest.options))
 
     @property
     def state_names(self) -> list[str]:

@@ -6,6 +6,7 @@ import os
 import pytest
 
 import cellml_compile as cc
+from cellml_compile.backend import cache as builds
 from tests.building import output_of, start_python
 from tests.cellml_text import model, ode_model, write
 
@@ -55,3 +56,10 @@ def test_a_stepper_keeps_the_model_that_it_was_made_from(tmp_path):
     write(tmp_path, ode_model({"x": (1, "-2 * k * x")}, {"k": 2}))
     assert final(cc.compile(path, "sast1")) == pytest.approx(4)
     assert [final(stepper, k=5) for stepper in reversed(steppers)] == pytest.approx([5, 5])
+
+
+def test_every_kind_of_entry_is_listed_and_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setenv("CELLML_COMPILE_CACHE", str(tmp_path))
+    entry = builds.store(builds.cache_key("a search"), lambda folder: write(folder, "{}", "choice.json"))
+    write(tmp_path, "mine", f"{'b' * 32}/notes.txt")
+    assert builds.entries() == [entry]

@@ -8,6 +8,7 @@ import zipfile
 
 import pytest
 
+from cellml_compile.package import open_package
 from cellml_compile.runtime import cpu
 from tests.building import CELL_UNITS, ROOT
 from tests.cellml_text import model, ode_model, write
@@ -20,8 +21,8 @@ IMPORTING = model(
     '<import xlink:href="../parts/decay.cellml"><component name="c" component_ref="c"/></import>'
 )
 CELL = ode_model(
-    {"V": (-80, "pulse - 0.1 * (V + 80) * n"), "n": (0.5, "(1 / (1 + exp(-(V + 60) / 9)) - n) / 0.02")},
-    {"pulse": "piecewise(20, t - floor(t / 50) * 50 < 2, 0)"},
+    {"V": (-80, "pulse - g * (V + 80) * n"), "n": (0.5, "(1 / (1 + exp(-(V + 60) / 9)) - n) / 0.02")},
+    {"g": 0.1, "pulse": "piecewise(20, t - floor(t / 50) * 50 < 2, 0)"},
     units=CELL_UNITS,
 )
 PROJECT = """
@@ -146,7 +147,6 @@ def test_the_generated_package_may_be_the_whole_project(project):
 
 
 def test_a_search_is_made_in_the_build(project, capsys):
-    pytest.importorskip("cellml_compile.studies.auto")
     write(project, CELL, "cell.cellml")
     configure(project, OUTPUT + 'models.cell = { model = "cell.cellml", method = "auto", tolerance = 0.001 }')
     script = "from heart.models.cell import stepper as s; print(s.method, s.dt, s.simulate(2).voltage[-1])"
@@ -155,10 +155,24 @@ def test_a_search_is_made_in_the_build(project, capsys):
     assert -44 < float(voltage) < -40  # 40 mV from the pulse, less at most 4 that leak away.
 
 
+@pytest.mark.parametrize(("method", "option"), [("partitioned", "stiff"), ("tmsd", "groups")])
+def test_an_option_is_searched_for_in_the_build(project, capsys, method, option):
+    write(project, CELL, "cell.cellml")
+    configure(project, f'{OUTPUT}models.cell = {{ model = "cell.cellml", method = "{method}", dt = 0.05 }}')
+    script = (
+        f"from heart.models.cell import stepper as s; print(s.simulate(2).voltage[-1], s.options['{option}'])"
+    )
+    voltage, chosen = installed(project)("-c", script).split(maxsplit=1)
+    assert f"{option}=" in capsys.readouterr().err and chosen.startswith(("[", "{"))
+    assert -44 < float(voltage) < -40
+    rebuilt = open_package(project / "src/heart/models/cell/__init__.py").simulate(2, parameters={"g": 0})
+    assert rebuilt.voltage[-1] == pytest.approx(-40)
+
+
 def test_a_model_that_cannot_start_is_told(project, capsys):
     write(project, ode_model({"x": (0, "1 / x")}), "parts/decay.cellml")
     hatchling.build_wheel("dist")
-    assert "decay cannot run from its initial state" in capsys.readouterr().err
+    assert capsys.readouterr().err.startswith("warning: decay cannot run from its initial state")
 
 
 @pytest.mark.parametrize(
