@@ -62,6 +62,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="OUT.png", type=Path, help="draw the spread here: .png, .svg or .pdf")
     add("--threads", metavar="N", type=int, help="how many to use (one per core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, such as tcp://HOST:8786")
+    add("--resume", action="store_true", help="insist on going on from OUT.csv.resume")
+    add("--restart", action="store_true", help="start again, whatever OUT.csv.resume holds")
     add("--dt", metavar="H", type=positive, help="the step (0.01 ms), or an adaptive method's largest")
     add(
         "--rtol",
@@ -84,6 +86,8 @@ def run(args: argparse.Namespace) -> int:
         raise UsageError("give the cells: --parameters TABLE.csv, or --vary VAR=LOW:HIGH with --count N")
     if args.seed is not None and not args.vary:
         raise UsageError("--seed applies to the ranges of --vary, and none is given")
+    if args.resume and args.restart:
+        raise UsageError("give --resume or --restart, not both")
     if args.plot:
         plots.check_format(args.plot)
     path = compiler.model_path(args.model)
@@ -97,6 +101,10 @@ def run(args: argparse.Namespace) -> int:
     study = _study(args, stepper, pacing)
     to_file = args.output and (args.output.is_file() or not args.output.exists())
     resume = Path(f"{args.output}.resume") if to_file else None
+    if args.resume and not (resume and resume.exists()):
+        raise UsageError(f"there is no {resume or 'OUT.csv.resume, with no -o OUT.csv,'} to go on from")
+    if args.restart and resume:
+        resume.unlink(missing_ok=True)
     try:
         with progress(f"{len(study.cells)} cells") as report:
             results = study.run(args.threads, args.scheduler, resume, report, tell)

@@ -64,6 +64,7 @@ def test_a_run_in_which_every_cell_fails_has_failed(run):
         ("--parameters t.csv --plot a.txt", 2, "format"),
         ("--parameters t.csv --seed 1", 2, "--vary"),
         ("--parameters t.csv --set Ko=3", 2, "set twice"),
+        ("--parameters t.csv -o a.csv --resume", 2, "no a.csv.resume"),
         ("--vary Ko=4:5", 2, "--count"),
     ],
 )
@@ -99,5 +100,6 @@ def test_an_interrupted_run_resumes_to_the_same_file(run, tmp_path, how):
     status, _, err = run(f"{line} a.csv")
     assert status == 0 and "16 of 64 cells are done" in err
     assert not Path("a.csv.resume").exists()
-    run(f"{line} b.csv")
+    Path("b.csv.resume").write_text("damaged")
+    assert [run(f"{flag} {line} b.csv")[0] for flag in ("--resume", "--restart")] == [1, 0]
     assert Path("a.csv").read_bytes() == Path("b.csv").read_bytes()

@@ -20,7 +20,7 @@ _FORMAT, _VERSION = "cellml-compile population", 1
 _SAVE_SECONDS = 1.0
 _SAVE_SHARE = 0.02
 """The most of a run's time that goes into saving."""
-_ADVICE = "Delete it to start afresh, or write this run under another name."
+_ADVICE = "To start afresh, delete it or give --restart; or write this run under another name."
 
 
 def _identity(experiment: Experiment, cells: Array) -> dict[str, str]:
@@ -72,7 +72,7 @@ class Ledger:
                 if (version := int(saved["version"])) != _VERSION:
                     raise Error(
                         f"{path} has version {version}, and this cellml-compile reads version {_VERSION}\n"
-                        f"  Upgrade cellml-compile. Or: {_ADVICE}"
+                        f"  Upgrade cellml-compile to go on from it. {_ADVICE}"
                     )
                 job, rows = saved["job"].tolist(), saved["rows"]
         except (PermissionError, IsADirectoryError) as error:
