@@ -67,7 +67,8 @@ def _passed_on(
 
 def _conserving(problem: Problem, stiff: Sequence[Node], dt: Node) -> Updates:
     """The changes of each chain and linear block that has a stiff state."""
-    system, changes = problem.system, {}
+    system = problem.system
+    changes: Updates = {}
     for chain in system.chains:
         if order := [chain.states.index(y) for y in stiff if y in chain.states]:
             euler, out = [dt * problem.rates[y] for y in chain.states], outflows(chain.size, chain.rates)

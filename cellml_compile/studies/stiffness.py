@@ -134,7 +134,7 @@ def along_beat(
     # The stiffest moment may lie between two that were looked at.
     at = int(coarse.eigenvalues[:, 0].real.argmin())
     around = np.searchsorted(trace.time, coarse.times[[max(at - 1, 0), min(at + 1, len(coarse.times) - 1)]])
-    return look_at(np.linspace(*around, count // 20).astype(int).tolist())
+    return look_at(np.linspace(around[0], around[1], count // 20).astype(int).tolist())
 
 
 def _intervals(beat: Beat, inside: np.ndarray[Any, np.dtype[np.bool_]]) -> list[list[float]]:

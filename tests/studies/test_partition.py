@@ -6,7 +6,7 @@ import pytest
 import cellml_compile as cc
 from cellml_compile.cli.main import main
 from tests.building import build, loaded
-from tests.cellml_text import ode_model, write
+from tests.cellml_text import ode_model, reset, write
 from tests.methods.test_partitioned import CELL, CHAINS
 
 
@@ -47,6 +47,15 @@ def test_an_oscillator_stays_accurate_though_no_state_alone_is_fast():
     stepper = cc.compile(loaded(ode_model({"x": (1, "y"), "y": (0, "-x")})), "partitioned")
     trace = stepper.simulate(10)
     assert stepper.options["stiff"] == [] and cc.relative_l2(trace["x"], np.cos(trace.time)) < 0.01
+
+
+def test_a_model_with_resets_takes_no_long_step():
+    model = loaded(ode_model({"x": (0, "1"), "y": (0, "1000 * (x - y)")}, extra=reset("x", "x", "1", "0")))
+    stepper = cc.compile(model, "partitioned", dt=0.01)
+    assert dict(stepper.options) == {"stiff": ["c.y"], "multiple": 1, "chains": "conserved"}
+    assert stepper.simulate(2.5).final_state == pytest.approx([0.5, 0.5], abs=0.011)
+    with pytest.raises(cc.Error, match="resets"):
+        cc.compile(model, "partitioned", options={"stiff": "y", "multiple": 4})
 
 
 def test_explain_shows_the_partition(tmp_path, capsys):
