@@ -264,7 +264,7 @@ def costs(effort: Effort) -> Table:
         "`rl`": {"cell": {"method": "rl"}},
         "`rl` in single precision": {"cell": {"method": "rl", "precision": "single"}},
         "Fibres that turn through the wall": {"tissue": {"fibres": {"from": "-60 deg", "to": "60 deg"}}},
-        "A fibre for each node": {"tissue": {"fibres": field}, "solver": {"step": "0.01 ms"}},
+        "A fibre for each node": {"tissue": {"fibres": field}},
         "Crank–Nicolson": {"solver": {"diffusion": "crank-nicolson"}},
         "Bidomain, at 0.2 mm": {"grid": {"spacing": "0.2 mm"}, "tissue": inner, "bidomain": outer},
     }

@@ -26,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--resume",
         action="store_const",
         const=True,
-        help="insist on going on from DIR's checkpoint; a finished run goes on to a longer duration",
+        help="go on from DIR's checkpoint even if its run finished, as to a longer duration",
     )
     choice.add_argument(
         "--restart", dest="resume", action="store_const", const=False, help="start again, whatever DIR holds"
@@ -63,8 +63,15 @@ def _simulate(args: argparse.Namespace, world: Any, speaks: bool) -> None:
     if not speaks:
         stream(tissue, args.output, args.resume, lambda _: None)
         return
+
+    def on_begin(resumed_at: float | None) -> None:
+        if resumed_at is not None:
+            tell(f"resuming at {resumed_at:g} ms")
+        elif args.resume:
+            tell(f"{args.output} has no checkpoint, so the run starts from the beginning")
+
     with progress("tissue") as report:
-        summary = stream(tissue, args.output, args.resume, report, lambda at: tell(f"resuming at {at:g} ms"))
+        summary = stream(tissue, args.output, args.resume, report, on_begin)
     print(_report(summary, args.output, time.perf_counter() - began))
 
 
@@ -79,6 +86,10 @@ def run(args: argparse.Namespace) -> int:
         if speaks:
             raise
         return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt:
+        if speaks:
+            raise
+        return 130
     except Exception as error:
         if world is not None:  # The others would wait for this rank for ever.
             tell(f"error: rank {world.Get_rank()}: {error!r}")

@@ -18,6 +18,7 @@ from cellml_compile.studies.tissue.elliptic import require_pyamg
 from cellml_compile.studies.tissue.groups import Group
 from cellml_compile.studies.tissue.loop import Loop
 from cellml_compile.studies.tissue.ranks import Ranks
+from cellml_compile.studies.tissue.stability import require_stable
 from cellml_compile.studies.tissue.stencil import Indices, Stencil
 
 
@@ -90,6 +91,7 @@ def assemble(config: Config, ranks: Ranks, threads: int) -> tuple[Loop, list[Kin
     for where, *on_ranks in zip(places, *ranks.everyones(reached)):
         if not any(on_ranks):
             raise UsageError(f"{where} holds no node of the tissue")
+    require_stable(solver, stencil, loop, ranks)
     return loop, kinds
 
 

@@ -65,7 +65,8 @@ class Folder:
         def work() -> None:
             if notes:
                 self._rewind_probes(notes["probe_bytes"], notes["probe_crc32"])
-            earlier = [self.path / CHECKPOINT, previous(self.path / CHECKPOINT), self._probes]
+            earlier = [self._probes]
+            earlier += [previous(self.path / CHECKPOINT), self.path / CHECKPOINT] if notes is None else []
             last = run.loop.step // every if notes and every else -1
             frames = [
                 p for p in self._frames.glob("*") if (n := _FRAME.fullmatch(p.name)) and int(n[1]) > last

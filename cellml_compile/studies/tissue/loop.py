@@ -30,15 +30,9 @@ _MOST_ITERATIONS = 100_000
 
 
 def _iterations(solver: Solver, radius: float) -> int:
-    """Those of Chebyshev that a step of Crank-Nicolson needs; or 0 for an explicit step, which must be stable."""
+    """Those of Chebyshev that a step of Crank-Nicolson needs; or 0 for an explicit step."""
     reach = solver.dt / solver.order * radius / 2
     if not solver.implicit:
-        if reach > 1 + 1e-9:
-            limit, digit = solver.dt / reach, 10.0 ** (math.floor(math.log10(solver.dt / reach)) - 2)
-            raise UsageError(
-                f"{solver.where} is {solver.dt:g} ms, and explicit diffusion on this grid is stable only up to "
-                f'{math.floor(limit / digit + 1e-9) * digit:.3g} ms\n  Shorten it, or set diffusion = "crank-nicolson".'
-            )
         return 0
     root = math.sqrt(1 + reach)
     count = math.log(_SOLVE_ERROR / 2) / math.log(min(max((root - 1) / (root + 1), 1e-30), 1 - 1e-15))
@@ -83,6 +77,7 @@ class Loop:
         self._error: BaseException | None = None
         self._ticks = np.zeros(threads * self._native.TISSUE_APART, dtype=np.int64)
         self.seconds = self.cell_seconds = 0.0
+        self.has_stepped = False
         self._loop = self._new("tissue_loop *", self._solving(stencil, iterations) | self._observing())
         self._loop.threads = min(threads, self._loop.chunk_count) or 1
         self.watch_from_here()
@@ -150,7 +145,7 @@ class Loop:
     def go_to(self, step: int) -> None:
         """Once everything has been set as it was at that step."""
         self._loop.step, self._loop.failed, self._loop.broken = step, 0, 0
-        self.voltage[self.domain.nodes], self.change[self.domain.nodes] = self.watches[:, 0], 0
+        self.voltage[self.domain.nodes], self.has_stepped = self.watches[:, 0], False
 
     def watch_from_here(self) -> None:
         """After the potential has been set. A node that is set above the threshold is activated."""
@@ -175,6 +170,12 @@ class Loop:
         potential = self.elliptic.potential(self.voltage, start, stop, remember=False)
         np.copyto(self._outer, potential, where=self.elliptic.present)
         return self._outer
+
+    def subtract_diffusion(self, field: Array, out: Array, factor: float) -> None:
+        """At the tissue's nodes, `out` becomes `factor` times itself, less the rate at which `field` diffuses."""
+        self._native.tissue_subtract_diffusion(
+            self._loop, pointer("double", field), pointer("double", out), factor
+        )
 
     def stimulus_change(self) -> Array:
         """What the stimuli added to each node's potential in the last step."""
@@ -224,7 +225,7 @@ class Loop:
         self._ticks[:], began, self._error = 0, time.perf_counter(), None
         share_work(self._native.tissue_work, loop, range(loop.threads))
         seconds = time.perf_counter() - began
-        self.seconds += seconds
+        self.seconds, self.has_stepped = self.seconds + seconds, True
         self.cell_seconds += seconds * int(self._ticks.sum()) / max(loop.ticks * loop.threads, 1)
         if error := _earliest([group.failure() for group in self.groups]) or self._error:
             raise error

@@ -75,6 +75,7 @@ struct tissue_loop {
 
 /* Thread 0 takes the steps up to `stop`. The others help until it is `over`. */
 void tissue_work(tissue_loop *loop, int32_t thread);
+void tissue_subtract_diffusion(tissue_loop *loop, const double *x, double *out, double factor);
 double tissue_time_on(const tissue_pulses *pulses, double from, double to);
 """
 _SOURCE, _CHECKSUM, _LIBRARY = "tissue.c", "sha256", f"tissue{LIBRARY_SUFFIX}"

@@ -58,8 +58,8 @@ class Tissue:
     ) -> dict[str, Any]:
         """Go to the configuration's duration, with output and checkpoints in a folder. Returns the summary.
 
-        If the folder has the checkpoint of a run that did not finish, this goes on from it. `resume=True` insists
-        on a checkpoint, finished or not, and `resume=False` ignores one.
+        If the folder has the checkpoint of a run that did not finish, this goes on from it. `resume=True` goes on
+        from a finished one too, and `resume=False` ignores one.
         """
         if resume not in (None, True, False):
             raise UsageError(f"resume must be None, True or False, not {resume!r:.60}")
@@ -148,12 +148,14 @@ class Tissue:
 
     @property
     def ionic_current(self) -> Array:
-        """Under the coupling "current", its mean over the last step in uA/cm^2, positive outward."""
+        """Under the coupling "current", its mean over the last step in uA/cm^2, positive outward. NaN before one."""
         config, loop = self._run.config, self._run.loop
         if not config.solver.holds:
             raise UsageError('the cells give their current only with coupling = "current"')
         rates = (loop.stimulus_change() - loop.change)[loop.domain.nodes] / config.solver.dt
-        return self._whole(loop.domain.spread(rates * 100 * config.tissue.capacitance))
+        return self._whole(
+            loop.domain.spread(rates * (100 * config.tissue.capacitance if loop.has_stepped else np.nan))
+        )
 
     @property
     def probes(self) -> dict[str, Array]:

@@ -33,8 +33,6 @@ def _resumed(run: Run, folder: Folder, resume: bool | None) -> dict[str, int] | 
         return None
     there = run.ranks.on_first(lambda: next((each for each in (path, previous(path)) if each.exists()), None))
     if there is None:
-        if resume:
-            raise Error(f"{folder.path} has no checkpoint to resume from")
         return None
     try:
         header = run.ranks.on_first(lambda: read_header(there))
@@ -47,7 +45,7 @@ def _resumed(run: Run, folder: Folder, resume: bool | None) -> dict[str, int] | 
         run.restore(there, header)
     except Error as error:
         raise type(error)(f"{error}\n  {anew}") from None
-    notes: dict[str, int] | None = header.get("folder")
+    notes: dict[str, int] = header.get("folder", {})  # One from `Tissue.save` has none.
     return notes
 
 
@@ -126,17 +124,19 @@ def stream(
     path: Path,
     resume: bool | None,
     progress: Progress,
-    on_resume: Callable[[float], None] | None = None,
+    on_begin: Callable[[float | None], None] | None = None,
 ) -> dict[str, Any]:
-    """Returns the summary."""
+    """Returns the summary. `on_begin` is told the time from which the run resumes, if it does."""
     folder, output = Folder(path, run), run.config.output
     with ExitStack() as stack:
         folder.claim(stack)
         notes = _resumed(run, folder, resume)
         run.require_whole()
-        resumed_at = float(f"{run.time:.12g}") if notes else None
-        if resumed_at is not None and on_resume:
-            on_resume(resumed_at)
+        resumed_at = float(f"{run.time:.12g}") if notes is not None else None
+        if notes is None and run.loop.step >= run.config.solver.steps:
+            raise UsageError(f"the tissue is at {run.time:g} ms, so nothing of its duration is left to run")
+        if on_begin:
+            on_begin(resumed_at)
         folder.begin(notes)
         if not notes and run.loop.step % output.probe_steps == 0:
             folder.add_samples(run.sample_now())

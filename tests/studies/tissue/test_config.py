@@ -69,7 +69,7 @@ def test_a_bad_quantity_says_why(text, cause):
             'size = ["1.005 cm"]',
             "grid.size has 10.05 mm, which is no multiple of the spacing",
         ),
-        ('"0.01 ms"', '"-1 ms"', "solver.step must be greater than zero"),
+        ('"0.005 ms"', '"-1 ms"', "solver.step must be greater than zero"),
         ('to = ["0.1 cm"]', 'to = ["1 mm", "1 mm"]', "stimulus[1].to must list a length for each axis (1)"),
         ('frames = "10 ms"', "frames = true", "output.frames is True: it must be a number and its units"),
         ("# The strand", "version = 2 #", "version is 2, and this cellml-compile reads version 1"),

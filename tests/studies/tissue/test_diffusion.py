@@ -126,6 +126,13 @@ def test_the_explicit_limit_is_the_classical_one():
         cc.Tissue(passive((1, 1, 1), 0.1, 0.042, tissue=medium))
 
 
+def test_oblique_fibres_in_a_sheet_have_the_classical_limit_too():
+    medium, limit = {"conductivity": ANISOTROPIC, "fibres": "45 deg"}, 0.1**2 / (2 * 1.25)
+    cc.Tissue(passive((3, 3), 0.1, 0.98 * limit, tissue=medium))
+    with pytest.raises(cc.Error, match=r"only up to 0.0039\d ms"):
+        cc.Tissue(passive((3, 3), 0.1, 1.001 * limit, tissue=medium))
+
+
 def test_conductivities_in_series_add_as_resistances_and_zero_insulates():
     regions = [{"from": mm(0.55), "conductivity": "0.25 S/m"}]
     ends = [{"to": mm(0), "current": "-1 uA/uF"}, {"from": mm(1), "current": "1 uA/uF"}]

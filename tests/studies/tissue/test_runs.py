@@ -212,6 +212,15 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
     assert cc.Tissue(SHEET).run(tmp_path)["resumed_at_ms"] == 6
 
 
+def test_a_tissue_at_its_end_leaves_its_folder_alone(tmp_path):
+    tissue = cc.Tissue(SHEET)
+    tissue.run(tmp_path)
+    before = results(tmp_path)
+    with pytest.raises(cc.Error, match="nothing of its duration is left"):
+        tissue.run(tmp_path)
+    assert results(tmp_path) == before
+
+
 def test_two_runs_do_not_share_a_folder(tmp_path):
     pytest.importorskip("fcntl")
     with pytest.raises(cc.Error, match="another run is writing"):
