@@ -39,8 +39,9 @@ def timed(config: Config, duration: float, limit: float = math.inf) -> tuple[cc.
     tissue = cc.Tissue(config, threads=1)
     began = time.process_time()
 
-    def progress(_: float) -> None:
-        if time.process_time() - began > limit:
+    def progress(share: float) -> None:
+        steady = share > 0.01 and "step" in config["cell"]  # Fixed steps all cost about the same.
+        if time.process_time() - began > limit * (min(1.2 * share, 1) if steady else 1):
             raise TimeoutError
 
     tissue.advance(duration, progress=progress)
@@ -204,7 +205,7 @@ def far_corner(spacing: float, dt: float) -> str:
 
 def convergence(effort: Effort) -> Table:
     table, steps = Table(["Spacing (mm)", "Step 0.04 ms", "0.02 ms", "0.01 ms"]), (0.04, 0.02, 0.01)
-    for spacing in (0.5, 0.25, 0.2, 0.125)[: 2 if effort.quick else None]:
+    for spacing in (0.5, 0.2, 0.125)[: 1 if effort.quick else None]:
         table.add(f"{spacing:g}", *(far_corner(spacing, dt) for dt in steps[: 3 if spacing > 0.15 else 2]))
     table.notes.append("When the far corner activates, in ms. `niederer` gives it at 0.1 mm.")
     return table

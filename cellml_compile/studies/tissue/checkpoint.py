@@ -51,7 +51,7 @@ def _array_table(array: Array) -> _Table:
 
 
 def _plain(value: Any) -> Any:
-    """As JSON, with a hash for each array and file."""
+    """As JSON, with a hash for each array and file. What is None is left out, so that a field can be added."""
     if dataclasses.is_dataclass(value):
         fields = [field for field in dataclasses.fields(value) if field.compare]
         return {f.name: _plain(getattr(value, f.name)) for f in fields if getattr(value, f.name) is not None}
@@ -188,9 +188,10 @@ class Checkpoints:
         old, new = (dict(about["configuration"]) for about in (header, self._about))
         if changed := [name for name in {**old, **new} if old.get(name) != new.get(name)]:
             return f"the {' and the '.join(changed)} of {self._config.name} changed since"
-        if any(header[key] != self._about[key] for key in ("cells", "tables")):
-            return "the states or the steps of its cells are others"
-        return None
+        same = header["tables"] == self._about["tables"] and all(
+            map(_agree, header["cells"], self._about["cells"])
+        )
+        return None if same else "its cells have other states, steps or options"
 
     def read(self, path: Path, header: Mapping[str, Any]) -> None:
         """Each rank reads its own rows."""
@@ -215,6 +216,12 @@ class Checkpoints:
         self._loop.go_to(header["step"])
         if self._loop.elliptic:
             self._loop.elliptic.recall()
+
+
+def _agree(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """A later release may have more options."""
+    options = all(new["options"].get(name, value) == value for name, value in old["options"].items())
+    return options and (old["states"], old["step_ms"]) == (new["states"], new["step_ms"])
 
 
 def _discard(file: BinaryIO, draft: Path) -> None:

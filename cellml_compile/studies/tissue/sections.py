@@ -16,7 +16,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from cellml_compile.errors import UsageError, did_you_mean
+from cellml_compile.errors import UsageError, did_you_mean, printable
 from cellml_compile.studies.tissue.quantities import convert
 
 if sys.version_info >= (3, 11):
@@ -62,7 +62,16 @@ def _decoded(content: bytes) -> str:
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return content.decode("cp1252")
+        return content.decode("cp1252", errors="replace")
+
+
+def _shown(error: Exception, text: str) -> str:
+    """The line that a fault of syntax is in, with what is invisible spelled out."""
+    if not (number := re.search(r"at line (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(number[1]) - 1][:100]
+    unquoted = "=" in line and '"' not in line
+    return f"\n  {printable(line)}" + '\n  A quantity goes in straight quotes, as in "0.1 mm".' * unquoted
 
 
 def read_source(source: object) -> tuple[Origin, Mapping[str, Any]]:
@@ -71,7 +80,7 @@ def read_source(source: object) -> tuple[Origin, Mapping[str, Any]]:
         return Origin("the configuration", Path()), source
     if not isinstance(source, (str, os.PathLike)):
         raise UsageError(f"a tissue is described by a TOML file's path or a dict, not by {source!r:.60}")
-    path = Path(source)
+    path, text = Path(source), ""
     try:
         with path.open("rb") as file:
             content = file.read(1 << 24)
@@ -82,8 +91,7 @@ def read_source(source: object) -> tuple[Origin, Mapping[str, Any]]:
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError) as error:
-        hint = '\n  A quantity goes in straight quotes, as in spacing = "0.1 mm".' * ("line" in str(error))
-        raise UsageError(f"{path} is not valid TOML: {error}{hint}") from None
+        raise UsageError(f"{path} is not valid TOML: {error}{_shown(error, text)}") from None
 
 
 class Section:

@@ -28,7 +28,7 @@ def _largest_rate(loop: Loop, ranks: Ranks, bound: float) -> float:
 
     vector, before = domain.new_field(), domain.new_field()
     domain.own(vector)[domain.nodes] = np.random.default_rng(ranks.rank).standard_normal(len(domain.nodes))
-    diagonal, beside = [], [math.sqrt(dot(vector, vector))]
+    diagonal, beside = list[float](), [math.sqrt(dot(vector, vector))]
     while len(diagonal) < _ITERATIONS and (not diagonal or beside[-1] > 1e-9 * bound):
         vector /= beside[-1]
         if ranks.size > 1:

@@ -164,7 +164,7 @@ class Stencil:
     @classmethod
     def of(cls, config: Config, planes: range, margin: int) -> Stencil:
         grid, conductor = config.grid, Conductor(config, extracellular=False)
-        all_runs, all_weights, index, radius = [], [], 0, 0.0
+        all_runs, all_weights, index, radius = [], list[Array](), 0, 0.0
         for batch in grid.batches(planes):
             nodes = np.flatnonzero(config.tissue.shape.holds(grid, batch))
             capacitance = volumes(grid, batch).reshape(-1, 1)[nodes] * config.tissue.capacitance_per_volume

@@ -128,6 +128,12 @@ def test_a_file_reads_as_windows_saves_it(tmp_path, encoding):
     assert read_config(path) == read_config(ROOT / "examples/strand.toml")
 
 
+def test_a_quantity_with_no_quotes_is_shown(tmp_path):
+    (path := tmp_path / "a.toml").write_text(STRAND.replace('"0.01 cm"', "0.01 cm"), encoding="utf-8")
+    with pytest.raises(UsageError, match=r"not valid TOML.*line 6.*\n  spacing = 0.01 cm\n.*straight quotes"):
+        cc.Tissue(path)
+
+
 def test_paths_are_relative_to_the_file(tmp_path):
     np.save(tmp_path / "mask.npy", mask := np.arange(11) < 8)
     (tmp_path / "cell.cellml").write_bytes((ROOT / "models_cellml/hodgkin_huxley_1952.cellml").read_bytes())

@@ -188,6 +188,23 @@ def test_the_checkpoint_of_another_tissue_is_refused(tmp_path, tables, message):
         other.run(interrupted(SHEET, tmp_path))
 
 
+def test_the_first_version_of_the_checkpoint_stays_as_it_is(tmp_path):
+    """If this fails, checkpoints of earlier releases would be refused, or misread."""
+    tissue = after(SHEET, 1)
+    tissue.save(tmp_path / "state")
+    first, header, rest = (tmp_path / "state").read_bytes().split(b"\n", 2)
+    header, values = json.loads(header), np.frombuffer(rest[:-32], "<f8")
+    assert first == b"cellml-compile tissue checkpoint 1" and header["tables"] == [[96, 5], [96, 8]]
+    digests = [
+        header["configuration"][part][:6]
+        for part in ("grid", "tissue", "cell", "solver", "stimulus", "output")
+    ]
+    assert digests == ["9cf76f", "967d51", "9fd653", "d3f51a", "f77eff", "e423a2"]
+    assert np.array_equal(values[:480:5], tissue.voltage.ravel())
+    assert np.array_equal(values[1:480:5], tissue.activation.ravel(), equal_nan=True)
+    assert list(values[-8:]) == [tissue[name][-1, -1] for name in header["cells"][0]["states"]]
+
+
 def test_changed_probes_are_not_continued(tmp_path):
     (interrupted(SHEET, tmp_path) / "probes.csv").write_text("time\n")
     with pytest.raises(cc.Error, match=r"probes\.csv is missing or has changed"):
