@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from cellml_compile import driver
+from cellml_compile.errors import SimulationError
 from cellml_compile.methods.partitioned import CALM_MV_PER_MS, CALM_SLOPE
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
@@ -42,7 +43,7 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
     multiple = method.options.get("multiple", 1 if model.resets or not model.rates else None)
     if not model.rates:
         return replace(settings, options={"stiff": [], **options, "multiple": multiple})
-    trial, tolerance = make_trial(model, settings, protocol), settings.tolerance or DEFAULT_TOLERANCE
+    trial, tolerance = _trial(model, settings, protocol), settings.tolerance or DEFAULT_TOLERANCE
     beat = along_beat(trial.exact, None if model.voltage else trial.experiment.duration, protocol=protocol)
     names = trial.exact.state_names
     chains = driver.analyse(model, settings).chains if method.solver else ()
@@ -61,6 +62,16 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
         calm = _calm_steps(beat, solved, mv)
         multiple = _multiple(lambda each: float(beat.weights[each * dt <= calm].sum()), error, dt, tolerance)
     return replace(settings, options=options | {"multiple": multiple or 1}, dt=dt)
+
+
+def _trial(model: Model, settings: Settings, protocol: Protocol | None) -> Trial:
+    try:
+        return make_trial(model, settings, protocol)
+    except SimulationError as error:
+        raise SimulationError(
+            f"the search for a partition failed, as {str(error).splitlines()[0]}\n"
+            "  With the options stiff and multiple both given, there is no search."
+        ) from None
 
 
 def _step(trial: Trial, error: _Error, multiple: int, tolerance: float) -> float | None:

@@ -58,6 +58,11 @@ def test_a_model_with_resets_takes_no_long_step():
         cc.compile(model, "partitioned", options={"stiff": "y", "multiple": 4})
 
 
+def test_a_search_that_fails_says_how_to_do_without_it():
+    with pytest.raises(cc.SimulationError, match="stiff and multiple both given"):
+        cc.compile(loaded(ode_model({"x": (1, "x * x")})), "partitioned")
+
+
 def test_explain_shows_the_partition(tmp_path, capsys):
     words = ["--method", "partitioned", "--option", "stiff=n", "--option", "multiple=8"]
     assert main(["explain", str(write(tmp_path, CELL)), *words]) == 0
