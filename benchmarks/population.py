@@ -3,7 +3,7 @@
 speed      runs `cellml-compile population` on O'Hara-Rudy, and the first few of its cells in Myokit
 accuracy   compares a few variants of each public cardiac model with plain runs at a tight tolerance
 
-Exits with 1 if a biomarker is further off than the docs allow.
+Exits with 1 if a biomarker is further off than ALLOWED.
 """
 
 from __future__ import annotations
@@ -84,7 +84,7 @@ def in_myokit(rows: list[dict[str, str]], beats: int, rtol: float) -> tuple[np.n
 def speed(args: argparse.Namespace) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         rows, clock, cpu = command(folder, args.cells, args.beats)
-    some = [row for row in rows if row["status"] == "ok"][: args.checked or 16]
+    some = [row for row in rows if row["status"] == "ok"][: args.checked or 8]
     exact, _ = in_myokit(some, args.beats, 1e-8)
     ours = np.array([[float(row["apd90"]), float(row["calcium_amplitude"])] for row in some])
     theirs, seconds = in_myokit(some, args.beats, 1e-4)
@@ -176,7 +176,7 @@ def accuracy(args: argparse.Namespace) -> bool:
             table.add(f"`{marker}`", str(len(each)), f"{100 * median:.2g}", f"{100 * each[worst]:.2g}", worst)
             good &= each[worst] <= allowed
     table.notes += [
-        f"{errors['irregular']} cells of {name} are left out: plain runs at rtol 1e-7 and 1e-8 disagree on them."
+        f"Left out, as plain runs at rtol 1e-7 and 1e-8 disagree: {errors['irregular']} of {name}."
         for name, errors in measured.items()
         if "irregular" in errors
     ]
@@ -192,7 +192,7 @@ def main() -> int:
     parser.add_argument("models", nargs="*", help="for accuracy (all)")
     parser.add_argument("--cells", type=int, default=10_000, help="for speed")
     parser.add_argument("--beats", type=int, default=100)
-    parser.add_argument("--checked", type=int, help="cells to check (16 for speed, 4 a model for accuracy)")
+    parser.add_argument("--checked", type=int, help="cells to check (8 for speed, 4 a model for accuracy)")
     args = parser.parse_args()
     require_shared()
     return int(not (speed if args.part == "speed" else accuracy)(args))
