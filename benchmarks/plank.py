@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import argparse
+import sys
 import time
 import warnings
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from references import Reference, model_path, relative_l2, require_shared
+from papers import Result, run_parts
+from references import Reference, model_path, relative_l2
 from timing import Effort, Table, figure
 
 import cellml_compile as cc
@@ -29,6 +31,7 @@ MODELS = {"winslow": "winslow_model_1999", "jafri": "jafri_rice_winslow_model_19
 TOLERANCE = 0.01
 
 
+@cache
 def largest_steps(name: str) -> dict[str, tuple[cc.Stepper, Search, Run]]:
     reference, found = Reference.of(name), {}
     sample = reference.fields["trace"]["sample_ms"]
@@ -96,19 +99,20 @@ def drift(found: dict[str, tuple[cc.Stepper, Search, Run]], beats: int) -> Table
     return table
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS), help=" or ".join(MODELS))
-    parser.add_argument("--quick", action="store_true", help="time fewer rounds")
-    args = parser.parse_args()
-    require_shared()
-    warnings.simplefilter("ignore", cc.AccuracyWarning)
-    for name in args.models:
-        found = largest_steps(MODELS[name])
-        print(f"## {MODELS[name]}\n\n{speeds(found, Effort(args.quick))}\n", flush=True)
-        if name == "winslow":
-            print(f"{drift(found, 100)}\n", flush=True)
+def speed_part(name: str) -> Result:
+    table = speeds(largest_steps(MODELS[name]), Effort(quick=True))
+    gains = [float(row[4].replace(",", "")) for row in table.rows if "tmsd" in row[0]]
+    return Result(str(table), max(gains) >= 100)
+
+
+def drift_part() -> Result:
+    table = drift(largest_steps(MODELS["winslow"]), 100)
+    ratios = {row[0]: float(row[3]) / float(row[2]) for row in table.rows}
+    worst = max(ratio for label, ratio in ratios.items() if "tmsd" in label)
+    return Result(str(table), worst <= ratios["`sast1+uni`"])
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", cc.AccuracyWarning)
+    parts = {f"plank-{name}": partial(speed_part, name) for name in MODELS}
+    sys.exit(run_parts(parts | {"plank-drift": drift_part}, __doc__))
