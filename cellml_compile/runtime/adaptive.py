@@ -9,12 +9,19 @@ from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime import sundials
 from cellml_compile.runtime.arrays import Array, aligned_empty
 from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, Recording
+from cellml_compile.runtime.library import Library, Tables
 
 DEFAULT_RTOL = {"rosenbrock": 1e-6, "cvode": 1e-7}
 """What keeps a cell that fires by itself, and so gathers errors of phase, within 1e-3 (MRMS)."""
 ATOL_PER_RTOL = 0.1
 """The default `atol`, as a share of `rtol`."""
 _FINEST_TABLE = 1e-10
+
+
+def tables_for(library: Library, rtol: float) -> Tables:
+    """Tables that are ten to a hundred times as accurate as a step."""
+    accuracy = min(10.0 ** math.floor(math.log10(rtol / 10) + 1e-9), 1e-5)
+    return library.tables(accuracy, 1) if accuracy >= _FINEST_TABLE else library.no_tables
 
 
 class AdaptiveEngine(Engine):
@@ -32,9 +39,7 @@ class AdaptiveEngine(Engine):
         if self._carry is None or len(self._carry) != size:
             self._carry = aligned_empty(size)
             self._carry[:] = 0
-        # Tables are ten to a hundred times as accurate as a step.
-        accuracy = min(10.0 ** math.floor(math.log10(pace.rtol / 10) + 1e-9), 1e-5)
-        tables = library.tables(accuracy, 1) if accuracy >= _FINEST_TABLE else library.no_tables
+        tables = tables_for(library, pace.rtol)
         if library.manifest.method == "cvode":
             job.hooks = self._hooks = library.ffi.new(
                 "void *[]", [library.ffi.cast("void *", a) for a in sundials.addresses()]

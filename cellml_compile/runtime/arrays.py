@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import numbers
 import os
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,13 +29,25 @@ def read_only(array: Array) -> Array:
     return array
 
 
+def _memory() -> int:
+    """The machine's bytes, or fewer if a control group says so, as in a container or a cluster's job."""
+    try:
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    except (AttributeError, ValueError, OSError):
+        return 2**46
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kinds, group = line.split(":", 2)
+            root, name = ("memory", "memory.limit_in_bytes") if kinds else ("", "memory.max")
+            for folder in (Path(group), *Path(group).parents) if kinds in ("", "memory") else ():
+                with suppress(OSError, ValueError):
+                    limits.append(int(Path("/sys/fs/cgroup", root, *folder.parts[1:], name).read_text()))
+    return min(limits)
+
+
 def require_memory(doubles: float, what: str, advice: str) -> None:
     """Refuse an array that the machine's memory cannot hold, before the system ends the process for it."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = 2**46
-    if 8 * doubles > 0.8 * memory:
+    if doubles > 1e6 and 8 * doubles > 0.8 * (memory := _memory()):
         raise UsageError(f"{what} would take {8e-9 * doubles:.3g} GB of {1e-9 * memory:.3g} GB. {advice}")
 
 
