@@ -10,6 +10,8 @@ import sysconfig
 from functools import partial
 from pathlib import Path
 
+import pytest
+
 from tests.building import ROOT
 
 if sys.version_info >= (3, 11):
@@ -17,6 +19,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+removes_a_library = pytest.mark.skipif(os.name == "nt", reason="Windows keeps a library that is loaded")
 _LEFTOVERS = shutil.ignore_patterns("__pycache__", "build", "dist", ".venv")
 
 
@@ -76,5 +79,6 @@ def bare_python(site):
         found = Path(importlib.util.find_spec(name).origin)
         found = found.parent if found.name == "__init__.py" else found
         for path in (found, *found.parent.glob(f"{name}.libs")):
-            (site / path.name).symlink_to(path)
+            link = os.symlink if os.name != "nt" else shutil.copytree if path.is_dir() else shutil.copy
+            link(path, site / path.name)
     return partial(run, sys.executable, "-S", cwd=site, PYTHONPATH=str(site), PATH="", CC="none")

@@ -15,6 +15,7 @@ from cellml_compile.package import open_package
 from cellml_compile.resources import PACKAGE
 from tests.building import output_of, start_python
 from tests.cellml_text import model, ode_model, write
+from tests.checkout import removes_a_library
 
 DECAY = ode_model({"x": (1, "-k * m * x")}, {"k": 1, "m": 1})
 IMPORTING = model(
@@ -128,6 +129,7 @@ def test_its_runtime_imports_nothing_of_the_compiler(package):
         )
 
 
+@removes_a_library
 def test_a_copy_of_its_stepper_outlives_it(package):
     packed = pickle.dumps(open_package(package / "__init__.py"))
     shutil.rmtree(package)

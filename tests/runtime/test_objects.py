@@ -19,6 +19,7 @@ from cellml_compile.expr.node import apply
 from cellml_compile.runtime.library import Library
 from tests.building import CELL_UNITS, build, loaded, output_of, start_python
 from tests.cellml_text import model, ode_model, write
+from tests.checkout import removes_a_library
 
 DECAY = ode_model({"x": (1, "-k * m * x")}, {"k": 1, "m": 1})
 IMPORTING = model('<import xlink:href="decay.cellml"><component name="c" component_ref="c"/></import>')
@@ -56,6 +57,7 @@ def test_a_stepper_goes_to_another_cache_folder_and_processor(imports, tmp_path)
     )
 
 
+@removes_a_library
 def test_a_copy_does_not_take_another_build_that_lies_in_the_same_place(decay, tmp_path):
     variants = decay._variants
     folder = shutil.copytree(variants.base.folder, tmp_path / "build")
@@ -65,6 +67,7 @@ def test_a_copy_does_not_take_another_build_that_lies_in_the_same_place(decay, t
     assert pickle.loads(packed).simulate(1, dt=1)["x"][-1] == pytest.approx(math.exp(-1))
 
 
+@removes_a_library
 def test_a_copy_that_cannot_be_built_fails_at_first_use(decay, tmp_path, monkeypatch):
     folder = shutil.copytree(decay._variants.base.folder, tmp_path / "build")
     packed = pickle.dumps(cc.Stepper(Library(folder), decay._variants.rebuild))
