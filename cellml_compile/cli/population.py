@@ -77,9 +77,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
-    from cellml_compile.runtime.internals import manifest_of
     from cellml_compile.runtime.protocols import Pacing
-    from cellml_compile.settings import is_auto
     from cellml_compile.studies import plots
 
     if not args.parameters and not args.vary:
@@ -93,11 +91,7 @@ def run(args: argparse.Namespace) -> int:
     path = compiler.model_path(args.model)
     _check_outputs(args, Path(path))
     pacing = Pacing(args.pace) if args.pace else None
-    stepper = compiler.compile(path, dt=args.dt, protocol=pacing, **arguments.compile_choices(args))
-    if is_auto(args.method or ""):
-        tell(f"chose {stepper.method} at a step of {stepper.dt:g}, on the file's own constants")
-    for warning in manifest_of(stepper).warnings:
-        tell(warning)
+    stepper = _compile(args, path, pacing)
     study = _study(args, stepper, pacing)
     to_file = args.output and (args.output.is_file() or not args.output.exists())
     resume = Path(f"{args.output}.resume") if to_file else None
@@ -134,6 +128,23 @@ def _check_outputs(args: argparse.Namespace, model: Path) -> None:
         is_device = output.exists() and not output.is_file()
         if not is_device and not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise Error(f"cannot write {output}: {folder} is not a folder that can be written to")
+
+
+def _compile(args: argparse.Namespace, path: str, pacing: Pacing | None) -> Stepper:
+    """A method that needs a search tries the population's pacing."""
+    from cellml_compile import compiler, searches
+    from cellml_compile.runtime.internals import manifest_of
+    from cellml_compile.settings import read_settings
+
+    choices = arguments.compile_choices(args)
+    if searches.is_open(read_settings(path, **choices, dt=args.dt, check_method=False)):
+        stepper = compiler.compile(path, dt=args.dt, protocol=pacing, **choices)
+        tell(f"note: {stepper.method} at a step of {stepper.dt:g} was tried on the file's own constants only")
+    else:
+        stepper = compiler.compile(path, **choices)
+    for warning in manifest_of(stepper).warnings:
+        tell(warning)
+    return stepper
 
 
 def _study(args: argparse.Namespace, stepper: Stepper, pacing: Pacing | None) -> Study:
