@@ -30,7 +30,7 @@ _MOST_SAMPLES = 1 << 20
 
 @contextmanager
 def deferring(*numbers: int) -> Iterator[list[int]]:
-    """Notes the signals that would end the process, so that it can stop between steps. A third ends it at once."""
+    """Notes the signals that would end the process, so that it can stop between steps. A third acts as usual."""
     caught: list[int] = []
     usual = (signal.SIG_DFL, signal.default_int_handler)
     is_main = threading.current_thread() is threading.main_thread()
@@ -43,7 +43,7 @@ def deferring(*numbers: int) -> Iterator[list[int]]:
     def note(number: int, _: object) -> None:
         caught.append(number)
         if len(caught) > 1:
-            signal.signal(number, signal.SIG_DFL)
+            signal.signal(number, before[number])
 
     try:
         for number in before:
