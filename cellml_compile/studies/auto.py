@@ -30,7 +30,7 @@ _CHEAPER_STEP = 6.0
 """No method's step costs less than another's by more than this, so a step that much shorter cannot win."""
 _CLOSE, _TIMINGS = 2.0, 5
 """Those within this factor of the cheapest are timed this often, in turn."""
-_CPU_SECONDS = 45.0
+_CPU_SECONDS = 40.0
 """Once a method has been found, no further search begins after this much work, builds included."""
 
 

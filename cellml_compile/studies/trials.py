@@ -109,10 +109,10 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
     duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
     variable = None if model.voltage in held else model.voltage
     experiment = Experiment(variable, duration, sample, relative_l2, parts or None)
+    experiment, rough = rehearse(exact, experiment)
+    if variable is None or not np.ptp(rough[variable]):
+        experiment = replace(experiment, variable=None, norm=worst_column)
     try:
-        experiment, rough = rehearse(exact, experiment)
-        if variable is None or not np.ptp(rough[variable]):
-            experiment = replace(experiment, variable=None, norm=worst_column)
         reference = make_reference(model, experiment, tolerance, units, _REFERENCE_SECONDS, lambda _: None)
     except SimulationError as error:
         reason = str(error).partition("\n")[0]

@@ -56,6 +56,19 @@ def test_compares_the_potential_and_labels_a_method_by_its_options(capsys):
     assert sorted(row.split()[:2] for row in rows) == [["5%", "euler"], ["5%", "rl:multiple=2"]]
 
 
+def test_options_that_list_states_are_read_whole_and_open_ones_are_settled(capsys):
+    words = ["--method", "tmsd:groups=2:h,n/4:m,partitioned", "--duration", 30, "--tolerance", "5%", "--json"]
+    assert compare("hodgkin_huxley_1952", *words) == 0
+    found = json.loads(capsys.readouterr().out)
+    groups = found["options"]["tmsd:groups=2:h,n/4:m"]["groups"]
+    assert {multiple: [name[-1] for name in names] for multiple, names in groups.items()} == {
+        "2": ["h", "n"],
+        "4": ["m"],
+    }
+    assert "stiff" in found["options"]["partitioned"]
+    assert [row["error"] <= 0.05 for row in found["results"]] == [True, True]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -67,6 +80,8 @@ def test_compares_the_potential_and_labels_a_method_by_its_options(capsys):
         ("--variable x --method rl:multiple", "NAME=VALUE"),
         ("--variable x --method euler:multiple=2", "has no option"),
         ("--variable x --method euler,rk4 --option multiple=2", "none of euler, rk4"),
+        ("--variable x --method auto", "compare takes named methods"),
+        ("--variable x --method tmsd:groups=2:ex", "option groups"),
         ("--variable x --sample 2", "longer than the duration"),
         ("--variable x --divide 1e-30", "leaves no step"),
         ("--variable x --plot out.txt", "format"),

@@ -114,6 +114,13 @@ def test_the_trial_covers_what_happens(text, protocol, duration, variable):
     assert (experiment.duration, experiment.variable) == (duration, variable)
 
 
+def test_a_choice_for_a_cell_at_rest_warns_also_from_the_cache():
+    model = loaded(ode_model({"V": (-70, "-(V + 80) / 20")}, units=CELL_UNITS))
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="does not fire by itself"):
+            cc.compile(model, "auto")
+
+
 def test_explicit_methods_are_not_built_for_a_stiff_model():
     trial = trial_of(STIFF)
     candidates = Candidates(trial, read_settings(trial.model.path, "auto"))
