@@ -1,6 +1,6 @@
 """Freeze the packages that a release generates, for the tests of all later ones.
 
-    python tests/releases/freeze.py CHECKOUT tests/releases/VERSION.zip
+    python tests/releases/freeze.py CHECKOUT tests/releases/NAME.zip
 
 The archive holds each package but for its library, which a test builds from the C, and what `calls.py` printed.
 """
