@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import errno
 import importlib
 import io
 import os
@@ -71,7 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             tell("error: out of memory")
             return 1
         except OSError as error:
-            if not isinstance(error, BrokenPipeError):
+            closed_on_windows = os.name == "nt" and error.errno == errno.EINVAL and not error.filename
+            if not (isinstance(error, BrokenPipeError) or closed_on_windows):
                 tell(f"error: {error.filename or 'cannot write the output'}: {error.strerror}")
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it once more.
             return 1
