@@ -10,6 +10,7 @@ import hashlib
 import importlib
 import json
 import pickle
+import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -130,9 +131,10 @@ def settled(model: Model, settings: Settings, protocol: object = None) -> Settin
     return recalled(model.path, digests, settings, protocol) or replace(settings, **choice, tolerance=None)
 
 
-def flags(settings: Settings) -> list[str]:
-    """The words of a command line that repeat settled settings without a search."""
+def report(settings: Settings) -> str:
+    """What a search chose, as the flags that repeat it without the search."""
     words = ["--method", settings.method]
     for key, value in settings.options.items():
         words += ["--option", f"{key}={option_text(value)}"]
-    return words + ([] if settings.dt is None else ["--dt", repr(settings.dt)])
+    words += [] if settings.dt is None else ["--dt", repr(settings.dt)]
+    return f"chose {shlex.join(words)}"

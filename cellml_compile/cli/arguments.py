@@ -25,6 +25,16 @@ def positive(text: str) -> float:
     return value
 
 
+def tolerance(text: str) -> float:
+    """A relative error, as a fraction or a percentage."""
+    word = text.strip()
+    value = positive(word.removesuffix("%"))
+    value = float(f"{value / 100:.15g}") if word.endswith("%") else value
+    if not 0 < value < 1:
+        raise argparse.ArgumentTypeError(f"{word} is not below 100%. One percent is written 0.01 or 1%.")
+    return value
+
+
 def pair(text: str) -> tuple[str, str]:
     key, equals, value = text.rpartition("=")
     if not equals or not key.strip():
@@ -62,8 +72,8 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tolerance",
         metavar="E",
-        type=positive,
-        help="the relative L2 error that --method auto may make (0.01)",
+        type=tolerance,
+        help="the relative L2 error that --method auto may make (0.01, or 1%%)",
     )
     parser.add_argument(
         "--option",
@@ -74,6 +84,14 @@ def add_method(parser: argparse.ArgumentParser) -> None:
         help="an option of the method",
     )
     add_build(parser)
+
+
+def add_experiment(parser: argparse.ArgumentParser) -> None:
+    """What changes the model's own run."""
+    add = parser.add_argument
+    what = "a constant's value, or a state's initial value"
+    add("--set", metavar="VAR=X", type=assignment, action="append", default=[], help=what)
+    add("--pace", metavar="PERIOD", type=positive, help="stimulate at this period, not the model's own")
 
 
 def add_build(parser: argparse.ArgumentParser) -> None:

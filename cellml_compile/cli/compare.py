@@ -45,14 +45,7 @@ Row = dict[str, Any]
 
 
 def _tolerances(text: str) -> list[float]:
-    found = []
-    for word in map(str.strip, text.split(",")):
-        value = arguments.positive(word.removesuffix("%"))
-        value = float(f"{value / 100:.15g}") if word.endswith("%") else value
-        if not 0 < value < 1:
-            raise argparse.ArgumentTypeError(f"{word} is not below 100%. One percent is written 0.01 or 1%.")
-        found.append(value)
-    return found
+    return list(map(arguments.tolerance, text.split(",")))
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -55,18 +54,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _settled(path: str, asked: Settings) -> tuple[Model, Settings]:
     from cellml_compile import compiler, searches
-    from cellml_compile.methods.registry import find_method
-    from cellml_compile.settings import is_auto
 
     model = compiler.load(path)
     for warning in model.warnings:
         tell(str(warning))
     settings = searches.settled(model, asked)
-    if (
-        is_auto(asked.method)
-        or settings.options.keys() - find_method(asked.method, asked.options).options.keys()
-    ):
-        tell(f"chose {shlex.join(searches.flags(settings))}")
+    if searches.is_open(asked):
+        tell(searches.report(settings))
     return model, settings
 
 

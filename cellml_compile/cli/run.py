@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import os
-import shlex
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -37,15 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--rtol", metavar="R", type=positive, help="an adaptive method's relative tolerance")
     add("--atol", metavar="A", type=positive, help="an adaptive method's absolute tolerance")
     add("--sample", metavar="S", type=positive, help="the time between rows (0.1 ms)")
-    add(
-        "--set",
-        metavar="VAR=X",
-        type=arguments.assignment,
-        action="append",
-        default=[],
-        help="a constant's value, or a state's initial value",
-    )
-    add("--pace", metavar="PERIOD", type=positive, help="stimulate at this period, not the model's own")
+    arguments.add_experiment(parser)
     add("--protocol", metavar="FILE", type=Path, help="a CSV of time, and stimulus or variables to clamp")
     add("--interpolate", action="store_true", help="join the protocol's clamped values by lines, not steps")
     add("--steady", action="store_true", help="first pace until the beats repeat")
@@ -128,7 +119,7 @@ def _stepper(args: argparse.Namespace, path: str) -> Stepper:
     model = compiler.load(path)
     exact = args.protocol and compiler.compile(model, "rosenbrock", units=args.units, tables=False)
     chosen = searches.settled(model, asked, _protocol(args, exact) or None)
-    tell(f"chose {shlex.join(searches.flags(chosen))}")
+    tell(searches.report(chosen))
     if args.set or args.state:
         tell("note: that choice was tried on the file's own constants and initial state")
     choices |= {"method": chosen.method, "options": chosen.options, "dt": chosen.dt, "tolerance": None}

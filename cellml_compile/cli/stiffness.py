@@ -42,15 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=positive,
         help="the step to judge stiffness by (ten times Euler's limit, but from 0.01 to 0.1 ms)",
     )
-    add(
-        "--set",
-        metavar="VAR=X",
-        type=arguments.assignment,
-        action="append",
-        default=[],
-        help="a constant's value, or a state's initial value",
-    )
-    add("--pace", metavar="PERIOD", type=positive, help="stimulate at this period, not the model's own")
+    arguments.add_experiment(parser)
     add("--json", action="store_true", help="print JSON, with times in ms, in place of the tables")
     add("--plot", metavar="OUT.png", type=Path, help="draw the eigenvalues here: .png, .svg or .pdf")
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import shlex
 import shutil
 import tempfile
 import warnings
@@ -16,7 +15,6 @@ from cellml_compile import driver, searches
 from cellml_compile.backend.toolchain import find_toolchain
 from cellml_compile.dump import Dump
 from cellml_compile.errors import CellMLError, Error, ModelWarning
-from cellml_compile.methods.registry import find_method
 from cellml_compile.model.load import load_model
 from cellml_compile.model.model import Model
 from cellml_compile.package_files import STEPPER_LINE, copy_model, replacing_package, write_runtime
@@ -24,7 +22,7 @@ from cellml_compile.runtime import cpu
 from cellml_compile.runtime.failures import bad_start
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.packaged import ORIGINALS
-from cellml_compile.settings import Settings, is_auto
+from cellml_compile.settings import Settings
 from cellml_compile.wheels.config import Member, fault
 
 Tell = Callable[[str], None]
@@ -79,8 +77,8 @@ def _settled(model: Model, asked: Settings, tell: Tell) -> Settings:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # They have been told.
         settings = searches.settled(model, asked)
-    if is_auto(asked.method) or set(settings.options) - set(find_method(asked.method, asked.options).options):
-        tell(f"{settings.name}: chose {shlex.join(searches.flags(settings))}")
+    if searches.is_open(asked):
+        tell(f"{settings.name}: {searches.report(settings)}")
     return settings
 
 
