@@ -2,21 +2,107 @@
  *
  * Model:   hodgkin_huxley_1952, from hodgkin_huxley_1952.cellml
  * Method:  rl
- * Options: multiple=1, units=standard, tables=on, precision=double
+ * Options: reformulate=off, multiple=1, units=standard, tables=on, precision=double
  */
+
+#if defined(__cplusplus) || !(defined(__GNUC__) || defined(__clang__))
+#error "Compile this file as C, with GCC or Clang. Its header suits any C or C++ compiler."
+#endif
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "Compile this file without -ffast-math, -Ofast or their parts, which would make its results wrong."
+#endif
 
 #include "sample.h"
 
 #include <math.h>
-#include <stddef.h>
-#include <string.h>
+#include <stdint.h>
+#include <stdlib.h>
 
-/* This file compiles as a whole, or in parts that build side by side and are linked together. */
+/* Compiled as it is, this file gives what its header declares. For Python it is compiled in parts instead. */
 #define CC_VECTOR 1 /* many cells, and filling tables */
 #define CC_SINGLE 2 /* the same step for one cell, on plain doubles */
 #define CC_EXACT 3  /* rates, variables and the Jacobian */
 #ifndef CC_PART
 #define CC_PART 0
+#endif
+
+/* ---- Not public: how the Python runtime, and the interface at this file's end, drive the step ----- */
+
+/* Inputs, in order:
+ *     0  stimulus from outside [uA_per_uF]
+ */
+#if CC_PART == 0
+#pragma GCC visibility push(hidden)
+#endif
+/* A lookup table. With `count` 0 and one row of NaN, every cell computes directly. */
+typedef struct {
+    double *rows; /* aligned to 64 bytes */
+    double low, density, count;
+} sample_table;
+
+/* Samples of one cell's states. `places` are times, or with fixed steps count steps from the job's origin. */
+typedef struct {
+    const double *places;
+    double *states; /* [sample][state] */
+    int64_t count, next;
+} sample_trace;
+
+/* A protocol's input: from times[i] on it is levels[i] + slopes[i] (t - times[i]), or absent where that is NaN. */
+typedef struct {
+    const double *times, *levels, *slopes;
+    int64_t count;
+} sample_signal;
+
+/* Any number of threads may run one job at once: each claims blocks until none is left.
+ * Fixed steps: steps `first` to `first + steps - 1`, where step n starts at `origin + n dt`, and the last ends
+ * at `end`. Adaptive: each block tries up to `steps` steps, of at most `dt`, on its way from `origin` to `end`. */
+typedef struct {
+    double *states; /* [block][state][cell in block], aligned to 64 bytes */
+    int64_t blocks, claimed;
+    const double *const *inputs; /* each one value, or one per cell */
+    const int32_t *per_cell;
+    const sample_table *tables;
+    const sample_signal *signals;
+    double origin, dt, end;
+    int64_t first, steps;
+    int32_t cycle, last; /* `last`: look for alarms at the job's end too */
+    sample_trace *trace;   /* or NULL; for one cell only */
+
+    double rtol, atol;
+    double *carry;      /* sample_carry_size() doubles per cell, aligned; zero at first, then kept between jobs */
+    int64_t call;       /* a new number sets every cell's time to `origin` */
+    int64_t unfinished; /* counts the blocks that have not reached `end` */
+    void *const *hooks; /* functions of another library that the method calls */
+} sample_job;
+
+typedef struct {
+    double time;
+    int64_t cell; /* -1: nothing happened */
+    int32_t what;
+} sample_event;
+
+/* One thread's findings: the first state that fails, with the cell's states before, and the first alarm. */
+typedef struct {
+    sample_event failure, alarm;
+    double *last_finite;
+} sample_report;
+
+int32_t sample_carry_size(void); /* adaptive methods only */
+int32_t sample_block_size(void);
+void sample_advance(sample_job *job, sample_report *report);
+void sample_advance_one(sample_job *job, sample_report *report); /* blocks of one cell; a part of its own */
+
+/* Choose a table's spacing and return the doubles that it needs; then fill them. Only with tables.
+ * An adaptive method reads `dt` as the relative error that a table may have. */
+int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *table);
+void sample_fill_table(int32_t which, double dt, double cycle, sample_table *table);
+
+/* A point is time, states, parameters and signals. `which` indexes the rates, then the initial states, then
+ * every variable, then the model's own stimulus and the time to its next switch. `out` is [wanted][count]. */
+void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
+void sample_jacobian(const double *point, double *matrix);
+#if CC_PART == 0
+#pragma GCC visibility pop
 #endif
 
 enum {
@@ -912,7 +998,7 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
 #endif
 #endif
 
-#if CC_PART == 0 || CC_PART == CC_EXACT
+#if CC_PART == CC_EXACT
 /* ---- The equations as the model wrote them, with no tables ---------------------------------------- */
 
 CC_CALLED void equations(const real *restrict point, real *restrict out)
@@ -1067,5 +1153,406 @@ void sample_jacobian(const double *given, double *matrix)
     derivatives(point, entries);
     memset(matrix, 0, sizeof(double) * 4 * 4);
     for (int i = 0; places[i] >= 0; i++) matrix[places[i]] = LANE(entries[i], 0);
+}
+#elif CC_PART == 0
+/* ---- The public interface: names, initial states and rates --------------------------------------- */
+
+enum { STATE_COUNT = sample_STATE_COUNT, PARAMETERS = sample_PARAMETER_COUNT, VOLTAGE = sample_VOLTAGE };
+
+const cellml_variable sample_states[] = {
+    {"membrane.V", "mV", -75.0},
+    {"ina.m", "dimensionless", 0.05},
+    {"ina.h", "dimensionless", 0.6},
+    {"ik.n", "dimensionless", 0.325},
+    {NULL, NULL, 0}
+};
+
+const cellml_variable sample_parameters[] = {
+    {NULL, NULL, 0}
+};
+
+typedef double cc_number;
+typedef void cc_formulas(const cc_number *restrict point, cc_number *restrict out);
+
+CC_CALLED void model_start(const cc_number *restrict point, cc_number *restrict out)
+{
+    (void)point, (void)out;
+    out[0] = -75.0;
+    out[1] = 0.05;
+    out[2] = 0.6;
+    out[3] = 0.325;
+}
+
+CC_CALLED void model_slopes(const cc_number *restrict point, cc_number *restrict out)
+{
+    (void)point, (void)out;
+    const double membrane__V = point[1]; /* mV */
+    const double ik__n = point[4];
+    const double v1 = ik__n * ik__n;
+    const double ina__m = point[2];
+    const double ina__h = point[3];
+    const double ileak__i_L = 0.3 * (membrane__V - -64.387); /* uA_per_cm2 */
+    const double v2 = point[0] - 10.0;
+    const double membrane__u = membrane__V - -75.0; /* mV */
+    const double v3 = -membrane__u;
+    const double ik__i_K = (membrane__V - -87.0) * (36.0 * (v1 * v1)); /* uA_per_cm2 */
+    const double ina__i_Na = (membrane__V - 40.0) * (120.0 * (ina__m * (ina__m * ina__m)) * ina__h); /* uA_per_cm2 */
+    const double stimulus__phase = v2 - 1000.0 * floor(v2 / 1000.0); /* ms */
+    const double ik__beta_n = 0.125 * exp(membrane__u / 80.0); /* per_ms */
+    const double ina__beta_m = 4.0 * exp(v3 / 18.0); /* per_ms */
+    const double ina__alpha_h = 0.07 * exp(v3 / 20.0); /* per_ms */
+    const double ina__alpha_m = 0.1 / (0.1 * CC_PLAIN_PHI((25.0 - membrane__u) / 10.0)); /* per_ms */
+    const double ina__beta_h = 1.0 / (exp((30.0 - membrane__u) / 10.0) + 1.0); /* per_ms */
+    const int v4 = ((10.0 <= point[0]) & (point[0] <= 10000.0)) & (stimulus__phase <= 0.5);
+    const double ik__alpha_n = 0.01 / (0.1 * CC_PLAIN_PHI((10.0 - membrane__u) / 10.0)); /* per_ms */
+    const double stimulus__i_stim = CC_PLAIN_SELECT(point[5] == point[5], point[5], CC_PLAIN_SELECT(v4, -20.0, 0.0)); /* uA_per_cm2 */
+    out[0] = -(ileak__i_L + (ik__i_K + ina__i_Na) + stimulus__i_stim);
+    out[1] = (1.0 - ina__m) * ina__alpha_m - ina__m * ina__beta_m;
+    out[2] = ina__alpha_h * (1.0 - ina__h) - ina__beta_h * ina__h;
+    out[3] = (1.0 - ik__n) * ik__alpha_n - ik__beta_n * ik__n;
+}
+
+/* Branches that are not taken make NaNs, which must not stop a program that traps them. */
+#ifdef __x86_64__
+CC_INLINE unsigned int cc_enter(void)
+{
+    const unsigned int control = __builtin_ia32_stmxcsr();
+    __builtin_ia32_ldmxcsr(control | 0x1f80);
+    return control;
+}
+CC_INLINE void cc_leave(unsigned int control) { __builtin_ia32_ldmxcsr(control); }
+#else
+CC_INLINE unsigned int cc_enter(void) { return 0; }
+CC_INLINE void cc_leave(unsigned int control) { (void)control; }
+#endif
+
+/* A value for each state. `pacing` takes the place of the model's own stimulus, unless it is NaN. */
+CC_CALLED cellml_status cc_compute(cc_formulas *formulas, double t, const double *state, const double *parameters,
+                                   double pacing, double *out)
+{
+    cc_number point[POINT], values[STATES];
+    int finite = 1;
+    point[0] = t;
+    for (int i = 0; i < STATE_COUNT; i++) point[1 + i] = state ? state[i] : 0;
+    for (int i = 0; i < PARAMETERS; i++)
+        point[1 + STATE_COUNT + i] = parameters ? parameters[i] : sample_parameters[i].value;
+    for (int i = 0; i < SIGNALS; i++) point[POINT - SIGNALS + i] = i ? (double)NAN : pacing;
+    formulas(point, values);
+    for (int i = 0; i < STATE_COUNT; i++) finite &= isfinite(out[i] = values[i]) != 0;
+    return finite ? CELLML_OK : CELLML_DIVERGED;
+}
+
+/* Whether the options switch off a stimulus that the model may have, but that was not found. */
+CC_INLINE int cc_cannot_silence(const cellml_options *options)
+{
+    return 0 && options && options->no_own_stimulus;
+}
+
+cellml_status sample_initial_state(const double *parameters, double *state)
+{
+    if (!state) return CELLML_BAD_ARGUMENT;
+    const unsigned int control = cc_enter();
+    const cellml_status status = cc_compute(model_start, 0, NULL, parameters, NAN, state);
+    cc_leave(control);
+    return status;
+}
+
+cellml_status sample_rates(const cellml_options *options, double t, const double *state,
+    const double *parameters, double *derivatives)
+{
+    if (!state || !derivatives || cc_cannot_silence(options)) return CELLML_BAD_ARGUMENT;
+    const unsigned int control = cc_enter();
+    const double pacing = options && options->no_own_stimulus ? 0 : (double)NAN;
+    const cellml_status status = cc_compute(model_slopes, t, state, parameters, pacing, derivatives);
+    cc_leave(control);
+    return status;
+}
+
+/* ---- The public interface: solvers --------------------------------------------------------------- */
+
+enum { TABLES = 1, CYCLE = sample_CYCLE };
+
+/* Each kind of step has its own tables. A step of another size computes directly. */
+enum { IN_CYCLES, ONE_BY_ONE, DIRECTLY, KINDS };
+
+struct sample_solver {
+    double dt, rtol, atol, pacing;
+    sample_table tables[KINDS][TABLES + 1];
+    void *memory[KINDS][TABLES + 1];
+};
+
+static cellml_status cc_fail(cellml_fault *fault, cellml_status status, const char *message, size_t cell, double time)
+{
+    if (fault) fault->message = message, fault->cell = cell, fault->time = time;
+    return status;
+}
+
+/* Returns what is wrong with the options, if anything is. */
+CC_CALLED const char *cc_read_options(const cellml_options *options, sample_solver *solver)
+{
+    if (cc_cannot_silence(options))
+        return "no_own_stimulus is set, but no stimulus was found in the model, whose rates depend on time";
+    solver->pacing = options->no_own_stimulus ? 0 : (double)NAN;
+    solver->dt = options->dt == 0 ? sample_DT : options->dt;
+    if (!(solver->dt >= 0 && isfinite(solver->dt))) return "dt must be finite and greater than zero";
+    if (solver->dt == 0) return "this model has no default step: set dt in the options, or generate it with --dt";
+    if (options->rtol != 0 || options->atol != 0) return "rl takes fixed steps: it has no rtol or atol";
+    return NULL;
+}
+
+/* Returns whether there was enough memory. */
+CC_CALLED int cc_tabulate(sample_solver *solver)
+{
+    const double key = solver->dt;
+    for (int kind = CYCLE > 1 ? IN_CYCLES : ONE_BY_ONE; kind < KINDS; kind++)
+        for (int which = 0; which < TABLES; which++) {
+            sample_table *const table = &solver->tables[kind][which];
+            const int empty = kind == DIRECTLY, cycle = kind == IN_CYCLES ? CYCLE : 1;
+            const int64_t doubles = empty ? TERMS * MOST_COLUMNS : sample_plan_table(which, key, cycle, table);
+            char *const memory = solver->memory[kind][which] = malloc((size_t)doubles * sizeof(double) + 64);
+            if (!memory) return 0;
+            table->rows = (void *)(memory + (64 - (uintptr_t)memory % 64));
+            if (empty) memset(table->rows, 0xff, (size_t)doubles * sizeof(double)); /* NaN, also as floats */
+            else sample_fill_table(which, key, cycle, table);
+        }
+    return 1;
+}
+
+void sample_solver_free(sample_solver *solver)
+{
+    for (int kind = 0; solver && kind < KINDS; kind++)
+        for (int which = 0; which < TABLES; which++) free(solver->memory[kind][which]);
+    free(solver);
+}
+
+cellml_status sample_solver_new(const cellml_options *options, sample_solver **solver, cellml_fault *fault)
+{
+    static const cellml_options defaults = {0, 0, 0, 0};
+    if (!solver) return cc_fail(fault, CELLML_BAD_ARGUMENT, "the place for the solver is NULL", 0, 0);
+    *solver = calloc(1, sizeof **solver);
+    const unsigned int control = cc_enter();
+    const char *const wrong = *solver ? cc_read_options(options ? options : &defaults, *solver) : NULL;
+    const int ready = *solver && !wrong && cc_tabulate(*solver);
+    cc_leave(control);
+    if (ready) return CELLML_OK;
+    sample_solver_free(*solver);
+    *solver = NULL;
+    return cc_fail(fault, wrong ? CELLML_BAD_ARGUMENT : CELLML_NO_MEMORY, wrong ? wrong : "out of memory", 0, 0);
+}
+
+/* ---- The public interface: the caller's cells are copied into blocks, a batch at a time ---------- */
+
+static const char *const cc_failures[] = {
+    "membrane.V is not finite",
+    "ina.m is not finite",
+    "ina.h is not finite",
+    "ik.n is not finite",
+    NULL
+};
+
+static const char *const cc_alarms[] = {
+    "the probability ina.m left the range [0, 1]",
+    "the probability ina.h left the range [0, 1]",
+    "the probability ik.n left the range [0, 1]",
+    NULL
+};
+
+enum { STIMULUS = PARAMETERS, SUMS = STIMULUS + 1, HELD = INPUTS - 1 }; /* among the inputs */
+
+/* As many blocks as leave half of the first-level cache to the step. */
+enum { FITTING = 16384 / ((STATES + INPUTS) * sizeof(stored)) / 4 * 4, GROUP = FITTING < 4 ? 4 : FITTING > 16 ? 16 : FITTING };
+
+typedef struct {
+    stored y[GROUP][STATES], inputs[INPUTS][GROUP];
+    size_t first, count;
+    int blocks;
+} cc_batch;
+
+typedef double cc_loose __attribute__((vector_size(sizeof(stored)), aligned(8), may_alias));
+
+/* One value of each of `count` cells, to every `spacing`th vector. Spare lanes copy the last cell. */
+CC_CALLED void cc_gather(stored *restrict to, size_t spacing, const double *restrict from, size_t stride, size_t count)
+{
+    size_t at = 0;
+    for (; stride == 1 && at + CC_WIDTH <= count; at += CC_WIDTH, to += spacing) *to = *(const cc_loose *)(from + at);
+    for (; at < count; at += CC_WIDTH, to += spacing) {
+        stored value = {0};
+        CC_UNROLLED CC_LANES value[lane] = from[(at + lane < count ? at + lane : count - 1) * stride];
+        *to = value;
+    }
+}
+
+CC_CALLED void cc_scatter(double *restrict to, size_t stride, const stored *restrict from, size_t spacing, size_t count)
+{
+    size_t at = 0;
+    for (; stride == 1 && at + CC_WIDTH <= count; at += CC_WIDTH, from += spacing) *(cc_loose *)(to + at) = *from;
+    for (; at < count; at += CC_WIDTH, from += spacing)
+        CC_UNROLLED CC_LANES if (at + lane < count) to[(at + lane) * stride] = (*from)[lane];
+}
+
+/* The states of a full batch, to or from an array per state. */
+CC_INLINE void cc_copy_columns(cc_batch *batch, double *states, size_t stride, int skipped, int back)
+{
+    for (int i = 0; i < STATES; i++) {
+        cc_loose *const column = (cc_loose *)(states + i * stride);
+        if (i == skipped) continue;
+        CC_UNROLLED for (int b = 0; b < GROUP; b++) {
+            if (back) column[b] = batch->y[b][i];
+            else batch->y[b][i] = column[b];
+        }
+    }
+}
+
+/* The same with a row per cell. */
+CC_INLINE void cc_copy_rows(cc_batch *batch, double *states, size_t stride, int skipped, int back)
+{
+    for (int b = 0; b < GROUP; b++) {
+        double *const rows = states + b * CC_WIDTH * stride;
+        CC_UNROLLED for (int i = 0; i < STATES; i++) {
+            if (i == VOLTAGE && i == skipped) continue;
+            if (back) {
+                CC_UNROLLED CC_LANES rows[lane * stride + i] = batch->y[b][i][lane];
+            } else {
+                stored value = {0};
+                CC_UNROLLED CC_LANES value[lane] = rows[lane * stride + i];
+                batch->y[b][i] = value;
+            }
+        }
+    }
+}
+
+/* Copies the batch's states from the caller's arrays, or `back` to them. A `held` potential stays as it was. */
+CC_INLINE void cc_copy_states(cc_batch *batch, const cellml_cells *cells, int back, int held)
+{
+    const size_t count = batch->count, down = cells->cell_stride, across = cells->state_stride;
+    const int skipped = held || cells->voltage ? VOLTAGE : -1, full = count == GROUP * CC_WIDTH;
+    double *const states = cells->states + batch->first * down;
+    if (full && down == 1) cc_copy_columns(batch, states, across, skipped, back);
+    else if (full && across == 1) cc_copy_rows(batch, states, down, skipped, back);
+    else for (int i = 0; i < STATES; i++) {
+        if (i != skipped && back) cc_scatter(states + i * across, down, batch->y[0] + i, STATES, count);
+        if (i != skipped && !back) cc_gather(batch->y[0] + i, STATES, states + i * across, down, count);
+    }
+    if (skipped < 0 || held) return;
+    if (back) cc_scatter(cells->voltage + batch->first, 1, batch->y[0] + skipped, STATES, count);
+    else cc_gather(batch->y[0] + skipped, STATES, cells->voltage + batch->first, 1, count);
+}
+
+static void cc_take(cc_batch *batch, const cellml_cells *cells)
+{
+    const size_t first = batch->first, count = batch->count, apart = cells->parameter_cell_stride;
+    cc_copy_states(batch, cells, 0, 0);
+    for (int i = 0; apart && i < PARAMETERS; i++)
+        cc_gather(batch->inputs[i], 1, cells->parameters + first * apart + i * cells->parameter_stride, apart, count);
+    if (cells->stimulus) cc_gather(batch->inputs[STIMULUS], 1, cells->stimulus + first, 1, count);
+}
+
+static void cc_give(cc_batch *batch, const cellml_cells *cells, int held)
+{
+    cc_copy_states(batch, cells, 1, held);
+}
+
+/* Takes whole cycles, then whole steps with every state at the same step, then one shorter step. */
+static void cc_pass(const sample_solver *solver, sample_job *job, double t, double duration, sample_report *report)
+{
+    const double dt = solver->dt, ratio = duration / dt;
+    const int64_t nearest = (int64_t)(ratio + 0.5);
+    const int whole = nearest && fabs(ratio - (double)nearest) <= 1e-9 + 1e-15 * ratio + 4e-16 * fabs(t) / dt;
+    const int64_t steps = whole ? nearest : (int64_t)ratio, cycled = CYCLE > 1 ? steps - steps % CYCLE : 0;
+    const int64_t ends[KINDS] = {cycled, steps, steps + !whole};
+    job->origin = t, job->dt = dt, job->first = 0, job->last = 1;
+    for (int kind = 0; kind < KINDS; job->first = ends[kind++]) {
+        if (!(job->steps = ends[kind] - job->first)) continue;
+        job->end = ends[kind] == ends[DIRECTLY] ? t + duration : t + (double)ends[kind] * dt;
+        if (kind == DIRECTLY) job->origin = t + (double)steps * dt, job->dt = duration - (double)steps * dt, job->first = 0;
+        job->tables = solver->tables[kind], job->cycle = kind == IN_CYCLES ? CYCLE : 1, job->claimed = 0;
+        sample_advance(job, report);
+    }
+}
+
+/* Whether `count` rows of `size` values each have places of their own. */
+CC_INLINE int cc_apart(size_t count, size_t row_stride, size_t size, size_t stride)
+{
+    const double down = (double)(count - 1) * (double)row_stride, across = (double)(size - 1) * (double)stride;
+    if (down + across > (double)(PTRDIFF_MAX / 8) || (count > 1 && !row_stride) || (size > 1 && !stride)) return 0;
+    return count == 1 || size == 1 || (double)row_stride > across || (double)stride > down;
+}
+
+/* Copies the cells' description with its defaults filled in. Returns what is wrong with a call, if anything is. */
+CC_CALLED const char *cc_read_call(const sample_solver *solver, const cellml_cells *given, double t, double duration,
+                                   cellml_cells *cells)
+{
+    if (!solver || !given) return solver ? "the cells are NULL" : "the solver is NULL";
+    if (!(duration >= 0 && isfinite(t + duration))) return "t and duration must be finite, and duration not negative";
+    if (solver->dt < 1e-15 * (fabs(t) + duration)) return "dt is too small to change the time";
+    *cells = *given;
+    if (!cells->count || !STATE_COUNT) return NULL;
+    if (!cells->states) return "states is NULL";
+    if (!cells->cell_stride && !cells->state_stride) cells->cell_stride = STATES, cells->state_stride = 1;
+    if (!cc_apart(cells->count, cells->cell_stride, STATES, cells->state_stride))
+        return "with this cell_stride and state_stride, states would overlap";
+    if (VOLTAGE < 0 && (cells->voltage || cells->stimulus))
+        return "voltage or stimulus is given, but no state of the model is a membrane potential";
+    if (!cells->parameters || !PARAMETERS) cells->parameter_cell_stride = cells->parameter_stride = 0;
+    if (!cells->parameter_cell_stride && !cells->parameter_stride) cells->parameter_stride = 1;
+    const size_t rows = cells->parameter_cell_stride ? cells->count : 1;
+    if (PARAMETERS > 0 && !cc_apart(rows, cells->parameter_cell_stride, PARAMETERS, cells->parameter_stride))
+        return "with this parameter_cell_stride and parameter_stride, parameters would overlap";
+    return NULL;
+}
+
+/* Points the job at the batch's inputs, and fills in those that all cells share. */
+static void cc_bind(cc_batch *batch, const cellml_cells *cells, int held, const double **inputs, int32_t *per_cell)
+{
+    for (int i = 0; i < INPUTS; i++) inputs[i] = (const double *)batch->inputs[i], per_cell[i] = 1;
+    for (int i = 0; i < PARAMETERS && !cells->parameter_cell_stride; i++) {
+        inputs[i] = cells->parameters ? cells->parameters + i * cells->parameter_stride : &sample_parameters[i].value;
+        per_cell[i] = 0;
+    }
+    if (!cells->stimulus) batch->inputs[STIMULUS][0][0] = 0, per_cell[STIMULUS] = 0;
+    (void)held;
+}
+
+/* With a place for the `current`, the potential is held. Its state then sums the charge that passes. */
+CC_CALLED cellml_status cc_sweep(const sample_solver *solver, const cellml_cells *cells, double t, double duration,
+                                 double *current, cellml_fault *fault)
+{
+    static const double zero = 0, absent = NAN;
+    cc_batch batch __attribute__((aligned(64)));
+    const double *inputs[INPUTS];
+    int32_t per_cell[INPUTS];
+    double last_finite[STATES];
+    sample_signal signals[SIGNALS];
+    for (int i = 0; i < SIGNALS; i++) signals[i] = (sample_signal){&zero, i ? &absent : &solver->pacing, &zero, 1};
+    cc_bind(&batch, cells, current != NULL, inputs, per_cell);
+    sample_job job = {.states = (double *)batch.y, .inputs = inputs, .per_cell = per_cell, .signals = signals};
+    sample_event failure = {0, -1, 0}, alarm = failure;
+
+    for (batch.first = 0; batch.first < cells->count; batch.first += batch.count) {
+        sample_report report = {.failure.cell = -1, .alarm.cell = -1, .last_finite = last_finite};
+        const int64_t first = (int64_t)batch.first;
+        batch.count = cells->count - batch.first < GROUP * CC_WIDTH ? cells->count - batch.first : GROUP * CC_WIDTH;
+        job.blocks = batch.blocks = (int)((batch.count + CC_WIDTH - 1) / CC_WIDTH);
+        cc_take(&batch, cells);
+        cc_pass(solver, &job, t, duration, &report);
+        cc_give(&batch, cells, current != NULL);
+        if (report.failure.cell >= 0) cc_note(&failure, report.failure.time, first + report.failure.cell, report.failure.what);
+        if (report.alarm.cell >= 0) cc_note(&alarm, report.alarm.time, first + report.alarm.cell, report.alarm.what);
+    }
+    if (failure.cell >= 0) return cc_fail(fault, CELLML_DIVERGED, cc_failures[failure.what], (size_t)failure.cell, failure.time);
+    if (alarm.cell >= 0) return cc_fail(fault, CELLML_OUT_OF_RANGE, cc_alarms[alarm.what], (size_t)alarm.cell, alarm.time);
+    return CELLML_OK;
+}
+
+cellml_status sample_step(const sample_solver *solver, const cellml_cells *given, double t, double duration,
+    cellml_fault *fault)
+{
+    cellml_cells cells;
+    const unsigned int control = cc_enter();
+    const char *const wrong = cc_read_call(solver, given, t, duration, &cells);
+    const cellml_status status = wrong ? cc_fail(fault, CELLML_BAD_ARGUMENT, wrong, 0, t)
+        : STATE_COUNT > 0 && t + duration > t ? cc_sweep(solver, &cells, t, duration, NULL, fault) : CELLML_OK;
+    cc_leave(control);
+    return status;
 }
 #endif

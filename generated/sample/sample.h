@@ -2,95 +2,124 @@
  *
  * Model:   hodgkin_huxley_1952, from hodgkin_huxley_1952.cellml
  * Method:  rl
- * Options: multiple=1, units=standard, tables=on, precision=double
+ * Options: reformulate=off, multiple=1, units=standard, tables=on, precision=double
  */
 
-/* States, in order:
+/* Compile sample.c as C, with GCC or Clang, and link with -lm. It is fastest with -O2 -march=native.
+ * Nothing is global, and every function may be called from many threads at once.
+ *
+ * States, in order:
  *     0  membrane.V [mV]
  *     1  ina.m [dimensionless]
  *     2  ina.h [dimensionless]
  *     3  ik.n [dimensionless]
- * Inputs, in order:
- *     0  stimulus from outside [uA_per_uF]
- *
- * These declarations are how the Python runtime drives the library. They may change between releases.
+ * Parameters, in order: none (--expose makes a constant one)
+ * The model's own stimulus: stimulus.i_stim
  */
 #ifndef CELLML_sample_H
 #define CELLML_sample_H
 
-#include <stdint.h>
+#include <stddef.h>
+#include <string.h>
 
 #ifdef __cplusplus
 extern "C" {
 #endif
 
-/* A lookup table. With `count` 0 and one row of NaN, every cell computes directly. */
-typedef struct {
-    double *rows; /* aligned to 64 bytes */
-    double low, density, count;
-} sample_table;
+/* ---- What the headers of all models share -------------------------------------------------------- */
 
-/* Samples of one cell's states. `places` are times, or with fixed steps count steps from the job's origin. */
-typedef struct {
-    const double *places;
-    double *states; /* [sample][state] */
-    int64_t count, next;
-} sample_trace;
+#ifndef CELLML_INTERFACE
+#define CELLML_INTERFACE 1
 
-/* A protocol's input: from times[i] on it is levels[i] + slopes[i] (t - times[i]), or absent where that is NaN. */
-typedef struct {
-    const double *times, *levels, *slopes;
-    int64_t count;
-} sample_signal;
+typedef enum {
+    CELLML_OK = 0,
+    CELLML_OUT_OF_RANGE = 1, /* every cell has advanced, but a state left its range: do not trust the result */
+    CELLML_DIVERGED = 2,     /* a value is not finite; the other cells have advanced */
+    CELLML_BAD_ARGUMENT = 3, /* nothing was done */
+    CELLML_NO_MEMORY = 4     /* nothing was done */
+} cellml_status;
 
-/* Any number of threads may run one job at once: each claims blocks until none is left.
- * Fixed steps: steps `first` to `first + steps - 1`, where step n starts at `origin + n dt`, and the last ends
- * at `end`. Adaptive: each block tries up to `steps` steps, of at most `dt`, on its way from `origin` to `end`. */
+/* What went wrong, in which cell and when. It is written only with a status other than CELLML_OK. */
 typedef struct {
-    double *states; /* [block][state][cell in block], aligned to 64 bytes */
-    int64_t blocks, claimed;
-    const double *const *inputs; /* each one value, or one per cell */
-    const int32_t *per_cell;
-    const sample_table *tables;
-    const sample_signal *signals;
-    double origin, dt, end;
-    int64_t first, steps;
-    int32_t cycle, last; /* `last`: look for alarms at the job's end too */
-    sample_trace *trace;   /* or NULL; for one cell only */
-
-    double rtol, atol;
-    double *carry;      /* sample_carry_size() doubles per cell, aligned; zero at first, then kept between jobs */
-    int64_t call;       /* a new number sets every cell's time to `origin` */
-    int64_t unfinished; /* counts the blocks that have not reached `end` */
-    void *const *hooks; /* functions of another library that the method calls */
-} sample_job;
-
-typedef struct {
+    const char *message; /* lasts as long as the program */
+    size_t cell;
     double time;
-    int64_t cell; /* -1: nothing happened */
-    int32_t what;
-} sample_event;
+} cellml_fault;
 
-/* One thread's findings: the first state that fails, with the cell's states before, and the first alarm. */
+/* A state or a parameter, and its value in the model. NaN: it follows from parameters. */
 typedef struct {
-    sample_event failure, alarm;
-    double *last_finite;
-} sample_report;
+    const char *name, *units;
+    double value;
+} cellml_variable;
 
-int32_t sample_carry_size(void); /* adaptive methods only */
-int32_t sample_block_size(void);
-void sample_advance(sample_job *job, sample_report *report);
-void sample_advance_one(sample_job *job, sample_report *report); /* blocks of one cell; a part of its own */
+/* A field that is zero takes its default. */
+typedef struct {
+    double dt;           /* the step, or an adaptive method's largest */
+    double rtol, atol;   /* for an adaptive method only */
+    int no_own_stimulus; /* switches the model's own stimulus off */
+} cellml_options;
 
-/* Choose a table's spacing and return the doubles that it needs; then fill them. Only with tables.
- * An adaptive method reads `dt` as the relative error that a table may have. */
-int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *table);
-void sample_fill_table(int32_t which, double dt, double cycle, sample_table *table);
+/* Some cells, in the caller's arrays. Only `count` and `states` are needed: zero the rest. */
+typedef struct {
+    size_t count;
 
-/* A point is time, states, parameters and signals. `which` indexes the rates, then the initial states, then
- * every variable, then the model's own stimulus and the time to its next switch. `out` is [wanted][count]. */
-void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
-void sample_jacobian(const double *point, double *matrix);
+    /* State j of cell i is states[i * cell_stride + j * state_stride]. With both strides zero: a row per cell. */
+    double *states;
+    size_t cell_stride, state_stride;
+
+    /* Likewise, but with both strides zero all cells share one row. NULL: the model's values. */
+    const double *parameters;
+    size_t parameter_cell_stride, parameter_stride;
+
+    double *voltage;        /* a membrane potential per cell, used in place of the one in `states` */
+    const double *stimulus; /* a current per cell, in uA/uF, negative to depolarise; adds to the model's own */
+} cellml_cells;
+
+/* The position of a name among a model's states or parameters, or -1. */
+static inline int cellml_index(const cellml_variable *variables, const char *name)
+{
+    for (int i = 0; variables[i].name; i++)
+        if (strcmp(variables[i].name, name) == 0) return i;
+    return -1;
+}
+
+#elif CELLML_INTERFACE != 1
+#error "The headers of two models have different versions of the interface. Generate both again."
+#endif
+
+/* ---- This model ---------------------------------------------------------------------------------- */
+
+#define sample_STATE_COUNT 4
+#define sample_PARAMETER_COUNT 0
+#define sample_VOLTAGE 0 /* the membrane potential's position among the states, or -1 */
+#define sample_TIME_UNITS "ms"
+#define sample_DT 0.01 /* the default of cellml_options.dt, or 0 if it has none */
+#define sample_CYCLE 1 /* a call is cheapest if it takes a multiple of this many steps */
+
+/* Each list ends with an entry whose name is NULL. */
+extern const cellml_variable sample_states[], sample_parameters[];
+
+/* In every function `parameters`, `options` and `fault` may be NULL. */
+
+/* Writes one cell's initial states. */
+cellml_status sample_initial_state(const double *parameters, double *state);
+
+/* Writes the derivatives of one cell's states, with no tables. Of the options it reads `no_own_stimulus`. */
+cellml_status sample_rates(const cellml_options *options, double t, const double *state,
+    const double *parameters, double *derivatives);
+
+/* The options, and the lookup tables for them. It never changes, so any cells and threads can share one. */
+typedef struct sample_solver sample_solver;
+
+/* Sets `*solver`, to NULL if it fails. */
+cellml_status sample_solver_new(const cellml_options *options, sample_solver **solver, cellml_fault *fault);
+void sample_solver_free(sample_solver *solver);
+
+/* Advances the cells from `t` to `t + duration`, in as many steps as that takes. */
+cellml_status sample_step(const sample_solver *solver, const cellml_cells *cells, double t, double duration,
+    cellml_fault *fault);
+
+/* The C that --source-only writes also has sample_step_held, which holds the membrane potential. */
 
 #ifdef __cplusplus
 }
