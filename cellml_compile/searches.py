@@ -1,6 +1,6 @@
 """Settles what a user left to the compiler: the method of `auto`, and options that need trial runs.
 
-Each search is a function `choose(model, settings, protocol)` in `studies`, which returns the settings with plain
+Each search is a function `choose(model, settings, protocol)` in `studies/search`, which returns the settings with plain
 values in place of the open ones. Its result is cached.
 """
 
@@ -117,9 +117,11 @@ def settled(model: Model, settings: Settings, protocol: object = None) -> Settin
         return earlier
     chosen = replace(chosen, expose=(), clamp=(), hold_voltage=False)
     while study := _next_study(chosen):
-        chosen = importlib.import_module(f"{__package__}.studies.{study}").choose(model, chosen, protocol)
+        chosen = importlib.import_module(f"{__package__}.studies.search.{study}").choose(
+            model, chosen, protocol
+        )
     choice: dict[str, Any] = {"method": chosen.method, "options": dict(chosen.options), "dt": chosen.dt}
-    auto = is_auto(settings.method) and importlib.import_module(f"{__package__}.studies.auto")
+    auto = is_auto(settings.method) and importlib.import_module(f"{__package__}.studies.search.auto")
     text = json.dumps(choice | {"caution": auto.caution(model, settings, protocol) if auto else ""})
     key = _key(model.path, digests, settings, protocol)
 

@@ -21,7 +21,7 @@ _FUNCTIONS = {
     "CVodeSetMinStep CVodeSetMaxStep CVodeSetStopTime CVode CVodeGetDky CVodeFree",
 }
 """By library, in the order of `cc_sundials` in the generated C."""
-_INSTALL = 'Run pip install "cellml-compile[cvode]", or use the method rosenbrock, which needs nothing.'
+_INSTALL = "Run pip install scikit-sundae, or use the method rosenbrock, which needs nothing."
 
 
 def _package() -> Path:

@@ -26,7 +26,7 @@ def test_the_functions_are_in_the_order_of_the_generated_c():
 
 def test_a_missing_extra_is_named(search):
     search.setitem(sys.modules, "sksundae", None)
-    with pytest.raises(cc.Error, match=r"pip install \"cellml-compile\[cvode\]\""):
+    with pytest.raises(cc.Error, match="pip install scikit-sundae"):
         build(DOOMED, "cvode").simulate(1)
 
 

@@ -133,7 +133,7 @@ def cluster(experiment: Experiment, scheduler: object, note: Callable[[str], Non
     try:
         import distributed
     except ImportError:
-        raise UsageError('a scheduler needs Dask. Install it: pip install "cellml-compile[dask]"') from None
+        raise UsageError('a scheduler needs Dask. Install it: pip install "dask[distributed]"') from None
 
     with ExitStack() as stack:
         if isinstance(scheduler, distributed.Client):

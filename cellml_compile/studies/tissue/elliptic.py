@@ -22,9 +22,7 @@ def require_pyamg() -> Any:
     try:
         import pyamg
     except ImportError:
-        raise Error(
-            'a bidomain needs the package pyamg\n  Run pip install "cellml-compile[bidomain]".'
-        ) from None
+        raise Error("a bidomain needs the package pyamg\n  Run pip install pyamg.") from None
     return pyamg
 
 

@@ -31,8 +31,7 @@ def launched_world() -> Any:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise Error(
-            f"this is one of {sizes[0]} ranks, which needs mpi4py: {error}\n"
-            '  Run pip install "cellml-compile[mpi]".'
+            f"this is one of {sizes[0]} ranks, which needs mpi4py: {error}\n  Run pip install mpi4py."
         ) from None
     if MPI.COMM_WORLD.Get_size() != sizes[0]:
         raise Error(

@@ -114,7 +114,7 @@ def test_an_address_where_nothing_listens(monkeypatch):
 
 def test_without_dask(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(cc.Error, match=r"needs Dask.*\[dask\]"):
+    with pytest.raises(cc.Error, match=r"needs Dask.*pip install"):
         cc.population(toy(), {"tau": [5]}, scheduler="anywhere")
 
 

@@ -98,5 +98,5 @@ def test_probes_give_both_potentials_and_change_nothing():
 
 def test_without_pyamg_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyamg", None)
-    with pytest.raises(cc.Error, match=r"cellml-compile\[bidomain\]"):
+    with pytest.raises(cc.Error, match="pip install pyamg"):
         cc.Tissue(in_a_bath(0.25))

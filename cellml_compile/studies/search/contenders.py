@@ -11,7 +11,7 @@ import numpy as np
 from cellml_compile.runtime.protocols import Clamp, parts_of
 from cellml_compile.settings import Settings
 from cellml_compile.studies.compare import Run, Search
-from cellml_compile.studies.trials import Trial
+from cellml_compile.studies.search.trials import Trial
 
 _WORTH_DIVIDING = 200
 """The most steps to a pulse at which it matters how they fall on its edges."""

@@ -10,10 +10,10 @@ from scipy.integrate import solve_ivp
 import cellml_compile as cc
 from cellml_compile.cli.main import main
 from cellml_compile.settings import read_settings
-from cellml_compile.studies import auto
-from cellml_compile.studies.candidates import Candidates
-from cellml_compile.studies.endurance import Endurance
-from cellml_compile.studies.trials import make_trial
+from cellml_compile.studies.search import auto
+from cellml_compile.studies.search.candidates import Candidates
+from cellml_compile.studies.search.endurance import Endurance
+from cellml_compile.studies.search.trials import make_trial
 from tests.building import CELL_UNITS, build, loaded, relative_l2
 from tests.cellml_text import ode_model, write
 

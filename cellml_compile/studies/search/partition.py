@@ -19,8 +19,8 @@ from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
 from cellml_compile.studies import modes
+from cellml_compile.studies.search.trials import Trial, make_trial
 from cellml_compile.studies.stiffness import Beat, along_beat
-from cellml_compile.studies.trials import Trial, make_trial
 
 _MARGIN = 1.25
 """A given step must be stable with this much to spare."""

@@ -20,7 +20,7 @@ from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.settings import Settings
-from cellml_compile.studies.trials import make_trial
+from cellml_compile.studies.search.trials import make_trial
 
 _SAMPLES_PER_STEP = 0.2
 """With no step given, one of this share of the trial's samples is assumed: 0.02 ms, for a cardiac model."""

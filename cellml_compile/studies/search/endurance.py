@@ -11,8 +11,8 @@ from cellml_compile.errors import AccuracyWarning, SimulationError
 from cellml_compile.runtime.protocols import Clamp, Pacing, parts_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.compare import Experiment, simulate
-from cellml_compile.studies.contenders import rounds_pulses
-from cellml_compile.studies.trials import Trial, rehearse
+from cellml_compile.studies.search.contenders import rounds_pulses
+from cellml_compile.studies.search.trials import Trial, rehearse
 
 _LONGER = 5
 """How many times as long as the trial it is. It has as many samples."""

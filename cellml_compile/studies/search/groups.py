@@ -23,9 +23,9 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
-from cellml_compile.studies.lags import Kind, LongStep, lag_errors
+from cellml_compile.studies.search.lags import Kind, LongStep, lag_errors
+from cellml_compile.studies.search.trials import Trial, make_trial
 from cellml_compile.studies.stiffness import Beat, along_beat
-from cellml_compile.studies.trials import Trial, make_trial
 
 MULTIPLES = (2, 4, 8)
 _FOR_STEP, _FOR_GROUPS = 0.5, 0.3

@@ -13,8 +13,8 @@ from cellml_compile.analysis.coupling import coupled_groups
 from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.settings import Settings
 from cellml_compile.studies.compare import states_of
-from cellml_compile.studies.contenders import pulse_lengths
-from cellml_compile.studies.trials import Trial
+from cellml_compile.studies.search.contenders import pulse_lengths
+from cellml_compile.studies.search.trials import Trial
 
 _WORK = {"euler": 1.0, "rl": 1.0, "sast1": 1.2, "block": 1.2, "tmsd": 1.5, "partitioned": 1.0}
 _WORK |= {"rk2": 1.8, "sast2": 2.2, "rk4": 3.5, "be": 3.0}

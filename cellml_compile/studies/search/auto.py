@@ -17,10 +17,10 @@ from cellml_compile.model.model import Model
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
-from cellml_compile.studies.candidates import Candidates
-from cellml_compile.studies.contenders import Contender
-from cellml_compile.studies.endurance import Endurance
-from cellml_compile.studies.trials import Trial, make_trial
+from cellml_compile.studies.search.candidates import Candidates
+from cellml_compile.studies.search.contenders import Contender
+from cellml_compile.studies.search.endurance import Endurance
+from cellml_compile.studies.search.trials import Trial, make_trial
 
 MARGIN = 0.95
 """The share of the tolerance that a choice may use."""
