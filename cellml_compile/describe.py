@@ -146,4 +146,5 @@ def manifest(
         sums=[[index[y] for y in states] for states in kernel.sums.values()],
         warnings=[str(replace(warning, place=_portable(warning.place))) for warning in model.warnings],
         dt=settings.dt,
+        sources=sorted(model.sources.values()),
     )

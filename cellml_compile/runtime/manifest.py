@@ -63,6 +63,8 @@ class Manifest:
     warnings: list[str]
     dt: float | None = None
     """The step that was chosen at compile time, in the stepper's units. An adaptive method's largest."""
+    sources: list[str] | None = None
+    """The SHA-256 of the model's file and of each import."""
 
     def digest(self) -> str:
         """Differs between any two builds that differ."""

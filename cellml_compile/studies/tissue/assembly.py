@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +65,10 @@ def _nodes_by_kind(config: Config, domain: Domain) -> tuple[list[Indices], list[
     return [domain.nodes[labels == label] for label in range(kinds)], reached
 
 
-def assemble(config: Config, ranks: Ranks, threads: int) -> tuple[Loop, list[Kind]]:
+def assemble(
+    config: Config, ranks: Ranks, threads: int, earlier: Sequence[Mapping[str, Any]] = ()
+) -> tuple[Loop, list[Kind]]:
+    """With `earlier`, the cells take the methods and steps that were `described` there, and nothing is searched for."""
     solver = config.solver
     if config.bidomain:
         if ranks.size > 1:
@@ -72,6 +77,9 @@ def assemble(config: Config, ranks: Ranks, threads: int) -> tuple[Loop, list[Kin
             )
         require_pyamg()
     cells = [config.cell, *(region.cell for region in config.region if region.cell)]
+    for at, was in enumerate(earlier):
+        step = was["step_ms"] or cells[at].step
+        cells[at] = replace(cells[at], method=was["method"], options=was["options"], step=step)
     steppers = _compiled(config, cells, ranks)
     domain = split(config, ranks, max(groups.doubles_per_cell(stepper, solver) for stepper in steppers))
     with ranks.together():

@@ -177,6 +177,19 @@ class Checkpoints:
         for group in loop.groups:
             group.forget_solvers()
 
+    def _changed(self, header: Mapping[str, Any]) -> list[str]:
+        old, new = (dict(about["configuration"]) for about in (header, self._about))
+        return [name for name in {**old, **new} if old.get(name) != new.get(name)]
+
+    def _has_same_cells(self, header: Mapping[str, Any]) -> bool:
+        return header["tables"] == self._about["tables"] and all(
+            map(_agree, header["cells"], self._about["cells"])
+        )
+
+    def chose_otherwise(self, header: Mapping[str, Any]) -> bool:
+        """Whether it is of this configuration, but a search or a default gave its cells another method or step."""
+        return not self._changed(header) and not self._has_same_cells(header)
+
     def misfit(self, header: Mapping[str, Any]) -> str | None:
         """Why a checkpoint is not one of this tissue."""
         theirs, ours = (
@@ -185,13 +198,9 @@ class Checkpoints:
         )
         if theirs != ours:
             return f"it has {printable(theirs)}, and this run has {printable(ours)}"
-        old, new = (dict(about["configuration"]) for about in (header, self._about))
-        if changed := [name for name in {**old, **new} if old.get(name) != new.get(name)]:
+        if changed := self._changed(header):
             return f"the {' and the '.join(changed)} of {self._config.name} changed since"
-        same = header["tables"] == self._about["tables"] and all(
-            map(_agree, header["cells"], self._about["cells"])
-        )
-        return None if same else "its cells have other states, steps or options"
+        return None if self._has_same_cells(header) else "its cells have other states, steps or options"
 
     def read(self, path: Path, header: Mapping[str, Any]) -> None:
         """Each rank reads its own rows."""
@@ -221,7 +230,7 @@ class Checkpoints:
 def _agree(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """A later release may have more options."""
     options = all(new["options"].get(name, value) == value for name, value in old["options"].items())
-    return options and (old["states"], old["step_ms"]) == (new["states"], new["step_ms"])
+    return options and all(old[key] == new[key] for key in ("method", "states", "step_ms"))
 
 
 def _discard(file: BinaryIO, draft: Path) -> None:

@@ -61,7 +61,8 @@ class Run:
             self.config = config = read_config(source)
         if threads is None:
             threads = usable_cores() if ranks.size == 1 else 1
-        self.loop, self.kinds = assemble(config, ranks, min(arrays.count(threads, "threads"), 1024))
+        self._threads = min(arrays.count(threads, "threads"), 1024)
+        self.loop, self.kinds = assemble(config, ranks, self._threads)
         columns = [column for own in ranks.everyones(self.loop.columns) for column in own]
         self._order = sorted(range(len(columns)), key=lambda index: columns[index].probe)
         self._names = [columns[index].name for index in self._order]
@@ -101,6 +102,9 @@ class Run:
         return self._rows(samples, self.loop.step // self.config.output.probe_steps)
 
     def restore(self, path: Path, header: Mapping[str, Any]) -> None:
+        if self.checkpoints.chose_otherwise(header):
+            self.loop, self.kinds = assemble(self.config, self.ranks, self._threads, header["cells"])
+            del self.checkpoints
         self.checkpoints.read(path, header)
         self.is_lost, self.warning = False, header["warning"]
         if self.warning:

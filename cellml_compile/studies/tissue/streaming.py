@@ -38,7 +38,8 @@ def _resumed(run: Run, folder: Folder, resume: bool | None) -> dict[str, int] | 
         header = run.ranks.on_first(lambda: read_header(there))
         if resume is None and header.get("finished"):
             return None
-        if header["step"] > run.config.solver.steps and not run.checkpoints.misfit(header):
+        is_ours = run.checkpoints.chose_otherwise(header) or not run.checkpoints.misfit(header)
+        if header["step"] > run.config.solver.steps and is_ours:
             raise UsageError(
                 f"the checkpoint {there} is at {header['time_ms']:g} ms, which is past the duration"
             )

@@ -1,6 +1,7 @@
 """An interrupted run goes on from its file, and only that run does."""
 
 import errno
+import json
 import os
 
 import numpy as np
@@ -54,6 +55,25 @@ def test_another_job_is_refused(kept, method, change, what):
     with pytest.raises(cc.Error, match=f"kept holds the progress of a run with another .*{what}"):
         cc.population(toy(method), resume=kept, **JOB | change)
     assert kept.read_bytes() == before
+
+
+def test_another_model_is_refused(kept):
+    with pytest.raises(cc.Error, match="another model"):
+        cc.population(toy(until=1e8), resume=kept, **JOB)
+
+
+def test_another_build_goes_on_and_warns(kept):
+    with np.load(kept) as saved:
+        fields = dict(saved)
+    about = json.loads(str(fields["about"]))
+    fields["rows"][:, 1] = len(about["variables"]) - 1 - fields["rows"][:, 1]
+    fields["about"] = json.dumps(about | {"build": "other", "variables": about["variables"][::-1]})
+    with kept.open("wb") as stream:
+        np.savez(stream, **fields)
+    with pytest.warns(cc.AccuracyWarning, match="another release"):
+        resumed = cc.population(toy(), resume=kept, **JOB)
+    assert "x at t" in resumed["cause"][1]
+    assert_equal(resumed, cc.population(toy(), **JOB))
 
 
 def test_damage_is_reported_or_harmless(kept):

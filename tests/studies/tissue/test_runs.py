@@ -10,12 +10,14 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 
 import cellml_compile as cc
+from cellml_compile import searches
 from cellml_compile.cli.main import main
 from tests.building import ROOT, start_python
 from tests.tissues import after, excitable, merged, mm, results, saved
@@ -186,6 +188,23 @@ def test_the_checkpoint_of_another_tissue_is_refused(tmp_path, tables, message):
     other = cc.Tissue(merged(SHEET, **tables))
     with pytest.raises(cc.Error, match=message):
         other.run(interrupted(SHEET, tmp_path))
+
+
+@pytest.mark.filterwarnings("ignore:.* was written with another")
+def test_a_run_keeps_what_its_search_chose(tmp_path, monkeypatch):
+    def choose(method, dt):
+        monkeypatch.setattr(searches, "recalled", lambda *a: replace(a[2], method=method, dt=dt))
+
+    config = merged(SHEET, cell={"method": "auto"})
+    choose("rl", 0.01)
+    whole = after(config, 10)
+    interrupted(config, tmp_path)
+    choose("sast1", 0.02)
+    resumed = cc.Tissue(config)
+    monkeypatch.undo()
+    summary = resumed.run(tmp_path)
+    assert summary["resumed_at_ms"] == 6 and summary["cells"][0]["method"] == "rl"
+    assert np.array_equal(resumed.voltage, whole.voltage)
 
 
 def test_the_first_version_of_the_checkpoint_stays_as_it_is(tmp_path):
