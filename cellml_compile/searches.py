@@ -63,7 +63,7 @@ def _with_full_names(model: Model, settings: Settings) -> Settings:
     aliases = {name: (alias.target, 1.0, 0.0) for name, alias in model.aliases.items()}
     options: dict[str, Any] = dict(settings.options)
     for option in method.offered:
-        if not isinstance(option, States) or option.name not in method.options:
+        if not isinstance(option, States) or option.name not in method.options.keys() & settings.options:
             continue
         seen: set[str] = set()
 

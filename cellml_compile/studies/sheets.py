@@ -120,7 +120,8 @@ def _header_and_body(path: Path, rows: list[Row]) -> tuple[Row, list[Row]]:
     """The header is the last row before the numbers. A comment serves if there is no other as wide."""
     wide = any(len(row.filled) > 1 for row in rows)
     numeric = (at for at, row in enumerate(rows) if is_number(row.filled[0]) and len(row.cells) > wide)
-    if (first := next(numeric, None)) is None:
+    labelled = (at for at, row in enumerate(rows) if is_number(row.filled[-1]) and not row.is_comment)
+    if (first := next(numeric, next(labelled, None))) is None:
         raise UsageError(f"{path} has no row of numbers" if rows else f"{path} is empty")
     above = [
         row

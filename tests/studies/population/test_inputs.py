@@ -63,6 +63,7 @@ BAD = {
     "cell,Ko\na,4\nb\n": ":3: this row ends",
     "id\n1\n": "no column is named after a parameter",
     "1,2\ng_Na,Ko\n3,4\n": ":1: a header",
+    "label,G Na\nlow,3\n": ":1: .* no variable 'G Na'",
     "g_Na,Ko\n": "no row of numbers",
 }
 

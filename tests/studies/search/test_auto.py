@@ -157,13 +157,21 @@ def test_a_tolerance_that_no_method_meets_is_explained(monkeypatch):
     ("text", "words", "status", "message"),
     [
         (STIFF, "--tolerance 1e-16", 1, "no method can be shown to meet a tolerance of 1e-16"),
-        (STIFF, "--tolerance 5", 2, "One percent is written 0.01"),
         (STIFF, "--dt 0.1", 2, "auto chooses the step"),
         (STIFF, "--pace 100", 2, "no stimulus"),
         (ode_model({}, {"a": "1"}), "", 2, "no differential equations"),
     ],
-    ids=["below rounding", "percent", "step", "pacing", "no ODE"],
+    ids=["below rounding", "step", "pacing", "no ODE"],
 )
 def test_what_cannot_be_done_is_explained(text, words, status, message, tmp_path, capsys):
     assert main(["run", write(tmp_path, text), "--method", "auto", *words.split()]) == status
     assert message in capsys.readouterr().err
+
+
+def test_a_percentage_is_not_taken_for_a_fraction(tmp_path, capsys):
+    path = write(tmp_path, STIFF)
+    with pytest.raises(SystemExit, match="2"):
+        main(["run", path, "--method", "auto", "--tolerance", "5"])
+    assert "One percent is written 0.01" in capsys.readouterr().err
+    with pytest.raises(cc.Error, match=r"One percent is written 0\.01"):
+        cc.compile(path, "auto", tolerance=5)
