@@ -93,7 +93,10 @@ def compile(
             find_method(method, options)  # A mistyped method is reported before any fault of the model.
         model = load(path)
     settings = searches.settled(model, settings, protocol)
-    return Stepper(built(model, settings), partial(_rebuild, model, settings))
+    library = built(model, settings)
+    for fault in library.manifest.warnings[len(model.warnings) :]:  # `load` has told the model's own.
+        warn(fault, ModelWarning)
+    return Stepper(library, partial(_rebuild, model, settings))
 
 
 def built(model: Model, settings: Settings, dump: Path | None = None) -> Library:

@@ -11,7 +11,7 @@ from cellml_compile import __version__
 from cellml_compile.analysis.equations import constant_names
 from cellml_compile.analysis.system import System
 from cellml_compile.backend.emit import Heading
-from cellml_compile.errors import Place
+from cellml_compile.errors import Diagnostic, Place
 from cellml_compile.expr.walk import symbol_names
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.methods.options import option_text
@@ -19,11 +19,13 @@ from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime import abi, cpu
 from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, DEFAULT_RTOL
-from cellml_compile.runtime.launch import _DEFAULT_DT_MS
+from cellml_compile.runtime.launch import DEFAULT_DT_MS
 from cellml_compile.runtime.manifest import Manifest, VariableInfo
 from cellml_compile.runtime.names import resolve
 from cellml_compile.runtime.variants import require_constant
 from cellml_compile.settings import Settings
+
+_EMPTY_CHAIN = 0.01
 
 
 def standardised(model: Model, settings: Settings) -> dict[str, str]:
@@ -85,7 +87,7 @@ def heading(system: System, settings: Settings) -> Heading:
         options=options,
         units=units(model, settings),
         declarations=abi.declarations(settings.name),
-        dt=settings.dt or (_DEFAULT_DT_MS / system.equations.ms_per_unit if has_default_dt else 0.0),
+        dt=settings.dt or (DEFAULT_DT_MS / system.equations.ms_per_unit if has_default_dt else 0.0),
         rtol=DEFAULT_RTOL.get(method.name, 1e-7),
         atol_per_rtol=ATOL_PER_RTOL,
         stands_alone=stands_alone(settings),
@@ -95,6 +97,21 @@ def heading(system: System, settings: Settings) -> Heading:
 def _portable(place: Place) -> Place:
     """A place that means the same wherever the build is used from."""
     return Place(Path(place.file).name, place.line)
+
+
+def _empty_chains(system: System) -> list[Diagnostic]:
+    """A chain keeps its sum. Where a cell's file starts one near zero, its channel never conducts."""
+    equations, model = system.equations, system.equations.model
+    faults = []
+    for chain in system.chains if model.voltage else ():
+        first, starts = model.variables[chain.states[0].value], [equations.initial[y] for y in chain.states]
+        if chain.total is not None or not first.dimensionless or symbol_names(starts):
+            continue
+        if (whole := sum(start.value for start in starts)) < _EMPTY_CHAIN:
+            message = f"the occupancies of the Markov chain of {chain.labels[0]} sum to {whole:.2g}, not to 1"
+            hint = "They keep that sum, so the channel does next to nothing. Check their initial values."
+            faults.append(Diagnostic(first.place, message, hint, "warning"))
+    return faults
 
 
 def manifest(
@@ -113,6 +130,7 @@ def manifest(
     }
     method = find_method(settings.method, settings.options)
     index = {y: position for position, y in enumerate(kernel.states)}
+    warnings = [*model.warnings, *_empty_chains(system)]
     return Manifest(
         name=settings.name,
         library=library,
@@ -144,7 +162,7 @@ def manifest(
         stimulus_parameters=symbol_names([equations.stimulus.own]) if equations.stimulus else [],
         alarms=[(alarm.message, alarm.variable) for alarm in kernel.alarms],
         sums=[[index[y] for y in states] for states in kernel.sums.values()],
-        warnings=[str(replace(warning, place=_portable(warning.place))) for warning in model.warnings],
+        warnings=[str(replace(warning, place=_portable(warning.place))) for warning in warnings],
         dt=settings.dt,
         sources=sorted(model.sources.values()),
     )

@@ -35,10 +35,10 @@ def read_file(path: str, place: Place, subject: str) -> bytes:
         raise CellMLError.at(place, f"{subject} cannot be read: {error.strerror}") from None
 
 
-def near_files(path: str) -> str:
+def near_files(path: str, but: str = "") -> str:
     """A sentence with the files that a mistyped `path` may have meant, or nothing."""
     folder, name = os.path.split(path)
-    names = [other for other in _names_in(folder) if other.lower().endswith(MODEL_SUFFIXES)]
+    names = [other for other in _names_in(folder) if other.lower().endswith(MODEL_SUFFIXES) and other != but]
     # Suffixes are left out of the comparison, or every model would be near every other.
     by_stem = {os.path.splitext(other)[0]: other for other in names}
     near = difflib.get_close_matches(os.path.splitext(name)[0].lower(), [s.lower() for s in by_stem])

@@ -168,7 +168,8 @@ def _open_import(origin: _Origin, href: str, place: Place) -> Source:
         if os.path.exists(path):
             return _open_file(_tidy(path), place, f"the import {href}", origin.downloads, origin.opened)
     wanted = os.path.normpath(paths[2])
-    hint = f"It was looked for at {wanted}. {near_files(wanted) or 'Put it there, or correct xlink:href.'}"
+    near = near_files(wanted, but=os.path.basename(place.file))
+    hint = f"It was looked for at {wanted}. {near or 'Put it there, or correct xlink:href.'}"
     raise CellMLError.at(place, f"the imported file {href} does not exist", hint)
 
 

@@ -89,7 +89,7 @@ def add_method(parser: argparse.ArgumentParser) -> None:
 def add_experiment(parser: argparse.ArgumentParser) -> None:
     """What changes the model's own run."""
     add = parser.add_argument
-    what = "a constant's value, or a state's initial value"
+    what = "a constant's value, or a state's initial value, in the units that `explain` shows"
     add("--set", metavar="VAR=X", type=assignment, action="append", default=[], help=what)
     add("--pace", metavar="PERIOD", type=positive, help="stimulate at this period, not the model's own")
 

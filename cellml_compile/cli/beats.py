@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from cellml_compile.cli.terminal import table
 from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
-from cellml_compile.studies.biomarkers import NOT_REPOLARISED, biomarkers, calcium_name
+from cellml_compile.studies.biomarkers import NOT_REPOLARISED, calcium_name
+from cellml_compile.studies.upstrokes import sharp_biomarkers
 
 _MOST_BEATS = 6
+_COARSE_MS = 1.0
 
 
-def beat_table(trace: Trace) -> str:
-    """The last few beats, or nothing if the trace has none."""
-    voltage = manifest_of(trace).voltage
-    if voltage is None or not (count := len((found := biomarkers(trace))["status"])):
+def beat_table(stepper: Stepper, trace: Trace, run: Mapping[str, Any]) -> str:
+    """The last few beats of a run with these arguments, or nothing if it has none."""
+    if (voltage := manifest_of(trace).voltage) is None:
+        return ""
+    found = sharp_biomarkers(stepper, trace, run, _MOST_BEATS)
+    if not (count := len(found["status"])):
         return ""
     time, potential = trace.time_units, trace.units(voltage)
     units = {"activation_time": time, "apd90": time, "apd50": time, "rest": potential, "peak": potential}
@@ -30,4 +37,8 @@ def beat_table(trace: Trace) -> str:
         rows.append([str(beat + 1), *cells, found["status"][beat] + " by the end of the run" * cut])
     failed = int((found["status"] != "ok").sum())
     summary = f"\nThe last {_MOST_BEATS} of {count} beats, of which {failed} failed." * (count > _MOST_BEATS)
+    if (sample := trace.time[1] - trace.time[0]) * manifest_of(trace).ms_per_time_unit > 1.001 * _COARSE_MS:
+        summary += (
+            f"\nSamples are {sample:g} {time} apart, so these figures are rough and beats can be missed."
+        )
     return table(rows) + summary

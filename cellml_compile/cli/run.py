@@ -8,13 +8,13 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import progress, tell
-from cellml_compile.errors import UsageError
+from cellml_compile.errors import Error, UsageError
 from cellml_compile.files import replacing
 from cellml_compile.runtime.internals import manifest_of, names_of
 
@@ -99,12 +99,32 @@ def run(args: argparse.Namespace) -> int:
         if saved:
             saved.write_text(state_files.state_text(manifest, steady.state if steady else trace.final_state))
         _write(args, stepper, trace, table, picture)
-    if beats := beat_table(trace):
+    _tell_constants(stepper, trace, experiment["parameters"])
+    if not (args.duration or experiment["protocol"]):
+        _tell_late_stimulus(stepper, trace, experiment["parameters"])
+    if beats := beat_table(stepper, trace, experiment):
         csv_is_printed = not (args.output or args.plot) or (args.output and not args.output.is_file())
         print(beats, file=sys.stderr if csv_is_printed else sys.stdout, flush=True)
     for output in filter(None, (args.output, args.plot, args.save_state)):
         tell(f"wrote {output}")
     return 0
+
+
+def _tell_constants(stepper: Stepper, trace: Trace, parameters: dict[str, float]) -> None:
+    """They are in the file's units, which is easily overlooked where times are given in ms."""
+    for name, value in parameters.items():
+        was = ""
+        with suppress(Error):  # The file's own values may have no solution.
+            was = f", from {stepper.simulate(0, 1, record=[name], checks='off')[name][0]:g}"
+        tell(f"set {name} to {value:g} {trace.units(name)}{was}")
+
+
+def _tell_late_stimulus(stepper: Stepper, trace: Trace, parameters: dict[str, float]) -> None:
+    if (pacing := stepper.pacing(parameters)) and (pacing.start or 0.0) >= trace.time[-1]:
+        tell(
+            f"note: the model's first stimulus is at {pacing.start:g} {trace.time_units}, after the run's end\n"
+            "  Give a longer --duration."
+        )
 
 
 def _stepper(args: argparse.Namespace, path: str) -> Stepper:

@@ -39,7 +39,7 @@ def _report(summary: dict[str, Any], folder: Path, seconds: float) -> str:
     workers = f"{summary['ranks']} ranks of {workers}" if summary["ranks"] > 1 else workers
     rows = [
         ("grid", f"{' x '.join(map(str, summary['shape']))} nodes, {summary['nodes']:,} of them tissue"),
-        *(("cells", f"{cell['model']} under {cell['method']}") for cell in summary["cells"]),
+        *dict.fromkeys(("cells", f"{cell['model']} under {cell['method']}") for cell in summary["cells"]),
         ("simulated", f"{summary['time_ms']:g} ms"),
         (
             "activated",

@@ -25,3 +25,8 @@ def variants_of(stepper: Stepper) -> Variants:
 def names_of(stepper: Stepper) -> Names:
     """Resolves any name of a variable."""
     return stepper._variants.base.names
+
+
+def step_of(trace: Trace) -> float:
+    """The fixed step of its run, or 0."""
+    return trace._step

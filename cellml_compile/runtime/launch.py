@@ -24,7 +24,7 @@ from cellml_compile.runtime.variants import Variants
 State = ArrayLike | Mapping[str, ArrayLike]
 Parameters = Mapping[str, ArrayLike]
 
-_DEFAULT_DT_MS = 0.01
+DEFAULT_DT_MS = 0.01
 _DEFAULT_SAMPLE_MS = 0.1
 _DEFAULT_SAMPLES = 1000
 
@@ -32,7 +32,7 @@ _DEFAULT_SAMPLES = 1000
 def default_dt(manifest: Manifest) -> float | None:
     if manifest.dt is not None:
         return manifest.dt
-    return _DEFAULT_DT_MS / manifest.ms_per_time_unit if manifest.voltage and not manifest.adaptive else None
+    return DEFAULT_DT_MS / manifest.ms_per_time_unit if manifest.voltage and not manifest.adaptive else None
 
 
 def default_sample(manifest: Manifest, duration: float) -> float:

@@ -157,7 +157,8 @@ class Stepper:
         for index, held in engine.clamped(times).items():
             np.copyto(recording.states[:, index], held, where=~np.isnan(held))
         series = dict(zip(manifest.states, recording.states.T)) | _computed(engine, recording, computed)
-        return Trace(manifest, times, series, final_state, partial(_onsets, engine, start, start + duration))
+        onsets = partial(_onsets, engine, start, start + duration)
+        return Trace(manifest, times, series, final_state, onsets, 0.0 if manifest.adaptive else pace.dt)
 
     def cells(
         self,

@@ -18,6 +18,8 @@ _DEFAULT_PANELS = 4
 class Trace(Mapping[str, Array]):
     """Samples of every state, and of the variables that were recorded, by any of their names."""
 
+    _step = 0.0  # For pickles that have none.
+
     def __init__(
         self,
         manifest: Manifest,
@@ -25,8 +27,9 @@ class Trace(Mapping[str, Array]):
         series: dict[str, Array],
         final_state: Array,
         onsets: Callable[[], Array],
+        step: float = 0.0,
     ) -> None:
-        self._onsets = onsets
+        self._onsets, self._step = onsets, step
         self._manifest, self._names, self._series = manifest, Names(manifest), series
         self.time = time
         """The times of the samples."""

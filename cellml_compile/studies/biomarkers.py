@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.internals import manifest_of, step_of
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.trace import Trace, voltage_name
 
@@ -52,8 +52,15 @@ def biomarkers(
     voltage, ions = trace.voltage, None if calcium is None else trace[calcium]
     percentages = read_levels(levels)
     threshold = None if threshold is None else arrays.number(threshold, "threshold")
-    stimuli = trace.stimuli[trace.stimuli < time[-1] - 1e-12 * abs(time[-1])]
-    return measure(manifest, time, voltage, ions, stimuli, percentages, threshold)
+    return measure(
+        manifest, time, voltage, ions, stimuli_of(trace), percentages, threshold, step=step_of(trace)
+    )
+
+
+def stimuli_of(trace: Trace) -> Array:
+    """Without one that begins as the trace ends."""
+    end: float = trace.time[-1]
+    return trace.stimuli[trace.stimuli < end - 1e-12 * abs(end)]
 
 
 def marker_names(percentages: Sequence[float], calcium: bool) -> list[str]:
@@ -71,8 +78,12 @@ def measure(
     percentages: Sequence[float],
     threshold: float | None,
     lowest: float = np.inf,
+    step: float = 0.0,
 ) -> dict[str, NDArray[Any]]:
-    """`biomarkers`, of samples that need not be even. `lowest` is a potential that the cell had before them."""
+    """`biomarkers`, of samples that need not be even. `lowest` is a potential that the cell had before them.
+
+    A stimulus can show in the samples up to a fixed `step` before its time.
+    """
     lowest, highest = min(lowest, voltage.min()), voltage.max()
     mv = _millivolts(manifest, max(-lowest, highest))
     threshold = _threshold(lowest, highest, mv) if threshold is None else threshold
@@ -81,7 +92,7 @@ def measure(
     upstrokes, troughs = _upstrokes(voltage, threshold, room / (2 if len(stimuli) else 3))
 
     if len(stimuli):
-        starts, firsts = stimuli, np.maximum(np.searchsorted(time, stimuli, "right") - 1, 0)
+        starts, firsts = stimuli, np.maximum(np.searchsorted(time, stimuli - step, "right") - 1, 0)
         rises = np.append(upstrokes, len(time))[np.searchsorted(upstrokes, firsts)]
         fired = rises < np.append(firsts[1:], len(time))
     else:
@@ -101,6 +112,11 @@ def measure(
         top = int(v.argmax())
         # A trace may begin after a pacemaker's trough. The one that follows stands in for it.
         rest = v[0] if len(stimuli) or firsts[beat] else v.min()
+        if (
+            rest - v[: top + 1].min() > v[top] - rest
+        ):  # It only came back, as where depolarisation is negative.
+            status[beat] = NOT_FIRED
+            continue
         activation, slope = _steepest(t[: top + 1], v[: top + 1])
         values = {"activation_time": activation, "rest": rest, "peak": v[top], "max_upstroke": slope}
         if v[top:].min() <= v[top] - 0.9 * (v[top] - rest):

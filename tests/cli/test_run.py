@@ -38,6 +38,23 @@ def test_biomarkers_never_mix_with_the_csv(run):
     assert run("--pace 500 --duration 1100 -o a.csv")[1] == err
 
 
+@pytest.mark.parametrize(("method", "fine"), [("rosenbrock", 0.002), ("rl", 0.01)])
+def test_the_upstroke_does_not_depend_on_the_sampling(run, method, fine):
+    exact = cc.biomarkers(cc.compile("luo_rudy_1991", method).simulate(1000, sample=fine))
+    for sample in (0.1, 0.333, 5):
+        out = run(f"--method {method} --sample {sample} -o a.csv")[1]
+        printed = dict(zip(*(out.splitlines()[at].split() for at in (0, 2))))
+        for name in ("activation_time", "peak", "max_upstroke"):
+            assert float(printed[name]) == pytest.approx(exact[name][0], rel=2e-3)
+        assert ("rough" in out) == (sample > 1)
+
+
+def test_what_is_easily_overlooked_is_told(run):
+    assert "set g_Na to 11 " in (err := run("--set g_Na=11 --duration 1")[2]) and ", from 23\n" in err
+    assert "first stimulus is at 50 ms" in run("--set stim_start=50 --duration 20")[2]
+    assert "first stimulus" not in run("--set stim_start=5 --duration 20")[2]
+
+
 def test_a_long_run_prints_its_last_beats(run):
     out = run("--pace 250 --duration 5100 --sample 1 -o a.csv")[1]
     assert "The last 6 of 20 beats" in out and "not fired" in out

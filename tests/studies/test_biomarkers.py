@@ -50,6 +50,18 @@ def test_a_beat_that_fails_gets_no_number():
         assert np.isnan(found[name]).tolist() == [True, False, True, False]
 
 
+def test_a_spike_downwards_is_no_beat():
+    voltage = -spike(105, fall=5, height=106) + spike(115, fall=10, height=11)
+    assert cc.biomarkers(trace_of(voltage, [100]))["status"].tolist() == ["not fired"]
+
+
+def test_a_step_across_the_stimulus_does_not_move_the_rest():
+    stepper = cc.compile("luo_rudy_1991", "tmsd", options={"groups": ""})
+    trace = stepper.simulate(500, dt=0.3, sample=0.1, protocol=cc.Pacing(1000, start=100))
+    assert trace.voltage[1000] > trace.voltage[990] + 1
+    assert cc.biomarkers(trace)["rest"][0] == pytest.approx(trace.voltage[990], abs=0.01)
+
+
 def test_a_beat_that_the_next_one_cuts_short_has_not_repolarised():
     voltage = -80 + np.maximum(spike(105), spike(280))
     assert cc.biomarkers(trace_of(voltage, [100, 278]))["status"].tolist() == ["not repolarised", "ok"]

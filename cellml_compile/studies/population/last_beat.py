@@ -13,8 +13,9 @@ from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.trace import voltage_name
 from cellml_compile.studies.biomarkers import measure
 from cellml_compile.studies.population.experiment import Experiment, Timing
+from cellml_compile.studies.upstrokes import FINE_MS
 
-_FINE_MS, _COARSE_MS = 0.01, 0.5
+_COARSE_MS = 0.5
 _DENSE_MS = 6.0
 """Samples are dense for a multiple of this: past the stimulus, and on a second try past a later upstroke."""
 _GROWTH = 1.01
@@ -39,7 +40,7 @@ def measure_beat(
 ) -> tuple[str, dict[str, float], Array]:
     """The status and biomarkers of the beat from `state` at `onset` to the next stimulus, and the state there."""
     manifest = manifest_of(experiment.stepper)
-    fine, coarse, dense = (ms / manifest.ms_per_time_unit for ms in (_FINE_MS, _COARSE_MS, _DENSE_MS))
+    fine, coarse, dense = (ms / manifest.ms_per_time_unit for ms in (FINE_MS, _COARSE_MS, _DENSE_MS))
     if not manifest.adaptive:  # Between steps there are only straight lines.
         fine = experiment.last.dt * max(round(fine / experiment.last.dt), 1)
 

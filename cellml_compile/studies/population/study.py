@@ -120,6 +120,11 @@ class Study:
         manifest, count = manifest_of(stepper), table.count()
         if not isinstance(checks, bool):
             raise UsageError(f"checks must be True or False, not {checks!r:.60}")
+        if manifest.voltage and manifest.stimulus is None:
+            raise UsageError(
+                f"{manifest.file} has no stimulus, and a population is paced\n"
+                "  For cells that fire by themselves, use run with --set, or in Python simulate and biomarkers."
+            )
         if calcium is not None:
             names_of(stepper)(calcium)
         constants, states = _constants_and_states(stepper, table)

@@ -54,5 +54,5 @@ def require_stable(solver: Solver, stencil: Stencil, loop: Loop, ranks: Ranks) -
         raise UsageError(
             f"{solver.where} is {solver.dt:g} ms, and explicit diffusion on this grid is stable only up to "
             f"{math.floor(limit / digit + 1e-9) * digit:.3g} ms\n"
-            '  Shorten it, or set diffusion = "crank-nicolson".'
+            '  Shorten it. diffusion = "crank-nicolson" has no such limit, but a wave is slowed by a long step.'
         )

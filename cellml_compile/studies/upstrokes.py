@@ -1,0 +1,59 @@
+"""Biomarkers whose upstrokes are sampled finely, however coarse the trace is."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.internals import manifest_of, step_of
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.trace import Trace
+from cellml_compile.studies.biomarkers import biomarkers, calcium_name, measure, stimuli_of
+
+FINE_MS = 0.01
+_AROUND_MS = 5.0
+_MOST_SAMPLES = 50_000
+
+
+def _restarts(trace: Trace) -> NDArray[np.intp]:
+    """The samples from which a run goes on as it did. Those between fixed steps are only interpolated."""
+    if not (cycle := step_of(trace) * manifest_of(trace).cycle):
+        return np.arange(len(trace.time))
+    cycles = (trace.time - trace.time[0]) / cycle
+    return np.flatnonzero(np.abs(cycles - np.rint(cycles)) < 1e-6)
+
+
+def sharp_biomarkers(
+    stepper: Stepper, trace: Trace, run: Mapping[str, Any], beats: int
+) -> dict[str, NDArray[Any]]:
+    """`biomarkers`, after the upstrokes of the last few `beats` are run again with the arguments `run`."""
+    found, manifest, time = biomarkers(trace), manifest_of(trace), trace.time
+    fine, step = FINE_MS / manifest.ms_per_time_unit, step_of(trace)
+    fine = step * max(round(fine / step), 1) if step else fine
+    activations = found["activation_time"][-beats:]
+    if not np.isfinite(activations).any() or (sample := time[1] - time[0]) < 1.001 * fine:
+        return found
+    calcium, restarts = calcium_name(manifest, trace), _restarts(trace)
+
+    def rows(of: Trace) -> Array:
+        return np.column_stack([of.time, of.voltage, *([of[calcium]] if calcium else [])])
+
+    merged, around = rows(trace), _AROUND_MS / manifest.ms_per_time_unit + sample
+    for activation in activations[np.isfinite(activations)]:
+        first = restarts[max(int(np.searchsorted(time[restarts], activation - around)) - 1, 0)]
+        count = int((min(activation + around, time[-1]) - time[first]) / fine)
+        if count > _MOST_SAMPLES:
+            continue
+        state = [trace[name][first] for name in manifest.states]
+        again = {**run, "state": state, "start": time[first], "checks": "off"}
+        dense = rows(
+            stepper.simulate(count * fine, sample=fine, record=[calcium] if calcium else [], **again)
+        )
+        before, after = merged[:, 0] < dense[0, 0] - fine / 2, merged[:, 0] > dense[-1, 0] + fine / 2
+        merged = np.vstack([merged[before], dense, merged[after]])
+    ions = merged[:, 2] if calcium else None
+    return measure(manifest, merged[:, 0], merged[:, 1], ions, stimuli_of(trace), (90, 50), None, step=step)
