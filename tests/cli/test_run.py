@@ -51,8 +51,8 @@ def test_the_upstroke_does_not_depend_on_the_sampling(run, method, fine):
 
 def test_what_is_easily_overlooked_is_told(run):
     assert "set g_Na to 11 " in (err := run("--set g_Na=11 --duration 1")[2]) and ", from 23\n" in err
-    assert "first stimulus is at 50 ms" in run("--set stim_start=50 --duration 20")[2]
-    assert "first stimulus" not in run("--set stim_start=5 --duration 20")[2]
+    assert "first stimulus is at 3000 ms" in run("--set offset=3000 -o a.csv")[2]
+    assert "first stimulus" not in run("--set offset=500 -o a.csv")[2]
 
 
 def test_a_long_run_prints_its_last_beats(run):
