@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellml_compile import driver
+from cellml_compile.analysis.buffering import buffered_states
 from cellml_compile.analysis.exchange import independent_states
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import SimulationError
@@ -102,8 +103,9 @@ def _largest_step(trial: Trial, stepper: Stepper, tolerance: float, longest: flo
 def _units(system: System, method: Method, beat: Beat) -> Iterator[_Unit]:
     index, free = {y: at for at, y in enumerate(system.verdicts)}, set(independent_states(system))
     fastest = np.abs(np.diagonal(beat.jacobians, axis1=1, axis2=2)).max(axis=0)
-    steady = [part.state for part in reductions_of(system, method.options).steady]
-    alone = [(y,) for y, (kind, _) in system.verdicts.items() if kind != "markov" and y not in steady]
+    # A rapid buffer's share would be held through a long step, which loses some of what it binds in every beat.
+    kept = [*(part.state for part in reductions_of(system, method.options).steady), *buffered_states(system)]
+    alone = [(y,) for y, (kind, _) in system.verdicts.items() if kind != "markov" and y not in kept]
     for states in (*alone, *(chain.states for chain in system.chains)):
         if states[0].value == system.equations.model.voltage:
             continue
