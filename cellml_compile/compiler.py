@@ -80,6 +80,7 @@ def compile(
         check_method=False,
     )
     protocol = None if protocol is None else parts_of(protocol)
+    is_file = not isinstance(model, Model)
     if not isinstance(model, Model):
         # A file that imports nothing is found in the cache by its bytes, without being parsed.
         content = _small_file(path)
@@ -94,8 +95,11 @@ def compile(
         model = load(path)
     settings = searches.settled(model, settings, protocol)
     library = built(model, settings)
-    for fault in library.manifest.warnings[len(model.warnings) :]:  # `load` has told the model's own.
-        warn(fault, ModelWarning)
+    if (
+        is_file
+    ):  # `load` has told the model's own. A search compiles one `Model` many times, and repeats none.
+        for fault in library.manifest.warnings[len(model.warnings) :]:
+            warn(fault, ModelWarning)
     return Stepper(library, partial(_rebuild, model, settings))
 
 
