@@ -37,7 +37,7 @@ def cpu_seconds() -> float:
 
 
 def twice_as_fast(name: str, stepper: cc.Stepper) -> float | None:
-    """The error against an adaptive run: infinite if the run fails or warns. None with no periodic stimulus."""
+    """The error against a converged run: infinite if the run fails or warns. None with no periodic stimulus."""
     own = stepper.pacing()
     if own is None or own.period == math.inf:
         return None
@@ -46,7 +46,16 @@ def twice_as_fast(name: str, stepper: cc.Stepper) -> float | None:
         "sample": 0.5,
         "protocol": cc.Pacing(own.period / 2),
     }
-    exact = cc.compile(model_path(name), tables=False).simulate(**run, rtol=1e-7, checks="off")
+    adaptive, deadline = cc.compile(model_path(name), tables=False), time.perf_counter() + 30
+
+    def watch(_: float) -> None:
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+
+    try:
+        exact = adaptive.simulate(**run, rtol=1e-7, checks="off", progress=watch)
+    except TimeoutError:  # Error control crawls along a threshold.
+        exact = stepper.simulate(**run, dt=stepper.dt / 100, checks="off")
     try:
         return relative_l2(stepper.simulate(**run, checks="raise").voltage, exact.voltage)
     except cc.SimulationError:

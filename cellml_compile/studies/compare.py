@@ -80,8 +80,8 @@ class Outcome(NamedTuple):
     note: str = ""
 
 
-class _OutOfTimeError(Exception):
-    pass
+class OutOfTimeError(Exception):
+    """A run has passed its deadline."""
 
 
 def states_of(trace: Trace) -> Array:
@@ -96,7 +96,7 @@ def simulate(
 
     def watch(_: float) -> None:
         if time.thread_time() > deadline:
-            raise _OutOfTimeError
+            raise OutOfTimeError
 
     watch(0)
     with warnings.catch_warnings():
@@ -123,7 +123,7 @@ def make_reference(
         try:
             # No step is longer than ten samples, so that nothing that they would show is stepped over.
             trace = simulate(stepper, experiment, 10 * experiment.sample, deadline, rtol)
-        except _OutOfTimeError:
+        except OutOfTimeError:
             break
         except (SimulationError, AccuracyWarning) as fault:
             reason = str(fault).partition("\n")[0]
@@ -199,7 +199,7 @@ class Search:
                 if (index := next((index for index in wanted if index is not None), None)) is None:
                     break
                 self._runs[index] = self.run(self._steps[index], deadline)
-        except _OutOfTimeError:
+        except OutOfTimeError:
             self._report("out of time")
         return [self._outcome(tolerance, span, start) for tolerance in tolerances]
 

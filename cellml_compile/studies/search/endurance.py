@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cellml_compile.errors import AccuracyWarning, SimulationError
+from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.protocols import Clamp, Pacing, parts_of
 from cellml_compile.runtime.stepper import Stepper
-from cellml_compile.studies.compare import Experiment, simulate
+from cellml_compile.studies.compare import Experiment, OutOfTimeError, simulate
 from cellml_compile.studies.search.contenders import rounds_pulses
 from cellml_compile.studies.search.trials import Trial, rehearse
 
@@ -22,6 +24,16 @@ _FINE = 20
 """A pulse of more steps than this hardly changes by one."""
 _ROUNDING = 10
 """How many times the tolerance a pulse may cost by lasting a step more or less. A lost beat costs far more."""
+_ADAPTIVE_SECONDS, _FINER = 5.0, 8
+"""If the adaptive run fails or needs more CPU time, a method's run at a step this much finer stands for it."""
+
+
+class _Range(NamedTuple):
+    """Where the values of an experiment may lie."""
+
+    experiment: Experiment
+    low: Array
+    high: Array
 
 
 def _is_periodic(pacing: Pacing) -> bool:
@@ -52,16 +64,19 @@ class Endurance:
 
     def __init__(self, trial: Trial, tolerance: float) -> None:
         self._trial, self._tolerance = trial, tolerance
-        self._experiment: Experiment | None
+        self._range: _Range | None = None
+        self._adaptive_fails = False
         try:
-            self._experiment, trace = rehearse(trial.exact, _harder(trial))
-        except SimulationError:  # The model itself does not last that long.
-            self._experiment = None
-            return
-        values = np.concatenate([self._experiment.values(trace), trial.reference.values])
+            self._range = self._true_range(trial.exact, None, _ADAPTIVE_SECONDS)
+        except (SimulationError, OutOfTimeError) as fault:  # Error control may crawl along a threshold.
+            self._adaptive_fails = isinstance(fault, SimulationError)
+
+    def _true_range(self, stepper: Stepper, dt: float | None, seconds: float = math.inf) -> _Range:
+        experiment, trace = rehearse(stepper, _harder(self._trial), dt, seconds)
+        values = np.concatenate([experiment.values(trace), self._trial.reference.values])
         slack = _OVERSHOOT * np.ptp(values, axis=0) + 0.01 * np.abs(values).max(axis=0)
         slack = slack + 1e-12 * np.abs(values).max()
-        self._low, self._high = values.min(axis=0) - slack, values.max(axis=0) + slack
+        return _Range(experiment, values.min(axis=0) - slack, values.max(axis=0) + slack)
 
     def passes(self, stepper: Stepper, dt: float) -> bool:
         return self._bears_rounding(stepper, dt) and self._lasts(stepper, dt)
@@ -83,10 +98,12 @@ class Endurance:
         return True
 
     def _lasts(self, stepper: Stepper, dt: float) -> bool:
-        if self._experiment is None:
-            return True
         try:
-            values = self._experiment.values(simulate(stepper, self._experiment, dt))
+            experiment, low, high = self._range or self._true_range(stepper, dt / _FINER)
+        except SimulationError:  # If both runs fail, the model itself does not last that long.
+            return self._adaptive_fails
+        try:
+            values = experiment.values(simulate(stepper, experiment, dt))
         except (SimulationError, AccuracyWarning):
             return False
-        return bool(((self._low <= values) & (values <= self._high)).all())
+        return bool(((low <= values) & (values <= high)).all())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import pickle
+import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from cellml_compile.runtime.trace import Trace
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
 from cellml_compile.studies.compare import (
     Experiment,
+    OutOfTimeError,
     Reference,
     Search,
     candidate_steps,
@@ -109,7 +111,15 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
     duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
     variable = None if model.voltage in held else model.voltage
     experiment = Experiment(variable, duration, sample, relative_l2, parts or None)
-    experiment, rough = rehearse(exact, experiment)
+    try:
+        experiment, rough = rehearse(exact, experiment, seconds=_REFERENCE_SECONDS)
+    except OutOfTimeError:
+        raise SimulationError(
+            f"no method can be judged on {file}: an adaptive run of {duration:g} takes over "
+            f"{_REFERENCE_SECONDS:g} s\n"
+            "  A rate may push a state back to a threshold from both sides. Give a shorter protocol, or name "
+            "the method, its options and its step."
+        ) from None
     if variable is None or not np.ptp(rough[variable]):
         experiment = replace(experiment, variable=None, norm=worst_column)
     try:
@@ -123,12 +133,18 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
     return Trial(model, experiment, reference, exact, pacings)
 
 
-def rehearse(exact: Stepper, experiment: Experiment) -> tuple[Experiment, Trace]:
-    """An adaptive run. If the model itself leaves a range in it, the experiment no longer minds that."""
+def rehearse(
+    exact: Stepper, experiment: Experiment, dt: float | None = None, seconds: float = math.inf
+) -> tuple[Experiment, Trace]:
+    """A run that is taken as true. If the model itself leaves a range in it, the experiment no longer minds that.
+
+    Raises `OutOfTimeError` after `seconds` of CPU time.
+    """
     try:
-        return experiment, simulate(exact, experiment, 10 * experiment.sample)
+        deadline = time.thread_time() + seconds
+        return experiment, simulate(exact, experiment, dt or 10 * experiment.sample, deadline)
     except AccuracyWarning:
-        return rehearse(exact, replace(experiment, checks="off"))
+        return rehearse(exact, replace(experiment, checks="off"), dt, seconds)
 
 
 def _pacings(exact: Stepper, parts: list[Pacing | Pulse | Clamp]) -> tuple[Pacing, ...]:

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import cellml_compile as cc
 from cellml_compile.cli.main import main
 from cellml_compile.settings import read_settings
-from cellml_compile.studies.search import auto
+from cellml_compile.studies.search import auto, trials
 from cellml_compile.studies.search.candidates import Candidates
 from cellml_compile.studies.search.endurance import Endurance
 from cellml_compile.studies.search.trials import make_trial
@@ -20,6 +20,8 @@ from tests.cellml_text import ode_model, write
 # No potential, and a time scale of hundreds.
 STIFF = ode_model({"x": (1, "-x / 100"), "y": (0, "30 * (x * x - y)"), "z": (0, "x / 100 - z / 50")})
 PASSIVE = {"V": (-80, "-(V + 80) / 20 - i_stim")}
+# From 1500 ms on it is pushed back to a threshold from both sides, where error control crawls.
+SLIDING = {"x": (0, "1 if x < 1500 else -100")}
 
 
 def cell(states, start=10, period=400, length=2):
@@ -129,13 +131,26 @@ def test_explicit_methods_are_not_built_for_a_stiff_model():
     assert {each.method for each in candidates.rivals(best, 1.0)} == {"rl", "sast2"}
 
 
-def test_a_step_that_is_stable_only_at_the_trials_rate_is_refused():
+@pytest.mark.parametrize("others", [{}, SLIDING], ids=["smooth", "sliding"])
+def test_a_step_that_is_stable_only_at_the_trials_rate_is_refused(others, monkeypatch):
     """`load` builds up with the rate of pacing, and with it the stiffness of `y`."""
-    text = cell(PASSIVE | {"load": (0, "-i_stim / 40 - load / 1000"), "y": (0, "load * (V - y)")})
+    monkeypatch.setattr("cellml_compile.studies.search.endurance._ADAPTIVE_SECONDS", 0.3)
+    text = cell(PASSIVE | others | {"load": (0, "-i_stim / 40 - load / 1000"), "y": (0, "load * (V - y)")})
     endurance = Endurance(trial := trial_of(text), 0.01)
     assert trial.error(build(text, "euler"), 0.5) < 0.01
     assert not endurance.passes(build(text, "euler"), 0.5)
     assert endurance.passes(build(text, "euler"), 0.25)
+
+
+def test_a_model_that_blows_up_after_the_trial_keeps_its_step():
+    text = cell(PASSIVE | {"x": (1, "x * x / 2000")})
+    assert Endurance(trial_of(text), 0.01).passes(build(text, "euler"), 0.5)
+
+
+def test_a_trial_that_error_control_cannot_finish_is_explained(monkeypatch):
+    monkeypatch.setattr(trials, "_REFERENCE_SECONDS", 0.1)
+    with pytest.raises(cc.SimulationError, match=r"(?s)no method can be judged .* threshold from both sides"):
+        trial_of(cell(PASSIVE | SLIDING), cc.Pacing(1000, beats=5))
 
 
 def test_a_step_that_rounds_a_pulse_below_threshold_is_refused():
