@@ -27,6 +27,7 @@ from timing import Effort, Table, figure
 import cellml_compile as cc
 from cellml_compile.cli.main import main as command
 from cellml_compile.settings import read_settings
+from cellml_compile.studies.compare import Experiment, OutOfTimeError, simulate
 from cellml_compile.studies.search.trials import make_trial
 
 BEATS = 20
@@ -41,23 +42,15 @@ def twice_as_fast(name: str, stepper: cc.Stepper) -> float | None:
     own = stepper.pacing()
     if own is None or own.period == math.inf:
         return None
-    run = {
-        "duration": own.start + BEATS * own.period / 2,
-        "sample": 0.5,
-        "protocol": cc.Pacing(own.period / 2),
-    }
-    adaptive, deadline = cc.compile(model_path(name), tables=False), time.perf_counter() + 30
-
-    def watch(_: float) -> None:
-        if time.perf_counter() > deadline:
-            raise TimeoutError
-
+    duration = own.start + BEATS * own.period / 2
+    run = Experiment(None, duration, 0.5, relative_l2, cc.Pacing(own.period / 2), checks="off")
+    adaptive = cc.compile(model_path(name), tables=False)
     try:
-        exact = adaptive.simulate(**run, rtol=1e-7, checks="off", progress=watch)
-    except TimeoutError:  # Error control crawls along a threshold.
-        exact = stepper.simulate(**run, dt=stepper.dt / 100, checks="off")
+        exact = simulate(adaptive, run, duration, deadline=time.thread_time() + 30, rtol=1e-7)
+    except OutOfTimeError:  # Error control crawls along a threshold.
+        exact = simulate(stepper, run, stepper.dt / 100)
     try:
-        return relative_l2(stepper.simulate(**run, checks="raise").voltage, exact.voltage)
+        return relative_l2(simulate(stepper, replace(run, checks="raise"), stepper.dt).voltage, exact.voltage)
     except cc.SimulationError:
         return math.inf
 
