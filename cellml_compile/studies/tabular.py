@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import csv
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TextIO
 
@@ -11,15 +11,25 @@ import numpy as np
 from cellml_compile.runtime.arrays import Array
 
 _ROWS_AT_ONCE = 4096
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@]")
+_SEPARATOR = re.compile(r'[,;"\t\r\n]')
 
 
-def _inert(cell: object) -> object:
-    """Text that a spreadsheet will not take for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+def _field(cell: object) -> str:
+    """Text that a spreadsheet will neither take for a formula nor split."""
+    if not isinstance(cell, str):
+        return "" if cell is None else str(cell)
+    text = f"'{cell}" if _FORMULA.match(cell) else cell
+    return '"' + text.replace('"', '""') + '"' if _SEPARATOR.search(text) else text
+
+
+def csv_line(row: Sequence[object]) -> str:
+    """A row and its line end. All text in a CSV file goes through here."""
+    return (",".join(map(_field, row)) or '""') + "\n"
 
 
 def write_rows(stream: TextIO, rows: Iterable[Sequence[object]]) -> None:
-    csv.writer(stream, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
+    stream.writelines(map(csv_line, rows))
 
 
 def write_columns(stream: TextIO, columns: Mapping[str, Array]) -> None:
