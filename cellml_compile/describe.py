@@ -28,11 +28,19 @@ from cellml_compile.settings import Settings
 _EMPTY_CHAIN = 0.01
 
 
+def in_volts(model: Model) -> bool:
+    """Whether the potential surely has the size of a membrane's. An annotation is believed over odd units."""
+    if not model.knows_scale:
+        return False
+    variable = model.variables[model.voltage or ""]
+    return variable.millivolts is not None if model.named_voltage else not variable.dimensionless
+
+
 def standardised(model: Model, settings: Settings) -> dict[str, str]:
     """The variables that leave the file's units, and their new units."""
-    if settings.units != "standard" or model.voltage is None:
+    if settings.units != "standard" or not model.knows_scale:
         return {}
-    wanted = {model.time: "ms", model.voltage: "mV"}
+    wanted = {model.time: "ms"} | ({model.voltage: "mV"} if in_volts(model) else {})
     return {name: units for name, units in wanted.items() if name and not model.variables[name].dimensionless}
 
 
@@ -78,7 +86,7 @@ def heading(system: System, settings: Settings) -> Heading:
     choices = {**method.options, "units": settings.units, "tables": "on" if settings.tables else "off"}
     choices["precision"] = settings.precision
     options = ", ".join(f"{key}={option_text(value)}" for key, value in choices.items())
-    has_default_dt = model.voltage is not None and method.base.program is None
+    has_default_dt = model.knows_scale and method.base.program is None
     return Heading(
         name=settings.name,
         version=__version__,
@@ -103,7 +111,7 @@ def _empty_chains(system: System) -> list[Diagnostic]:
     """A chain keeps its sum. Where a cell's file starts one near zero, its channel never conducts."""
     equations, model = system.equations, system.equations.model
     faults = []
-    for chain in system.chains if model.voltage else ():
+    for chain in system.chains if model.knows_scale else ():
         first, starts = model.variables[chain.states[0].value], [equations.initial[y] for y in chain.states]
         if chain.total is not None or not first.dimensionless or symbol_names(starts):
             continue
@@ -164,5 +172,9 @@ def manifest(
         sums=[[index[y] for y in states] for states in kernel.sums.values()],
         warnings=[str(replace(warning, place=_portable(warning.place))) for warning in warnings],
         dt=settings.dt,
-        sources=sorted(model.sources.values()),
+        sources=sorted(model.identity()),
+        tentative=model.tentative,
+        voltage_variable=model.named_voltage,
+        stimulus_variable=model.named_stimulus,
+        pulses_potential=equations.pulses_potential,
     )

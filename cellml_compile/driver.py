@@ -27,13 +27,14 @@ from cellml_compile.settings import Settings
 
 
 def analyse(model: Model, settings: Settings) -> System:
+    model = settings.cast(model)
     exposed = describe.exposed_constants(model, settings)
     return classify(assemble(model, exposed, settings.units == "standard", settings.clamp))
 
 
 def uses_tables(model: Model, settings: Settings) -> bool:
-    """A potential without dimension has no known range to tabulate."""
-    return settings.tables and model.voltage is not None and not model.variables[model.voltage].dimensionless
+    """Only a sure potential in units of voltage has a known range to tabulate."""
+    return settings.tables and describe.in_volts(model)
 
 
 def optimise(kernel: Kernel, tables: bool, dump: Dump) -> Kernel:

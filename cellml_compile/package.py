@@ -69,7 +69,11 @@ class _Rebuilding(Origin):
             for name, content in self._model_files().items():
                 Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
                 Path(folder, name).write_bytes(content)
-            model = compiler.load(Path(folder, self.sources["main"]))
+            model = compiler.load(
+                Path(folder, self.sources["main"]),
+                voltage_variable=self.manifest.voltage_variable,
+                stimulus_variable=self.manifest.stimulus_variable,
+            )
         if sorted(model.sources.values()) != sorted(self.sources["sha256"].values()):
             raise BuildError("a file that the model imports has changed")
         manifest = self.manifest

@@ -36,6 +36,7 @@ _FILE = "choice.json"
 
 def _key(path: str, digests: Sequence[str], settings: Settings, protocol: object) -> str:
     asked = replace(settings, name="", expose=(), clamp=(), hold_voltage=False)
+    asked = replace(asked, voltage_variable=None, stimulus_variable=None)  # They are in the digests.
     paced = None if protocol is None else hashlib.sha256(pickle.dumps(protocol)).hexdigest()
     return cache.cache_key(_FILE, Path(path).name, digests, repr(asked), paced, cpu.chosen_target())
 
@@ -112,7 +113,8 @@ def settled(model: Model, settings: Settings, protocol: object = None) -> Settin
                 "Give the protocol to the run."
             )
         return chosen
-    digests = list(model.sources.values())
+    model = settings.cast(model)
+    digests = model.identity()
     if earlier := recalled(model.path, digests, settings, protocol):
         return earlier
     chosen = replace(chosen, expose=(), clamp=(), hold_voltage=False)

@@ -14,6 +14,8 @@ from pathlib import Path
 
 from cellml_compile.errors import UsageError
 from cellml_compile.methods.registry import find_method
+from cellml_compile.model.model import Model, Role
+from cellml_compile.roles import read_role, with_roles
 from cellml_compile.runtime.names import name_list
 
 DEFAULT_METHOD = "rosenbrock"
@@ -44,6 +46,13 @@ class Settings:
     """The step that runs take unless they are given one."""
     tolerance: float | None = None
     """The error that `auto` may make. None once it has chosen."""
+    voltage_variable: Role = None
+    stimulus_variable: Role = None
+    """Both as the user wrote them."""
+
+    def cast(self, model: Model) -> Model:
+        """The model with the roles that these settings name."""
+        return with_roles(model, self.voltage_variable, self.stimulus_variable)
 
 
 def _default_name(path: str, method: str) -> str:
@@ -74,6 +83,8 @@ def read_settings(
     name: str | None = None,
     dt: float | None = None,
     tolerance: float | None = None,
+    voltage_variable: Role = None,
+    stimulus_variable: Role = None,
     check_method: bool = True,
 ) -> Settings:
     """A user's choices for the model at `path`, checked."""
@@ -111,4 +122,12 @@ def read_settings(
     exposed = tuple(sorted(set(name_list(expose, "expose"))))
     dt = None if dt is None else _positive(dt, "dt")
     choices = (dict(options or {}), units, bool(tables), exposed, precision)
-    return Settings(name, method, *choices, dt=dt, tolerance=tolerance)
+    return Settings(
+        name,
+        method,
+        *choices,
+        dt=dt,
+        tolerance=tolerance,
+        voltage_variable=read_role(voltage_variable, "voltage_variable"),
+        stimulus_variable=read_role(stimulus_variable, "stimulus_variable"),
+    )

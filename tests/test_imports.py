@@ -9,7 +9,7 @@ from tests.building import ROOT
 
 HELPERS = ["errors", "files", "resources"]
 STAGES = ["expr", "cellml", "model", "analysis", "kernel", "methods", "backend"]
-DRIVER = ["settings", "describe", "dump", "driver", "searches", "compiler"]
+DRIVER = ["roles", "settings", "describe", "dump", "driver", "searches", "compiler"]
 OUTPUTS = ["explanation", "source_files", "package", "package_files", "wheels"]
 ORDER = [*HELPERS, *STAGES, "runtime", *DRIVER, *OUTPUTS, "studies", "cli"]
 PACKAGE = ROOT / "cellml_compile"

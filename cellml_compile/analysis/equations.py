@@ -9,7 +9,7 @@ from functools import cached_property
 
 from cellml_compile.analysis.signals import HELD, PACING, Signal
 from cellml_compile.analysis.singularities import remove_singularities
-from cellml_compile.analysis.stimulus import annotated_stimulus, likely_stimulus
+from cellml_compile.analysis.stimulus import declared_stimulus, find_stimulus
 from cellml_compile.analysis.switches import decide_at_switch_time
 from cellml_compile.expr.derive import Differentiator, derivative
 from cellml_compile.expr.evaluate import evaluate
@@ -59,6 +59,8 @@ class Equations:
     signals: tuple[Signal, ...]
     holds: Mapping[Node, Node]
     """What each clamped state is set to before a step."""
+    pulses_potential: bool = False
+    """Whether the first signal acts on the potential itself, as there is no stimulus to replace."""
 
     @cached_property
     def names(self) -> dict[Node, str]:
@@ -107,20 +109,20 @@ def _stimulus_gain(model: Model, voltage: Node, rates: Mapping[Node, Node]) -> N
     by_state = Differentiator(rates).gradient(voltage)
     gain = total(slope * derivative(rates[y], _STIMULUS_PLACE) for y, slope in by_state.items())
     # What is not annotated may be a conductance, which is no stimulus.
-    return gain if annotated_stimulus(model) or gain not in dependents([gain], rates) else ZERO
+    return gain if declared_stimulus(model) or gain not in dependents([gain], rates) else ZERO
 
 
 class _Assembly:
     """Each variable's value over time, states and parameters. The model's own stimulus is left as a place."""
 
     def __init__(self, model: Model, standard_units: bool, clamped: Sequence[str]) -> None:
-        convert = standard_units and model.voltage is not None
+        convert = standard_units and model.knows_scale
         self.model, self.constants = model, constant_names(model)
         self.to_ms = model.ms_per_time_unit if convert else 1.0
         self.to_mv = model.mv_per_voltage_unit if convert else 1.0
         self.mv_per_unit = model.mv_per_voltage_unit / self.to_mv
         self.ms_per_unit = model.ms_per_time_unit / self.to_ms
-        self.source = (annotated_stimulus(model) or likely_stimulus(model)) if model.voltage else None
+        self.source = find_stimulus(model)
         self.pacing = Signal.of(PACING, 0)
         self.clamps = {name: Signal.of(name, index) for index, name in enumerate(clamped, 1)}
         self.inline, self.own = Rewriter(), ZERO
@@ -172,12 +174,13 @@ class _Assembly:
         clamp = self.clamps.get(self.source or "")
         return Rewriter({_STIMULUS_PLACE: clamp.over(value) if clamp else value})
 
-    def driven(self, own: Mapping[Node, Node]) -> dict[Node, Node]:
+    def driven(self, own: Mapping[Node, Node], stimulus: Stimulus | None) -> dict[Node, Node]:
         """The rates with the stimulus from outside, and with each clamped state following its clamp."""
         rates = dict(own)
+        current = STIMULUS if stimulus else STIMULUS + self.pacing.over(ZERO)
         for y in rates:
             if y.value == self.model.voltage:
-                rates[y] -= STIMULUS * (self.ms_per_unit / self.mv_per_unit)
+                rates[y] -= current * (self.ms_per_unit / self.mv_per_unit)
             if clamp := self.clamps.get(y.value):
                 rates[y] = select(clamp.active, clamp.slope, rates[y])
         return rates
@@ -199,7 +202,7 @@ def assemble(
         parts.define(name, name in exposed)
     own_rates, inline = parts.own_rates(), parts.inline
     stimulus = parts.stimulus(own_rates)
-    placed, rates = parts.placing(stimulus), parts.driven(own_rates)
+    placed, rates = parts.placing(stimulus), parts.driven(own_rates, stimulus)
     resets = [(inline(r.test), inline(r.value) * parts.scale(r.variable)) for r in model.resets]
 
     outputs = [*rates.values(), *parts.values.values(), *(part for reset in resets for part in reset)]
@@ -218,4 +221,5 @@ def assemble(
         stimulus=stimulus and replace(stimulus, value=final[stimulus.value], own=final[stimulus.own]),
         signals=(parts.pacing, *parts.clamps.values()),
         holds={y: parts.clamps[y.value].over(y) for y in rates if y.value in parts.clamps},
+        pulses_potential=not stimulus and model.voltage in model.rates,
     )

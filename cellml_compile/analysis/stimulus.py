@@ -13,7 +13,16 @@ _SOUNDS_LIKE = re.compile(r"(?i)^(i_?)?(stim(ulus)?|st|app(l|lied)?|ext|inj|puls
 _MOST_CANDIDATES = 24
 
 
-def annotated_stimulus(model: Model) -> str | None:
+def find_stimulus(model: Model) -> str | None:
+    if model.voltage is None or model.named_stimulus is False:
+        return None
+    return declared_stimulus(model) or likely_stimulus(model)
+
+
+def declared_stimulus(model: Model) -> str | None:
+    """The one that the user names, or else the file."""
+    if model.named_stimulus:
+        return model.named_stimulus
     alias = model.aliases.get("membrane_stimulus_current")
     return alias.target if alias and alias.target in model.equations else None
 

@@ -5,9 +5,12 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from cellml_compile.errors import UsageError
+
+if TYPE_CHECKING:
+    from cellml_compile.runtime.protocols import Pacing
 
 _Value = TypeVar("_Value")
 
@@ -23,6 +26,18 @@ def positive(text: str) -> float:
     if not 0 < (value := _number(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"must be finite and greater than zero, not {text}")
     return value
+
+
+def finite(text: str) -> float:
+    if not math.isfinite(value := _number(text)):
+        raise argparse.ArgumentTypeError(f"must be finite, not {text}")
+    return value
+
+
+def _role(text: str) -> str | Literal[False]:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("expected a variable's name, or none")
+    return False if text.strip().lower() in ("none", "false") else text.strip()
 
 
 def tolerance(text: str) -> float:
@@ -62,6 +77,19 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_roles(parser: argparse.ArgumentParser) -> None:
+    """What `roles` reads. `add_build` has these already."""
+    for flag, what in (("voltage", "the membrane potential"), ("stimulus", "the model's own stimulus")):
+        parser.add_argument(
+            f"--{flag}-variable", metavar="VAR", type=_role, help=f"{what}, or none (found in the model)"
+        )
+
+
+def roles(args: argparse.Namespace) -> dict[str, Any]:
+    """Keyword arguments for `load`, `compile` and `read_settings`."""
+    return {"voltage_variable": args.voltage_variable, "stimulus_variable": args.stimulus_variable}
+
+
 def add_method(parser: argparse.ArgumentParser) -> None:
     """The method and the other choices that `compile_choices` reads."""
     parser.add_argument(
@@ -92,6 +120,27 @@ def add_experiment(parser: argparse.ArgumentParser) -> None:
     what = "a constant's value, or a state's initial value, in the units that `explain` shows"
     add("--set", metavar="VAR=X", type=assignment, action="append", default=[], help=what)
     add("--pace", metavar="PERIOD", type=positive, help="stimulate at this period, not the model's own")
+    add_pulse(parser)
+
+
+def add_pulse(parser: argparse.ArgumentParser) -> None:
+    """What `pacing` reads besides --pace. `add_experiment` has these already."""
+    add, own = parser.add_argument, "(the model's own)"
+    add("--pulse-start", metavar="T", type=finite, help=f"when the first pulse of --pace begins {own}")
+    add("--pulse-duration", metavar="T", type=positive, help=f"how long each lasts {own}")
+    add("--pulse-amplitude", metavar="A", type=finite, help=f"in uA/uF, negative to depolarise {own}")
+
+
+def pacing(args: argparse.Namespace) -> Pacing | None:
+    """What --pace and the pulse's flags ask for."""
+    from cellml_compile.runtime.protocols import Pacing
+
+    pulse = {field: getattr(args, f"pulse_{field}") for field in ("start", "duration", "amplitude")}
+    if args.pace:
+        return Pacing(args.pace, **pulse)
+    if given := [field for field, value in pulse.items() if value is not None]:
+        raise UsageError(f"--pulse-{given[0]} describes the pulses of --pace, which is not given")
+    return None
 
 
 def add_build(parser: argparse.ArgumentParser) -> None:
@@ -108,10 +157,11 @@ def add_build(parser: argparse.ArgumentParser) -> None:
         default="standard",
         help="standard (the default): ms and mV, if the model has a membrane potential; file: convert nothing",
     )
+    add_roles(parser)
 
 
 def compile_choices(args: argparse.Namespace) -> dict[str, Any]:
     """Keyword arguments for `compile` and `read_settings`."""
     method = {} if args.method is None else {"method": args.method}
     build = {"units": args.units, "tables": not args.no_tables, "precision": args.precision}
-    return {**method, "options": unique(args.option), "tolerance": args.tolerance, **build}
+    return {**method, "options": unique(args.option), "tolerance": args.tolerance, **build, **roles(args)}

@@ -6,7 +6,6 @@ With neither -o nor --plot, the CSV goes to standard output, and the biomarkers 
 from __future__ import annotations
 
 import argparse
-import os
 import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import progress, tell
 from cellml_compile.errors import Error, UsageError
-from cellml_compile.files import replacing
+from cellml_compile.files import check_outputs, replacing
 from cellml_compile.runtime.internals import manifest_of, names_of
 
 if TYPE_CHECKING:
@@ -63,17 +62,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
-    from cellml_compile.cli.beats import beat_table
-    from cellml_compile.runtime.launch import default_sample
-    from cellml_compile.studies import plots, state_files
+    from cellml_compile.studies import plots
+    from cellml_compile.studies.outputs import guarded
 
     if args.plot:
         plots.check_format(args.plot)
     if args.interpolate and not args.protocol:
         raise UsageError("--interpolate applies to a --protocol, and none is given")
     given = arguments.unique(args.set)
+    arguments.pacing(args)  # Flags that do not fit together are refused before the build.
     path = compiler.model_path(args.model)
-    _check_outputs(args, Path(path))
+    outputs = {"the trace": args.output, "its picture": args.plot}
+    check_outputs(outputs, [("the saved state", args.state)])  # Only a later state may take its place.
+    with guarded(outputs | {"the state": args.save_state}, path, [("the protocol", args.protocol)]):
+        _run(args, path, given)
+    return 0
+
+
+def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
+    from cellml_compile.cli.beats import beat_table
+    from cellml_compile.runtime.launch import default_sample
+    from cellml_compile.studies import state_files
+
     stepper = _stepper(args, path)
     manifest = manifest_of(stepper)
     for warning in manifest.warnings:
@@ -107,7 +117,6 @@ def run(args: argparse.Namespace) -> int:
         print(beats, file=sys.stderr if csv_is_printed else sys.stdout, flush=True)
     for output in filter(None, (args.output, args.plot, args.save_state)):
         tell(f"wrote {output}")
-    return 0
 
 
 def _tell_constants(stepper: Stepper, trace: Trace, parameters: dict[str, float]) -> None:
@@ -136,7 +145,7 @@ def _stepper(args: argparse.Namespace, path: str) -> Stepper:
     asked = read_settings(path, **choices, dt=args.dt, check_method=False)
     if not searches.is_open(asked):
         return compiler.compile(path, **choices)
-    model = compiler.load(path)
+    model = compiler.load(path, **arguments.roles(args))
     exact = args.protocol and compiler.compile(model, "rosenbrock", units=args.units, tables=False)
     chosen = searches.settled(model, asked, _protocol(args, exact) or None)
     tell(searches.report(chosen))
@@ -147,27 +156,10 @@ def _stepper(args: argparse.Namespace, path: str) -> Stepper:
 
 
 def _protocol(args: argparse.Namespace, stepper: Stepper) -> list[Any]:
-    from cellml_compile.runtime.protocols import Pacing
     from cellml_compile.studies.protocol_files import read_protocol
 
     from_file = read_protocol(args.protocol, manifest_of(stepper), args.interpolate) if args.protocol else []
-    return [*([Pacing(args.pace)] if args.pace else []), *from_file]
-
-
-def _check_outputs(args: argparse.Namespace, model: Path) -> None:
-    """No output may take the place of another, or of an input. A state may be saved over the one it came from."""
-    inputs = {"the model itself": model, "the protocol": args.protocol, "the saved state": args.state}
-    outputs = {"the trace": args.output, "its picture": args.plot, "the state": args.save_state}
-    taken: dict[str, str] = {}
-    for content, output in outputs.items():
-        if output is None:
-            continue
-        if (other := taken.setdefault(os.path.realpath(output), content)) != content:
-            raise UsageError(f"{output} cannot hold both {other} and {content}")
-        for what, source in inputs.items():
-            renews = output is args.save_state and source is args.state
-            if source and not renews and output.is_file() and source.exists() and output.samefile(source):
-                raise UsageError(f"{output} is {what}, and would be overwritten")
+    return [*filter(None, [arguments.pacing(args)]), *from_file]
 
 
 def _experiment(args: argparse.Namespace, stepper: Stepper, given: dict[str, float]) -> dict[str, Any]:
@@ -193,7 +185,9 @@ def _default_duration(args: argparse.Namespace, stepper: Stepper, experiment: di
     from cellml_compile.runtime.protocols import Clamp, Pulse
 
     manifest, parts = manifest_of(stepper), experiment["protocol"] or []
-    usual = _DURATION_MS / manifest.ms_per_time_unit if manifest.voltage else 1.0 if manifest.time else 0.0
+    usual = (
+        _DURATION_MS / manifest.ms_per_time_unit if manifest.knows_scale else 1.0 if manifest.time else 0.0
+    )
     ends = [float(np.max(part.times)) for part in parts if isinstance(part, Clamp)]
     ends += [part.start + usual for part in parts if isinstance(part, Pulse)]
     return max([usual, *ends])
@@ -203,7 +197,7 @@ def _step(args: argparse.Namespace, stepper: Stepper, duration: float) -> float 
     """The step, which must be guessed where nothing is known of the model's time scale. Guesses are told."""
     manifest = manifest_of(stepper)
     dt: float | None = args.dt or manifest.dt
-    if manifest.voltage or not manifest.states:
+    if manifest.knows_scale or not manifest.states:
         return dt
     unknown = f"note: the model's time scale is not known, so it runs for {duration:g}"
     if not stepper.adaptive and dt is None:
@@ -238,6 +232,7 @@ def _whole_cycle(
     """The time to the first stimulus, and a cycle from there."""
     own = stepper.pacing(experiment["parameters"])
     first, period = (own.start or 0.0, args.pace or own.period) if own else (0.0, args.pace)
+    first = first if args.pulse_start is None else args.pulse_start
     return float(first - steady.start + period * (steady.period or 1))
 
 
@@ -247,7 +242,7 @@ def _write(
     from cellml_compile.studies import plots, tabular
 
     manifest, names = manifest_of(stepper), names_of(stepper)
-    first = [manifest.voltage] if manifest.voltage else []
+    first = [manifest.voltage] if manifest.voltage and manifest.knows_scale else []
     asked = [name if names(name)[1:] != (1, 0) else names(name).variable for name in args.record]
     columns = {manifest.time or "time": trace.time}
     columns |= {name: trace[name] for name in (*first, *(asked or trace))}

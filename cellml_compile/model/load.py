@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from cellml_compile.cellml.imports import Library
 from cellml_compile.cellml.source import Source, open_source
 from cellml_compile.expr.node import ZERO, Node, symbol
@@ -38,7 +40,7 @@ def build_model(source: Source, path: str) -> Model:
     voltage = find_voltage(flat, equations, rates)
     ranges = _ranges(flat, variables, equations)
     sources = [document.source for document in library.documents.values()]
-    return Model(
+    model = Model(
         name=library.main.name,
         path=path,
         sources={each.file: each.sha256 for each in sources},
@@ -56,6 +58,7 @@ def build_model(source: Source, path: str) -> Model:
         ranges=ranges,
         warnings=tuple(dict.fromkeys([*(w for each in sources for w in each.warnings), *flat.warnings])),
     )
+    return replace(model, as_read=model.digest())
 
 
 def _take_rates(
@@ -82,8 +85,10 @@ def _variables(flat: FlatModel, structure: Structure, names: set[str | None]) ->
                 flat.derivatives.get(name, name)
             )
             place = equation.place if equation else quantity.place
-            molar = change.factor if (change := quantity.units.conversion_to(_MOLAR)) else None
-            variables[name] = Variable(name, quantity.units_name, not quantity.units.dimension, place, molar)
+            changes = map(quantity.units.conversion_to, (_MOLAR, MILLIVOLT))
+            molar, millivolts = (change.factor if change else None for change in changes)
+            dimensionless = not quantity.units.dimension
+            variables[name] = Variable(name, quantity.units_name, dimensionless, place, molar, millivolts)
     return variables
 
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 from cellml_compile.errors import Diagnostic, Place
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import postorder
+
+Role = str | Literal[False] | None
+"""A variable that the user names, False for none, or None where it is left to be found."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,8 @@ class Variable:
     """Its equation, or its declaration if it has none."""
     molar: float | None = None
     """Moles per litre in one of its units, if it is a concentration."""
+    millivolts: float | None = None
+    """Millivolts in one of its units, if it is a voltage."""
 
 
 @dataclass(frozen=True)
@@ -78,12 +84,49 @@ class Model:
     """The annotated ranges of variables that do not depend on time itself. An open end is infinite."""
     warnings: tuple[Diagnostic, ...] = ()
     """Faults that were forgiven, but that the user should hear of."""
+    tentative: bool = False
+    """Whether `voltage` is only the likeliest variable. It can be paced and measured, but sets no scale."""
+    named_voltage: Role = None
+    named_stimulus: Role = None
+    as_read: str = ""
+    """The `digest` that the model had when it was read from `sources`."""
+
+    @property
+    def knows_scale(self) -> bool:
+        """Whether a membrane potential brings ms and mV with it, and the default steps and durations."""
+        return self.voltage is not None and not self.tentative
+
+    def with_voltage(self, name: str | None, tentative: bool = False) -> Model:
+        factor = (name and self.variables[name].millivolts) or 1.0
+        return replace(self, voltage=name, mv_per_voltage_unit=factor, tentative=tentative and bool(name))
+
+    def digest(self) -> str:
+        """A hash of all that a result can depend on, which is the same in every process and folder."""
+        index = {node: at for at, node in enumerate(self._nodes())}
+        parts = (self.equations, self.rates, self.initial)
+        content = (
+            [(node.op, node.value, [index[arg] for arg in node.args]) for node in index],
+            [[(name, index[node]) for name, node in part.items()] for part in parts],
+            [(reset.variable, index[reset.test], index[reset.value], reset.order) for reset in self.resets],
+            [(name, v.units, v.dimensionless, v.molar) for name, v in self.variables.items()],
+            [(name, alias.target, alias.factor, alias.offset) for name, alias in self.aliases.items()],
+            (self.name, self.time, self.ms_per_time_unit, sorted(self.iterated), dict(self.ranges)),
+            (self.voltage, self.mv_per_voltage_unit, self.tentative, self.named_voltage, self.named_stimulus),
+        )
+        return hashlib.sha256(ascii(content).encode()).hexdigest()
+
+    def identity(self) -> list[str]:
+        """The hashes of its files, and its own if it is no longer what they hold."""
+        digest = self.digest()
+        return [*self.sources.values(), *([] if digest == self.as_read else [digest])]
+
+    def _nodes(self) -> list[Node]:
+        resets = [node for reset in self.resets for node in (reset.test, reset.value)]
+        return postorder([*self.equations.values(), *self.rates.values(), *self.initial.values(), *resets])
 
     def __getstate__(self) -> tuple[list[Node], dict[str, Any]]:
         """The nodes go first, operands before their users, so that pickle never recurses through a graph."""
-        resets = [node for reset in self.resets for node in (reset.test, reset.value)]
-        roots = [*self.equations.values(), *self.rates.values(), *self.initial.values(), *resets]
-        return postorder(roots), vars(self)
+        return self._nodes(), vars(self)
 
     def __setstate__(self, state: tuple[list[Node], dict[str, Any]]) -> None:
         vars(self).update(state[1])

@@ -32,12 +32,14 @@ _DEFAULT_SAMPLES = 1000
 def default_dt(manifest: Manifest) -> float | None:
     if manifest.dt is not None:
         return manifest.dt
-    return DEFAULT_DT_MS / manifest.ms_per_time_unit if manifest.voltage and not manifest.adaptive else None
+    return (
+        DEFAULT_DT_MS / manifest.ms_per_time_unit if manifest.knows_scale and not manifest.adaptive else None
+    )
 
 
 def default_sample(manifest: Manifest, duration: float) -> float:
     """The time between samples, where no fixed step sets it."""
-    if manifest.voltage:
+    if manifest.knows_scale:
         return _DEFAULT_SAMPLE_MS / manifest.ms_per_time_unit
     return duration / _DEFAULT_SAMPLES or 1.0
 

@@ -64,7 +64,23 @@ class Manifest:
     dt: float | None = None
     """The step that was chosen at compile time, in the stepper's units. An adaptive method's largest."""
     sources: list[str] | None = None
-    """The SHA-256 of the model's file and of each import."""
+    """The SHA-256 of the model's file and of each import, and of the model itself if it differs from them."""
+    tentative: bool = False
+    """Whether `voltage` is only the likeliest variable. It can be paced and measured, but sets no scale."""
+    voltage_variable: str | Literal[False] | None = None
+    stimulus_variable: str | Literal[False] | None = None
+    """What the user named, False for none, or None where it was left to be found."""
+    pulses_potential: bool = False
+    """Whether a protocol's pulses act on the potential itself, as the model has no stimulus."""
+
+    @property
+    def knows_scale(self) -> bool:
+        """Whether a membrane potential brings the default steps and durations with it."""
+        return self.voltage is not None and not self.tentative
+
+    @property
+    def can_be_paced(self) -> bool:
+        return self.stimulus is not None or self.pulses_potential
 
     def digest(self) -> str:
         """Differs between any two builds that differ."""

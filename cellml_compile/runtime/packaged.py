@@ -22,6 +22,7 @@ SOURCES = "sources.json"
 ORIGINALS = "originals.json"
 """Beside a stepper in a project's source tree: the relative paths of its model's files, and their hashes."""
 _CHOICES = ("name", "method", "options", "units", "tables", "precision", "dt", "parameters")
+_ROLES = ("voltage_variable", "stimulus_variable")
 
 
 def widest_library(folder: Path) -> Library:
@@ -96,7 +97,8 @@ class Origin:
         with suppress(BuildError, KeyError, TypeError):
             library = widest_library(self.folder)
             if _sources(self.folder)["sha256"] == self.sources["sha256"] and all(
-                getattr(library.manifest, choice) == getattr(self.manifest, choice) for choice in _CHOICES
+                getattr(library.manifest, choice) == getattr(self.manifest, choice)
+                for choice in _CHOICES + _ROLES
             ):
                 return library
         return None

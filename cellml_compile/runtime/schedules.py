@@ -73,7 +73,7 @@ class Plan:
         for part in parts_of(protocol):
             if isinstance(part, Clamp):
                 self._add_clamp(part, library)
-            elif manifest.stimulus is None:
+            elif not manifest.can_be_paced:
                 raise UsageError(
                     f"{manifest.file} has no stimulus for a protocol to replace\n  No variable is annotated as "
                     "membrane_stimulus_current or looks like a stimulus. Clamp a current by name instead."
