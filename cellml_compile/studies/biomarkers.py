@@ -22,6 +22,10 @@ OK, NOT_FIRED, NOT_REPOLARISED = "ok", "not fired", "not repolarised"
 _THRESHOLD_MV = -20.0
 _LEAST_MV, _DEEPEST_MV = 40.0, 70.0
 _LEAST_SCALED, _MOST_SCALED = 0.5, 2.5
+_LEAST_FALL = 0.1
+"""A fall after a stimulus counts from this share of the way from the trough to the threshold."""
+_LEAST_CLIMB = 0.15
+"""A climb before a stimulus counts from this share of the beat's height."""
 _CALCIUM_TERM = "cytosolic_calcium_concentration"
 _CALCIUM_NAME = re.compile(r"ca_?(i|in|cyt|cyto|myo)", re.IGNORECASE)
 
@@ -95,6 +99,10 @@ def measure(
         starts, firsts = stimuli, np.maximum(np.searchsorted(time, stimuli - step, "right") - 1, 0)
         rises = np.append(upstrokes, len(time))[np.searchsorted(upstrokes, firsts)]
         fired = rises < np.append(firsts[1:], len(time))
+        fired[fired] = [
+            not _within_a_beat(time, voltage, first, rise, threshold - room / 2)
+            for first, rise in zip(firsts[fired], rises[fired])
+        ]
     else:
         starts, firsts, rises, fired = time[troughs], troughs, upstrokes, np.ones(len(troughs), bool)
     # A beat lasts through stimuli that fail, until one fires or the cell fires by itself.
@@ -106,12 +114,19 @@ def measure(
     durations = {f"apd{percentage:g}": percentage / 100 for percentage in percentages}
     found = {name: np.full(len(starts), np.nan) for name in marker_names(percentages, ions is not None)}
     status = np.where(fired, NOT_REPOLARISED, NOT_FIRED)
+    by_itself = len(upstrokes) > fired.sum()
     for beat in np.flatnonzero(fired):
-        span = slice(firsts[beat], ends[beat] + 1)
+        first, trough = firsts[beat], troughs[np.searchsorted(upstrokes, rises[beat])]
+        from_trough = (
+            not len(stimuli)
+            or by_itself
+            or _taking_off(time, voltage, trough, first, ends[beat], threshold - room / 2)
+        )
+        span = slice(trough if from_trough else first, ends[beat] + 1)
         t, v = time[span], voltage[span]
         top = int(v.argmax())
         # A trace may begin after a pacemaker's trough. The one that follows stands in for it.
-        rest = v[0] if len(stimuli) or firsts[beat] else v.min()
+        rest = v.min() if from_trough and not (first or trough) else v[0]
         if (
             rest - v[: top + 1].min() > v[top] - rest
         ):  # It only came back, as where depolarisation is negative.
@@ -159,6 +174,11 @@ def _millivolts(manifest: Manifest, size: float) -> float:
     return 1000.0 if size < _LEAST_SCALED else float(size > _MOST_SCALED)
 
 
+def default_threshold(manifest: Manifest, lowest: float, highest: float) -> float:
+    """What a potential with this range must rise through to fire."""
+    return _threshold(lowest, highest, _millivolts(manifest, max(-lowest, highest)))
+
+
 def _threshold(low: float, high: float, mv: float) -> float:
     """-20 mV. A potential that is scaled, or measured from rest, must rise half way, and by enough."""
     if mv and low * mv < _THRESHOLD_MV:
@@ -173,6 +193,37 @@ def _upstrokes(voltage: Array, threshold: float, depth: float) -> tuple[Indices,
     troughs = np.array([a + voltage[a:b].argmin() for a, b in pairwise(lasts)], dtype=np.intp)
     repolarised = voltage[troughs] <= threshold - depth
     return crossings[repolarised], troughs[repolarised]
+
+
+def _within_a_beat(time: Array, voltage: Array, stimulus: int, rise: int, repolarised: float) -> bool:
+    """Whether a stimulus came while the cell was still to repolarise, so that the next rise is not its doing."""
+    trough = stimulus + int(voltage[stimulus : rise + 1].argmin())
+    fall = voltage[stimulus] - voltage[trough]
+    if fall <= _LEAST_FALL * (voltage[rise] - voltage[trough]):
+        return False
+    if voltage[stimulus] > repolarised:
+        return True
+    # A cell at rest falls too, under a pulse that hyperpolarises it.
+    return bool(
+        stimulus
+        and _slope(time, voltage, stimulus - 1, stimulus) < _slope(time, voltage, stimulus, trough) / 2
+    )
+
+
+def _taking_off(
+    time: Array, voltage: Array, trough: int, stimulus: int, end: int, repolarised: float
+) -> bool:
+    """Whether the cell was well on its way up from the trough when the stimulus came."""
+    if not stimulus:
+        return bool(voltage[0] > repolarised)
+    height = voltage[stimulus] - voltage[trough]
+    if trough >= stimulus or height < _LEAST_CLIMB * (voltage[stimulus : end + 1].max() - voltage[trough]):
+        return False
+    return _slope(time, voltage, stimulus - 1, stimulus) > _slope(time, voltage, trough, stimulus) / 2
+
+
+def _slope(time: Array, voltage: Array, first: int, last: int) -> float:
+    return float((voltage[last] - voltage[first]) / (time[last] - time[first]))
 
 
 def _steepest(time: Array, voltage: Array) -> tuple[float, float]:

@@ -124,3 +124,31 @@ def test_a_paced_cell_against_its_own_rates_and_a_count_of_samples():
     rate = stepper.rhs(0, [trace[name][at] for name in stepper.state_names])[0] + 25.5
     assert found["max_upstroke"][0] == pytest.approx(rate, rel=0.01)
     assert found["calcium_peak"][0] == trace["Cai"].max()
+
+
+def own_beats(*upstrokes):
+    """Troughs of -80 mV, from which the potential creeps up by 0.1 mV/ms until it fires."""
+    corners = [(0, -80)]
+    for at in upstrokes:
+        corners += [(at, -80 + 0.1 * (at - corners[-1][0])), (at + 1, 40), (at + 201, -80)]
+    return np.interp(TIME, *zip(*corners))
+
+
+@pytest.mark.parametrize("stimulus", [700.8, 750, 850, 880])
+def test_a_stimulus_within_a_beat_of_the_cells_own_fires_none(stimulus):
+    found = cc.biomarkers(trace_of(own_beats(250, 700, 1150), [249, stimulus]))
+    assert found["status"].tolist() == ["ok", "not fired"]
+    assert found["apd90"][0] == pytest.approx(180.5, abs=0.6)
+
+
+@pytest.mark.parametrize("stimuli", [[500], [699], [900], [249, 699, 1149]])
+def test_a_beat_that_the_cell_had_begun_is_measured_from_its_trough(stimuli):
+    found = cc.biomarkers(trace_of(own_beats(250, 700, 1150), stimuli))
+    assert set(found["status"]) == {"ok"}
+    assert found["rest"] == pytest.approx(-80, abs=0.05)
+    assert found["apd90"] == pytest.approx(180.5, abs=0.6)
+
+
+def test_a_rebound_from_a_pulse_that_hyperpolarises_is_measured_from_rest():
+    found = cc.biomarkers(trace_of(-80 - spike(103, fall=20, height=30) + spike(140), [100]))
+    assert found["status"].tolist() == ["ok"] and found["rest"] == pytest.approx([-80], abs=0.01)
