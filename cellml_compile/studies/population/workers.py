@@ -6,17 +6,18 @@ import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import lru_cache, partial
 from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
+from weakref import WeakSet
 
 from cellml_compile import __version__
 from cellml_compile.errors import Error, UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.studies.population.batch import run_batch
-from cellml_compile.studies.population.experiment import Experiment
+from cellml_compile.studies.population.experiment import Experiment, Tick
 
 _POLL_SECONDS = 0.2
 _CONNECT_SECONDS = 10
@@ -98,15 +99,25 @@ class _Cluster:
     capacity = 4096
 
     def __init__(self, experiment: Experiment, client: Any) -> None:
-        self._submit = partial(client.submit, pure=False)
+        self._client, self._submit = client, partial(client.submit, pure=False)
+        self._futures: WeakSet[Any] = WeakSet()
         # The result of a task, unlike scattered data, is made again if the workers that hold it die.
         self._job = self._submit(bytes, pickle.dumps(experiment))
 
     def submit(self, number: int, cells: Array) -> Any:
-        return self._submit(_run_remotely, __version__, self._job, cells, priority=-number)
+        future = self._submit(_run_remotely, __version__, self._job, cells, priority=-number)
+        self._futures.add(future)
+        return future
 
     def under_way(self) -> float:
         return 0.0
+
+    def close(self) -> None:
+        """Take back what is left. A client that stays open would have it all computed."""
+        if self._client.status == "running":
+            with suppress(Exception):  # What ended the run matters more.
+                left = [self._job, *self._futures]
+                self._client.cancel(left)
 
 
 @lru_cache(maxsize=4)
@@ -124,7 +135,21 @@ def _run_remotely(version: str, job: bytes, cells: Array) -> Array:
         )
     with _BUILDING:
         experiment = _unpacked(job)
-    return run_batch(experiment, cells, lambda _: None)
+    return run_batch(experiment, cells, _watch_for_cancellation())
+
+
+def _watch_for_cancellation() -> Tick:
+    """Dask cannot stop a task that has begun, so the task looks whether it is still wanted."""
+    import distributed
+
+    worker = distributed.get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+
+    def tick(_: float) -> None:
+        if task is not None and task.state == "cancelled":
+            raise _Abandoned
+
+    return tick
 
 
 @contextmanager
@@ -147,12 +172,16 @@ def cluster(experiment: Experiment, scheduler: object, note: Callable[[str], Non
         if not client.nthreads():
             note(f"note: the scheduler at {address} has no workers yet. The run starts when one joins.")
         try:
-            yield _Cluster(experiment, client)
+            with closing(_Cluster(experiment, client)) as hands:
+                yield hands
         except distributed.KilledWorker as error:
             raise Error(
                 f"{error.allowed_failures + 1} workers in a row died on the same cells. See their logs."
             ) from None
-        except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError):
+        except Exception as error:  # In some releases of Dask, a closed client raises a bare Exception.
+            is_cut_off = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+            if not is_cut_off and (client.status == "running" or isinstance(error, Error)):
+                raise
             raise Error(f"the scheduler at {address} has gone, or has cancelled the run") from None
 
 

@@ -104,6 +104,28 @@ def test_a_scheduler_that_goes_ends_the_run(scheduler):
         cc.population(toy(), {"tau": [5, 6]}, scheduler=scheduler.scheduler_address, progress=close)
 
 
+def test_ctrl_c_leaves_the_cluster_idle(scheduler, start_worker):
+    start_worker("only")
+
+    def executing():
+        return client.run(lambda dask_worker: dask_worker.state.executing_count).popitem()[1]
+
+    def interrupt(_):
+        if any("run_remotely" in str(key) for keys in client.processing().values() for key in keys):
+            raise KeyboardInterrupt
+
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        others = client.submit(abs, -1)
+        job = {"ranges": {"tau": (5, 9)}, "count": 64, "beats": 10**7, "protocol": cc.Pacing(200)}
+        with pytest.raises(KeyboardInterrupt) as kept:  # Its traceback keeps the futures, as a notebook does.
+            cc.population(toy(), scheduler=client, progress=interrupt, rtol=1e-9, **job)
+        deadline = time.monotonic() + 120
+        while len(scheduler.scheduler.tasks) > 1 or executing():
+            assert time.monotonic() < deadline, "the cells are still being computed"
+            time.sleep(0.1)
+        assert kept.traceback and others.result() == 1
+
+
 def test_an_address_where_nothing_listens(monkeypatch):
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as reserved:
