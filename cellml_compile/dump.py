@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
+import os
+import re
 from pathlib import Path
 from typing import TypeVar
 
 from cellml_compile.analysis.system import System
+from cellml_compile.errors import Error
 from cellml_compile.expr.text import listing
 from cellml_compile.files import replacing
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.model.model import Model
 
 _Record = TypeVar("_Record", Model, System, Kernel)
+_HEADING = "# Written by cellml-compile --dump"
+_UNHEADED = re.compile(r"# model .*: time .*, voltage ")
+"""How the first file begins in a dump of the releases that wrote no heading."""
+
+
+def _first_line(path: Path) -> str:
+    if not os.path.isfile(path):
+        return ""
+    with path.open(encoding="utf-8", errors="replace") as file:
+        return file.readline(8192).rstrip()
 
 
 def _model(model: Model) -> list[str]:
@@ -49,6 +62,7 @@ class Dump:
 
     def __init__(self, folder: Path | None = None) -> None:
         self._folder, self._count = folder, 0
+        self._unheaded = folder is not None and bool(_UNHEADED.match(_first_line(folder / "01-model.txt")))
 
     def __call__(self, stage: str, record: _Record) -> _Record:
         if self._folder is not None:
@@ -57,6 +71,14 @@ class Dump:
                 lines = _model(record)
             else:
                 lines = _system(record) if isinstance(record, System) else _kernel(record)
-            with replacing(self._folder / f"{self._count:02}-{stage}.txt") as draft:
-                draft.write_text("\n".join(lines) + "\n", encoding="utf-8", errors="backslashreplace")
+            path = self._folder / f"{self._count:02}-{stage}.txt"
+            if os.path.exists(path) and not self._unheaded and _first_line(path) != _HEADING:
+                raise Error(
+                    f"cannot write {path}: it exists, and cellml-compile did not write it\n"
+                    "  Move it away, or choose another folder with --dump."
+                )
+            with replacing(path) as draft:
+                draft.write_text(
+                    "\n".join([_HEADING, *lines]) + "\n", encoding="utf-8", errors="backslashreplace"
+                )
         return record

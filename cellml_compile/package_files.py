@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 
 from cellml_compile.backend.cache import MARKER
 from cellml_compile.errors import Error
-from cellml_compile.files import replacing
+from cellml_compile.files import claimed, replacing
 from cellml_compile.package import SOURCES_FORMAT
 from cellml_compile.resources import PACKAGE, licence_text
 from cellml_compile.runtime.library import Library
@@ -71,13 +71,32 @@ def write_package(model: Model, library: Library, parent: Path) -> Path:
         shutil.copytree(library.folder, draft, ignore=shutil.ignore_patterns(MARKER))
         write_runtime(draft, None)
         copy_model(model, draft)
+        _keep_models(model, target, draft)
     return target
+
+
+def _keep_models(model: Model, target: Path, draft: Path) -> None:
+    """A package's copy of a model must not be lost if it has been edited, or is what is being compiled."""
+    try:
+        digests = dict(json.loads((target / SOURCES).read_bytes())["sha256"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return
+    for name, digest in digests.items():
+        old, new = target / "model" / name, draft / "model" / name
+        if not old.is_file() or (new.is_file() and new.read_bytes() == old.read_bytes()):
+            continue
+        is_input = str(Path(os.path.realpath(target), "model", name)) in model.sources
+        if is_input or hashlib.sha256(old.read_bytes()).hexdigest() != digest:
+            raise Error(
+                f"cannot write {target}: {old} {'is being compiled' if is_input else 'has been edited'}, "
+                "and would be lost\n  Move that away, or choose another place with -o or --name."
+            )
 
 
 @contextmanager
 def replacing_package(target: Path, setting: str) -> Iterator[Path]:
     """A draft that takes the place of an earlier generated package. `setting` is what picks the place."""
-    with replacing(target, folder=True) as draft:
+    with claimed(target, wait=True), replacing(target, folder=True) as draft:
         if foreign := foreign_files(target):
             raise Error(
                 f"cannot write {target}: it holds {foreign[0]}, which cellml-compile did not write\n"
@@ -128,8 +147,10 @@ def _write_record(folder: Path, record: dict[str, object]) -> None:
 
 
 def files_in(folder: Path) -> list[str]:
-    found = (path.relative_to(folder) for path in folder.rglob("*") if not path.is_dir())
-    return sorted(path.as_posix() for path in found if "__pycache__" not in path.parts)
+    found = (path.relative_to(folder) for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return sorted(
+        path.as_posix() for path in found if not ("__pycache__" in path.parts and ".pyc" in path.name)
+    )
 
 
 def foreign_files(target: Path) -> list[str]:

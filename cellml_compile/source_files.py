@@ -16,7 +16,7 @@ from cellml_compile.dump import Dump
 from cellml_compile.errors import AccuracyWarning, Error, UsageError, warn
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.symbols import STIMULUS, SWITCH_TIME, TIME
-from cellml_compile.files import replacing
+from cellml_compile.files import claimed, replacing
 from cellml_compile.model.model import Model
 from cellml_compile.settings import Settings
 
@@ -78,18 +78,19 @@ class SourceFiles:
     @contextmanager
     def all_or_none(self) -> Iterator[None]:
         """After any error, no file of an earlier run is left for a build to pick up."""
-        if foreign := next(filter(self._is_foreign, self.paths), None):
-            raise Error(
-                f"cannot write {foreign}: it exists, and cellml-compile did not write it\n"
-                "  Move it away, or choose another place with -o or --name."
-            )
-        try:
-            yield
-        except BaseException:
-            for path in self.paths:
-                with suppress(OSError):
-                    path.unlink()
-            raise
+        with claimed(self.paths[0], wait=True):  # A parallel Make may run one rule twice.
+            if foreign := next(filter(self._is_foreign, self.paths), None):
+                raise Error(
+                    f"cannot write {foreign}: it exists, and cellml-compile did not write it\n"
+                    "  Move it away, or choose another place with -o or --name."
+                )
+            try:
+                yield
+            except BaseException:
+                for path in self.paths:
+                    with suppress(OSError):
+                        path.unlink()
+                raise
 
     def write(self, model: Model, settings: Settings, dump: Path | None) -> None:
         """The settings leave nothing to search for."""

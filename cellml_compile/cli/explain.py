@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
@@ -39,32 +38,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _outputs(args: argparse.Namespace, model: Path) -> list[Path]:
-    """The files to write, checked."""
-    if args.json and args.latex == _STANDARD_OUTPUT:
-        raise UsageError("--json and --latex cannot both go to standard output: name a file after --latex")
-    outputs = [path for path in (args.latex, args.plot) if path not in (None, _STANDARD_OUTPUT)]
-    if len(set(map(os.path.realpath, outputs))) < len(outputs):
-        raise UsageError(f"--latex and --plot both name {args.plot}")
-    for output in outputs:
-        if output.exists() and model.exists() and output.samefile(model):
-            raise UsageError(f"{output} is the model itself, and would be overwritten")
-    return outputs
-
-
 def run(args: argparse.Namespace) -> int:
-    from cellml_compile import compiler, driver, searches
-    from cellml_compile.explanation import explain
-    from cellml_compile.settings import read_settings
-    from cellml_compile.studies import diagrams, plots
-    from cellml_compile.studies.document import document
+    from cellml_compile import compiler
+    from cellml_compile.studies import plots
+    from cellml_compile.studies.outputs import guarded
 
     if args.plot:
         plots.check_format(args.plot)
-    path = compiler.model_path(args.model)
-    outputs = _outputs(args, Path(path))
+    if args.json and args.latex == _STANDARD_OUTPUT:
+        raise UsageError("--json and --latex cannot both go to standard output: name a file after --latex")
+    path, latex = compiler.model_path(args.model), None if args.latex == _STANDARD_OUTPUT else args.latex
+    with guarded({"the document": latex, "the picture": args.plot}, path):
+        _explain(args, path, latex)
+    for output in filter(None, (latex, args.plot)):
+        tell(f"wrote {output}")
+    return 0
+
+
+def _explain(args: argparse.Namespace, path: str, latex: Path | None) -> None:
+    from cellml_compile import compiler, driver, searches
+    from cellml_compile.explanation import explain
+    from cellml_compile.settings import read_settings
+    from cellml_compile.studies import diagrams
+    from cellml_compile.studies.document import document
+
     settings = read_settings(path, **arguments.compile_choices(args))
-    model = compiler.load(path)
+    model = compiler.load(path, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
     settings = searches.settled(model, settings)
@@ -73,19 +72,14 @@ def run(args: argparse.Namespace) -> int:
         raise Error(f"{args.model} has no Markov chain, so there is no state diagram to draw")
     found = explain(system, settings)
     with ExitStack() as stack:
-        if args.latex in outputs:
-            stack.enter_context(replacing(args.latex)).write_bytes(
-                document(system, found["time_units"]).encode()
-            )
+        if latex:
+            stack.enter_context(replacing(latex)).write_bytes(document(system, found["time_units"]).encode())
         if args.plot:
             diagrams.draw_chains(found["chains"], stack.enter_context(replacing(args.plot)))
     if args.latex == _STANDARD_OUTPUT:
         print(document(system, found["time_units"]), end="")
     else:
         print(json.dumps(found, indent=1) if args.json else "\n\n".join(_sections(found)))
-    for output in outputs:
-        tell(f"wrote {output}")
-    return 0
 
 
 def _value(number: float | None) -> str:
@@ -138,10 +132,11 @@ def _split(split: dict[str, Any], occupancies: list[str], number: int) -> list[s
 def _sections(found: dict[str, Any]) -> list[str]:
     kinds = Counter(state["kind"] for state in found["states"])
     tables = " + ".join(map(str, found["table_columns"]))
+    guess = " (a guess: name it with --voltage-variable for ms and mV)"
     summary = [
         ("states", ", ".join(f"{kinds[kind]} {kind}" for kind in ("nonlinear", "gating", "markov"))),
         ("time", f"{found['time']} in {found['time_units']}" if found["time"] else "none"),
-        ("voltage", found["voltage"] or "none found"),
+        ("voltage", (found["voltage"] or "none found") + guess * bool(found.get("voltage_is_tentative"))),
         ("stimulus", found["stimulus"] or "none found"),
         ("method", found["method"]),
         *((f"option {key}", option_text(value)) for key, value in found["options"].items()),

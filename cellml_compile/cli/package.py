@@ -52,10 +52,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _settled(path: str, asked: Settings) -> tuple[Model, Settings]:
+def _settled(path: str, asked: Settings, args: argparse.Namespace) -> tuple[Model, Settings]:
     from cellml_compile import compiler, searches
 
-    model = compiler.load(path)
+    model = compiler.load(path, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
     settings = searches.settled(model, asked)
@@ -69,7 +69,7 @@ def _write_sources(path: str, asked: Settings, args: argparse.Namespace) -> None
 
     files = SourceFiles(args.output, asked.name)
     with files.all_or_none():
-        files.write(*_settled(path, asked), args.dump)
+        files.write(*_settled(path, asked, args), args.dump)
     print(files.paths[0])
 
 
@@ -78,7 +78,7 @@ def _write_package(path: str, asked: Settings, args: argparse.Namespace) -> None
     from cellml_compile.package_files import write_package
     from cellml_compile.runtime.failures import bad_start
 
-    model, settings = _settled(path, asked)
+    model, settings = _settled(path, asked, args)
     library = compiler.built(model, settings, args.dump)
     if fault := bad_start(library):
         tell(f"warning: the model cannot run from its initial state\n  {fault}")

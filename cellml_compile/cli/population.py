@@ -8,14 +8,13 @@ to standard output and nothing is kept.
 from __future__ import annotations
 
 import argparse
-import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import progress, table, tell
-from cellml_compile.errors import Error, SimulationError, UsageError
+from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.files import replacing
 
 if TYPE_CHECKING:
@@ -50,6 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--beats", metavar="N", type=int, help="stimuli per cell (100), or with --steady the most (2000)")
     add("--steady", action="store_true", help="pace each cell until its beats repeat")
     add("--pace", metavar="PERIOD", type=positive, help="stimulate at this period, not the model's own")
+    arguments.add_pulse(parser)
     add(
         "--apd", metavar="PERCENT", type=positive, action="append", help="an APD to measure besides 90 and 50"
     )
@@ -77,8 +77,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
-    from cellml_compile.runtime.protocols import Pacing
     from cellml_compile.studies import plots
+    from cellml_compile.studies.outputs import guarded
 
     if not args.parameters and not args.vary:
         raise UsageError("give the cells: --parameters TABLE.csv, or --vary VAR=LOW:HIGH with --count N")
@@ -89,12 +89,17 @@ def run(args: argparse.Namespace) -> int:
     if args.plot:
         plots.check_format(args.plot)
     path = compiler.model_path(args.model)
-    _check_outputs(args, Path(path))
-    pacing = Pacing(args.pace) if args.pace else None
-    stepper = _compile(args, path, pacing)
-    study = _study(args, stepper, pacing)
     to_file = args.output and (args.output.is_file() or not args.output.exists())
     resume = Path(f"{args.output}.resume") if to_file else None
+    outputs = {"the results": args.output, "the picture": args.plot, "the finished cells": resume}
+    with guarded(outputs, path, [("the table of parameters", args.parameters)]):
+        _run(args, path, resume)
+    return 0
+
+
+def _run(args: argparse.Namespace, path: str, resume: Path | None) -> None:
+    pacing = arguments.pacing(args)
+    study = _study(args, _compile(args, path, pacing), pacing)
     if args.resume and not (resume and resume.exists()):
         raise UsageError(f"there is no {resume or 'OUT.csv.resume, with no -o OUT.csv,'} to go on from")
     if args.restart and resume:
@@ -109,25 +114,7 @@ def run(args: argparse.Namespace) -> int:
     _write(args, study, results)
     if resume:
         resume.unlink(missing_ok=True)
-    _summarise(study, results, bool(to_file))
-    return 0
-
-
-def _check_outputs(args: argparse.Namespace, model: Path) -> None:
-    """A file that cannot be written, or that would replace an input, is found before the run."""
-    taken = {os.path.realpath(model): "the model itself"}
-    taken |= {os.path.realpath(args.parameters): "the table of parameters"} if args.parameters else {}
-    for content, output in {"the results": args.output, "the picture": args.plot}.items():
-        if output is None:
-            continue
-        if (other := taken.setdefault(os.path.realpath(output), content)) != content:
-            raise UsageError(f"{output} is {other}, and would be overwritten by {content}")
-        if output.is_dir():
-            raise Error(f"cannot write {output}: it is a folder")
-        folder = next(parent for parent in Path(os.path.realpath(output)).parents if parent.exists())
-        is_device = output.exists() and not output.is_file()
-        if not is_device and not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise Error(f"cannot write {output}: {folder} is not a folder that can be written to")
+    _summarise(study, results, resume is not None)
 
 
 def _compile(args: argparse.Namespace, path: str, pacing: Pacing | None) -> Stepper:
@@ -152,10 +139,10 @@ def _study(args: argparse.Namespace, stepper: Stepper, pacing: Pacing | None) ->
     from cellml_compile.studies.population.study import Study, make_table
 
     ranges = arguments.unique(args.vary) if args.vary else None
-    cells = make_table(stepper, args.parameters, ranges, args.count, args.seed or 0, args.scale)
+    shared = given_table(stepper, arguments.unique(args.set or ()), scale=False)
     return Study(
         stepper,
-        cells.joined(given_table(stepper, arguments.unique(args.set or ()), scale=False)),
+        make_table(stepper, args.parameters, ranges, args.count, args.seed or 0, args.scale, shared),
         protocol=pacing,
         levels=args.apd or (),
         checks=not args.no_checks,

@@ -43,36 +43,47 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the step to judge stiffness by (ten times Euler's limit, but from 0.01 to 0.1 ms)",
     )
     arguments.add_experiment(parser)
+    arguments.add_roles(parser)
     add("--json", action="store_true", help="print JSON, with times in ms, in place of the tables")
     add("--plot", metavar="OUT.png", type=Path, help="draw the eigenvalues here: .png, .svg or .pdf")
 
 
 def run(args: argparse.Namespace) -> int:
-    from cellml_compile import compiler, driver
-    from cellml_compile.runtime.internals import manifest_of, names_of
-    from cellml_compile.runtime.protocols import Pacing
-    from cellml_compile.settings import read_settings
-    from cellml_compile.studies import plots, spectra, stiffness
+    from cellml_compile import compiler
+    from cellml_compile.studies import plots
+    from cellml_compile.studies.outputs import guarded
 
-    given = arguments.unique(args.set)
     for flag, time in (("--duration", args.duration), ("--dt", args.dt)):
         if time and not 1e-100 < time < 1e100:
             raise UsageError(f"{flag} {time:g} is out of range")
     if args.plot:
         plots.check_format(args.plot)
-    model = compiler.load(args.model)
+    with guarded({"the picture": args.plot}, compiler.model_path(args.model)):
+        _analyse(args)
+    if args.plot:
+        tell(f"wrote {args.plot}")
+    return 0
+
+
+def _analyse(args: argparse.Namespace) -> None:
+    from cellml_compile import compiler, driver
+    from cellml_compile.runtime.internals import manifest_of, names_of
+    from cellml_compile.settings import read_settings
+    from cellml_compile.studies import spectra, stiffness
+
+    given, protocol = arguments.unique(args.set), arguments.pacing(args)
+    model = compiler.load(args.model, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
     stepper = compiler.compile(model, "rosenbrock", tables=False)
     manifest, names = manifest_of(stepper), names_of(stepper)
     state = {name: x for name, x in given.items() if names(name).variable in names.state_index}
     parameters = {name: x for name, x in given.items() if name not in state}
-    if model.rates and not model.voltage and not args.duration:
+    if model.rates and not model.knows_scale and not args.duration:
         tell("note: the model's time scale is not known, so it runs for 1\n  Choose that with --duration.")
 
     with ExitStack() as stack:  # A file that cannot be written is found before the run, not after it.
         picture = args.plot and stack.enter_context(replacing(args.plot))
-        protocol = Pacing(args.pace) if args.pace else None
         beat = stiffness.along_beat(
             stepper, args.duration, protocol=protocol, parameters=parameters, state=state
         )
@@ -88,9 +99,6 @@ def run(args: argparse.Namespace) -> int:
     else:
         units = manifest.variables[manifest.time or ""].units
         print("\n\n".join(_sections(model.name, counts | found, units)))
-    if args.plot:
-        tell(f"wrote {args.plot}")
-    return 0
 
 
 def _in_ms(found: dict[str, Any], ms: float) -> dict[str, Any]:

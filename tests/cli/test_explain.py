@@ -128,7 +128,7 @@ def test_bad_requests_are_refused_and_write_nothing(explain, tmp_path):
     assert "standard output" in explain("--json", "--latex", status=2)
     assert "format" in explain("--plot", tmp_path / "out.txt", status=2)
     assert "model itself" in explain("--latex", tmp_path / "model.cellml", status=2)
-    assert "both name" in explain("--latex", picture, "--plot", picture, status=2)
+    assert "cannot hold both" in explain("--latex", picture, "--plot", picture, status=2)
     chainless = ode_model({"x": (1, "-x")})
     assert "no Markov chain" in explain("--plot", picture, "--latex", document, text=chainless, status=1)
     assert "cannot write" in explain("--latex", document, "--plot", tmp_path / "model.cellml/a.png", status=1)

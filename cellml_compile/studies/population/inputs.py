@@ -179,14 +179,3 @@ def _bounds(name: str, bounds: Any) -> tuple[float, float, bool]:
             f"the range of {name} is logarithmic, so it must lie above zero, not start at {low:g}"
         )
     return low, high, bool(parts[2:])
-
-
-def scaled(stepper: Stepper, factors: Table) -> Table:
-    """The model's own values, times these factors."""
-    own, columns = stepper.cells(1, threads=1), {}
-    for name, values in factors.columns.items():
-        variable = variable_of(stepper, name)
-        if not own[name][0]:
-            raise UsageError(f"{variable} is 0 in the model, so a factor cannot change it")
-        columns[name] = arrays.shaped(values * own[name][0], f"{name}, once scaled,", values.shape)
-    return Table(columns, factors.labels)

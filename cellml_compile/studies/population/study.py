@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cellml_compile.errors import Error, UsageError
+from cellml_compile.files import claimed
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cpu import usable_cores
@@ -24,6 +25,7 @@ from cellml_compile.studies.biomarkers import calcium_name, read_levels
 from cellml_compile.studies.population import inputs, tolerances, workers
 from cellml_compile.studies.population.batch import GROUP
 from cellml_compile.studies.population.experiment import STATUSES, Experiment
+from cellml_compile.studies.population.factors import scaled
 from cellml_compile.studies.population.inputs import Table
 from cellml_compile.studies.population.ledger import Ledger
 
@@ -61,7 +63,8 @@ def population(
 
     `parameters` is the path of a CSV file with a row per cell, or maps names to one value or one per cell.
     `ranges` maps names to `(low, high)` or `(low, high, "log")`, from which `count` cells are sampled. Names
-    are of constants, or of states for their initial values. With `scale`, all are factors of the model's own.
+    are of constants, or of states for their initial values. With `scale`, all are factors of what the model
+    makes them, given the cell's other values.
 
     Each cell gets `beats` stimuli (100), or with `steady` is paced until it repeats, for at most `beats` (2000).
     The stimulus is the model's own, or the `Pacing` in `protocol`. `levels`, `threshold` and `calcium` are as
@@ -83,10 +86,22 @@ def population(
     pacing: dict[str, Any] = {"beats": beats, "steady": steady, "protocol": protocol}
     measures: dict[str, Any] = {"levels": levels, "threshold": threshold, "calcium": calcium}
     study = Study(stepper, table, dt=dt, rtol=rtol, atol=atol, checks=checks, **pacing, **measures)
-    return study.run(threads, scheduler, None if resume is None else Path(resume), progress)
+    if resume is None:
+        return study.run(threads, scheduler, None, progress)
+    with claimed(Path(resume)):
+        return study.run(threads, scheduler, Path(resume), progress)
 
 
-def make_table(stepper: Stepper, parameters: Any, ranges: Any, count: Any, seed: Any, scale: bool) -> Table:
+def make_table(
+    stepper: Stepper,
+    parameters: Any,
+    ranges: Any,
+    count: Any,
+    seed: Any,
+    scale: bool,
+    shared: Table | None = None,
+) -> Table:
+    """The `shared` values are never factors."""
     table = inputs.given_table(stepper, parameters, scale)
     if count is not None and ranges is None:
         raise UsageError("a count is of the cells to sample from ranges, and no range is given")
@@ -95,7 +110,8 @@ def make_table(stepper: Stepper, parameters: Any, ranges: Any, count: Any, seed:
             raise UsageError("give the number of cells to sample from the ranges: count=N, or --count N")
         count = table.count() if count is None else arrays.count(count, "the number of cells")
         table = table.joined(inputs.sampled_table(ranges, count, seed))
-    return inputs.scaled(stepper, table) if scale else table
+    whole = table.joined(shared or Table())
+    return Table(scaled(stepper, whole, table.columns), whole.labels) if scale else whole
 
 
 class Study:
@@ -120,10 +136,13 @@ class Study:
         manifest, count = manifest_of(stepper), table.count()
         if not isinstance(checks, bool):
             raise UsageError(f"checks must be True or False, not {checks!r:.60}")
-        if manifest.voltage and manifest.stimulus is None:
+        if manifest.voltage and manifest.stimulus is None and not (protocol and manifest.can_be_paced):
             raise UsageError(
                 f"{manifest.file} has no stimulus, and a population is paced\n"
-                "  For cells that fire by themselves, use run with --set, or in Python simulate and biomarkers."
+                + "  Name one with --stimulus-variable, or give --pace, --pulse-duration and --pulse-amplitude "
+                "(in Python, a full Pacing).\n"
+                * manifest.can_be_paced
+                + "  For cells that fire by themselves, use run with --set, or in Python simulate and biomarkers."
             )
         if calcium is not None:
             names_of(stepper)(calcium)
