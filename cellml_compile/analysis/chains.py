@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,18 +13,21 @@ from cellml_compile.analysis.linearity import Affine, Coefficients, Dependence, 
 from cellml_compile.analysis.samples import Samples
 from cellml_compile.expr.derive import Differentiator
 from cellml_compile.expr.forms import SUMS, Terms
-from cellml_compile.expr.node import ONE, Node
+from cellml_compile.expr.node import ONE, Node, const
 from cellml_compile.expr.ops import balanced, total
 from cellml_compile.expr.walk import postorder
 from cellml_compile.model.graphs import strong_components
 
 # Published chains have rates that dip a hair below zero. This is the share of the largest rate that counts.
 NEGATIVE_RATE = 1e-3
+OUTSIDE = "the outside"
+_VAST = 2.0**50
+"""How many times the outside is larger than an open chain."""
 
 
 @dataclass(frozen=True)
 class Chain:
-    """States that pass probability among themselves, at rates that do not depend on them."""
+    """States that pass probability or matter among themselves, at rates that do not depend on them."""
 
     states: tuple[Node, ...]
     rates: Mapping[tuple[int, int], Node]
@@ -33,6 +36,9 @@ class Chain:
     """What all occupancies sum to, if the file leaves one out."""
     implicit: str | None = None
     """The variable that holds the occupancy left out, if it has a name."""
+    is_open: bool = False
+    """Whether the states may gain or lose as a whole. What is left out is then the outside: it takes what they
+    lose and gives what they gain, and is so large that it never changes. A solver needs to know no more."""
 
     @property
     def occupancies(self) -> list[Node]:
@@ -49,6 +55,11 @@ class Chain:
     def size(self) -> int:
         return len(self.states) + (self.total is not None)
 
+    @property
+    def outer_rates(self) -> dict[tuple[int, int], Node]:
+        """Those to and from the outside."""
+        return {edge: rate for edge, rate in self.rates.items() if self.is_open and len(self.states) in edge}
+
 
 def outflows(size: int, rates: Mapping[tuple[int, int], Node]) -> list[Node]:
     """The total rate out of each state: minus the generator's diagonal."""
@@ -64,13 +75,15 @@ class LinearBlock:
 
     states: tuple[Node, ...]
     reason: str
+    scheme: Chain | None = None
+    """The same as an open chain, if a chain solver may advance it."""
 
 
 class _NotAChain(Exception):
     """Says why."""
 
 
-def _groups(sources: Mapping[Node, list[Node]], both_ways: bool = False) -> list[list[Node]]:
+def linked_groups(sources: Mapping[Node, list[Node]], both_ways: bool = False) -> list[list[Node]]:
     """The sets of states that all reach one another, in the order of the states."""
     edges = {y.value: [x.value for x in sources[y]] for y in sources}
     for y in sources if both_ways else ():
@@ -92,11 +105,11 @@ class ChainFinder:
 
     def find(self, candidates: Sequence[Node]) -> tuple[list[Chain], list[LinearBlock]]:
         """`candidates` are the states, other than the potential, whose rates are linear in themselves."""
-        sources = self._transfers(candidates)
+        sources = self.transfers(candidates)
         chains: list[Chain] = []
         blocks: list[LinearBlock] = []
-        for group in _groups(sources, both_ways=True):
-            cores = [core for core in _groups({y: sources[y] for y in group}) if len(core) > 1]
+        for group in linked_groups(sources, both_ways=True):
+            cores = [core for core in linked_groups({y: sources[y] for y in group}) if len(core) > 1]
             # States that merely watch a chain hang on to its group. Without them it may pass.
             attempts = [[group]] + [[self._with_sinks(core, group, sources), core] for core in cores]
             for attempt in attempts if len(group) > 1 else ():
@@ -113,7 +126,7 @@ class ChainFinder:
         variable = self._equations.model.variables[y.value]
         return "" if variable.dimensionless else variable.units
 
-    def _transfers(self, candidates: Sequence[Node]) -> dict[Node, list[Node]]:
+    def transfers(self, candidates: Sequence[Node]) -> dict[Node, list[Node]]:
         """For each candidate, those from which it may receive probability."""
         rates, dependence = self._equations.rates, self._dependence
         slopes, among = Differentiator(candidates), dependence.mask(candidates)
@@ -148,8 +161,52 @@ class ChainFinder:
                 if rows is not None:
                     return self._chain(states, rows)
             except _NotAChain as reason:
-                result = LinearBlock(states, str(reason))
+                result = LinearBlock(states, str(reason), self._scheme(states))
         return result
+
+    def _scheme(self, states: tuple[Node, ...]) -> Chain | None:
+        """States that leak, are fed or differ in volume still pass matter on, unless a rate is negative."""
+        chain = self.opened(states)
+        inner = {edge: rate for edge, rate in chain.rates.items() if len(states) not in edge}
+        try:
+            self._check_signs(Chain(states, inner))
+        except _NotAChain:
+            return None
+        return None if self._partner(states) is not None else chain
+
+    def opened(self, states: tuple[Node, ...], is_slack: Callable[[Node], bool] = lambda _: False) -> Chain:
+        """Any states as an open chain. `is_slack` is for rates that are not linear, as in `Coefficients.of`."""
+        rows = self._coefficients.of([self._equations.rates[y] for y in states], states, is_slack)
+        assert rows is not None
+        size = np.nan_to_num(self._samples(states)[:, 0], posinf=0, neginf=0)
+        whole = _VAST * max(np.abs(size).sum(), 1.0)
+        rates = self._rates([[row.get(y, {}) for y in states] for row in rows])
+        for to, feed in enumerate(row.get(ONE, {}) for row in rows):
+            if not self._is_zero(feed):
+                rates[to, len(states)] = self._coefficients.node(feed) * (1 / whole)
+        if all(len(states) not in edge for edge in rates):
+            return Chain(states, rates)
+        return Chain(states, rates, const(whole), OUTSIDE, is_open=True)
+
+    def _partner(self, states: tuple[Node, ...]) -> Node | None:
+        """A state with which these exchange matter, as a buffer does with calcium."""
+        rates, dependence = self._equations.rates, self._dependence
+        ours, mask = [rates[y] for y in states], dependence.mask(states)
+        for x in dict.fromkeys(x for rate in ours for x in dependence.states(dependence.uses(rate) & ~mask)):
+            is_pool = x.value != self._equations.model.voltage
+            if is_pool and dependence.share_a_flux(ours, [rates[x]], [mask, dependence.bit[x]]):
+                return x
+        return None
+
+    def _rates(self, matrix: list[list[Terms]]) -> dict[tuple[int, int], Node]:
+        """The entries off the diagonal, and in one more row what each state loses that no other gains."""
+        entries = {(i, j): e for i, row in enumerate(matrix) for j, e in enumerate(row) if i != j}
+        for j, column in zip(range(len(matrix)), zip(*matrix)):
+            loss: Terms = {}
+            for entry in column:
+                add_terms(loss, entry, -1)
+            entries[len(matrix), j] = loss
+        return {edge: self._coefficients.node(e) for edge, e in entries.items() if not self._is_zero(e)}
 
     def _chain(self, states: tuple[Node, ...], rows: list[Affine]) -> Chain:
         matrix = [[row.get(y, {}) for y in states] for row in rows]
@@ -166,14 +223,7 @@ class ChainFinder:
             matrix = [
                 [*(add_terms(dict(entry), feed) for entry in row), feed] for row, feed in zip(matrix, feeds)
             ]
-        entries = {(i, j): e for i, row in enumerate(matrix) for j, e in enumerate(row) if i != j}
-        for j, column in enumerate(zip(*matrix)):
-            loss: Terms = {}
-            for entry in column:
-                add_terms(loss, entry, -1)
-            if j < len(states):
-                entries[len(states), j] = loss
-        rates = {edge: self._coefficients.node(e) for edge, e in entries.items() if not self._is_zero(e)}
+        rates = self._rates(matrix)
         leaks = [states[source].value for to, source in rates if to == len(states)]
         if not any(feeds) and not leaks:
             whole = implicit = None
@@ -182,8 +232,10 @@ class ChainFinder:
         chain = Chain(states, rates, whole, implicit)
         self._check_signs(chain)
         # Some files give probabilities a unit. A sum of one tells them from concentrations.
-        if self._units(states[0]) and abs(self._samples([total(chain.occupancies)])[0, 0] - 1) > 0.01:
-            raise _NotAChain(f"they are amounts in {self._units(states[0])}, not probabilities")
+        units = self._units(states[0])
+        are_amounts = units and abs(self._samples([total(chain.occupancies)])[0, 0] - 1) > 0.01
+        if are_amounts and (partner := self._partner(states)) is not None:
+            raise _NotAChain(f"they are amounts in {units} that bind {partner.value}")
         return chain
 
     def _complement(self, states: tuple[Node, ...]) -> tuple[Node | None, str | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 
 from cellml_compile.expr import forms
 from cellml_compile.expr.forms import SUMS, Monomial, Terms
@@ -59,6 +59,15 @@ class Dependence:
             bits &= bits - 1
         return found
 
+    def share_a_flux(self, ours: Sequence[Node], theirs: Sequence[Node], sides: Sequence[int]) -> bool:
+        """Whether a product or sum that depends on both `sides` is under both rates, but for constant factors."""
+
+        def fluxes(rates: Sequence[Node]) -> set[Monomial]:
+            nodes = [node for node in postorder(rates) if all(self.uses(node) & side for side in sides)]
+            return {tuple(item for item in forms.factors(node)[1] if self.uses(item[0])) for node in nodes}
+
+        return not fluxes(ours).isdisjoint(fluxes(theirs))
+
 
 def add_terms(target: Terms, other: Terms, weight: float = 1.0) -> Terms:
     """`target + weight * other`, in place."""
@@ -82,13 +91,20 @@ class Coefficients:
         self._dependence = dependence
         self._origins: dict[Monomial, tuple[float, Node]] = {(): (1.0, ONE)}
 
-    def of(self, roots: Sequence[Node], states: Sequence[Node]) -> list[Affine] | None:
-        """The roots' coefficients, or None unless every root is linear in the states jointly."""
+    def of(
+        self, roots: Sequence[Node], states: Sequence[Node], is_slack: Callable[[Node], bool] | None = None
+    ) -> list[Affine] | None:
+        """The roots' coefficients, or None unless every root is linear in the states jointly.
+
+        With `is_slack`, what is not linear becomes part of a coefficient: of two factors, one that it names.
+        """
         outside = self._dependence.outside(self._dependence.mask(states))
         known: dict[Node, Affine] = {state: {state: {(): 1.0}} for state in states}
         for node in postorder(roots, stop=outside):
             if node not in known:
                 form = self._step(node, known)
+                if form is None and is_slack:
+                    form = self._loose_step(node, known, is_slack)
                 if form is None:
                     return None
                 known[node] = form
@@ -136,6 +152,16 @@ class Coefficients:
             yes, no = self._form(node.args[1], known), self._form(b, known)
             return _added(self._only_if(a, True, yes), self._only_if(a, False, no), 1)
         return None
+
+    def _loose_step(self, node: Node, known: dict[Node, Affine], is_slack: Callable[[Node], bool]) -> Affine:
+        if node.op == "select":
+            rest = node.args[1:]
+        elif node.op == "div" or (node.op == "mul" and is_slack(node.args[1])):
+            rest = node.args[:1]
+        else:
+            rest = node.args[1:] if node.op == "mul" else ()
+        linear = {arg: known[arg] for arg in rest if arg in known}
+        return (self._step(node, linear) if linear else None) or {ONE: self.terms(node)}
 
     def _only_if(self, condition: Node, holds: bool, form: Affine) -> Affine:
         result: Affine = {}

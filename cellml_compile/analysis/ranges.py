@@ -66,7 +66,7 @@ def _probabilities(system: System, start: dict[Node, float], concentrations: lis
     probes: dict[Node, NDArray[np.float64]] = {y: random.uniform(0, 1, _PROBES) for y in gates}
     for y in concentrations:
         probes[y] = (start[y] or 1.0) * 10 ** random.uniform(-_DECADES, _DECADES, _PROBES)
-    if equations.model.voltage is not None and (y := symbol(equations.model.voltage)) in equations.rates:
+    if equations.model.knows_scale and (y := symbol(equations.model.voltage or "")) in equations.rates:
         probes[y] = np.linspace(-_WIDEST_MV, _WIDEST_MV, _PROBES, dtype=np.float64) / equations.mv_per_unit
 
     outside = {TIME: 0.0, SWITCH_TIME: 0.0, STIMULUS: 0.0}

@@ -28,7 +28,8 @@ class Samples:
         unset = np.append(0.0, np.ones(_COUNT - 1))
         self._point |= {parameter: unset for parameter in equations.parameters if start[parameter] == 0}
         self._point[TIME] = self._point[SWITCH_TIME] = np.linspace(0, 1, _COUNT, dtype=np.float64)
-        if equations.voltage is not None and (state := equations.voltage.args[0]) in equations.rates:
+        potential = equations.voltage if equations.model.knows_scale else None
+        if potential is not None and (state := potential.args[0]) in equations.rates:
             sweep = np.linspace(-90.3, 50.3, _COUNT - 1) / equations.mv_per_unit
             self._point[state] = np.concatenate([[start[state]], sweep])
 

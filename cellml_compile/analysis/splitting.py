@@ -69,7 +69,7 @@ class Rates:
 
 def sample_rates(chain: Chain, equations: Equations) -> Rates:
     model, potential = equations.model, equations.voltage
-    ranged = potential is not None and not model.variables[model.voltage or ""].dimensionless
+    ranged = model.knows_scale and not model.variables[model.voltage or ""].dimensionless
     sweep = {potential: VOLTAGES / equations.mv_per_unit} if potential is not None and ranged else {}
     still = dict.fromkeys((TIME, SWITCH_TIME, END_TIME, STIMULUS), 0.0)
     found = evaluate(chain.rates.values(), {**equations.starting_point(), **still, **sweep})

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 from cellml_compile.analysis.chains import Chain, ChainFinder, LinearBlock
 from cellml_compile.analysis.equations import Equations
+from cellml_compile.analysis.kept_chains import with_kept_chains
 from cellml_compile.analysis.linearity import Dependence
 from cellml_compile.analysis.samples import Samples
 from cellml_compile.expr.derive import Differentiator
@@ -81,7 +82,11 @@ def classify(equations: Equations) -> System:
         if not math.isfinite(row[0]):
             diagonal[y] = select(abs(diagonal[y]) < math.inf, diagonal[y], 0)
     candidates = [y for y in linear if y.value != model.voltage]
-    chains, blocks = ChainFinder(equations, dependence, samples).find(candidates)
+    finder = ChainFinder(equations, dependence, samples)
+    chains, blocks = finder.find(candidates)
+    chains = with_kept_chains(equations, finder, candidates, chains)
+    chained = {y for chain in chains for y in chain.states}
+    blocks = [block for block in blocks if chained.isdisjoint(block.states)]
     fractions = [y for y in candidates if model.variables[y.value].dimensionless]
     decay = dict(zip(fractions, samples(diagonal[y] for y in fractions)))
 
@@ -105,5 +110,7 @@ def classify(equations: Equations) -> System:
         verdicts |= dict.fromkeys(block.states, Verdict("nonlinear", reason))
     for chain in chains:
         reason = f"one of {chain.size} states that are linear in one another and conserve their sum"
+        if chain.is_open:
+            reason = f"one of {len(chain.states)} states that form a chain at the file's values"
         verdicts |= dict.fromkeys(chain.states, Verdict("markov", reason))
     return System(equations, verdicts, tuple(chains), tuple(blocks), linear, diagonal)

@@ -145,6 +145,7 @@ def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
         "libm": {op: function for op, function in _LIBM.items() if op in printer.operations},
         "needs_matrices": not printer.operations.isdisjoint(("solve", "expm")),
         "exponentials": [_exponential(shape) for shape in printer.exponentials],
+        "propagators": list(printer.propagators),
         "mv": literal(1 / equations.mv_per_unit),
         "resting": literal(resting),
         # A potential that rests near zero may be a normalised one, whose whole range is a few rows.

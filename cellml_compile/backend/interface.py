@@ -73,7 +73,7 @@ def interface_code(
         "stimulus": equations.stimulus and equations.stimulus.variable,
         "can_silence": timeless or equations.stimulus is not None,
         "current_per_rate": literal(equations.mv_per_unit / equations.ms_per_unit),
-        "first_step": model.voltage and literal(_FIRST_STEP_MS / equations.ms_per_unit),
+        "first_step": model.knows_scale and literal(_FIRST_STEP_MS / equations.ms_per_unit),
         "sums": _sums(equations, kernel),
         "failures": [failure.format(name) for name in names],
         "alarms": [alarm.message for alarm in kernel.alarms],

@@ -76,6 +76,7 @@ class Printer:
         self.names, self.units = names, units
         self.tables = {table: index for index, table in enumerate(tables)}
         self.exponentials: dict[Transitions, int] = {}
+        self.propagators: dict[Transitions, int] = {}
         self.operations: set[str] = set()
 
     def function(
@@ -153,7 +154,7 @@ class _Statements:
 
     def _define(self, node: Node, lines: list[str]) -> None:
         self._printer.operations.add(node.op)
-        if node.op in ("repeat", "branch", "lookup", "solve", "expm", "each"):
+        if node.op in ("repeat", "branch", "lookup", "solve", "expm", "propagate", "each"):
             self._results[node] = getattr(self, f"_{node.op}")(node, lines)
             return
         text = self._expression(node)
@@ -227,6 +228,17 @@ class _Statements:
         rates, matrix = self._array("rates", node.args, lines), self._identifiers.temporary("matrix")
         lines += [f"real {matrix}[{node.value.size**2}];", f"exponential_{index}({rates}, {matrix});"]
         return [f"{matrix}[{entry}]" for entry in range(node.value.size**2)]
+
+    def _propagate(self, node: Node, lines: list[str]) -> list[str]:
+        """`exp(A) x`, from the entries of `A` that an "expm" node takes, and then `x`."""
+        index = self._printer.propagators.setdefault(node.value, len(self._printer.propagators))
+        edges = len(node.value.edges)
+        rates, vector = (
+            self._array("rates", node.args[:edges], lines),
+            self._array("chain", node.args[edges:], lines),
+        )
+        lines.append(f"propagate_{index}({rates}, {vector});")
+        return [f"{vector}[{entry}]" for entry in range(node.value.size)]
 
     def _branch(self, node: Node, lines: list[str]) -> list[str]:
         taken, count = self._identifiers.temporary("taken"), node.value

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 
+from cellml_compile.analysis.chains import Chain
 from cellml_compile.analysis.ranges import PROBABILITY_SLACK, Range, find_ranges
 from cellml_compile.analysis.system import System
-from cellml_compile.expr.node import FALSE, Node, symbol
-from cellml_compile.expr.ops import balanced
+from cellml_compile.expr.node import FALSE, TRUE, Node, symbol
+from cellml_compile.expr.ops import balanced, equal
+from cellml_compile.expr.walk import postorder
 from cellml_compile.kernel.kernel import Alarm
 from cellml_compile.methods.registry import Method
 
@@ -23,18 +25,34 @@ def build_alarms(
     sums: dict[Node, tuple[Node, ...]] = {}
     for index, chain in enumerate(system.chains):
         label = f"the Markov chain of {chain.states[0].value}"
-        whole = balanced("add", chain.states) if chain.total is None else chain.total
+        whole = balanced("add", chain.states) if chain.total is None or chain.is_open else chain.total
         least = -PROBABILITY_SLACK * abs(whole)
-        for name, occupancy in zip([*chain.labels[: len(chain.states)], chain.implicit], chain.occupancies):
+        watched = chain.states if chain.is_open else chain.occupancies
+        for name, occupancy in zip([*chain.labels[: len(chain.states)], chain.implicit], watched):
             subject = f"the occupancy {name}" if name else f"the occupancy left out of {label}"
             alarms.append(Alarm(occupancy < least, f"{subject} went negative", name))
-        if chain.total is None and (single or not method.conserves):
+        if (chain.total is None and single) or (
+            (chain.total is None or chain.is_open) and not method.conserves
+        ):
             start = symbol(f"$sum{index}")
             sums[start] = chain.states
-            moved = abs(whole - start) > DRIFT * abs(start)
+            moved = _is_sealed(system, chain) & (abs(whole - start) > DRIFT * abs(start))
             alarms.append(Alarm(moved, f"the sum of {label} changed by more than {DRIFT:.0%}"))
     alarms += map(_range_alarm, find_ranges(system))
     return tuple(alarm for alarm in alarms if alarm.condition is not FALSE), sums
+
+
+def _is_sealed(system: System, chain: Chain) -> Node:
+    """Whether nothing can enter or leave a chain: whatever could open it is as in the file."""
+    equations, used = system.equations, set(postorder(chain.outer_rates.values()))
+    if any(signal.level in used for signal in equations.signals):  # Alarms see no clock.
+        return FALSE
+    as_filed = [
+        equal(p, default) if math.isfinite(default.value) else ~equal(p, p)
+        for p, default in equations.parameters.items()
+        if p in used
+    ]
+    return balanced("and", [TRUE, *as_filed])
 
 
 def _range_alarm(limits: Range) -> Alarm:

@@ -24,7 +24,7 @@ from cellml_compile.expr.signs import never_negative
 from cellml_compile.methods.mrl import matrix_rush_larsen
 from cellml_compile.methods.problem import ChainStep
 from cellml_compile.methods.registry import chain_solver
-from cellml_compile.methods.uni import TOLERANCE, uniformization
+from cellml_compile.methods.uni import TOLERANCE, is_long, uniformization
 
 _SLOW = 0.2
 """The most that the rest's rates, times the step, may sum to."""
@@ -39,6 +39,13 @@ def _longest_step_ms(split: Split) -> float:
 
 def _best(step: ChainStep) -> Split:
     return ranked_splits(sample_rates(step.chain, step.system.equations))[0]
+
+
+def _why_whole(step: ChainStep) -> str | None:
+    """Why no split is even sought."""
+    if step.chain.is_open:
+        return "it may gain or lose as a whole"
+    return f"it has {step.chain.size} states" if is_long(step) else None
 
 
 def _times(matrix: Mapping[Edge, Node], y: Sequence[Node]) -> list[Node]:
@@ -69,6 +76,8 @@ def _by_parts(step: ChainStep, split: Split) -> list[Node]:
 
 
 def _describe(step: ChainStep) -> dict[str, Any]:
+    if reason := _why_whole(step):
+        return {"how": f"not split, as {reason}; solved exactly, as by +mrl", "split": None}
     rates, labels = sample_rates(step.chain, step.system.equations), step.chain.labels
     best = _best(step)
     longest, whole = _longest_step_ms(best), Estimator(rates)([], rates.edges)
@@ -118,6 +127,8 @@ def _describe(step: ChainStep) -> dict[str, Any]:
 
 @chain_solver("hos", order=2, options=[TOLERANCE], describe=_describe)
 def hybrid_operator_splitting(step: ChainStep) -> list[Node]:
+    if _why_whole(step):
+        return matrix_rush_larsen(step)
     split = _best(step)
     longest = _longest_step_ms(split)
     if longest < _USEFUL_STEP_MS:

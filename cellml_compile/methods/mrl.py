@@ -15,7 +15,7 @@ from cellml_compile.expr.node import Node
 from cellml_compile.methods.options import Option
 from cellml_compile.methods.problem import ChainStep
 from cellml_compile.methods.registry import chain_solver
-from cellml_compile.methods.uni import by_matrix, series_or_squaring
+from cellml_compile.methods.uni import IN_LOOPS, by_matrix, in_loops, is_long, series_or_squaring
 
 TOLERANCE = Option("tolerance", 1e-9, 1e-15, 0.1)
 
@@ -26,6 +26,8 @@ def _has_matrix(step: ChainStep) -> bool:
 
 
 def _describe(step: ChainStep) -> dict[str, Any]:
+    if is_long(step):
+        return {"how": IN_LOOPS}
     if not _has_matrix(step):
         return {
             "how": "its rates depend on more than voltage: uniformization, with their voltage parts tabulated"
@@ -36,4 +38,6 @@ def _describe(step: ChainStep) -> dict[str, Any]:
 
 @chain_solver("mrl", order=2, options=[TOLERANCE], describe=_describe)
 def matrix_rush_larsen(step: ChainStep) -> list[Node]:
+    if is_long(step):
+        return in_loops(step)
     return by_matrix(step) if _has_matrix(step) else series_or_squaring(step)

@@ -85,6 +85,8 @@ class ChainStep:
 
     def with_sum_restored(self, advanced: list[Node]) -> list[Node]:
         """New occupancies, scaled to the old sum, which interpolation in tables would let drift."""
+        if self.chain.is_open:
+            return advanced
         before = balanced("add", self.occupancies) if self.chain.total is None else self.chain.total
         return scaled_to(before, advanced)
 

@@ -5,6 +5,7 @@ from cellml_compile.expr.ops import phi
 from cellml_compile.methods.options import REFORMULATE
 from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
+from cellml_compile.methods.relaxation import relaxed, relaxes
 
 _MOST_GROWTH = 1.0
 """The largest `dt * slope` that is followed where the rate is not linear in its state.
@@ -25,5 +26,8 @@ def sast1(problem: Problem, dt: Node) -> Updates:
     """Advance each state along its own linearisation, which is exact for a gate."""
     system = problem.system
     return {
-        y: along_tangent(y, f, system.diagonal[y], dt, y in system.linear) for y, f in problem.rates.items()
+        y: y + relaxed(problem, y, dt)
+        if relaxes(problem, y)
+        else along_tangent(y, f, system.diagonal[y], dt, y in system.linear)
+        for y, f in problem.rates.items()
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -9,6 +10,7 @@ from cellml_compile.analysis.chains import Chain
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import ZERO, Node
+from cellml_compile.expr.ops import balanced, select, total
 from cellml_compile.expr.symbols import DT
 from cellml_compile.expr.walk import Rewriter, substitute
 from cellml_compile.kernel.kernel import Kernel
@@ -32,12 +34,35 @@ def _net_fluxes(chain: Chain) -> Updates:
     return dict(zip(chain.states, rates))
 
 
+def solved_schemes(system: System, method: Method) -> list[Chain]:
+    """The linear blocks that the chain solver advances. A base that groups states has its own way with them."""
+    if not method.solver or method.base.coupled or method.base.multirate:
+        return []
+    return [block.scheme for block in system.blocks if block.scheme]
+
+
+def _without_drift(step: ChainStep, advanced: Sequence[Node]) -> list[Node]:
+    """An open chain's states, less what rounding to floats has added to their sum. A closed one has its first sum."""
+    states, outside = step.chain.states, len(step.chain.states)
+    means = [*(0.5 * (y + new) for y, new in zip(states, advanced)), step.occupancies[-1]]
+    flows = {edge: flow * means[edge[1]] for edge, flow in step.flows.items() if outside in edge}
+    changes, whole = [new - y for y, new in zip(states, advanced)], balanced("add", states)
+    drift = balanced("add", changes) - total(
+        -flow if to == outside else flow for (to, _), flow in flows.items()
+    )
+    share = select(abs(drift) < 1e-6 * abs(whole), drift / whole, 0)
+    return [y + (change - share * y) for y, change in zip(states, changes)]
+
+
 def _advance(system: System, method: Method, tables: bool, single: bool) -> Updates:
     """Every state after one step of `DT`."""
     found = reductions_of(system, method.options)
     system = with_steady_states(system, found.steady)
-    lumps = {c.states: [lump for lump in found.lumps if lump.chain is c] for c in system.chains}
-    apart = [chain for chain in system.chains if method.solver or lumps[chain.states]]
+    steady = [part.state for part in found.steady]
+    schemes = [scheme for scheme in solved_schemes(system, method) if {*steady}.isdisjoint(scheme.states)]
+    chains = [*system.chains, *schemes]
+    lumps = {c.states: [lump for lump in found.lumps if lump.chain is c] for c in chains}
+    apart = [chain for chain in chains if method.solver or lumps[chain.states]]
 
     def advance_chains(dt: Node, moment: Rewriter) -> Updates:
         """The states that are not the base method's after `dt`, with the rates of one moment."""
@@ -49,6 +74,8 @@ def _advance(system: System, method: Method, tables: bool, single: bool) -> Upda
                 given = replace(chain, rates=reduced.rates)
                 step = ChainStep(given, rates, dt, method.order, method.options, system, tables)
                 advanced = method.solver.advance(step)
+                if single and chain.is_open:
+                    advanced = _without_drift(step, advanced)
             else:
                 advanced = [y + dt * f for y, f in _net_fluxes(replace(chain, rates=rates)).items()]
             updates |= zip(chain.states, reduced.settled(advanced))
@@ -62,7 +89,6 @@ def _advance(system: System, method: Method, tables: bool, single: bool) -> Upda
         rates |= _net_fluxes(chain)
     for y in (y for chain in apart for y in chain.states):
         del rates[y]
-    steady = [part.state for part in found.steady]
     problem = Problem(system, rates, chains_after, method.options, single, steady)
     assert method.base.advance
     updates = method.base.advance(problem, DT)

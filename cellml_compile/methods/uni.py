@@ -19,8 +19,8 @@ import numpy as np
 
 from cellml_compile.analysis.chains import NEGATIVE_RATE, outflows
 from cellml_compile.analysis.samples import Samples
-from cellml_compile.expr.blocks import branch, generator_exponential, matrix_times, repeat
-from cellml_compile.expr.node import Node, apply, const
+from cellml_compile.expr.blocks import Transitions, branch, generator_exponential, items, matrix_times, repeat
+from cellml_compile.expr.node import Node, apply, const, intern
 from cellml_compile.expr.ops import frozen, largest, select, smallest, sqrt, total
 from cellml_compile.expr.signs import never_negative
 from cellml_compile.methods.options import MULTIPLE, Option
@@ -32,6 +32,10 @@ _USUAL_STEP_MS = 0.02
 """The step at which a table's cost is weighed against the series'."""
 _LONGEST_SERIES = 60.0
 """In `q dt`. Its exponential still fits a float."""
+_LONGEST_OPEN_SERIES = 30.0
+"""The same, where it multiplies the vast occupancy of the outside."""
+_LONG_CHAIN = 32
+"""Past this many states, a step that is written out takes too long to build, and a dense matrix is too large."""
 
 Flows = dict[tuple[int, int], Node]
 
@@ -93,12 +97,29 @@ def _by_series(
     return [partial / weights for partial in sums]
 
 
+def is_long(step: ChainStep) -> bool:
+    return step.chain.size > _LONG_CHAIN
+
+
+IN_LOOPS = (
+    f"it has over {_LONG_CHAIN} states: uniformization, in pieces, or where they would be many by squaring"
+)
+
+
+def in_loops(step: ChainStep) -> list[Node]:
+    """The same series from one function of the back end, whose code does not grow with the chain."""
+    flows = {edge: frozen(flow) for edge, flow in step.flows.items()}
+    shape = Transitions(step.chain.size, tuple(flows), step.options[TOLERANCE.name])
+    return items(intern("propagate", (*flows.values(), *step.occupancies), shape), shape.size)
+
+
 def series_or_squaring(step: ChainStep) -> list[Node]:
     # Frozen, the flows are what tables hold, and the diagonal is their exact sum whatever their error.
     size, flows = step.chain.size, {edge: frozen(flow) for edge, flow in step.flows.items()}
     leaving = outflows(size, flows)
     mean = largest(leaving)
-    usable = mean <= min(max(1.2 * size**3 / (len(flows) / size + 2) - 8, 2.0), _LONGEST_SERIES)
+    longest = _LONGEST_OPEN_SERIES if step.chain.is_open else _LONGEST_SERIES
+    usable = mean <= min(max(1.2 * size**3 / (len(flows) / size + 2) - 8, 2.0), longest)
     safe = never_negative(step.rates.values())
     if doubtful := [flows[edge] for edge, rate in step.rates.items() if rate not in safe]:
         usable &= smallest(doubtful) >= -NEGATIVE_RATE * mean
@@ -125,6 +146,8 @@ def _matrix_pays(step: ChainStep) -> bool:
 
 
 def _describe(step: ChainStep) -> dict[str, Any]:
+    if is_long(step):
+        return {"how": IN_LOOPS}
     if _matrix_pays(step):
         return {"how": "the whole series is summed ahead of the run, as one matrix"}
     return {"how": "the series is summed at every step, or where that would be long a matrix is squared"}
@@ -132,4 +155,6 @@ def _describe(step: ChainStep) -> dict[str, Any]:
 
 @chain_solver("uni", order=2, options=[TOLERANCE], describe=_describe)
 def uniformization(step: ChainStep) -> list[Node]:
+    if is_long(step):
+        return in_loops(step)
     return by_matrix(step) if _matrix_pays(step) else series_or_squaring(step)

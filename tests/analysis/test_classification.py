@@ -139,8 +139,11 @@ def test_a_leaky_block_is_explained():
     assert all("nothing is conserved" in system.verdicts[y].reason for y in system.blocks[0].states)
 
 
-def test_buffers_are_no_chain():
-    assert not cell({"p": (3, "b * q - a * p"), "q": (4, "a * p - b * q")}, p="mM", q="mM").chains
+def test_amounts_are_a_chain_unless_they_bind_another_state():
+    units = dict.fromkeys(("p", "q", "ca"), "mM")
+    pair, flux = {"p": (3, "-flux"), "q": (4, "flux")}, {"flux": "a * ca * p - b * q"}
+    assert cell(pair | {"ca": (1, "k * q - ca**2")}, flux, **units).chains
+    assert not cell(pair | {"ca": (1, "k - flux - ca**2")}, flux, **units).chains
 
 
 def test_luo_rudy_has_six_gates_and_no_chain():
