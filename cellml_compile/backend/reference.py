@@ -1,0 +1,41 @@
+"""What `reference.c.j2` needs in order to solve the exact equations beside a fixed step."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from cellml_compile.analysis.switches import switches, time_to_switch
+from cellml_compile.analysis.system import System
+from cellml_compile.expr.derive import Differentiator
+from cellml_compile.expr.node import ZERO, Node
+from cellml_compile.expr.sparse import pivots
+from cellml_compile.expr.symbols import STIMULUS, TIME
+from cellml_compile.expr.walk import postorder
+from cellml_compile.methods.tableaus import RODAS4
+
+
+def reference_code(system: System, first: int) -> tuple[list[Node], dict[str, Any]]:
+    """More outputs for the exact equations, to be numbered from `first`, and the template's data."""
+    equations = system.equations
+    index = {y.value: position for position, y in enumerate(equations.rates)}
+    resets = sorted(equations.resets, key=lambda reset: -reset.order)  # The lowest order is written last.
+    rates, tests = list(equations.rates.values()), [reset.test for reset in resets]
+    reach = time_to_switch(switches([*rates, *tests], [*equations.rates, STIMULUS]).values())
+    slopes = Differentiator([STIMULUS])
+    gains = {i: g for i, rate in enumerate(rates) if (g := slopes.derivative(rate, STIMULUS)) is not ZERO}
+    outputs = [reach, *gains.values(), *tests, *(reset.value for reset in resets)]
+    entries = [(index[y.value], index[x.value]) for y, row in system.jacobian.items() for x in row]
+    order = [
+        number
+        for k, below, right in pivots(len(index), entries)
+        for number in (k, len(below), len(right), *below, *right)
+    ]
+    return outputs, {
+        "tableau": RODAS4,
+        "outputs": [*range(len(rates)), *range(first, first + len(outputs))],
+        "stimulated": list(gains),
+        "resets": [index[reset.variable] for reset in resets],
+        "clamped": [index.get(signal.variable, -1) for signal in equations.signals],
+        "elimination": order,
+        "on_time": TIME in postorder([*rates, *equations.holds.values()]),
+    }
