@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from cellml_compile import __version__
-from cellml_compile.analysis.equations import constant_names
+from cellml_compile.analysis.equations import Equations, constant_names
 from cellml_compile.analysis.system import System
 from cellml_compile.backend.emit import Heading
 from cellml_compile.errors import Diagnostic, Place
+from cellml_compile.expr.node import ZERO
 from cellml_compile.expr.walk import symbol_names
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.methods.options import option_text
@@ -122,6 +123,23 @@ def _empty_chains(system: System) -> list[Diagnostic]:
     return faults
 
 
+def _stimulus(equations: Equations) -> dict[str, Any]:
+    """The manifest's fields that tell how the model is paced."""
+    exposed, others = [p.value for p in equations.parameters], equations.other_pulses
+    fields: dict[str, Any] = {"stimulus": None, "stimulus_parameters": []}
+    fields["other_pulses"] = None if others is ZERO else [n for n in symbol_names([others]) if n in exposed]
+    if (stimulus := equations.stimulus) is None:
+        return fields | {"pulses_potential": equations.pulses is not None}
+    found = stimulus.found
+    timing = [name for name in exposed if name in found.uses] if found.clocks else []
+    return fields | {
+        "stimulus": found.variable,
+        "stimulus_parameters": list(dict.fromkeys(symbol_names([stimulus.own]) + timing)),
+        "pulse_parameters": [name for name in exposed if name in found.alone and name != found.variable],
+        "clocked_pulses": bool(found.clocks),
+    }
+
+
 def manifest(
     system: System, kernel: Kernel, settings: Settings, library: str, digest: str, target: str
 ) -> Manifest:
@@ -166,8 +184,6 @@ def manifest(
         cycle=kernel.cycle,
         adaptive=kernel.program is not None,
         signals=[signal.variable for signal in equations.signals],
-        stimulus=equations.stimulus.variable if equations.stimulus else None,
-        stimulus_parameters=symbol_names([equations.stimulus.own]) if equations.stimulus else [],
         alarms=[(alarm.message, alarm.variable) for alarm in kernel.alarms],
         sums=[[index[y] for y in states] for states in kernel.sums.values()],
         warnings=[str(replace(warning, place=_portable(warning.place))) for warning in warnings],
@@ -176,5 +192,9 @@ def manifest(
         tentative=model.tentative,
         voltage_variable=model.named_voltage,
         stimulus_variable=model.named_stimulus,
-        pulses_potential=equations.pulses_potential,
+        **_stimulus(equations),
+        reset_uses={
+            y: symbol_names(node for r in model.resets if r.variable == y for node in (r.test, r.value))
+            for y in dict.fromkeys(reset.variable for reset in model.resets)
+        },
     )

@@ -57,6 +57,7 @@ def explain(system: System, settings: Settings) -> dict[str, Any]:
         "time": model.time,
         "time_units": units[model.time] if model.time else None,
         "voltage": model.voltage,
+        "voltage_is_tentative": model.tentative,
         "stimulus": equations.stimulus.variable if equations.stimulus else None,
         "states": [
             {

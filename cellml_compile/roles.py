@@ -36,6 +36,10 @@ def with_roles(model: Model, voltage: Role, stimulus: Role) -> Model:
         model = replace(model.with_voltage(name), named_voltage=name or False)
     if stimulus is not None:
         model = replace(model, named_stimulus=stimulus and _variable(model, stimulus, "stimulus"))
+    if stimulus and model.named_voltage is None and not model.knows_scale:
+        from cellml_compile.model.voltage import with_likely_voltage
+
+        model = with_likely_voltage(model)
     if model.named_stimulus and model.voltage is None:
         raise UsageError(
             f"{Path(model.path).name} has no membrane potential for {model.named_stimulus} to stimulate\n"

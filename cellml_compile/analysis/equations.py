@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
-from cellml_compile.analysis.signals import HELD, PACING, Signal
+from cellml_compile.analysis.signals import HELD, PACING, SLOPED_PACING, Signal
 from cellml_compile.analysis.singularities import remove_singularities
-from cellml_compile.analysis.stimulus import declared_stimulus, find_stimulus
+from cellml_compile.analysis.stimulus import OwnStimulus, Stimuli
 from cellml_compile.analysis.switches import decide_at_switch_time
+from cellml_compile.errors import UsageError
 from cellml_compile.expr.derive import Differentiator, derivative
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import NAN, ZERO, Node, apply, const, symbol
 from cellml_compile.expr.ops import equal, select, total
 from cellml_compile.expr.symbols import STIMULUS, TIME
-from cellml_compile.expr.walk import Rewriter, dependents, postorder, substitute, symbol_names
+from cellml_compile.expr.walk import Rewriter, postorder, substitute, symbol_names
 from cellml_compile.model.model import Model, Reset
 
 _STIMULUS_PLACE = symbol("$own_stimulus")
@@ -26,11 +28,15 @@ _STIMULUS_PLACE = symbol("$own_stimulus")
 class Stimulus:
     """A model's own stimulus, which the first signal replaces."""
 
-    variable: str
+    found: OwnStimulus
     value: Node
-    """The variable: the signal in its units, or while that is not active the model's own."""
+    """The pulses in the variable's units: the signal, or while that is not active the model's own."""
     own: Node
-    """The model's own, in uA/uF."""
+    """The model's own pulses, in uA/uF."""
+
+    @property
+    def variable(self) -> str:
+        return self.found.variable
 
 
 @dataclass(frozen=True)
@@ -59,8 +65,10 @@ class Equations:
     signals: tuple[Signal, ...]
     holds: Mapping[Node, Node]
     """What each clamped state is set to before a step."""
-    pulses_potential: bool = False
-    """Whether the first signal acts on the potential itself, as there is no stimulus to replace."""
+    pulses: Node | None = None
+    """The node through which the first signal enters: the stimulus's, or else a current into the potential."""
+    other_pulses: Node = ZERO
+    """Pulses of the model's own that the first signal does not replace."""
 
     @cached_property
     def names(self) -> dict[Node, str]:
@@ -104,12 +112,10 @@ def _literal(node: Node) -> Node:
     return node if node.op == "const" else const(evaluate([node], {})[0])
 
 
-def _stimulus_gain(model: Model, voltage: Node, rates: Mapping[Node, Node]) -> Node:
+def _stimulus_gain(voltage: Node, rates: Mapping[Node, Node]) -> Node:
     """The derivative of the potential's rate with respect to the stimulus. It holds the capacitance and units."""
     by_state = Differentiator(rates).gradient(voltage)
-    gain = total(slope * derivative(rates[y], _STIMULUS_PLACE) for y, slope in by_state.items())
-    # What is not annotated may be a conductance, which is no stimulus.
-    return gain if declared_stimulus(model) or gain not in dependents([gain], rates) else ZERO
+    return total(slope * derivative(rates[y], _STIMULUS_PLACE) for y, slope in by_state.items())
 
 
 class _Assembly:
@@ -122,10 +128,14 @@ class _Assembly:
         self.to_mv = model.mv_per_voltage_unit if convert else 1.0
         self.mv_per_unit = model.mv_per_voltage_unit / self.to_mv
         self.ms_per_unit = model.ms_per_time_unit / self.to_ms
-        self.source = find_stimulus(model)
-        self.pacing = Signal.of(PACING, 0)
+        stimuli = Stimuli(model) if model.voltage else None
+        self.found = stimuli.own() if stimuli else None
+        self.other_pulses = stimuli.other_pulses(self.found) if stimuli else ZERO
+        self.source = self.found.variable if self.found else None
+        self.pacing = Signal.of(SLOPED_PACING if SLOPED_PACING in clamped else PACING, 0)
+        clamped = [name for name in clamped if name != SLOPED_PACING]
         self.clamps = {name: Signal.of(name, index) for index, name in enumerate(clamped, 1)}
-        self.inline, self.own = Rewriter(), ZERO
+        self.inline, self.own, self.rest = Rewriter(), ZERO, ZERO
         self.values: dict[str, Node] = {name: symbol(name) for name in model.rates}
         self.parameters: dict[Node, Node] = {}
         if model.time is not None:
@@ -133,6 +143,8 @@ class _Assembly:
             self.inline.images[symbol(model.time)] = TIME / self.to_ms
         if model.voltage is not None and model.voltage in model.rates:
             self.inline.images[symbol(model.voltage)] = apply("potential", symbol(model.voltage)) / self.to_mv
+        if self.source and self.source in model.rates:
+            self.own, self.inline.images[symbol(self.source)] = symbol(self.source), _STIMULUS_PLACE
 
     def scale(self, name: str) -> float:
         """From a variable's units in the file to those that the user chose."""
@@ -141,7 +153,10 @@ class _Assembly:
     def define(self, name: str, is_exposed: bool) -> None:
         """Take in one variable, after those that its equation uses."""
         value, is_constant = self.inline(self.model.equations[name]), name in self.constants
-        if is_exposed:
+        if is_exposed and self.found and name == self.source and self.found.pulses is not ZERO:
+            given = symbol(name)
+            value, self.parameters[given] = select(equal(given, given), given, value), NAN
+        elif is_exposed:
             value, self.parameters[symbol(name)] = _parameter(name, value)
         elif is_constant and name in self.model.iterated and not symbol_names([value]):
             value = _literal(value)
@@ -158,29 +173,57 @@ class _Assembly:
         rates = self.model.rates.items()
         return {symbol(name): self.inline(rate) * (self.scale(name) / self.to_ms) for name, rate in rates}
 
+    def _parts(self, found: OwnStimulus) -> tuple[Node, Node]:
+        """The stimulus's pulses, and the rest."""
+        name = found.variable
+        inline = Rewriter({key: x for key, x in self.inline.images.items() if key.op == "symbol"})
+        inline.images[symbol(name)] = self.own
+        if found.pulses is ZERO:
+            return ZERO, self.own
+        if (
+            symbol(name) in self.parameters
+        ):  # A constant that the user called the stimulus stays, once it is set.
+            rest = select(equal(symbol(name), symbol(name)), symbol(name), 0)
+            return self.own - rest, rest
+        return (self.own, ZERO) if found.rest is ZERO else (inline(found.pulses), inline(found.rest))
+
     def stimulus(self, rates: Mapping[Node, Node]) -> Stimulus | None:
-        if not self.source or not self.model.voltage:
+        if not self.found or not self.model.voltage:
             return None
-        slope = _stimulus_gain(self.model, self.values[self.model.voltage], rates)
+        slope = _stimulus_gain(self.values[self.model.voltage], rates)
         (gain,) = substitute([slope], {_STIMULUS_PLACE: self.own})
+        if gain is ZERO and self.model.named_stimulus:
+            raise UsageError(
+                f"{self.source} cannot be the stimulus of {Path(self.model.path).name}: it adds nothing to the "
+                f"rate of {self.model.voltage}"
+            )
         if gain is ZERO:
             return None
         per_unit = -gain * (self.mv_per_unit / self.ms_per_unit)  # uA/uF per unit of the stimulus variable
-        return Stimulus(self.source, self.pacing.over(self.own, per_unit), self.own * per_unit)
+        pulses, self.rest = self._parts(self.found)
+        switched = decide_at_switch_time([pulses], rates)(pulses)
+        if derivative(switched, TIME) is not ZERO:
+            self.pacing = Signal.of(SLOPED_PACING, 0)
+        return Stimulus(self.found, self.pacing.over(pulses, per_unit), pulses * per_unit)
 
     def placing(self, stimulus: Stimulus | None) -> Rewriter:
         """Puts the stimulus, as a protocol leaves it, in its place."""
-        value = stimulus.value if stimulus else self.own
+        value = stimulus.value + self.rest if stimulus else self.own
         clamp = self.clamps.get(self.source or "")
         return Rewriter({_STIMULUS_PLACE: clamp.over(value) if clamp else value})
 
-    def driven(self, own: Mapping[Node, Node], stimulus: Stimulus | None) -> dict[Node, Node]:
-        """The rates with the stimulus from outside, and with each clamped state following its clamp."""
+    def charged(self, states: Iterable[Node]) -> dict[Node, Node]:
+        """The state that a current into the membrane moves, and its rate for 1 uA/uF. It must be the only one."""
+        slopes = Differentiator(states).gradient(self.values.get(self.model.voltage or "", ZERO))
+        per_current = -self.ms_per_unit / self.mv_per_unit
+        return {y: per_current / slope for y, slope in slopes.items() if len(slopes) == 1}
+
+    def driven(self, own: Mapping[Node, Node], pulses: Node) -> dict[Node, Node]:
+        """The rates with the currents from outside, and with each clamped state following its clamp."""
         rates = dict(own)
-        current = STIMULUS if stimulus else STIMULUS + self.pacing.over(ZERO)
+        for y, per_current in self.charged(own).items():
+            rates[y] -= (STIMULUS + pulses if y.value == self.model.voltage else pulses) * -per_current
         for y in rates:
-            if y.value == self.model.voltage:
-                rates[y] -= current * (self.ms_per_unit / self.mv_per_unit)
             if clamp := self.clamps.get(y.value):
                 rates[y] = select(clamp.active, clamp.slope, rates[y])
         return rates
@@ -202,11 +245,12 @@ def assemble(
         parts.define(name, name in exposed)
     own_rates, inline = parts.own_rates(), parts.inline
     stimulus = parts.stimulus(own_rates)
-    placed, rates = parts.placing(stimulus), parts.driven(own_rates, stimulus)
+    direct = parts.pacing.over(ZERO) if not stimulus and parts.charged(own_rates) else ZERO
+    placed, rates = parts.placing(stimulus), parts.driven(own_rates, direct)
     resets = [(inline(r.test), inline(r.value) * parts.scale(r.variable)) for r in model.resets]
 
     outputs = [*rates.values(), *parts.values.values(), *(part for reset in resets for part in reset)]
-    final = _finished(outputs + ([stimulus.value, stimulus.own] if stimulus else []), placed, rates)
+    final = _finished(outputs + ([stimulus.value, stimulus.own] if stimulus else [direct]), placed, rates)
     return Equations(
         model=model,
         rates={state: final[rate] for state, rate in rates.items()},
@@ -221,5 +265,6 @@ def assemble(
         stimulus=stimulus and replace(stimulus, value=final[stimulus.value], own=final[stimulus.own]),
         signals=(parts.pacing, *parts.clamps.values()),
         holds={y: parts.clamps[y.value].over(y) for y in rates if y.value in parts.clamps},
-        pulses_potential=not stimulus and model.voltage in model.rates,
+        pulses=final[stimulus.value] if stimulus else None if direct is ZERO else final[direct],
+        other_pulses=inline(parts.other_pulses),
     )

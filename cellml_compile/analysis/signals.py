@@ -10,6 +10,8 @@ from cellml_compile.expr.symbols import TIME
 
 PACING = "$pacing"
 """The name of the signal that replaces the model's own stimulus, in uA/uF."""
+SLOPED_PACING = "$sloped_pacing"
+"""That signal where its pieces have slopes. Naming it among the clamped variables asks for it."""
 HELD = symbol("$held_voltage")
 """The potential at which a cell is held, or NaN. See `kernel/hold.py`."""
 

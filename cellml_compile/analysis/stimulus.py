@@ -1,57 +1,137 @@
-"""Finds the variable that holds a model's own stimulus current."""
+"""Finds the variable that holds a model's own stimulus current, and the part of it that a protocol replaces."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-from cellml_compile.expr.walk import symbol_names
+from cellml_compile.analysis.pulses import Pulses, terms
+from cellml_compile.expr.derive import Differentiator, derivative
+from cellml_compile.expr.evaluate import evaluate
+from cellml_compile.expr.node import ZERO, Node, const, symbol
+from cellml_compile.expr.ops import total
+from cellml_compile.expr.walk import dependents, substitute, symbol_names
+from cellml_compile.model.drive import Drive, sounds_like_stimulus
 from cellml_compile.model.graphs import reachable
 from cellml_compile.model.model import Model
 
-_SOUNDS_LIKE = re.compile(r"(?i)^(i_?)?(stim(ulus)?|st|app(l|lied)?|ext|inj|pulse)(_?current)?$")
 _MOST_CANDIDATES = 24
 
 
-def find_stimulus(model: Model) -> str | None:
-    if model.voltage is None or model.named_stimulus is False:
-        return None
-    return declared_stimulus(model) or likely_stimulus(model)
+@dataclass(frozen=True)
+class OwnStimulus:
+    """The variable is `pulses + rest`, both over the model's time, states and constants."""
+
+    variable: str
+    pulses: Node
+    rest: Node
+    """What goes on under a protocol, such as a holding current."""
+    clocks: tuple[str, ...]
+    """The states that time the pulses."""
+    uses: frozenset[str]
+    """All that the pulses follow."""
+    alone: frozenset[str]
+    """What of that has no other effect."""
 
 
-def declared_stimulus(model: Model) -> str | None:
-    """The one that the user names, or else the file."""
-    if model.named_stimulus:
-        return model.named_stimulus
-    alias = model.aliases.get("membrane_stimulus_current")
-    return alias.target if alias and alias.target in model.equations else None
+class Stimuli:
+    """Of a model that has a membrane potential."""
 
+    def __init__(self, model: Model) -> None:
+        assert model.voltage is not None
+        self.model, self.voltage = model, model.voltage
+        drive = Drive(model)
+        self.states = drive.states_of(self.voltage)
+        self.drive = Drive(model, self.states) if set(self.states) & set(drive.clocks) else drive
+        self.pulses = Pulses(model, self.drive)
+        timed = [model.variables[name] for name in self.drive.timed if name in model.variables]
+        given = [x.name for x in timed if (x.millivolts or x.molar) and not sounds_like_stimulus(x.name)]
+        self._prescribed = self.drive.after(given) & self.drive.timed
+        """What follows a concentration or a voltage that is given in time, and so is no stimulus."""
 
-def likely_stimulus(model: Model) -> str | None:
-    """The variable through which time reaches the potential, or failing that one that is named as a stimulus."""
-    if model.voltage is None or model.voltage not in model.rates or model.time is None:
-        return None
-    uses = {name: symbol_names([equation]) for name, equation in model.equations.items()}
-    rates = {name: symbol_names([rate]) for name, rate in model.rates.items()}
-    timed, stateful = {model.time}, set(model.rates)
-    for name, used in uses.items():
-        for group in (timed, stateful):
-            if not group.isdisjoint(used):
-                group.add(name)
-    feeding = reachable(rates[model.voltage], uses)
-    free = [name for name in uses if name in feeding and name not in stateful]
-    named = [name for name in free if _SOUNDS_LIKE.match(name.rpartition(".")[2])]
+    def own(self) -> OwnStimulus | None:
+        if self.model.named_stimulus is False:
+            return None
+        name = self._declared() or next(filter(self._is_current, self._candidates()), None)
+        if name is None:
+            return None
+        drive, whole = self.drive, self.pulses.written_out(symbol(name))
+        pulses, rest = self.pulses.split(whole)
+        if pulses is ZERO and self.model.named_stimulus and self._constant_value(name):
+            pulses, rest = whole, ZERO  # Only the user can say that a constant current is no bias.
+        needs = drive.needs | {y: drive.needs[y] + symbol_names([x]) for y, x in self.model.initial.items()}
+        uses = frozenset(reachable(symbol_names([pulses]), needs))
+        cell = [y for y in self.model.rates if y not in drive.clocks]
+        needed = reachable(cell, needs | {name: symbol_names([rest])})
+        clocks = tuple(y for y in drive.clocks if y in uses)
+        return OwnStimulus(name, pulses, rest, clocks, uses, uses - needed)
 
-    def freed(candidate: str) -> list[str]:
-        """The states that time no longer reaches without this variable."""
-        cut: Mapping[str, list[str]] = {**uses, candidate: []}
-        return [
-            y
-            for y, used in rates.items()
-            if not timed.isdisjoint(used) and model.time not in reachable(used, cut)
-        ]
+    def other_pulses(self, own: OwnStimulus | None) -> Node:
+        """Pulses of current that a protocol does not replace, as they are in no variable or in a second one."""
+        timed = self.drive.timed & self._feeding(own)
+        if self.model.named_stimulus is not None or not timed or timed & self._prescribed:
+            return ZERO
+        rate = self._rate(own.variable if own else None)
+        (rate,) = substitute([rate], {symbol(own.variable): own.rest} if own else {})
+        varying = dependents([rate], [*self.pulses.sources, *map(symbol, self.model.rates)])
+        left = total(part for part in terms(rate, varying) if not self.pulses.follows_state(part))
+        return left if self.pulses.is_pulsed(left) and self._folded(left).op != "const" else ZERO
 
-    reach = {name: freed(name) for name in [name for name in free if name in timed][-_MOST_CANDIDATES:]}
-    gateways = [name for name in reversed(reach) if model.voltage in reach[name]]
-    best = max(gateways, key=lambda name: (len(reach[name]), name in named), default=None)
-    return best or max(reversed(named), key=timed.__contains__, default=None)
+    def _feeding(self, own: OwnStimulus | None) -> set[str]:
+        cut = self.drive.uses | ({own.variable: symbol_names([own.rest])} if own else {})
+        return reachable([name for y in self.states for name in self.drive.rates[y]], cut)
+
+    def _declared(self) -> str | None:
+        """The one that the user names, or else the file."""
+        alias = self.model.aliases.get("membrane_stimulus_current")
+        name = self.model.named_stimulus or (alias and alias.target)
+        return name if name and (name in self.model.equations or name in self.model.rates) else None
+
+    def _candidates(self) -> Iterator[str]:
+        """The likeliest first: that through which time reaches the potential, a timed one, an empty place."""
+        drive, inputs = self.drive, self.drive.inputs(self.states)[::-1]
+        timed = [name for name in inputs if name in drive.timed]
+        named = [name for name in timed if sounds_like_stimulus(name)]
+        timed = [name for name in timed[:_MOST_CANDIDATES] if name in named or self._may_be_current(name)]
+        cell = [y for y in drive.rates if y not in drive.clocks]
+        sources = {self.model.time, *drive.clocks}
+
+        def untimed(cut: str) -> set[str]:
+            """The states that time does not reach, except through this variable."""
+            uses: dict[str, list[str]] = {**drive.uses, cut: []}
+            return {y for y in cell if (sources - {cut}).isdisjoint(reachable(drive.rates[y], uses))}
+
+        reach = {name: untimed(name) for name in timed}
+        gateways = [name for name in timed if reach[name].issuperset(self.states)]
+        yield from sorted(gateways, key=lambda name: (-len(reach[name]), name not in named))
+        pulsed = [name for name in dict.fromkeys(named + timed) if self._is_pulsed(name)]
+        yield from pulsed + named
+        constants = [name for name in inputs if name not in drive.timed and sounds_like_stimulus(name)]
+        yield from (name for name in constants if not self._constant_value(name))
+
+    def _may_be_current(self, name: str) -> bool:
+        is_called_so = name.rpartition(".")[2][:1] in "iIjJ"
+        return name not in self._prescribed and (is_called_so or self._is_pulsed(name))
+
+    def _is_pulsed(self, name: str) -> bool:
+        return self.pulses.is_pulsed(self.pulses.written_out(symbol(name)))
+
+    def _constant_value(self, name: str) -> float:
+        return float(evaluate([symbol(name)], self.pulses.constants(symbol(name)))[0])
+
+    def _rate(self, keeping: str | None) -> Node:
+        """That of the potential."""
+        voltage = self.pulses.written_out(symbol(self.voltage))
+        slopes = Differentiator(map(symbol, self.states)).gradient(voltage)
+        rates = self.model.rates
+        return total(slope * self.pulses.written_out(rates[y.value], keeping) for y, slope in slopes.items())
+
+    def _folded(self, node: Node) -> Node:
+        return substitute([node], {key: const(x) for key, x in self.pulses.constants(node).items()})[0]
+
+    def _is_current(self, name: str) -> bool:
+        """Whether it charges the membrane at a rate of its own, unlike a conductance or a clock's reading."""
+        gain = self._folded(derivative(self._rate(name), symbol(name)))
+        if gain is ZERO or self.pulses.follows_state(gain):
+            return False
+        return gain.op == "const" or sounds_like_stimulus(name)

@@ -37,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--sample", metavar="S", type=positive, help="the time between rows (0.1 ms)")
     arguments.add_experiment(parser)
     add("--protocol", metavar="FILE", type=Path, help="a CSV of time, and stimulus or variables to clamp")
-    add("--interpolate", action="store_true", help="join the protocol's clamped values by lines, not steps")
+    add("--interpolate", action="store_true", help="join the protocol's values by lines, not steps")
     add("--steady", action="store_true", help="first pace until the beats repeat")
     add("--state", metavar="FILE", type=Path, help="start from a saved state")
     add(

@@ -16,7 +16,7 @@ from cellml_compile.model.start import resolve_start
 from cellml_compile.model.states import find_states, with_initial_slopes, written_values
 from cellml_compile.model.structure import Structure, find_structure
 from cellml_compile.model.units import MILLISECOND, MILLIVOLT, STANDARD_UNITS
-from cellml_compile.model.voltage import factor_to, find_voltage
+from cellml_compile.model.voltage import factor_to, find_voltage, with_likely_voltage
 
 _MOLAR = STANDARD_UNITS["mole"] / STANDARD_UNITS["litre"]
 
@@ -58,6 +58,7 @@ def build_model(source: Source, path: str) -> Model:
         ranges=ranges,
         warnings=tuple(dict.fromkeys([*(w for each in sources for w in each.warnings), *flat.warnings])),
     )
+    model = model if voltage else with_likely_voltage(model)
     return replace(model, as_read=model.digest())
 
 

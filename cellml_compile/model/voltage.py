@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import postorder
+from cellml_compile.model.drive import Drive, sounds_like_stimulus
 from cellml_compile.model.flat import FlatModel
+from cellml_compile.model.graphs import reachable
+from cellml_compile.model.model import Model
 from cellml_compile.model.units import MILLIVOLT, Units
 
 _USUAL_NAME = re.compile(r"(v|v_?m|e_?m|v_?mem\w*|voltage|membrane_?(potential|voltage))", re.IGNORECASE)
+_SCALED_NAME = re.compile(r"u|e|phi", re.IGNORECASE)
+"""What else a potential without units is called, as are many other things."""
+_LINEAR = frozenset(("const", "symbol", "add", "sub", "neg", "mul", "div"))
 _MITOCHONDRIAL = re.compile(r"mitochondri|(d|delta|\.)_?psi(_?m)?$", re.IGNORECASE)
 _GATING = frozenset(("exp", "tanh", "cosh", "sinh", "lt", "le"))
 """The functions through which rates depend on a membrane potential, and not on a circuit's voltage."""
@@ -44,6 +51,54 @@ def find_voltage(flat: FlatModel, equations: Mapping[str, Node], rates: Mapping[
     named = [name for name, node in equations.items() if node.op != "const" and _is_named(name)]
     gated = _gated(list(filter(is_voltage, named)), equations, rates)
     return _only([name for name, count in gated.items() if count])
+
+
+def with_likely_voltage(model: Model) -> Model:
+    """For a model in which no variable plainly is the potential: the model with the likeliest, if one stands out.
+
+    That is the one that a stimulus enters. With no stimulus, it must be the only one that gates a state.
+    """
+    drive = Drive(model)
+    in_volts = {name for name, variable in model.variables.items() if variable.millivolts}
+    candidates = [y for y in model.rates if y in in_volts or model.variables[y].dimensionless or _is_named(y)]
+    candidates += _from_charge(model, drive, in_volts)
+    candidates = [name for name in candidates if not _MITOCHONDRIAL.search(name)]
+    gated, ranks = _gated(candidates, model.equations, model.rates), {}
+    for name in candidates:
+        named, volts = _is_named(name), name in in_volts
+        if not (volts or named or _SCALED_NAME.fullmatch(name.rpartition(".")[2]) or gated[name]):
+            continue
+        inputs = drive.inputs(drive.states_of(name))
+        called = [x for x in inputs if sounds_like_stimulus(x) or (named and x.endswith(".I"))]
+        timed = drive.timed.intersection(inputs)
+        if model.named_stimulus:
+            called = [model.named_stimulus] * (model.named_stimulus in inputs)
+        stimulated = (
+            3 if timed.intersection(called) else 2 if called else bool(timed and volts and gated[name])
+        )
+        if (
+            not volts and not model.variables[name].dimensionless
+        ):  # Units that are misdefined, or no potential.
+            fits = stimulated == 3 and named
+        else:
+            fits = stimulated > 0 or gated[name] >= (1 if volts else 2 if named else math.inf)
+        if fits and (called or model.ms_per_time_unit <= 1000):
+            ranks[name] = (stimulated, volts, named and stimulated > 0)
+    best = max(ranks.values(), default=None)
+    return model.with_voltage(_only([name for name, rank in ranks.items() if rank == best]), tentative=True)
+
+
+def _from_charge(model: Model, drive: Drive, in_volts: set[str]) -> list[str]:
+    """The voltages that are sums of multiples of states, and are computed from no other such voltage."""
+    linear, found = set(model.rates), set(model.rates) & in_volts
+    for name, equation in model.equations.items():
+        moving = drive.stateful.intersection(drive.uses[name])
+        if moving and linear >= moving and all(node.op in _LINEAR for node in postorder([equation])):
+            linear.add(name)
+            is_voltage = name in in_volts or (_is_named(name) and model.variables[name].dimensionless)
+            if is_voltage and found.isdisjoint(reachable([name], drive.uses)):
+                found.add(name)
+    return [name for name in model.equations if name in found]
 
 
 def _only(names: list[str]) -> str | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -72,6 +72,14 @@ class Manifest:
     """What the user named, False for none, or None where it was left to be found."""
     pulses_potential: bool = False
     """Whether a protocol's pulses act on the potential itself, as the model has no stimulus."""
+    pulse_parameters: list[str] = field(default_factory=list)
+    """The exposed constants that have no effect but on the pulses of the model's own stimulus."""
+    clocked_pulses: bool = False
+    """Whether states time those pulses, as resets do."""
+    other_pulses: list[str] | None = None
+    """If the model has pulses that a protocol does not replace, the exposed constants in them."""
+    reset_uses: dict[str, list[str]] | None = None
+    """For each state that a reset sets, the variables in the tests and values of its resets."""
 
     @property
     def knows_scale(self) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
+from cellml_compile.runtime.shapes import Shape
 
 
 def _check_pulse(pulse: Pacing | Pulse) -> None:
@@ -58,6 +59,17 @@ class Pulse:
     def __post_init__(self) -> None:
         arrays.number(self.start, "the start of a Pulse")
         _check_pulse(self)
+
+
+@dataclass(frozen=True)
+class ShapedPulse(Pulse):
+    """A pulse that is not square. Its `duration` and `amplitude` are those of its `shape`."""
+
+    shape: Shape | None = None
+
+    @classmethod
+    def of(cls, start: float, shape: Shape) -> ShapedPulse:
+        return cls(start, shape.duration, shape.amplitude, shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +12,12 @@ from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.library import Library
-from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
+from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, ShapedPulse, parts_of
+from cellml_compile.runtime.shapes import Shape
+
+SLOPED = "$sloped_pacing"
+"""The name of the first signal in a library that follows its slopes, and the clamp that asks for such a one."""
 
 
 class Schedule(NamedTuple):
@@ -63,27 +67,53 @@ def _pulse_train(pacings: list[Pacing], start: float, stop: float) -> Schedule:
     return Schedule.of(0.0, times, np.where(on > 0, levels, 0.0))
 
 
+def _shaped_train(pacing: Pacing, shape: Shape, start: float, stop: float) -> Schedule:
+    begins = _starts(pacing, start, stop)
+    arrays.require_memory(8 * len(begins) * len(shape.edges), f"{len(begins)} pulses", "Is the period right?")
+    levels, slopes = (np.tile([*part, 0.0], len(begins)) for part in (shape.levels, shape.slopes))
+    return Schedule.of(0.0, np.add.outer(begins, shape.edges).ravel(), levels, slopes)
+
+
+def _added(schedules: list[Schedule]) -> Schedule:
+    times = np.unique(np.concatenate([each.times[1:] for each in schedules]))
+    levels, slopes = np.zeros((2, len(times)))
+    for each in schedules:
+        inside = np.searchsorted(times, each.times[[1, -1]]) if len(each.times) > 1 else (0, 0)
+        span = slice(*inside)
+        piece = np.searchsorted(each.times, times[span], side="right") - 1
+        levels[span] += each.levels[piece] + each.slopes[piece] * (times[span] - each.times[piece])
+        slopes[span] += each.slopes[piece]
+    return Schedule.of(0.0, times, levels, slopes)
+
+
 class Plan:
     """A protocol, checked against a model."""
 
     def __init__(self, protocol: Protocol | None, library: Library) -> None:
         self._manifest = manifest = library.manifest
         self.pacings: list[Pacing] = []
+        self.shapes: dict[int, Shape] = {}
+        """For the pacings whose pulses are not square, by position."""
         self.clamps: dict[str, Schedule] = {}
         for part in parts_of(protocol):
             if isinstance(part, Clamp):
                 self._add_clamp(part, library)
             elif not manifest.can_be_paced:
-                raise UsageError(
-                    f"{manifest.file} has no stimulus for a protocol to replace\n  No variable is annotated as "
-                    "membrane_stimulus_current or looks like a stimulus. Clamp a current by name instead."
-                )
+                raise UsageError(_cannot_be_paced(manifest))
             elif isinstance(part, Pulse):
+                if isinstance(part, ShapedPulse) and part.shape:
+                    self.shapes[len(self.pacings)] = part.shape
                 self.pacings.append(Pacing(math.inf, part.start, part.duration, part.amplitude))
             else:
                 self.pacings.append(part)
         if self.pacings and manifest.stimulus in self.clamps:
             raise UsageError(f"{manifest.stimulus} is both paced and clamped")
+
+    @property
+    def driven(self) -> list[str]:
+        """The signals that the library must be built with."""
+        slopes = any(any(shape.slopes) for shape in self.shapes.values())
+        return [*self.clamps, *([SLOPED] if slopes and SLOPED not in self._manifest.signals else [])]
 
     def _add_clamp(self, clamp: Clamp, library: Library) -> None:
         name = library.names(clamp.variable)
@@ -97,28 +127,55 @@ class Plan:
         slopes = np.append(np.diff(values) / np.diff(times), 0.0) if clamp.interpolate else None
         self.clamps[name.variable] = Schedule.of(math.nan, times, values, slopes)
 
-    def complete(self, own_pacing: Callable[[], Pacing | None]) -> None:
-        """Take what the pulses leave out from the model's own stimulus."""
-        fields = ("start", "duration", "amplitude")
+    def complete(self, own: Pacing | None, shape: Shape | None) -> None:
+        """Take what the pulses leave out from the model's own stimulus, which may have a shape.
+
+        A pulse has that shape unless it is given another amplitude.
+        """
+        fields, manifest = ("start", "duration", "amplitude"), self._manifest
         missing = [[field for field in fields if getattr(pacing, field) is None] for pacing in self.pacings]
-        own = own_pacing() if any(missing) else None
-        if needed := [
-            field for left_out in missing for field in left_out if own is None and field != "start"
-        ]:
+        needed = dict.fromkeys(field for left_out in missing for field in left_out if field != "start")
+        if needed and own is None:
+            lacks = f"{manifest.stimulus} in {manifest.file} gives no pulse"
             raise UsageError(
-                f"{self._manifest.stimulus} in {self._manifest.file} gives no pulse to take the "
-                f"{' and '.join(dict.fromkeys(needed))} from. Give that in the protocol."
+                f"{lacks if manifest.stimulus else f'{manifest.file} has no stimulus'} to take the "
+                f"{' and '.join(needed)} from. Give that in the protocol, or with "
+                f"{' and '.join(f'--pulse-{field}' for field in needed)}."
             )
         for index, left_out in enumerate(missing):
             taken: dict[str, Any] = {field: getattr(own, field, 0.0) for field in left_out}
-            self.pacings[index] = replace(self.pacings[index], **taken)
+            self.pacings[index] = pacing = replace(self.pacings[index], **taken)
+            if own and shape and pacing.duration and pacing.amplitude == own.amplitude:
+                self.shapes.setdefault(index, shape.stretched(pacing.duration))
 
     def schedules(self, signals: list[str], start: float, stop: float) -> list[Schedule]:
         """One for each of a library's signals, good between two times."""
-        paced = _pulse_train(self.pacings, start, stop) if self.pacings else _FREE
+        paced = self._paced(SLOPED in signals, start, stop) if self.pacings else _FREE
         return [self.clamps.get(name, _FREE) if name[0] != "$" else paced for name in signals]
+
+    def _paced(self, sloped: bool, start: float, stop: float) -> Schedule:
+        square = [pacing for index, pacing in enumerate(self.pacings) if index not in self.shapes]
+        trains = [_pulse_train(square, start, stop)] if square else []
+        for index, shape in self.shapes.items():
+            trains.append(
+                _shaped_train(self.pacings[index], shape if sloped else shape.stairs(), start, stop)
+            )
+        return _added(trains) if self.shapes else trains[0]
 
     def onsets(self, start: float, stop: float) -> Array:
         begins = np.unique(np.concatenate([_starts(pacing, start, stop) for pacing in self.pacings]))
         onsets: Array = begins[(begins >= start) & (begins < stop)]
         return onsets
+
+
+def _cannot_be_paced(manifest: Manifest) -> str:
+    if manifest.voltage is None:
+        cause = "no membrane potential for a pulse to act on"
+        fix = "Name it with voltage_variable or --voltage-variable"
+    else:
+        cause = f"a pulse cannot act on {manifest.voltage} itself"
+        fix = "Name the current with stimulus_variable or --stimulus-variable"
+    return (
+        f"{manifest.file} has no stimulus for a protocol to replace, and {cause}\n"
+        f"  {fix}, or clamp a current by name."
+    )

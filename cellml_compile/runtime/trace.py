@@ -64,7 +64,7 @@ class Trace(Mapping[str, Array]):
 
         It is a copy. `attrs["units"]` gives the units of time and of each column.
         """
-        return exports.frame(self, sorted(self, key=lambda name: name != self._manifest.voltage))
+        return exports.frame(self, sorted(self, key=lambda name: name != self._first))
 
     def plot(self, variables: str | Iterable[str] | None = None, *, ax: Any = None, **style: Any) -> Any:
         """Draw variables against time, a panel each, and return the matplotlib `Figure`.
@@ -72,7 +72,7 @@ class Trace(Mapping[str, Array]):
         The default is the potential, or with none the first few variables. With `ax`, all go into those axes.
         `style` is passed to matplotlib's `plot`.
         """
-        default = [self._manifest.voltage] if self._manifest.voltage else list(self)[:_DEFAULT_PANELS]
+        default = [self._first] if self._first else list(self)[:_DEFAULT_PANELS]
         return exports.plot(self, name_list(variables, "variables") or default, ax, style)
 
     def __getitem__(self, name: str) -> Array:
@@ -93,6 +93,11 @@ class Trace(Mapping[str, Array]):
         """A copy takes the times of the stimuli along, not the library that finds them."""
         return vars(self) | {"stimuli": self.stimuli, "_onsets": None}
 
+    @property
+    def _first(self) -> str | None:
+        """What a table begins with and a picture shows."""
+        return self._manifest.voltage if self._manifest.knows_scale else None
+
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
@@ -104,6 +109,7 @@ class Trace(Mapping[str, Array]):
 def voltage_name(manifest: Manifest) -> str:
     if manifest.voltage is None:
         raise UnknownNameError(
-            f"no membrane potential was found in {manifest.file}. Ask for a variable by name."
+            f"no membrane potential was found in {manifest.file}. Ask for a variable by name, or name the "
+            "potential with voltage_variable or --voltage-variable."
         )
     return manifest.voltage

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from cellml_compile.errors import UnknownNameError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import Names
-from cellml_compile.runtime.protocols import Clamp, Pulse
+from cellml_compile.runtime.protocols import Clamp, Pulse, ShapedPulse
+from cellml_compile.runtime.shapes import Shape
 from cellml_compile.studies.sheets import Heading, Sheet, read_sheet
 
 _MS = {
@@ -30,7 +32,7 @@ _CURRENT = dict.fromkeys(("uA/uF", "pA/pF", "A/F"), 1.0)
 
 
 def read_protocol(path: Path, manifest: Manifest, interpolate: bool = False) -> list[Clamp | Pulse]:
-    """Each value holds from its row's time on. An empty cell leaves its column out of that row."""
+    """Each value holds from its row's time on, or lines join them. An empty cell is left out of its column."""
     sheet, names = read_sheet(path), Names(manifest)
     sheet = replace(sheet, headings=[in_own_case(heading, manifest) for heading in sheet.headings])
     variables = [_variable(sheet, heading, manifest, names) for heading in sheet.headings]
@@ -55,7 +57,8 @@ def read_protocol(path: Path, manifest: Manifest, interpolate: bool = False) -> 
         if not len(rows := np.flatnonzero(~np.isnan(values))):
             raise sheet.fault(sheet.header_line, f"the column {heading.name!r} is empty")
         if variable == "stimulus":
-            protocol += _pulses(sheet, sheet.lines[rows[-1]], times[rows], values[rows])
+            _check_stimulus(sheet, sheet.lines[rows[-1]], values[rows])
+            protocol += (_joined_pulses if interpolate else _pulses)(times[rows], values[rows])
         elif variable != "time":
             name = variable if variable == manifest.voltage else heading.name
             protocol.append(Clamp(name, times[rows], values[rows], interpolate=interpolate))
@@ -119,12 +122,22 @@ def _check_times(sheet: Sheet, times: Array) -> None:
         )
 
 
-def _pulses(sheet: Sheet, last_line: int, times: Array, values: Array) -> list[Pulse]:
-    """A pulse for each stretch at one value other than zero."""
+def _check_stimulus(sheet: Sheet, last_line: int, values: Array) -> None:
     if values[-1] != 0:
         raise sheet.fault(last_line, "the stimulus never ends. Add a row at which it returns to 0.")
     if not values.any():
         raise sheet.fault(sheet.header_line, "the stimulus is 0 in every row")
+
+
+def _joined_pulses(times: Array, values: Array) -> list[Pulse]:
+    """A pulse from each zero to the next, along straight lines."""
+    ends = np.union1d(0, np.flatnonzero(values == 0)).tolist()
+    spans = [slice(first, last + 1) for first, last in pairwise(ends) if values[first:last].any()]
+    return [ShapedPulse.of(float(times[span][0]), Shape.through(times[span], values[span])) for span in spans]
+
+
+def _pulses(times: Array, values: Array) -> list[Pulse]:
+    """A pulse for each stretch at one value other than zero."""
     changes = np.append(True, np.diff(values) != 0)
     edges, heights = times[changes].tolist(), values[changes].tolist()
     return [

@@ -28,6 +28,28 @@ def test_from_units_and_equations(tmp_path, name, variables, equations, expected
     assert load(tmp_path, model(component(name, f"t {variables}", *equations))).voltage == expected
 
 
+PULSE = "i_stim = -1 if 1 < t < 2 else 0"
+GATES = [gate("n", "a"), gate("m", "b")]
+
+
+@pytest.mark.parametrize(
+    ("variables", "equations", "expected"),
+    [
+        ("a=0:mV b=0:mV n=0 m=0 i_stim", ["d(a) = b - n", "d(b) = a - m - i_stim", PULSE, *GATES], "c.b"),
+        ("q=0 Vm:mV i_stim", ["d(q) = -q - i_stim", "Vm = q / 2", PULSE], "c.Vm"),
+        ("q=0 a:volt drop:volt n=0", ["d(q) = -n", "a = q / 2", "drop = a - 1", gate("n", "drop")], "c.a"),
+        ("u=0 w=0 i_stim", ["d(u) = u**3 - w - i_stim", "d(w) = u", PULSE], "c.u"),
+        ("V=0 n=0 m=0", ["d(V) = n + m", gate("n", "V"), gate("m", "V")], "c.V"),
+        ("Ca=1:mM E:mV n=0", ["d(Ca) = -n", "E = ln(Ca)", gate("n", "E")], None),
+        ("x=0 i_stim", ["d(x) = -i_stim", PULSE], None),
+        ("Ca=1:mM n=0 i_stim", ["d(Ca) = -i_stim", PULSE, gate("n", "Ca")], None),
+    ],
+)
+def test_a_second_guess_sets_no_scale(tmp_path, variables, equations, expected):
+    loaded = load(tmp_path, model(component("c", f"t {variables}", *equations)))
+    assert (loaded.voltage, loaded.knows_scale) == (expected, False)
+
+
 def test_annotation_on_a_connected_variable(tmp_path):
     annotation = (
         '<RDF xmlns="http://www.w3.org/1999/02/22-rdf-syntax-ns#"'

@@ -1,0 +1,71 @@
+"""Warns where a protocol's pulses do not quite take the place of the model's own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from itertools import islice
+
+import numpy as np
+
+from cellml_compile.errors import AccuracyWarning, warn
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.engine import Engine
+from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
+
+_FIELDS = ("period", "start", "duration", "amplitude")
+_COUNTED = 100
+
+
+def warn_of_other_pulses(engine: Engine) -> None:
+    """A user who sets one of their constants knows of them."""
+    manifest = engine.library.manifest
+    if manifest.other_pulses is not None and engine.storage.parameters.keys().isdisjoint(
+        manifest.other_pulses
+    ):
+        replaced = f"not in {manifest.stimulus}" if manifest.stimulus else "in no variable of their own"
+        warn(
+            f"{manifest.file} has stimulus pulses that are {replaced}, so they are not switched off\n"
+            "  Set their amplitude to 0. To keep them, give stimulus_variable or --stimulus-variable.",
+            AccuracyWarning,
+        )
+
+
+def warn_of_dropped(engine: Engine, names: Iterable[str]) -> None:
+    """Of constants that were just set, those that shape the model's own pulses in a way that the run ignores."""
+    manifest = engine.library.manifest
+    for name in names if engine.plan.pacings else ():
+        if name in manifest.pulse_parameters and _is_dropped(engine, name):
+            warn(
+                f"{name} is set, but has no effect: it shapes the pulses of {manifest.stimulus}, the model's own "
+                "stimulus, which this run replaces\n  Give the value to the pulses that replace it. To keep the "
+                "model's own, use stimulus_variable=False or --stimulus-variable none.",
+                AccuracyWarning,
+            )
+
+
+def _count(engine: Engine, parameters: Array) -> int:
+    return len(list(islice(own_pulses(engine.library, parameters, 0.0, math.inf), _COUNTED)))
+
+
+def _is_dropped(engine: Engine, name: str) -> bool:
+    library, given = engine.library, engine.parameters()
+    column, default = list(library.defaults).index(name), library.defaults[name]
+    if np.ptp(engine.storage.parameters[name]):
+        return True
+    if (value := given[0, column]) == default:
+        return False
+    if (own := own_pacing(library, given)) is None:
+        return _count(engine, given) > 0  # To silence the model's own stimulus is no conflict.
+    moved, unset = given.copy(), given.copy()
+    moved[0, column], unset[0, column] = 1.001 * value or default, default
+    other = own_pacing(library, moved)
+    if shaped := [field for field in _FIELDS if getattr(own, field) != getattr(other, field, None)]:
+        return not any(
+            math.isclose(getattr(pacing, field), getattr(own, field), rel_tol=1e-9)
+            for pacing in engine.plan.pacings
+            for field in shaped
+        )
+    count = _count(engine, given)  # It may be when the pulses end.
+    endless = any(pacing.beats is None and pacing.period < math.inf for pacing in engine.plan.pacings)
+    return endless and count < _count(engine, unset)
