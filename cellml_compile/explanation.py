@@ -15,6 +15,7 @@ from cellml_compile.expr.walk import postorder
 from cellml_compile.methods import reformulation
 from cellml_compile.methods.problem import ChainStep
 from cellml_compile.methods.registry import Method, find_method
+from cellml_compile.methods.step import solved_schemes
 from cellml_compile.settings import Settings
 
 
@@ -47,7 +48,7 @@ def explain(system: System, settings: Settings) -> dict[str, Any]:
     start = equations.starting_point()
     constants = [name for name in model.equations if name in equations.constants]
     values = evaluate((equations.values[name] for name in constants), start)
-    kernel = driver.derive(system, settings, Dump())
+    kernel, solved = driver.derive(system, settings, Dump()), solved_schemes(system, method)
     return {
         "model": model.name,
         "method": method.name,
@@ -76,7 +77,9 @@ def explain(system: System, settings: Settings) -> dict[str, Any]:
             {
                 "states": [y.value for y in block.states],
                 "reason": block.reason,
-                "advanced_by": method.base.name,
+                "advanced_by": method.solver.name
+                if method.solver and block.scheme in solved
+                else method.base.name,
             }
             for block in system.blocks
         ],

@@ -9,6 +9,7 @@ import pytest
 import cellml_compile as cc
 from cellml_compile import compiler, package, searches
 from cellml_compile.cli.main import main
+from cellml_compile.model.charge import with_voltage_as_state
 from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.settings import read_settings
 from tests.building import loaded
@@ -68,6 +69,14 @@ def test_the_command_line(tmp_path, capsys):
 def test_the_stimulus_points_to_the_potential():
     model = read_settings("m", stimulus_variable="other").cast(loaded(TWO))
     assert (model.voltage, model.knows_scale) == ("c.b", False)
+
+
+def test_a_potential_takes_the_place_of_its_charge():
+    text = ode_model({"q": (1, "-q"), "n": (0, "exp(u / 9)")}, {"u": "q / C + 3", "C": 2}, units={"u": "mV"})
+    stepper = cc.compile(with_voltage_as_state(loaded(text)))
+    trace = stepper.simulate(1, record=["q"], parameters={"C": 4})
+    assert stepper.state_names == ["c.u", "c.n"]
+    assert (trace["q"][-1], trace.voltage[-1]) == pytest.approx((np.exp(-1), np.exp(-1) / 4 + 3), rel=1e-5)
 
 
 def test_no_potential():

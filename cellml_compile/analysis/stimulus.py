@@ -84,8 +84,10 @@ class Stimuli:
     def _declared(self) -> str | None:
         """The one that the user names, or else the file."""
         alias = self.model.aliases.get("membrane_stimulus_current")
-        name = self.model.named_stimulus or (alias and alias.target)
-        return name if name and (name in self.model.equations or name in self.model.rates) else None
+        if self.model.named_stimulus or alias is None or alias.target not in self.model.equations:
+            return self.model.named_stimulus or None
+        # The file's may belong to another potential than the one that the user names.
+        return None if self.model.named_voltage and alias.target not in self._feeding(None) else alias.target
 
     def _candidates(self) -> Iterator[str]:
         """The likeliest first: that through which time reaches the potential, a timed one, an empty place."""

@@ -12,7 +12,7 @@ from urllib.parse import unquote
 
 from lxml import etree
 
-from cellml_compile.cellml import limits
+from cellml_compile.cellml import limits, sedml
 from cellml_compile.cellml.encoding import decode
 from cellml_compile.cellml.xmltree import Element, parse
 from cellml_compile.errors import CellMLError, Place
@@ -20,7 +20,9 @@ from cellml_compile.errors import CellMLError, Place
 _HREF = "{http://www.w3.org/1999/xlink}href"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, NotImplementedError, OverflowError)
 _CELLML_ROOT = re.compile(rb"<(?:[\w.-]+:)?model\s[^<>]*www\.cellml\.org/cellml/")
-_CHANGES = (b"changeAttribute", b"computeChange", b"changeXML", b"addXML", b"removeXML")
+_SEDML_ROOT = re.compile(rb"<(?:[\w.-]+:)?sedML[\s>]")
+_SEDML_FORMAT = re.compile(r"\bsed-?ml")
+_HEAD_BYTES = 100_000
 _UNPACK = "Unpack the archive (it is a zip file), and name the CellML file that you want."
 
 
@@ -82,14 +84,17 @@ class Archive:
         """The master CellML file, or else the one that SED-ML runs, or else the one that nothing imports."""
         formats, masters = self._manifest()
         models = [m for m in self._members if "cellml" in formats.get(m, "") or self._is_unlisted_model(m)]
-        scripts = [m for m in self._members if "sed" in formats.get(m, "") or m.lower().endswith(".sedml")]
-        if not models:
+        # A file with an odd name may be a spare copy, so it counts only where the archive points to it.
+        odd = [m for m in sorted(self._members.keys() - models) if self._begins(m, _CELLML_ROOT)]
+        scripts = self._scripts(formats, by_content=len(models) + len(odd) > 1)
+        if not models and not odd:
             sbml = any("sbml" in kind for kind in formats.values())
             raise self._fault("the archive holds no CellML file" + (": its model is in SBML" if sbml else ""))
-        chosen = [member for member in masters if member in models]
+        chosen = [member for member in masters if member in models + odd]
         if not chosen:
             scripts = [member for member in masters if member in scripts] or scripts
-            chosen = [member for script in scripts for member in self._run_by(script) if member in models]
+            chosen = [m for script in scripts for m in self._run_by(script) if m in models + odd]
+        models = models or odd
         if not chosen and len(models) > 1:
             imported = {other for member in models for other in self._imported_by(member)}
             chosen = [member for member in models if member not in imported]
@@ -101,10 +106,41 @@ class Archive:
             )
         return chosen[0]
 
-    def changes(self) -> list[str]:
-        """The SED-ML files that would alter the model before they run it."""
-        scripts = [m for m in self._members if m.lower().endswith(".sedml")]
-        return [script for script in scripts if any(tag in self.read(script) for tag in _CHANGES)]
+    def changes(self) -> dict[str, list[str]]:
+        """The SED-ML files that would alter the model, and how."""
+        found = {}
+        for script in self._scripts(self._manifest()[0], by_content=True):
+            try:
+                found[script] = sedml.changes_in(self._all_elements(script))
+            except CellMLError:
+                text = self.read(script).replace(b"\0", b"")
+                found[script] = [tag for tag in sedml.CHANGES if tag.encode() in text]
+        return {script: changes for script, changes in found.items() if changes}
+
+    def _scripts(self, formats: dict[str, str], by_content: bool) -> list[str]:
+        return [
+            member
+            for member in self._members
+            if _SEDML_FORMAT.search(formats.get(member, ""))
+            or member.lower().endswith(".sedml")
+            or (by_content and self._begins(member, _SEDML_ROOT))
+        ]
+
+    def _begins(self, member: str, root: re.Pattern[bytes]) -> bool:
+        """Whether a member is XML with such a root. One that cannot be read is data, and of no concern."""
+        info = self._members[member]
+        if info.flag_bits & 1 or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            return False
+        try:
+            with self._zip.open(info) as file:
+                head = file.read(256)
+                if not head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n").startswith(b"<"):
+                    return False
+                head = (head + file.read(_HEAD_BYTES)).replace(b"\0", b"")
+        except _DAMAGE:
+            return False
+        first = re.search(rb"<[A-Za-z_]", re.sub(rb"(?s)<!--.*?(?:-->|$)", b"", head))
+        return bool(first and root.match(first.string, first.start()))
 
     def _manifest(self) -> tuple[dict[str, str], list[str]]:
         """The last part of each listed member's format, and the members marked as master."""
@@ -123,13 +159,13 @@ class Archive:
             if member is not None:
                 formats[member] = kind
                 masters += [member] * is_master
-            elif is_master and ("cellml" in kind or "sed" in kind):
+            elif is_master and ("cellml" in kind or _SEDML_FORMAT.search(kind)):
                 raise self._fault(f"the manifest's master file, {location[:200]}, is not in the archive")
         return formats, masters
 
     def _is_unlisted_model(self, member: str) -> bool:
         if member.lower().endswith(".xml") and self._members[member].file_size <= limits.MAX_BYTES:
-            return bool(_CELLML_ROOT.search(self.read(member)[:100_000].replace(b"\0", b"")))
+            return bool(_CELLML_ROOT.search(self.read(member)[:_HEAD_BYTES].replace(b"\0", b"")))
         return member.lower().endswith(".cellml")
 
     def _run_by(self, script: str) -> list[str]:
@@ -151,9 +187,11 @@ class Archive:
         return [self.find(entry.get(_HREF, "").strip(), member) for entry in self._elements(member, "import")]
 
     def _elements(self, member: str, local_name: str) -> list[Element]:
+        return [each for each in self._all_elements(member) if etree.QName(each).localname == local_name]
+
+    def _all_elements(self, member: str) -> list[Element]:
         name = f"{self.name}/{member}"
-        tree = parse(decode(self.read(member), name)[0], name)
-        return [element for element in tree.lines if etree.QName(element).localname == local_name]
+        return list(parse(decode(self.read(member), name)[0], name).lines)
 
     def _fault(self, message: str, hint: str = "") -> CellMLError:
         return CellMLError.at(Place(self.name), message, hint)

@@ -37,6 +37,10 @@ class Library:
             self._by_href[key] = self.documents[source.key]
         return self._by_href[key]
 
+    def importers(self, document: Document) -> list[Document]:
+        """The files that have been found to import one."""
+        return list(dict.fromkeys(key[0] for key, found in self._by_href.items() if found is document))
+
 
 @dataclass(eq=False)
 class Instance:

@@ -15,7 +15,7 @@ from cellml_compile.cellml.archive import Archive
 from cellml_compile.cellml.encoding import decode
 from cellml_compile.cellml.files import ZIP_SIGNATURES, near_files, read_file
 from cellml_compile.cellml.xmltree import Element, parse
-from cellml_compile.errors import CellMLError, Diagnostic, Place, did_you_mean
+from cellml_compile.errors import CellMLError, Diagnostic, Place, did_you_mean, printable
 from cellml_compile.resources import bundled_models
 
 NAMESPACES = {version: f"http://www.cellml.org/cellml/{version}#" for version in ("1.0", "1.1", "2.0")}
@@ -121,11 +121,12 @@ def _open_archive(data: bytes, origin: _Origin) -> Source:
     warnings = tuple(
         Diagnostic(
             Place(f"{path}/{script}"),
-            "the changes that this SED-ML file makes to the model are not applied",
+            "the changes that this SED-ML file makes to the model are not applied: "
+            + printable(", ".join(changes[:10]) + f" and {len(changes) - 10} more" * (len(changes) > 10)),
             "The model is used as its CellML file gives it. Change a parameter with --set.",
             "warning",
         )
-        for script in archive.changes()
+        for script, changes in archive.changes().items()
     )
     return _open_member(origin, archive, member, warnings)
 

@@ -112,7 +112,13 @@ def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
     _tell_constants(stepper, trace, experiment["parameters"])
     if not (args.duration or experiment["protocol"]):
         _tell_late_stimulus(stepper, trace, experiment["parameters"])
-    if beats := beat_table(stepper, trace, experiment):
+    beats = beat_table(stepper, trace, experiment)
+    if manifest.tentative and (beats or args.pace):
+        tell(
+            f"note: {manifest.voltage} is taken for the membrane potential, and the file's units are kept\n"
+            "  Name the potential with --voltage-variable to work in ms and mV."
+        )
+    if beats:
         csv_is_printed = not (args.output or args.plot) or (args.output and not args.output.is_file())
         print(beats, file=sys.stderr if csv_is_printed else sys.stdout, flush=True)
     for output in filter(None, (args.output, args.plot, args.save_state)):

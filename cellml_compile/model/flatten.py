@@ -25,7 +25,7 @@ def flatten(library: Library) -> FlatModel:
 class _Flattener:
     def __init__(self, library: Library) -> None:
         self.library = library
-        self.table = UnitsTable(library)
+        self.table = UnitsTable(library, lenient=True)
         self.names = connections.Names()
         instances, links = expand(library)
         self.members = connections.declare(instances, self.table, self.names)
@@ -50,7 +50,7 @@ class _Flattener:
                 derivatives |= {lower.name: higher.name for lower, higher in pairwise(chain)}
         aliases = self.aliases()
         read = [warning for document in self.library.documents.values() for warning in document.warnings]
-        warnings = [*read, *self.table.undefined.values(), *self.warnings]
+        warnings = [*read, *self.table.undefined.values(), *self.table.borrowed, *self.warnings]
         time = self.time.name if self.time else None
         return FlatModel(quantities, equations, time, derivatives, resets, aliases, warnings, self.ranges())
 

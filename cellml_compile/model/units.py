@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from cellml_compile.cellml import numbers
 from cellml_compile.cellml.document import Component, Document, Imported, UnitsDefinition, UnitTerm
@@ -140,11 +142,14 @@ class UnitsTable:
     """The meaning of each name of units, in the files of a library.
 
     A name that nothing defines stands for a base unit of its own, so it converts to nothing else. It is
-    listed in `undefined`.
+    listed in `undefined`. With `lenient`, a file that lacks a name may take it from the files around it, as older
+    tools allow, and that is listed in `borrowed`.
     """
 
-    def __init__(self, library: Library) -> None:
-        self._library = library
+    def __init__(self, library: Library, lenient: bool = False) -> None:
+        self._library, self._lenient = library, lenient
+        self._lent: dict[tuple[Document, str], Units | None] = {}
+        self.borrowed: list[Diagnostic] = []
         self._known: dict[int, Units] = {}
         self._open: dict[int, str] = {}
         self.undefined: dict[str, Diagnostic] = {}
@@ -157,7 +162,11 @@ class UnitsTable:
         elif name in document.units:
             entry, component = document.units[name], None
         else:
-            return STANDARD_UNITS.get(name) or self._unknown(name, document, place)
+            return (
+                STANDARD_UNITS.get(name)
+                or self._borrow(name, document, place)
+                or self._unknown(name, document, place)
+            )
         if id(entry) not in self._known:
             self._enter(name, entry)
             try:
@@ -173,6 +182,36 @@ class UnitsTable:
         if len(self._open) >= MAX_UNITS_DEPTH:
             raise CellMLError.at(entry.place, f"units are defined more than {MAX_UNITS_DEPTH} deep")
         self._open[id(entry)] = name
+
+    def _borrow(self, name: str, document: Document, place: Place) -> Units | None:
+        """The meaning in the nearest importers that have one, or else in any other file, if they all agree."""
+        if not self._lenient or (document, name) in self._lent:
+            return self._lent.get((document, name))
+        self._lent[document, name] = None
+        for files in self._around(document):
+            scopes: list[tuple[Document, Component | None]] = [(f, None) for f in files if name in f.units]
+            parts = [
+                (f, part) for f in files for part in f.components.values() if isinstance(part, Component)
+            ]
+            scopes = scopes or [(file, part) for file, part in parts if name in part.units]
+            meanings = []
+            with suppress(CellMLError):
+                meanings = [self.resolve(name, *scope, place) for scope in scopes]
+            if meanings and all(each.conversion_to(meanings[0]) == Conversion() for each in meanings):
+                message = f"the units {name} are not defined in this file"
+                hint = f"Those of {Path(scopes[0][0].source.name).name} are used. Import them, to be sure."
+                self.borrowed.append(Diagnostic(place, message, hint, "warning"))
+                self._lent[document, name] = meanings[0]
+            if scopes:
+                break
+        return self._lent[document, name]
+
+    def _around(self, document: Document) -> Iterator[list[Document]]:
+        seen, files = {document}, [document]
+        while files := [up for file in files for up in self._library.importers(file) if up not in seen]:
+            seen.update(files := list(dict.fromkeys(files)))
+            yield files
+        yield [file for file in self._library.documents.values() if file not in seen]
 
     def _unknown(self, name: str, document: Document, place: Place) -> Units:
         if name not in self.undefined:

@@ -16,8 +16,8 @@ from cellml_compile.runtime.engine import Engine, Pace
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.overruled import warn_of_dropped, warn_of_other_pulses
-from cellml_compile.runtime.own_stimulus import own_train
-from cellml_compile.runtime.protocols import Protocol
+from cellml_compile.runtime.own_stimulus import own_pacing
+from cellml_compile.runtime.protocols import Pacing, Protocol
 from cellml_compile.runtime.schedules import Plan
 from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.runtime.variants import Variants
@@ -79,7 +79,7 @@ def launch(
     if values:
         engine.use(library, values)
     if plan.pacings:
-        _complete(engine)
+        plan.complete(lambda: _shared_pacing(engine))
         warn_of_other_pulses(engine)
         warn_of_dropped(engine, values)
     if state is None or isinstance(state, Mapping):
@@ -92,18 +92,15 @@ def launch(
     return engine
 
 
-def _complete(engine: Engine) -> None:
-    """Fill in the protocol from the model's own stimulus, which every cell must then agree on."""
-    library, given = engine.library, engine.storage.parameters
-    left_out = any(None in (each.start, each.duration, each.amplitude) for each in engine.plan.pacings)
-    differing = [n for n in library.manifest.stimulus_parameters if n in given and np.ptp(given[n])]
-    if left_out and differing:
-        raise UsageError(
-            f"{differing[0]} differs between cells and shapes the model's own stimulus, so the protocol must "
-            "give its start, duration and amplitude"
-        )
-    if left_out or not (differing or library.manifest.clocked_pulses):
-        engine.plan.complete(*own_train(library, engine.parameters()))
+def _shared_pacing(engine: Engine) -> Pacing | None:
+    """The model's own stimulus, which every cell must agree on."""
+    for name in engine.library.manifest.stimulus_parameters:
+        if name in engine.storage.parameters and np.ptp(engine.storage.parameters[name]):
+            raise UsageError(
+                f"{name} differs between cells and shapes the model's own stimulus, so the protocol must give "
+                "its start, duration and amplitude"
+            )
+    return own_pacing(engine.library, engine.parameters())
 
 
 def _set_initial(engine: Engine) -> None:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
 
 from cellml_compile.errors import AccuracyWarning, warn
-from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.engine import Engine
+from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
 
 _FIELDS = ("period", "start", "duration", "amplitude")
@@ -44,8 +45,10 @@ def warn_of_dropped(engine: Engine, names: Iterable[str]) -> None:
             )
 
 
-def _count(engine: Engine, parameters: Array) -> int:
-    return len(list(islice(own_pulses(engine.library, parameters, 0.0, math.inf), _COUNTED)))
+@lru_cache(maxsize=32)
+def _count(library: Library, *row: float) -> int:
+    """How many pulses the model's own stimulus gives with these parameters."""
+    return len(list(islice(own_pulses(library, np.array([row]), 0.0, math.inf), _COUNTED)))
 
 
 def _is_dropped(engine: Engine, name: str) -> bool:
@@ -56,7 +59,7 @@ def _is_dropped(engine: Engine, name: str) -> bool:
     if (value := given[0, column]) == default:
         return False
     if (own := own_pacing(library, given)) is None:
-        return _count(engine, given) > 0  # To silence the model's own stimulus is no conflict.
+        return _count(library, *given[0]) > 0  # To silence the model's own stimulus is no conflict.
     moved, unset = given.copy(), given.copy()
     moved[0, column], unset[0, column] = 1.001 * value or default, default
     other = own_pacing(library, moved)
@@ -66,6 +69,6 @@ def _is_dropped(engine: Engine, name: str) -> bool:
             for pacing in engine.plan.pacings
             for field in shaped
         )
-    count = _count(engine, given)  # It may be when the pulses end.
+    count = _count(library, *given[0])  # It may be when the pulses end.
     endless = any(pacing.beats is None and pacing.period < math.inf for pacing in engine.plan.pacings)
-    return endless and count < _count(engine, unset)
+    return endless and count < _count(library, *unset[0])

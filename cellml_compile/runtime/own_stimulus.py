@@ -15,7 +15,7 @@ from cellml_compile.runtime.clocked_stimulus import clocked_pacing
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.protocols import Pacing, Pulse
 from cellml_compile.runtime.schedules import SLOPED
-from cellml_compile.runtime.shapes import Shape
+from cellml_compile.runtime.shapes import Shape, ShapedAmplitude
 
 _MOST_IDLE_SWITCHES = 2000
 _ROUNDING = 1e-13
@@ -130,26 +130,22 @@ def own_pulses(library: Library, parameters: Array, start: float, stop: float) -
         yield from map(_pulse, _runs(library, parameters, start, stop))
 
 
-def own_train(library: Library, parameters: Array) -> tuple[Pacing | None, Shape | None]:
-    """The model's own stimulus from its first two pulses, and their shape unless they are square."""
-    return _own_train(library, parameters.tobytes()) if library.manifest.stimulus else (None, None)
+def own_pacing(library: Library, parameters: Array) -> Pacing | None:
+    """The model's own stimulus, from its first two pulses."""
+    return _own_pacing(library, parameters.astype(float).tobytes()) if library.manifest.stimulus else None
 
 
 @lru_cache(maxsize=32)
-def _own_train(library: Library, row: bytes) -> tuple[Pacing | None, Shape | None]:
+def _own_pacing(library: Library, row: bytes) -> Pacing | None:
     parameters = np.frombuffer(row)[None].copy()
     if library.manifest.clocked_pulses:
-        return clocked_pacing(library, parameters), None
+        return clocked_pacing(library, parameters)
     runs = list(islice(_runs(library, parameters, 0.0, math.inf), 2))
     if not runs or (first := _pulse(runs[0])).duration is None:
-        return None, None
+        return None
     period = float(f"{runs[1][0].first - first.start:.11g}") if runs[1:] else math.inf
     cuts, levels = [*(piece.first for piece in runs[0]), runs[0][-1].last], [piece.value for piece in runs[0]]
     shape = Shape.of(np.array(cuts), np.array(levels), np.zeros(len(levels))) if np.ptp(levels) else None
     if SLOPED in library.manifest.signals:
         shape = Shape.fitted(_curve(library, parameters), cuts)
-    return Pacing(period, first.start, first.duration, shape.amplitude if shape else first.amplitude), shape
-
-
-def own_pacing(library: Library, parameters: Array) -> Pacing | None:
-    return own_train(library, parameters)[0]
+    return Pacing(period, first.start, first.duration, ShapedAmplitude(shape) if shape else first.amplitude)

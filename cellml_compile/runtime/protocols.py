@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
-from cellml_compile.runtime.shapes import Shape
+from cellml_compile.runtime.shapes import shape_of
 
 
 def _check_pulse(pulse: Pacing | Pulse) -> None:
@@ -21,7 +21,7 @@ def _check_pulse(pulse: Pacing | Pulse) -> None:
         ("duration", arrays.positive),
         ("amplitude", arrays.number),
     ):
-        if (value := getattr(pulse, field)) is not None:
+        if (value := getattr(pulse, field)) is not None and shape_of(value) is None:
             object.__setattr__(pulse, field, read(value, f"the {field} of a {type(pulse).__name__}"))
 
 
@@ -29,7 +29,8 @@ def _check_pulse(pulse: Pacing | Pulse) -> None:
 class Pacing:
     """A pulse every `period`, in place of the model's own stimulus, which supplies whatever is None.
 
-    `amplitude` is in uA/uF, negative to depolarise. `beats` limits the number of pulses.
+    `amplitude` is in uA/uF, negative to depolarise. `beats` limits the number of pulses. A pulse
+    is square, unless its amplitude is taken from a model's own pulse that has another shape.
     """
 
     period: float
@@ -59,17 +60,6 @@ class Pulse:
     def __post_init__(self) -> None:
         arrays.number(self.start, "the start of a Pulse")
         _check_pulse(self)
-
-
-@dataclass(frozen=True)
-class ShapedPulse(Pulse):
-    """A pulse that is not square. Its `duration` and `amplitude` are those of its `shape`."""
-
-    shape: Shape | None = None
-
-    @classmethod
-    def of(cls, start: float, shape: Shape) -> ShapedPulse:
-        return cls(start, shape.duration, shape.amplitude, shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, ShapedPulse, parts_of
-from cellml_compile.runtime.shapes import Shape
+from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
+from cellml_compile.runtime.shapes import Shape, shape_of
 
 SLOPED = "$sloped_pacing"
 """The name of the first signal in a library that follows its slopes, and the clamp that asks for such a one."""
@@ -68,7 +69,7 @@ def _pulse_train(pacings: list[Pacing], start: float, stop: float) -> Schedule:
 
 
 def _shaped_train(pacing: Pacing, shape: Shape, start: float, stop: float) -> Schedule:
-    begins = _starts(pacing, start, stop)
+    begins, shape = _starts(pacing, start, stop), shape.stretched(pacing.duration or shape.duration)
     arrays.require_memory(8 * len(begins) * len(shape.edges), f"{len(begins)} pulses", "Is the period right?")
     levels, slopes = (np.tile([*part, 0.0], len(begins)) for part in (shape.levels, shape.slopes))
     return Schedule.of(0.0, np.add.outer(begins, shape.edges).ravel(), levels, slopes)
@@ -92,8 +93,6 @@ class Plan:
     def __init__(self, protocol: Protocol | None, library: Library) -> None:
         self._manifest = manifest = library.manifest
         self.pacings: list[Pacing] = []
-        self.shapes: dict[int, Shape] = {}
-        """For the pacings whose pulses are not square, by position."""
         self.clamps: dict[str, Schedule] = {}
         for part in parts_of(protocol):
             if isinstance(part, Clamp):
@@ -101,8 +100,6 @@ class Plan:
             elif not manifest.can_be_paced:
                 raise UsageError(_cannot_be_paced(manifest))
             elif isinstance(part, Pulse):
-                if isinstance(part, ShapedPulse) and part.shape:
-                    self.shapes[len(self.pacings)] = part.shape
                 self.pacings.append(Pacing(math.inf, part.start, part.duration, part.amplitude))
             else:
                 self.pacings.append(part)
@@ -112,7 +109,8 @@ class Plan:
     @property
     def driven(self) -> list[str]:
         """The signals that the library must be built with."""
-        slopes = any(any(shape.slopes) for shape in self.shapes.values())
+        shapes = filter(None, [shape_of(pacing.amplitude) for pacing in self.pacings])
+        slopes = any(any(shape.slopes) for shape in shapes)
         return [*self.clamps, *([SLOPED] if slopes and SLOPED not in self._manifest.signals else [])]
 
     def _add_clamp(self, clamp: Clamp, library: Library) -> None:
@@ -127,13 +125,11 @@ class Plan:
         slopes = np.append(np.diff(values) / np.diff(times), 0.0) if clamp.interpolate else None
         self.clamps[name.variable] = Schedule.of(math.nan, times, values, slopes)
 
-    def complete(self, own: Pacing | None, shape: Shape | None) -> None:
-        """Take what the pulses leave out from the model's own stimulus, which may have a shape.
-
-        A pulse has that shape unless it is given another amplitude.
-        """
+    def complete(self, own_pacing: Callable[[], Pacing | None]) -> None:
+        """Take what the pulses leave out from the model's own stimulus."""
         fields, manifest = ("start", "duration", "amplitude"), self._manifest
         missing = [[field for field in fields if getattr(pacing, field) is None] for pacing in self.pacings]
+        own = own_pacing() if any(missing) else None
         needed = dict.fromkeys(field for left_out in missing for field in left_out if field != "start")
         if needed and own is None:
             lacks = f"{manifest.stimulus} in {manifest.file} gives no pulse"
@@ -144,9 +140,7 @@ class Plan:
             )
         for index, left_out in enumerate(missing):
             taken: dict[str, Any] = {field: getattr(own, field, 0.0) for field in left_out}
-            self.pacings[index] = pacing = replace(self.pacings[index], **taken)
-            if own and shape and pacing.duration and pacing.amplitude == own.amplitude:
-                self.shapes.setdefault(index, shape.stretched(pacing.duration))
+            self.pacings[index] = replace(self.pacings[index], **taken)
 
     def schedules(self, signals: list[str], start: float, stop: float) -> list[Schedule]:
         """One for each of a library's signals, good between two times."""
@@ -154,13 +148,12 @@ class Plan:
         return [self.clamps.get(name, _FREE) if name[0] != "$" else paced for name in signals]
 
     def _paced(self, sloped: bool, start: float, stop: float) -> Schedule:
-        square = [pacing for index, pacing in enumerate(self.pacings) if index not in self.shapes]
+        square = [pacing for pacing in self.pacings if shape_of(pacing.amplitude) is None]
         trains = [_pulse_train(square, start, stop)] if square else []
-        for index, shape in self.shapes.items():
-            trains.append(
-                _shaped_train(self.pacings[index], shape if sloped else shape.stairs(), start, stop)
-            )
-        return _added(trains) if self.shapes else trains[0]
+        for pacing in self.pacings:
+            if shape := shape_of(pacing.amplitude):
+                trains.append(_shaped_train(pacing, shape if sloped else shape.stairs(), start, stop))
+        return trains[0] if len(trains) == 1 else _added(trains)
 
     def onsets(self, start: float, stop: float) -> Array:
         begins = np.unique(np.concatenate([_starts(pacing, start, stop) for pacing in self.pacings]))

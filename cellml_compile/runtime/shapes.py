@@ -65,7 +65,8 @@ class Shape(NamedTuple):
         return float(sign * (sign * means).max())
 
     def stretched(self, duration: float) -> Shape:
-        factor = duration / self.duration
+        if (factor := duration / self.duration) == 1:
+            return self
         edges = np.append(np.multiply(self.edges[:-1], factor), duration)
         return Shape.of(edges, np.array(self.levels), np.divide(self.slopes, factor))
 
@@ -78,3 +79,22 @@ class Shape(NamedTuple):
         middles = (into + into[:, 1:2] / 2).T
         levels = (self.levels + self.slopes * middles).T.ravel()
         return Shape.of(edges, levels, np.zeros(len(levels)))
+
+
+class ShapedAmplitude(float):
+    """The amplitude of a pulse that is not square. It takes the shape along to any pulse that is given it."""
+
+    pulse_shape: Shape
+
+    def __new__(cls, shape: Shape) -> ShapedAmplitude:
+        amplitude = super().__new__(cls, shape.amplitude)
+        amplitude.pulse_shape = shape
+        return amplitude
+
+    def __reduce__(self) -> tuple[type[ShapedAmplitude], tuple[Shape]]:
+        return type(self), (self.pulse_shape,)
+
+
+def shape_of(amplitude: object) -> Shape | None:
+    """A generated package has its own copy of the class, so that is not asked for."""
+    return getattr(amplitude, "pulse_shape", None)

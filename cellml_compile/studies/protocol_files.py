@@ -13,8 +13,8 @@ from cellml_compile.errors import UnknownNameError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import Names
-from cellml_compile.runtime.protocols import Clamp, Pulse, ShapedPulse
-from cellml_compile.runtime.shapes import Shape
+from cellml_compile.runtime.protocols import Clamp, Pulse
+from cellml_compile.runtime.shapes import Shape, ShapedAmplitude
 from cellml_compile.studies.sheets import Heading, Sheet, read_sheet
 
 _MS = {
@@ -60,7 +60,7 @@ def read_protocol(path: Path, manifest: Manifest, interpolate: bool = False) -> 
             _check_stimulus(sheet, sheet.lines[rows[-1]], values[rows])
             protocol += (_joined_pulses if interpolate else _pulses)(times[rows], values[rows])
         elif variable != "time":
-            name = variable if variable == manifest.voltage else heading.name
+            name = variable if _is_potential(heading, variable, manifest, names) else heading.name
             protocol.append(Clamp(name, times[rows], values[rows], interpolate=interpolate))
     return protocol
 
@@ -88,6 +88,14 @@ def _variable(sheet: Sheet, heading: Heading, manifest: Manifest, names: Names) 
     return "time" if variable == manifest.time else variable
 
 
+def _is_potential(heading: Heading, variable: str, manifest: Manifest, names: Names) -> bool:
+    """Whether a column is the potential in its own units, and not a connected variable with others."""
+    try:
+        return variable == manifest.voltage and names(heading.name)[1:] == (1, 0)
+    except UnknownNameError:
+        return True
+
+
 def _factor(sheet: Sheet, heading: Heading, variable: str, manifest: Manifest, names: Names) -> float:
     """From the units in a heading to those of the run."""
     if variable == "stimulus":
@@ -96,7 +104,7 @@ def _factor(sheet: Sheet, heading: Heading, variable: str, manifest: Manifest, n
         own = manifest.variables[manifest.time].units if manifest.time else "dimensionless"
         timed = own in _MS or manifest.ms_per_time_unit != 1
         known = {units: ms / manifest.ms_per_time_unit for units, ms in _MS.items() if timed} | {own: 1.0}
-    elif variable == manifest.voltage:
+    elif _is_potential(heading, variable, manifest, names):
         own = manifest.variables[variable].units
         known = {units: mv / _MV[own] for units, mv in _MV.items() if own in _MV} | {own: 1.0}
     else:
@@ -133,7 +141,8 @@ def _joined_pulses(times: Array, values: Array) -> list[Pulse]:
     """A pulse from each zero to the next, along straight lines."""
     ends = np.union1d(0, np.flatnonzero(values == 0)).tolist()
     spans = [slice(first, last + 1) for first, last in pairwise(ends) if values[first:last].any()]
-    return [ShapedPulse.of(float(times[span][0]), Shape.through(times[span], values[span])) for span in spans]
+    shapes = {float(times[span][0]): Shape.through(times[span], values[span]) for span in spans}
+    return [Pulse(start, shape.duration, ShapedAmplitude(shape)) for start, shape in shapes.items()]
 
 
 def _pulses(times: Array, values: Array) -> list[Pulse]:

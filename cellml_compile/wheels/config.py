@@ -20,7 +20,19 @@ _HATCH_KEYS = (
     "require-runtime-dependencies",
     "require-runtime-features",
 )
-_MODEL_KEYS = ("model", "method", "options", "units", "tables", "expose", "precision", "dt", "tolerance")
+_MODEL_KEYS = (
+    "model",
+    "method",
+    "options",
+    "units",
+    "tables",
+    "expose",
+    "precision",
+    "dt",
+    "tolerance",
+    "voltage_variable",
+    "stimulus_variable",
+)
 
 
 @dataclass(frozen=True)

@@ -39,21 +39,30 @@ class BuildHook(BuildHookInterface):  # type: ignore[misc]
             self.app.abort(_printable(str(error)))
 
     def clean(self, versions: list[str]) -> None:
-        """Remove the generated package, unless it holds a file of someone else's."""
+        """Remove the generated package, unless it holds a file of someone else's or the only copy of a model."""
         from cellml_compile.package_files import foreign_files
         from cellml_compile.wheels.config import read_output
+        from cellml_compile.wheels.kept import model_at_risk
 
         try:
             folder = Path(self.root) / read_output(Path(self.root), self.config)
         except Error as error:
             self.app.abort(_printable(str(error)))
-        if folder.is_dir() and not foreign_files(folder):
+        if folder.is_dir() and not (
+            foreign_files(folder) or model_at_risk(Path(self.root), folder, self.config)
+        ):
             shutil.rmtree(folder)
 
     def _compile(self, root: Path, output: Path) -> None:
         from cellml_compile.wheels.config import check_dependencies, read_members
+        from cellml_compile.wheels.kept import model_at_risk
         from cellml_compile.wheels.portable import write_steppers
 
+        if risk := model_at_risk(root, root / output, self.config):
+            raise Error(
+                f"cannot write {root / output}: {risk}, and would be lost\n"
+                "  Move that away, or choose another place with `output`."
+            )
         try:
             members = read_members(root, self.config)
             declared = [canonicalize_name(Requirement(line).name) for line in self.metadata.core.dependencies]

@@ -55,7 +55,7 @@ def write_steppers(members: Sequence[Member], output: Path, tell: Tell) -> None:
 
 def _write_member(member: Member, folder: Path, tell: Tell) -> Model:
     """The baseline build goes in the folder itself, and each wider one in a subfolder."""
-    model = load_model(member.path)
+    model = member.settings.cast(load_model(member.path))
     for warning in model.warnings:
         tell(str(warning))
     settings = _settled(model, member.settings, tell)

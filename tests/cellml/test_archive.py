@@ -49,6 +49,15 @@ CHOICES = {
     "only script": {"b.sedml": sedml("b.cellml"), "a.cellml": ONE, "b.cellml": TWO},
     "not imported": {"lib/é.cellml": TWO, "top/a.xml": importing("../lib/%C3%A9.cellml"), "data.xml": "<d/>"},
     "zipped folder": {"s/manifest.xml": manifest("b.cellml"), "s/a.cellml": ONE, "s/b.cellml": TWO},
+    "script by content": {"run": sedml("b.txt"), "a.cellml": ONE, "b.txt": TWO},
+    "model by content": {"model": TWO, "page.html": f"<html>{ONE}</html>"},
+    "a spare copy": {"a.cellml": TWO, "a.cellml.bak": ONE},
+    "compressed member": {
+        "manifest.xml": '<m><content location="d.zip" format="application/x-zip-compressed"/></m>',
+        "d.zip": b"PK\5\6" + bytes(18),
+        "b.cellml": TWO,
+    },
+    "a change in a comment": {"b.sedml": sedml("b.cellml", "<!-- <changeAttribute/> -->"), "b.cellml": TWO},
     "zipped on macOS": {"b.cellml": TWO, "__MACOSX/._b.cellml": "\0\5"},
     "zipped on Windows": {"a.cellml": importing("lib/b.cellml"), "lib\\b.cellml": TWO.encode("utf-16")},
 }
@@ -80,10 +89,15 @@ def test_no_model_is_guessed(tmp_path, members, cause):
         load_model(pack(tmp_path, members))
 
 
-def test_changes_in_sedml_are_not_dropped_silently(tmp_path):
-    changes = '<listOfChanges><changeAttribute target="x" newValue="3"/></listOfChanges>'
-    (warning,) = load_model(pack(tmp_path, {"a.sedml": sedml("a.cellml", changes), "a.cellml": ONE})).warnings
-    assert "not applied" in warning.message
+@pytest.mark.parametrize(
+    ("script", "encoding"), [("a.sedml", "utf-8"), ("sim.xml", "utf-16"), ("sim", "utf-8")]
+)
+def test_changes_in_sedml_are_not_dropped_silently(tmp_path, script, encoding):
+    target = "/m:model/m:component[@name='c']/m:variable[@name='x']"
+    changes = f'<changeAttribute target="{target}/@initial_value" newValue="3"/><setValue target="{target}"/>'
+    members = {script: sedml("a.cellml", changes).encode(encoding), "a.cellml": ONE}
+    (warning,) = load_model(pack(tmp_path, members)).warnings
+    assert warning.message.endswith("not applied: c.x = 3, c.x (setValue)")
 
 
 def test_a_fault_names_the_member_and_its_line(tmp_path):

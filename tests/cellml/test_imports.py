@@ -127,3 +127,24 @@ def test_long_chain_of_imports_is_refused(tmp_path):
         write(tmp_path, model(imports(f"{level + 1}.cellml", c="c")), f"{level}.cellml")
     with pytest.raises(CellMLError, match="nested more than 64 deep"):
         load(tmp_path, model(imports("0.cellml", c="c")))
+
+
+def test_a_module_takes_units_that_it_lacks_from_its_importers(tmp_path):
+    write(tmp_path, model(component("tank", "q0:big q:big", "q = 2 * q0")), "tank.cellml")
+    write(tmp_path, model(imports("tank.cellml", tank="tank")), "middle.cellml")
+    big = '<units name="big"><unit units="litre" prefix="kilo"/></units>'
+    parts = [component("env", "q0=500:litre"), connection("env", "tank", "q0")]
+    loaded = load(tmp_path, model(big, imports("middle.cellml", tank="tank"), *parts))
+    assert values(loaded)["tank.q"] == 1
+    (warning,) = loaded.warnings
+    assert warning.place.file.endswith("tank.cellml") and "Those of model.cellml are used" in warning.hint
+
+
+def test_units_on_which_the_importers_differ_are_not_guessed(tmp_path):
+    write(tmp_path, model(component("tank", "q0:big")), "tank.cellml")
+    for name, prefix in (("a", "kilo"), ("b", "mega")):
+        big = f'<units name="big"><unit units="litre" prefix="{prefix}"/></units>'
+        write(tmp_path, model(big, imports("tank.cellml", tank="tank")), f"{name}.cellml")
+    parts = [imports("a.cellml", a="tank"), imports("b.cellml", b="tank"), component("env", "q0=500:litre")]
+    with pytest.raises(CellMLError, match="the units big are not defined"):
+        load(tmp_path, model(*parts, connection("env", "a", "q0"), connection("env", "b", "q0")))

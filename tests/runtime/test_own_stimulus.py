@@ -4,7 +4,8 @@ Each membrane only gathers charge, so its potential is an integral that scipy ca
 """
 
 import math
-from dataclasses import astuple
+import pickle
+from dataclasses import astuple, replace
 from itertools import pairwise
 
 import numpy as np
@@ -94,6 +95,10 @@ def test_a_shape_is_stretched_and_another_amplitude_is_square():
     t = trace.time
     waves = [60 * d / np.pi * (1 - np.cos(np.pi * np.clip((t - s) / d, 0, 1))) for s, d in ((1, 2), (2.5, 1))]
     assert trace.voltage == pytest.approx(sum(waves) + 5 * np.clip(t - 2, 0, 1), abs=1e-4)
+    again = pickle.loads(pickle.dumps(replace(stepper.pacing(), start=0)))
+    assert stepper.simulate(0.25, protocol=again).voltage[-1] == pytest.approx(
+        60 / np.pi * (1 - 0.5**0.5), abs=1e-4
+    )
     fixed = build(text, "euler").simulate(80, protocol=cc.Pacing(60))
     assert fixed.voltage[-1] == pytest.approx(240 / np.pi, rel=1e-3)
 

@@ -103,6 +103,17 @@ def test_an_editable_install_runs_in_place_and_tells_of_an_edited_model(project)
     assert "decay.cellml has changed since decay was compiled" in python("-c", script)
 
 
+def test_a_model_in_the_generated_package_is_never_lost(project, capsys):
+    hatchling.build_wheel("earlier")
+    copy = project / "src/heart/models/decay/model/parts/decay.cellml"
+    configure(project, OUTPUT + f'models.other = {{ model = "{copy.relative_to(project).as_posix()}" }}')
+    assert "is being compiled, and would be lost" in refusal(capsys)
+    configure(project, OUTPUT + ONE)
+    copy.write_text(edited := DECAY + "<!-- mine -->")
+    assert "has been edited, and would be lost" in refusal(capsys)
+    assert copy.read_text() == edited
+
+
 def test_a_bad_model_fails_the_build_and_leaves_nothing(project, capsys):
     hatchling.build_wheel("earlier")
     lines = DECAY.replace("<apply><eq/>", "\n<apply><eq/>").replace("<ci>k</ci>", "<ci>q</ci>", 1)
