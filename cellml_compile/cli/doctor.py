@@ -12,11 +12,26 @@ from pathlib import Path
 from cellml_compile import __version__
 from cellml_compile.errors import Error, printable
 
-_DECAY = """<model name="decay" xmlns="http://www.cellml.org/cellml/2.0#"><component name="c">
-<variable name="t" units="dimensionless"/><variable name="x" units="dimensionless" initial_value="1"/>
-<math xmlns="http://www.w3.org/1998/Math/MathML"><apply><eq/>
-<apply><diff/><bvar><ci>t</ci></bvar><ci>x</ci></apply><apply><minus/><ci>x</ci></apply>
-</apply></math></component></model>"""
+# A still potential, a gate whose rate a table can hold, and a state whose rate none can.
+_TRIAL = """<model name="trial" xmlns="http://www.cellml.org/cellml/2.0#" xmlns:c="http://www.cellml.org/cellml/2.0#">
+<units name="ms"><unit units="second" prefix="milli"/></units>
+<units name="mV"><unit units="volt" prefix="milli"/></units>
+<component name="membrane"><variable name="t" units="ms"/><variable name="V" units="mV" initial_value="-80"/>
+<variable name="n" units="dimensionless" initial_value="1"/><variable name="x" units="dimensionless" initial_value="0"/>
+<variable name="a" units="dimensionless" initial_value="0"/><math xmlns="http://www.w3.org/1998/Math/MathML">
+<apply><eq/><apply><diff/><bvar><ci>t</ci></bvar><ci>V</ci></apply><cn c:units="dimensionless">0</cn></apply>
+<apply><eq/><apply><diff/><bvar><ci>t</ci></bvar><ci>a</ci></apply><cn c:units="dimensionless">0</cn></apply>
+<apply><eq/><apply><diff/><bvar><ci>t</ci></bvar><ci>x</ci></apply><apply><exp/><ci>a</ci></apply></apply>
+<apply><eq/><apply><diff/><bvar><ci>t</ci></bvar><ci>n</ci></apply><apply><times/><apply><minus/><ci>n</ci></apply>
+<apply><exp/><apply><divide/><ci>V</ci><cn c:units="mV">50</cn></apply></apply></apply></apply>
+</math></component></model>"""
+_TABLE_ERROR = 1e-3
+_TRIALS = (
+    ("fixed steps", "sast1", "double", 1e-12),
+    ("single precision", "sast1", "single", 1e-5),
+    ("adaptive steps", "rosenbrock", "double", 1e-9),
+)
+"""Each with its method, its precision and the relative error that it may have where no table is read."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +42,13 @@ def _compiler() -> str:
     from cellml_compile.backend.toolchain import find_toolchain
 
     toolchain = find_toolchain()
-    return f"{shlex.join(toolchain.command)} ({toolchain.version()})"
+    try:
+        version = toolchain.version()
+    except Error:
+        if not toolchain.is_default:
+            raise
+        version = "it does not work"  # The trial shows whether zig takes its place.
+    return f"{shlex.join(toolchain.command)} ({version})"
 
 
 def _vectors() -> str:
@@ -46,17 +67,28 @@ def _cache() -> str:
 
 
 def _trial() -> str:
-    import math
+    import numpy as np
 
-    from cellml_compile.compiler import compile
+    from cellml_compile.compiler import built, compile, load
+    from cellml_compile.settings import read_settings
 
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "decay.cellml").write_text(_DECAY, encoding="ascii")
-        cells = compile(Path(folder, "decay.cellml"), "sast1").cells(3)
-    cells.advance(1, dt=0.5)
-    if not abs(cells["x"][2] - math.exp(-1)) < 1e-12:
-        raise Error(f"x' = -x gave {cells['x'][2]} at t = 1, not {math.exp(-1)}")
-    return "a small model builds and gives the right result"
+    start = {"V": np.linspace(-150, 60, 19), "a": np.linspace(-3, 3, 19)}  # Some lie outside the tables.
+    exact = {"n": np.exp(-np.exp(start["V"] / 50)), "x": np.exp(start["a"])}
+    for label, method, precision, error in _TRIALS:
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "trial.cellml")).write_text(_TRIAL, encoding="ascii")
+            # With a dump, the compiler runs whatever the cache holds.
+            built(load(path), read_settings(str(path), method, precision=precision), Path(folder, "dump"))
+            stepper = compile(path, method, precision=precision)
+        for way, which in (("in vectors", slice(None)), ("for one cell", slice(12, 13))):
+            state = {name: values[which] for name, values in start.items()}
+            cells = stepper.cells(len(state["V"]), state=state, checks="off")
+            cells.advance(1)
+            for name, what, allowed in (("x", "an exponential", error), ("n", "a table", _TABLE_ERROR)):
+                if not (off := np.abs(cells[name] / exact[name][which] - 1).max()) < allowed:
+                    raise Error(f"with {label}, {what} {way} is off by {off:.2g} of its value")
+    tried = ", ".join(label for label, *_ in _TRIALS)
+    return f"a small model builds and gives the right result, with tables and vectors: {tried}"
 
 
 def run(args: argparse.Namespace) -> int:

@@ -21,12 +21,14 @@ from cellml_compile.runtime.names import Names
 
 _MOST_TERMS = 4
 """A row of a table holds a polynomial for each column: a line, or for an adaptive method a cubic."""
+_PROOFS = ("broken_arithmetic", "broken_arithmetic_one")
+"""Functions that say what the compiler has broken, or give NULL. The first packages lack them."""
 
 
 @cache
 def _interface(name: str) -> Any:
     ffi = cffi.FFI()
-    ffi.cdef(declarations(name))
+    ffi.cdef(declarations(name) + "".join(f"const char *{name}_{proof}(void);" for proof in _PROOFS))
     return ffi
 
 
@@ -69,6 +71,7 @@ class Library:
             self._handle = self.ffi.dlopen(str(path))
         except OSError as error:
             raise BuildError(f"cannot load {path}: {error}\n  Compile the model again.") from None
+        self._prove_arithmetic(path)
         self.names = Names(manifest)
         self.block_size: int = self.function("block_size")()
         self.defaults = {name: math.nan if x is None else x for name, x in manifest.parameters.items()}
@@ -82,6 +85,15 @@ class Library:
         self._evaluate = self.function("evaluate")
         self.tables = lru_cache(maxsize=4)(lambda dt, cycle: Tables(self, dt, cycle))
         self.no_tables = Tables(self, None)
+
+    def _prove_arithmetic(self, path: Path) -> None:
+        for name in _PROOFS:
+            proof = getattr(self._handle, f"{self.manifest.name}_{name}", None)
+            if proof and (fault := proof()):
+                raise BuildError(
+                    f"{path} would give wrong numbers: {self.ffi.string(fault).decode()}\n"
+                    '  Compile the model again with other flags or another compiler, such as CC="python -m ziglang cc".'
+                )
 
     def function(self, name: str) -> Any:
         return getattr(self._handle, f"{self.manifest.name}_{name}")

@@ -1,5 +1,6 @@
 """The same C under GCC, Clang and zig, at every width of vector: no warning, and the same results."""
 
+import shlex
 import shutil
 import subprocess
 import sys
@@ -18,10 +19,12 @@ from cellml_compile.runtime.cpu import supported_targets
 from cellml_compile.settings import read_settings
 from tests.building import CELL_UNITS, loaded
 from tests.cellml_text import ode_model
+from tests.tissues import after, mm, passive
 
 ZIG = (str(Path(ziglang.__file__).with_name("zig")), "cc")
-COMPILERS = {"gcc": ("gcc",), "clang": ("clang",), "zig": ZIG}
+COMPILERS = {"gcc": ("gcc",), "gcc-11": ("gcc-11",), "clang": ("clang",), "zig": ZIG}
 STRICT = ("-Wall", "-Wextra", "-Werror")
+PULSE = {"to": mm(0.3, 0.3), "duration": "1 ms", "current": "-10 uA/uF"}
 
 # A gate, a chain that a table can hold, a stiff one that it cannot, a switch on time and most functions.
 TEXT = ode_model(
@@ -70,6 +73,7 @@ expected = cache(results)
         ("clang", "avx2", ""),
         ("zig", "baseline", ""),
         ("gcc", "avx512", ""),
+        ("gcc-11", "avx2", ""),
         ("clang", "baseline", "-DCC_BLOCK=wide -Wno-psabi"),  # The lanes of AVX-512, on any processor.
     ],
 )
@@ -78,17 +82,32 @@ def test_results_agree(name, target, more, choice, monkeypatch):
         pytest.skip(f"this processor cannot run {target}")
     usual = expected(choice)
     more = more.replace("wide", "16" if choice == "floats" else "8")
-    monkeypatch.setenv("CC", " ".join([*command(name), *STRICT, more]))
+    monkeypatch.setenv("CC", shlex.join([*command(name), *STRICT, *more.split()]))
     monkeypatch.setenv("CELLML_COMPILE_TARGET", target)
     assert results(choice) == pytest.approx(usual, rel=CHOICES[choice][2], abs=CHOICES[choice][2])
+
+
+@pytest.mark.parametrize("name", ["gcc-11", "clang"])
+def test_a_tissue_agrees(name, monkeypatch):
+    config = passive([1, 0.6], 0.1, 0.001, "-V / 4", stimulus=[PULSE])
+    usual = after(config, 1).voltage
+    monkeypatch.setenv("CC", shlex.join([*command(name), *STRICT]))
+    assert np.ptp(usual) > 0.01
+    assert after(config, 1).voltage == pytest.approx(usual, rel=1e-11)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the targets are those of Linux")
 @pytest.mark.parametrize("choice", CHOICES)
 @pytest.mark.parametrize(
     ("name", "target", "machine"),
-    [("gcc", "avx512", 62), ("clang", "avx512", 62), ("zig", "avx512", 62), ("zig", "baseline", 183)],
-    ids=["gcc-avx512", "clang-avx512", "zig-avx512", "zig-arm64"],
+    [
+        ("gcc", "avx512", 62),
+        ("gcc-11", "avx512", 62),
+        ("clang", "avx512", 62),
+        ("zig", "avx512", 62),
+        ("zig", "baseline", 183),
+    ],
+    ids=["gcc-avx512", "gcc-11-avx512", "clang-avx512", "zig-avx512", "zig-arm64"],
 )
 def test_builds_for_other_processors(name, target, machine, choice, tmp_path):
     """`machine` is the architecture's number in an ELF header."""
