@@ -15,6 +15,7 @@ from cellml_compile.analysis.system import System
 from cellml_compile.backend.identifiers import comment, literal, string_literal
 from cellml_compile.backend.interface import interface_code
 from cellml_compile.backend.printer import Printer
+from cellml_compile.backend.reference import reference_code
 from cellml_compile.backend.routines import adaptive_code
 from cellml_compile.backend.stepping import slots, stepping_code, stores
 from cellml_compile.expr.blocks import Transitions
@@ -102,6 +103,8 @@ def _exact(system: System, kernel: Kernel, printer: Printer) -> dict[str, Any]:
     states = {y: index for index, y in enumerate(equations.rates)}
     values = [*equations.rates.values(), *equations.initial.values(), *equations.values.values()]
     values += [own, time_to_switch(switches([own], states).values())]
+    further, reference = ([], None) if kernel.program else reference_code(system, len(values))
+    values += further
     entries = {
         states[y] * len(states) + states[x]: d for y, row in system.jacobian.items() for x, d in row.items()
     }
@@ -117,7 +120,8 @@ def _exact(system: System, kernel: Kernel, printer: Printer) -> dict[str, Any]:
         "value_count": len(values),
         "point_size": len(point),
     }
-    return {"exact": exact, "interface": interface_code(equations, kernel, printer, lowering, point)}
+    interface = interface_code(equations, kernel, printer, lowering, point)
+    return {"exact": exact, "reference": reference, "interface": interface}
 
 
 def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
@@ -154,4 +158,5 @@ def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     }
     code, header = (templates().get_template(f"model.{kind}.j2").render(context) for kind in "ch")
     effort = 2 if len(postorder(kernel.outputs)) < _LARGE else 1
-    return CSource(code, header, {"CC_VECTOR": effort, "CC_SINGLE": effort, "CC_EXACT": 0})
+    parts = {"CC_VECTOR": effort, "CC_SINGLE": effort, "CC_EXACT": 0}
+    return CSource(code, header, parts if kernel.program else parts | {"CC_REFERENCE": 1})

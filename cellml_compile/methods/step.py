@@ -126,6 +126,6 @@ def build_kernel(system: System, method: Method, tables: bool = False, single: b
         return _fixed_step(system, method, kernel, tables)
     if single:
         raise UsageError(
-            f"{method.name} needs double precision. Choose a fixed-step method, such as sast1+uni."
+            f"{method.name} needs double precision. Choose a fixed-step method, or let auto choose one."
         )
     return replace(kernel, program=with_common_routines(system, method.base.program(system, method.options)))

@@ -47,7 +47,21 @@ typedef struct {
     int64_t call;       /* a new number sets every cell's time to `origin` */
     int64_t unfinished; /* counts the blocks that have not reached `end` */
     void *const *hooks; /* functions of another library that the method calls */
+
+    NAME_trace *watched; /* fixed steps: samples of some cells, whose places are times */
+    const int64_t *watched_cells;
+    int64_t watching; /* how many */
 } NAME_job;
+
+/* One cell under error control, against which fixed steps are checked. */
+typedef struct {
+    double t, h;       /* its time and its next step */
+    double *y, *peaks; /* its states, and the size that each is judged by */
+    double *point;     /* as for NAME_evaluate, with the cell's parameters */
+    const NAME_signal *signals;
+    double stimulus, rtol, shortest, longest;
+    int64_t tries, most_tries, stops; /* steps so far, the count at which to return, and switches met */
+} NAME_reference;
 
 typedef struct {
     double time;
@@ -75,6 +89,7 @@ void NAME_fill_table(int32_t which, double dt, double cycle, NAME_table *table);
  * every variable, then the model's own stimulus and the time to its next switch. `out` is [wanted][count]. */
 void NAME_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
 void NAME_jacobian(const double *point, double *matrix);
+void NAME_follow(NAME_reference *cell, double end, NAME_trace *trace); /* fixed steps only; may stop short */
 """
 
 
