@@ -64,13 +64,18 @@ class Conductor:
         self.offsets = [_step(size, (axis, sign)) for axis in range(size) for sign in signs]
         self.offsets += [_step(size, (k, a), (m, b)) for k, m in self._pairs for a in signs for b in signs]
 
-    def _tensor(self, planes: range) -> Tensor:
+    def conductivities(self, planes: range) -> tuple[Array, Array]:
+        """Along the fibres and across them, at each node."""
         grid, tissue = self._grid, self._config.tissue.shape.holds(self._grid, planes)
         along, across = (np.full(tissue.shape, self._bath) for _ in Conductivity._fields)
         for shape, own in self._layers:
             inside = tissue & shape.holds(grid, planes)
             along[inside], across[inside] = own
-        fibre = self._config.tissue.fibres.at(grid, planes, along != across)
+        return along, across
+
+    def tensor(self, planes: range) -> Tensor:
+        along, across = self.conductivities(planes)
+        fibre = self._config.tissue.fibres.at(self._grid, planes, along != across)
         tensor = {(k, m): (along - across) * fibre[k] * fibre[m] for k, m in self._pairs}
         return tensor | {(k, k): across + (along - across) * (part * part) for k, part in enumerate(fibre)}
 
@@ -78,7 +83,7 @@ class Conductor:
         """A row for each node of these planes: its conductance to each neighbour, per volume of a whole box."""
         grid = self._grid
         wider = range(max(planes.start - 1, 0), min(planes.stop + 1, grid.shape[0]))
-        tensor, links = self._tensor(wider), dict.fromkeys(self.offsets, np.zeros(()))
+        tensor, links = self.tensor(wider), dict.fromkeys(self.offsets, np.zeros(()))
         shares = {}  # Of the difference to a neighbour, doubled, that falls within the node's own box.
         for axis, sign in itertools.product(range(grid.dimensions), (-1, 1)):
             own = tensor[axis, axis]
