@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,13 +15,18 @@ from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.tissue import groups, native
 from cellml_compile.studies.tissue.cell_types import CellType
 from cellml_compile.studies.tissue.config import Config
+from cellml_compile.studies.tissue.default_method import settled
 from cellml_compile.studies.tissue.domain import Domain, split
 from cellml_compile.studies.tissue.elliptic import require_pyamg
 from cellml_compile.studies.tissue.groups import Group
+from cellml_compile.studies.tissue.lone_cell import LoneCell
 from cellml_compile.studies.tissue.loop import Loop
 from cellml_compile.studies.tissue.ranks import Ranks
 from cellml_compile.studies.tissue.stability import require_stable
 from cellml_compile.studies.tissue.stencil import Indices, Stencil
+from cellml_compile.studies.tissue.strips import thin_strips
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -29,12 +34,13 @@ class Kind:
     """The cells of the tissue's own table, or of a region's."""
 
     cell: CellType
+    """With its method settled."""
     stepper: Stepper
     group: Group | None
     """None if this rank has none of them."""
 
 
-def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> list[Stepper]:
+def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> tuple[list[CellType], list[Stepper]]:
     """The first rank fills the cache, for those that share it."""
     for turn in (ranks.is_first, not ranks.is_first):
         with ranks.together(), warnings.catch_warnings():
@@ -42,13 +48,16 @@ def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> list[Stepp
                 warnings.simplefilter("ignore")
             if turn:
                 native.library()
+                cells = [settled(cell, config.solver) for cell in cells]
                 steppers = [cell.compiled(config.solver.holds) for cell in cells]
-    chosen = ranks.everyones([(each.method, dict(each.options), each.dt) for each in steppers])
+    chosen = ranks.everyones(
+        [(each.method, dict(each.options), each.dt, c.step) for c, each in zip(cells, steppers)]
+    )
     if any(choice != chosen[0] for choice in chosen):
         raise Error(
             f"{config.name}: the ranks' searches chose different methods. Name one, with its options."
         )
-    return steppers
+    return cells, steppers
 
 
 def _nodes_by_kind(config: Config, domain: Domain) -> tuple[list[Indices], list[bool]]:
@@ -65,6 +74,35 @@ def _nodes_by_kind(config: Config, domain: Domain) -> tuple[list[Indices], list[
     return [domain.nodes[labels == label] for label in range(kinds)], reached
 
 
+def _tried(kind: Kind, ranks: Ranks, trial: Callable[[LoneCell], _Value]) -> list[_Value]:
+    """The result for the first cell of a kind, from the rank that has it; or none, if there is no such cell."""
+    has = ranks.everyones(kind.group is not None)
+    with ranks.together():
+        own = [trial(kind.group.first_cell())] if kind.group and has.index(True) == ranks.rank else []
+    return [result for results in ranks.everyones(own) for result in results]
+
+
+def _threshold(config: Config, kinds: list[Kind], ranks: Ranks) -> float:
+    """Of activation. One serves the whole tissue, as its cells share their potential."""
+    usual = config.output.threshold
+    if not config.output.adapts:
+        return usual
+    levels = (level for kind in kinds for level in _tried(kind, ranks, lambda cell: cell.threshold(usual)))
+    return next((level for level in levels if level is not None), usual)
+
+
+def cautions(config: Config, loop: Loop, kinds: list[Kind], ranks: Ranks) -> list[str]:
+    """What a user must know of a tissue before it runs."""
+    found = [
+        f"{kind.cell.where}: {manifest_of(kind.stepper).file} {how}, so every cell may pace itself\n"
+        "  Name its stimulus with the key stimulus_variable, or set that to false if this is meant."
+        for kind in kinds
+        for how in _tried(kind, ranks, lambda cell: cell.paces_itself(loop.threshold))
+        if how
+    ]
+    return [*found, *filter(None, [thin_strips(config, loop.domain.planes, ranks)])]
+
+
 def assemble(
     config: Config, ranks: Ranks, threads: int, earlier: Sequence[Mapping[str, Any]] = ()
 ) -> tuple[Loop, list[Kind]]:
@@ -76,13 +114,13 @@ def assemble(
                 f"{config.name}: a bidomain runs in one process. Only a monodomain runs under MPI."
             )
         require_pyamg()
-    cells = [config.cell, *(region.cell for region in config.region if region.cell)]
+    cells = config.cells
     for at, was in enumerate(earlier):
         step = was["step_ms"] or cells[at].step
         cells[at] = replace(cells[at], method=was["method"], options=was["options"], step=step)
-    steppers = _compiled(config, cells, ranks)
+    cells, steppers = _compiled(config, cells, ranks)
     domain = split(config, ranks, max(groups.doubles_per_cell(stepper, solver) for stepper in steppers))
-    with ranks.together():
+    with ranks.warning_once(), ranks.together():
         stencil = Stencil.of(config, domain.planes, domain.margin)
         owned, reached = _nodes_by_kind(config, domain)
         kinds = [
@@ -90,8 +128,10 @@ def assemble(
             for cell, stepper, nodes in zip(cells, steppers, owned)
         ]
     stencil = replace(stencil, radius=max(ranks.everyones(stencil.radius)))
+    threshold = _threshold(config, kinds, ranks)
     with ranks.together():
-        loop = Loop(config, domain, [kind.group for kind in kinds if kind.group], stencil, ranks, threads)
+        own = [kind.group for kind in kinds if kind.group]
+        loop = Loop(config, domain, own, stencil, ranks, threads, threshold)
     places = [region.shape.where for region in config.region] + [
         each.shape.where for each, _ in loop.stimulated
     ]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -13,16 +15,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellml_compile import compiler
-from cellml_compile.errors import AccuracyWarning, UsageError, warn
+from cellml_compile.errors import SimulationError, UsageError, warn
+from cellml_compile.model.model import Role
 from cellml_compile.resources import locate_model
-from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.library import Library
-from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.settings import read_settings
+from cellml_compile.studies.state_files import load_state
 from cellml_compile.studies.tissue.geometry import Grid
 from cellml_compile.studies.tissue.sections import Section
 
+_ROLES = ("voltage_variable", "stimulus_variable")
 CELL_KEYS = (
     "model",
     "method",
@@ -34,8 +38,10 @@ CELL_KEYS = (
     "atol",
     "precision",
     "tables",
+    *_ROLES,
 )
-DEFAULT_METHOD = "sast1+uni"
+_NOT_IN_A_TISSUE = re.compile(r"(?<![\w-])--[a-z]|\bprotocol\b|(?i:loosen the tolerance)|`units`")
+"""In advice that is meant for single cells."""
 Values = Mapping[str, float | NDArray[Any]]
 """By name: one number, or one for each node of the grid."""
 
@@ -56,11 +62,38 @@ def _model(section: Section) -> str:
     return bundled if bundled != os.fspath(section.get("model")) and not beside.is_file() else str(beside)
 
 
+def _role(section: Section, key: str) -> Role:
+    given = section.get(key)
+    if given is False and key == "voltage_variable":
+        raise section.fault(key, "is false, and a tissue needs a membrane potential to diffuse")
+    if given is not False and not isinstance(given, str):
+        raise section.fault(key, f"must be a variable's name in quotes, or false for none, not {given!r:.60}")
+    return False if given is False else section.text(key)
+
+
+def _overlaid(stepper: Stepper, below: Values, above: Values) -> Values:
+    """Both, and of a variable that both set, by whatever names, the value `above`."""
+    names = names_of(stepper)
+    own = {names(name).variable for name in above}
+    return {**{name: x for name, x in below.items() if names(name).variable not in own}, **above}
+
+
+def _reworded(message: str, advice: str) -> str:
+    """With `advice` in place of any that a tissue has no key for."""
+    first, *hints = message.split("\n")
+    lines = [re.split(r"(?<=\.) ", hint) for hint in hints]
+    kept = [" ".join(each for each in line if not _NOT_IN_A_TISSUE.search(each)) for line in lines]
+    if kept == hints:
+        return message
+    return "\n".join([first, *filter(str.strip, kept), f"  {advice}"])
+
+
 @dataclass(frozen=True)
 class CellType:
     model: str = field(compare=False)
     where: str = field(compare=False)
-    method: str = DEFAULT_METHOD
+    method: str | None = None
+    """None until it is `settled`, if the configuration names none."""
     options: Mapping[str, object] = field(default_factory=dict)
     parameters: Values = field(default_factory=dict)
     state: Values = field(default_factory=dict)
@@ -70,6 +103,10 @@ class CellType:
     atol: float | None = None
     precision: str = "double"
     tables: bool = True
+    voltage_variable: Role = None
+    stimulus_variable: Role = None
+    around: CellType | None = field(default=None, compare=False)
+    """The cell whose initial state a region's own is laid over."""
     inherited: Values = field(default_factory=dict)
     """The parameters of the tissue around, which its own replace."""
 
@@ -80,8 +117,9 @@ class CellType:
             cell = cls(_model(section), "")
         elif "model" in section:
             cell = replace(around, model=_model(section), parameters={}, state={}, state_file=None)
+            cell = replace(cell, voltage_variable=None, stimulus_variable=None)
         else:
-            cell = replace(around, inherited=around.parameters, parameters={})
+            cell = replace(around, inherited=around.parameters, parameters={}, around=around)
         own: dict[str, Any] = {"where": section.where()}
         if "method" in section:
             own |= {
@@ -98,6 +136,7 @@ class CellType:
             own |= {"state_file": None, "state": _values(section.flattened("state"), grid)}
         own["parameters"] = _values(section.flattened("parameters"), grid)
         own |= {key: section.number(key) for key in ("rtol", "atol") if key in section}
+        own |= {key: _role(section, key) for key in _ROLES if key in section}
         if "step" in section:
             own["step"] = section.positive("step", "ms")
         for key, choices in (("precision", ("double", "single")), ("tables", (True, False))):
@@ -106,47 +145,64 @@ class CellType:
         return replace(cell, **own)
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Puts this table's place before a message about its names or values."""
+    def blamed(self, advice: str) -> Iterator[None]:
+        """Puts this table's place before an error. `advice` replaces any that only single cells can follow."""
+        said: list[warnings.WarningMessage] = []
         try:
-            yield
-        except UsageError as error:
-            raise UsageError(f"{self.where}: {error}") from None
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                yield
+        except (UsageError, SimulationError) as error:
+            kind = UsageError if isinstance(error, UsageError) else SimulationError
+            raise kind(f"{self.where}: {_reworded(str(error), advice)}") from None
+        finally:
+            for message, category in dict.fromkeys((str(each.message), each.category) for each in said):
+                warn(_reworded(message, advice), category)
 
     def compiled(self, holds: bool) -> Stepper:
-        """With the parameters exposed, so that no run builds again."""
+        """In ms and mV, and with the parameters exposed, so that no run builds again."""
+        with self.blamed("Name a method with its options and its step, or else the voltage_variable."):
+            stepper = self._built(holds, self.voltage_variable)
+            manifest = manifest_of(stepper)
+            if manifest.voltage not in manifest.states:
+                raise _nothing_to_diffuse(manifest.file, manifest.voltage)
+            return self._built(holds, manifest.voltage) if manifest.tentative else stepper
+
+    def _built(self, holds: bool, voltage: Role) -> Stepper:
+        assert self.method is not None
         choices: dict[str, Any] = {
             "options": self.options,
             "tables": self.tables,
             "precision": self.precision,
+            "expose": [*self.inherited, *self.parameters],
+            "voltage_variable": voltage,
+            "stimulus_variable": self.stimulus_variable,
         }
-        choices["expose"] = [*self.inherited, *self.parameters]
-        with self.blamed():
-            if holds:
-                settings = replace(read_settings(self.model, self.method, **choices), hold_voltage=True)
-                stepper = Stepper(compiler.built(compiler.load(self.model), settings), _never)
-            else:
-                stepper = compiler.compile(self.model, self.method, **choices)
-            manifest = manifest_of(stepper)
-            if manifest.voltage not in manifest.states:
-                raise UsageError(f"{manifest.file} has no membrane potential among its states to diffuse")
-        if manifest.stimulus is None and _depends_on_time(manifest):
-            warn(
-                f"{self.where}: {manifest.file} depends on time, and has no stimulus that can be switched off. If "
-                "it paces itself, set that amplitude to 0 in the parameters.",
-                AccuracyWarning,
-            )
-        return stepper
+        if not holds:
+            return compiler.compile(self.model, self.method, **choices)
+        settings = replace(read_settings(self.model, self.method, **choices), hold_voltage=True)
+        model = settings.cast(compiler.load(self.model))
+        if model.voltage not in model.rates:
+            raise _nothing_to_diffuse(Path(model.path).name, model.voltage)
+        return Stepper(compiler.built(model, settings), _never)
+
+    def all_parameters(self, stepper: Stepper) -> Values:
+        return _overlaid(stepper, self.inherited, self.parameters)
+
+    def initial_state(self, stepper: Stepper) -> Values:
+        """What it leaves out is as in the model's file."""
+        if self.state_file:
+            return dict(zip(stepper.state_names, load_state(self.state_file, stepper).tolist()))
+        return _overlaid(stepper, self.around.initial_state(stepper) if self.around else {}, self.state)
+
+
+def _nothing_to_diffuse(file: str, voltage: str | None) -> UsageError:
+    cause = f"{voltage} is computed" if voltage else "none was found"
+    return UsageError(
+        f"{file} has no membrane potential among its states to diffuse: {cause}\n"
+        "  If a state is the potential, name it with the key voltage_variable."
+    )
 
 
 def _never(exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
     raise UsageError(f"only {', '.join(exposed)} were to be set")
-
-
-def _depends_on_time(manifest: Manifest) -> bool:
-    seen, waiting = set(manifest.states), list(manifest.states)
-    while waiting:
-        fresh = set(manifest.variables[waiting.pop()].uses) - seen
-        seen |= fresh
-        waiting += fresh
-    return manifest.time in seen

@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from cellml_compile import __version__
-from cellml_compile.errors import AccuracyWarning, Error, printable, warn
+from cellml_compile.errors import Error, printable
+from cellml_compile.files import keep_permissions
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.studies.tissue import groups
@@ -67,8 +69,13 @@ def _plain(value: Any) -> Any:
     return list(map(_plain, value)) if isinstance(value, (list, tuple)) else value
 
 
-def _fingerprints(config: Config, kinds: Sequence[Kind]) -> dict[str, str]:
-    parts = _plain(config) | {"model": [_plain(Path(kind.cell.model)) for kind in kinds]}
+def _fingerprints(config: Config, methods: Sequence[str]) -> dict[str, str]:
+    """A method that the configuration leaves out counts as that of `methods`, which has one for each kind."""
+    cells = iter([replace(cell, method=cell.method or method) for cell, method in zip(config.cells, methods)])
+    cell = next(cells)
+    regions = tuple(replace(each, cell=next(cells)) if each.cell else each for each in config.region)
+    parts = _plain(replace(config, cell=cell, region=regions))
+    parts["model"] = [_plain(Path(cell.model)) for cell in config.cells]
     texts = {name: json.dumps(part, sort_keys=True, default=str) for name, part in parts.items()}
     return {name: hashlib.sha256(text.encode()).hexdigest()[:16] for name, text in texts.items()}
 
@@ -83,6 +90,11 @@ def writing(path: Path) -> Iterator[None]:
 
 def previous(path: Path) -> Path:
     return path.with_name(f"{path.name}.previous")
+
+
+def is_checkpoint(beginning: bytes) -> bool:
+    """Whether a file begins as one does, however soon it was cut short."""
+    return _FORMAT.startswith(beginning[: len(_FORMAT)])
 
 
 def _damaged(path: Path, cause: str) -> Error:
@@ -138,7 +150,10 @@ class Checkpoints:
             "release": __version__,
             "cells": json.loads(json.dumps([described(kind, config.solver.dt) for kind in kinds])),
             "builds": ranks.firsts([manifest_of(kind.stepper).library_sha256 for kind in kinds]),
-            "configuration": ranks.on_first(lambda: _fingerprints(config, kinds)),
+            "configuration": ranks.on_first(
+                lambda: _fingerprints(config, [kind.stepper.method for kind in kinds])
+            ),
+            "activation_mv": loop.threshold,
             "tables": [
                 [int(rows), table.width] for rows, table in zip(self._counts.sum(axis=0), self._tables)
             ],
@@ -146,7 +161,7 @@ class Checkpoints:
 
     def write(self, path: Path, notes: Mapping[str, object], keep_previous: bool) -> None:
         """The file is replaced only by one that is whole and on the disk."""
-        loop, draft = self._loop, path.with_name(f"{path.name}.draft")
+        loop, drafts = self._loop, (path.with_name(f"{path.name}.draft{n or ''}") for n in itertools.count())
         header = {"step": loop.step, "time_ms": loop.step * self._config.solver.dt, **self._about, **notes}
         digest, files = hashlib.sha256(), list[BinaryIO]()
 
@@ -156,7 +171,8 @@ class Checkpoints:
             files[0].write(content)
 
         def begin() -> None:
-            files.append(draft.open("wb"))
+            draft = next(each for each in drafts if not os.path.lexists(each))
+            files.append(draft.open("xb"))
             stack.callback(_discard, files[0], draft)
             put(b"%s%d\n%s\n" % (_FORMAT, VERSION, json.dumps(header).encode()))
 
@@ -165,6 +181,7 @@ class Checkpoints:
             files[0].flush()
             os.fsync(files[0].fileno())
             files[0].close()
+            keep_permissions(path, draft := Path(files[0].name))
             if keep_previous and path.is_file():
                 _keep(path)
             draft.replace(path)
@@ -178,13 +195,17 @@ class Checkpoints:
             group.forget_solvers()
 
     def _changed(self, header: Mapping[str, Any]) -> list[str]:
-        old, new = (dict(about["configuration"]) for about in (header, self._about))
+        old, new = header["configuration"], self._about["configuration"]
+        cells, methods = self._config.cells, [cell["method"] for cell in header["cells"]]
+        if len(methods) == len(cells) and any(cell.method is None for cell in cells):
+            new = self._ranks.on_first(lambda: _fingerprints(self._config, methods))
         return [name for name in {**old, **new} if old.get(name) != new.get(name)]
 
     def _has_same_cells(self, header: Mapping[str, Any]) -> bool:
-        return header["tables"] == self._about["tables"] and all(
-            map(_agree, header["cells"], self._about["cells"])
-        )
+        """What an adaptive method carries may have grown since, at its end."""
+        old, new = header["tables"], self._about["tables"]
+        fit = len(old) == len(new) and all(a[0] == b[0] and a[1] <= b[1] for a, b in zip(old, new))
+        return fit and all(map(_agree, header["cells"], self._about["cells"]))
 
     def chose_otherwise(self, header: Mapping[str, Any]) -> bool:
         """Whether it is of this configuration, but a search or a default gave its cells another method or step."""
@@ -196,32 +217,45 @@ class Checkpoints:
             ", ".join(f"{cell['model']} under {cell['method']}" for cell in about["cells"])
             for about in (header, self._about)
         )
-        if theirs != ours:
+        changed = self._changed(header)
+        is_open = any(cell.method in (None, "auto") for cell in self._config.cells)
+        if theirs != ours and not (is_open and changed):
             return f"it has {printable(theirs)}, and this run has {printable(ours)}"
-        if changed := self._changed(header):
+        if changed:
             return f"the {' and the '.join(changed)} of {self._config.name} changed since"
         return None if self._has_same_cells(header) else "its cells have other states, steps or options"
 
-    def read(self, path: Path, header: Mapping[str, Any]) -> None:
-        """Each rank reads its own rows."""
+    def require_fit(self, path: Path, header: Mapping[str, Any]) -> None:
         if cause := self.misfit(header):
             raise Error(f"the checkpoint {path} is of another tissue: {cause}")
-        if self._ranks.is_first and header["builds"] != self._about["builds"]:
-            warn(
+
+    def cautions(self, path: Path, header: Mapping[str, Any]) -> Iterator[str]:
+        """How a run that goes on from a checkpoint differs from one that was never stopped."""
+        if header["builds"] != self._about["builds"]:
+            yield (
                 f"{path} was written with another build of the model, so the run goes on to rounding and not bit "
-                "for bit. A file that the model imports, the compiler or the processor has changed.",
-                AccuracyWarning,
+                "for bit. A file that the model imports, the compiler or the processor has changed."
             )
+        old, new = header.get("activation_mv", self._config.output.threshold), self._loop.threshold
+        if old != new and header["step"] > self._config.output.map_from:
+            yield (
+                f"the maps in {path} have the threshold {old:g} mV, and this run has {new:g} mV, so their times "
+                f"up to {header['time_ms']:g} ms may be missing or differ. Start again to mend that."
+            )
+
+    def read(self, path: Path, header: Mapping[str, Any]) -> None:
+        """One that fits. Each rank reads its own rows."""
         with self._ranks.together(), path.open("rb") as file:
             offset = header["offset"]
-            for counts, table in zip(self._counts.T, self._tables):
+            for counts, table, (_, width) in zip(self._counts.T, self._tables, header["tables"]):
 
-                def rows(count: int, width: int = table.width) -> Array:
-                    return np.frombuffer(file.read(8 * count * width), "<f8").reshape(count, width)
+                def rows(count: int, width: int = width, grown: int = table.width - width) -> Array:
+                    stored = np.frombuffer(file.read(8 * count * width), "<f8").reshape(count, width)
+                    return np.pad(stored, ((0, 0), (0, grown))) if grown else stored
 
-                file.seek(offset + 8 * table.width * int(counts[: self._ranks.rank].sum()))
+                file.seek(offset + 8 * width * int(counts[: self._ranks.rank].sum()))
                 table.fill(rows)
-                offset += 8 * table.width * int(counts.sum())
+                offset += 8 * width * int(counts.sum())
         self._loop.go_to(header["step"])
         if self._loop.elliptic:
             self._loop.elliptic.recall()

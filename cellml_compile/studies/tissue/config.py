@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from cellml_compile.errors import did_you_mean
@@ -13,6 +14,7 @@ from cellml_compile.studies.tissue.geometry import SHAPE_KEYS, Fibres, Grid, Sha
 from cellml_compile.studies.tissue.sections import Section, read_source
 
 VERSION = 1
+MOST_STEPS = 2**40
 _TABLES = ("grid", "tissue", "cell", "solver", "region", "stimulus", "bidomain", "ground", "probe", "output")
 _TISSUE = ("conductivity", "surface_to_volume", "capacitance", "fibres", *SHAPE_KEYS)
 _SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks")
@@ -101,6 +103,8 @@ class Output:
     checkpoint_steps: int | None = field(compare=False)
     """None goes by the clock on the wall."""
     picture: bool = field(compare=False)
+    adapts: bool = field(compare=False)
+    """Whether `threshold` is only the usual one, which gives way to one that suits the cells."""
 
 
 @dataclass(frozen=True)
@@ -116,6 +120,12 @@ class Config:
     bidomain: Bidomain | None
     output: Output
     name: str = field(compare=False)
+    inputs: tuple[tuple[str, Path], ...] = field(compare=False)
+    """The files that it names, and its own, each with what it is."""
+
+    @property
+    def cells(self) -> list[CellType]:
+        return [self.cell, *(region.cell for region in self.region if region.cell)]
 
 
 def _conductivity(section: Section, key: str) -> Conductivity:
@@ -145,7 +155,7 @@ def _solver(section: Section, cell: CellType) -> Solver:
     if order == 2 and holds:
         raise section.fault("order", 'is 2, but the coupling "current" is of first order')
     ratio = section.positive("duration", "ms") / dt
-    if ratio > 2**40:
+    if ratio > MOST_STEPS:
         raise section.fault("duration", f"is {ratio:.3g} steps, which is too many")
     steps, checks = math.ceil(ratio * (1 - 1e-12)), section.choice("checks", "warn", "raise", "off")
     return Solver(dt, order, implicit, holds, steps, checks, section.where("step"))
@@ -231,6 +241,7 @@ def _output(section: Section, probes: list[Section], grid: Grid, dt: float) -> O
         round(min(section.quantity("maps_from", "ms", "0 ms", least=0) / dt, 2**60)),
         steps("checkpoints", False) if "checkpoints" in section else None,
         section.choice("picture", True, False),
+        "activation" not in section,
     )
 
 
@@ -276,6 +287,7 @@ def read_config(source: object) -> Config:
         for section in top.tables("stimulus", _STIMULUS)
     )
     output = _output(top.table("output", _OUTPUT), probes, grid, solver.dt)
+    bidomain = _bidomain(top, grid, named)
     return Config(
-        grid, medium, cell, solver, regions, stimuli, _bidomain(top, grid, named), output, origin.name
+        grid, medium, cell, solver, regions, stimuli, bidomain, output, origin.name, (*origin.inputs,)
     )

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import csv
-import io
 import json
 import os
-import re
-import shutil
+import stat
 import time
 import zlib
 from collections.abc import Mapping
@@ -17,26 +15,37 @@ from typing import Any
 
 import numpy as np
 
-from cellml_compile.errors import Error
-from cellml_compile.files import replacing
+from cellml_compile.errors import Error, UsageError
+from cellml_compile.files import check_outputs, replacing
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.studies.tabular import csv_line
 from cellml_compile.studies.tissue import picture, vtk
-from cellml_compile.studies.tissue.checkpoint import previous, writing
+from cellml_compile.studies.tissue.checkpoint import writing
+from cellml_compile.studies.tissue.ownership import (
+    CHECKPOINTS,
+    FRAME,
+    MAPS,
+    PROBES,
+    PROBES_OPEN,
+    RESULTS,
+    checksum,
+    is_a_runs,
+    remove_drafts,
+)
 from cellml_compile.studies.tissue.run import Run
 
-CHECKPOINT = "checkpoint"
-_MAPS = ("activation", "repolarisation")
-_RESULTS = ("summary.json", "activation.npy", "repolarisation.npy", "maps.vti", "tissue.png")
-_FRAME = re.compile(r"frame_(\d+)\.vti")
+CHECKPOINT = CHECKPOINTS[0]
 _MOST_DRAWN = 20_000
 
 
 class Folder:
     def __init__(self, path: Path, run: Run) -> None:
         self.path, self._run = path, run
-        self._probes, self._frames = path / "probes.csv", path / "frames"
+        self._probes, self._frames = path / PROBES, path / "frames"
         self._length = self._checksum = 0
-        self._listed = -np.inf
+        self._listed, self._heading = -np.inf, csv_line(run.labels)
+        self._earlier: list[Path] = []
+        self._modes: dict[Path, int] = {}
 
     def claim(self, stack: ExitStack) -> None:
         """Make the folder, and keep other runs out of it until the stack closes."""
@@ -57,42 +66,94 @@ class Folder:
 
         self._run.ranks.on_first(work)
 
-    def begin(self, notes: Mapping[str, int] | None) -> None:
-        """Remove what was written after the checkpoint that has these notes, or with None all of an earlier run."""
-        run, every = self._run, self._run.config.output.frame_steps
-        self._first_frame = notes["first_frame"] if notes else -(-run.loop.step // max(every, 1))
+    def survey(self) -> None:
+        """Find what earlier runs wrote. Refuse to run if that would cost an input, or a file that none wrote."""
+        run, output = self._run, self._run.config.output
+        names = ["summary.json", "maps.vti", *(f"{name}.npy" for name in MAPS)]
+        names += [PROBES] * bool(output.probes) + ["tissue.png"] * output.picture
+        names += ["frames.pvd"] * bool(output.frame_steps) + [*CHECKPOINTS[:2]] * (
+            output.checkpoint_steps != 0
+        )
+
+        def is_needed(path: Path) -> bool:
+            if frame := FRAME.fullmatch(path.name):
+                is_due = output.frame_steps and int(frame[1]) * output.frame_steps <= run.config.solver.steps
+                return bool(is_due) and path == self._frame(int(frame[1]))
+            return path.name in names
 
         def work() -> None:
-            if notes:
-                self._rewind_probes(notes["probe_bytes"], notes["probe_crc32"])
-            earlier = [self._probes]
-            earlier += [previous(self.path / CHECKPOINT), self.path / CHECKPOINT] if notes is None else []
-            last = run.loop.step // every if notes and every else -1
-            frames = [
-                p for p in self._frames.glob("*") if (n := _FRAME.fullmatch(p.name)) and int(n[1]) > last
-            ]
-            results = [self.path / name for name in (*_RESULTS, "frames.pvd")]
-            for path in [*([] if notes else earlier), *results, *frames]:
-                path.unlink(missing_ok=True)
-            for draft in [*self.path.glob(".draft-*"), *self._frames.glob(".draft-*")]:
-                shutil.rmtree(draft, ignore_errors=True)
-            if not notes and len(run.labels) > 1:
-                csv.writer(text := io.StringIO(), lineterminator="\n").writerow(run.labels)
-                self._append(text.getvalue())
+            if output.frame_steps and os.path.lexists(self._frames) and not self._frames.is_dir():
+                raise Error(f"cannot write {self._frames}: it is not a folder")
+            there = [self.path / name for name in (PROBES, *CHECKPOINTS, *RESULTS)]
+            there += [path for path in self._frames.glob("*") if FRAME.fullmatch(path.name)]
+            there = list(filter(os.path.lexists, there))
+            self._earlier = [path for path in there if is_a_runs(path, self._heading.encode())]
+            earlier = set(self._earlier)
+            foreign = [path for path in there if path not in earlier and is_needed(path)]
+            inputs = list(run.inputs()) if earlier or foreign else []
+            try:
+                for path in [*foreign, *earlier]:
+                    check_outputs({"the run's output": path}, inputs)
+            except UsageError as error:
+                raise UsageError(f"{error}\n  Choose another folder for the output.") from None
+            if foreign:
+                listed = ", ".join(str(path.relative_to(self.path)) for path in foreign[:6])
+                raise UsageError(
+                    f"{self.path} holds files that this run would overwrite, and that are not as a run wrote them: "
+                    f"{listed}{', ...' * (len(foreign) > 6)}\n"
+                    "  Move them away, or choose another folder for the output."
+                )
 
         with writing(self.path):
             run.ranks.on_first(work)
 
-    def _rewind_probes(self, length: int, checksum: int) -> None:
-        with suppress(FileNotFoundError), self._probes.open("rb") as file:
-            while piece := file.read(min(length - self._length, 1 << 22)):
-                self._length, self._checksum = self._length + len(piece), zlib.crc32(piece, self._checksum)
-        if (self._length, self._checksum) != (length, checksum):
+    def begin(self, notes: Mapping[str, int] | None) -> None:
+        """Remove what was written after the checkpoint that has these notes, or with None all of an earlier run."""
+        run, every = self._run, self._run.config.output.frame_steps
+        self._first_frame = notes["first_frame"] if notes else -(-run.loop.step // max(every, 1))
+        last = run.loop.step // every if notes and every else -1
+        kept = [*CHECKPOINTS[:2]] * (notes is not None) + [PROBES] * bool(notes)
+
+        def work() -> None:
+            for path in self._earlier:
+                self._modes[path] = stat.S_IMODE(path.stat().st_mode)
+            if notes:
+                self._rewind_probes(notes["probe_bytes"], notes["probe_crc32"])
+            if notes and self._length:
+                (self.path / PROBES_OPEN).touch()
+            for path in self._earlier:
+                if path.name not in kept and not (
+                    (frame := FRAME.fullmatch(path.name)) and int(frame[1]) <= last
+                ):
+                    path.unlink(missing_ok=True)
+            for folder in (self.path, self._frames):
+                remove_drafts(folder)
+            if not notes and len(run.labels) > 1:
+                (self.path / PROBES_OPEN).touch()
+                self._append(self._heading)
+                self.keep_mode(self._probes, stat.S_IWUSR)
+
+        with writing(self.path):
+            run.ranks.on_first(work)
+
+    def keep_mode(self, path: Path, more: int = 0) -> None:
+        """Give a new file the permissions of the one that `begin` removed. Only the first rank knows any."""
+        if path in self._modes:
+            with suppress(OSError):
+                path.chmod(self._modes.pop(path) | more)
+
+    def _frame(self, number: int) -> Path:
+        return self._frames / f"frame_{number:06}.vti"
+
+    def _rewind_probes(self, length: int, crc: int) -> None:
+        if not length:
+            return
+        if checksum(self._probes, length) != (length, crc):
             raise Error(
                 f"{self._probes} is missing or has changed since the checkpoint, so the run cannot go on"
             )
-        if length:
-            os.truncate(self._probes, length)
+        self._length, self._checksum = length, crc
+        os.truncate(self._probes, length)
 
     def _append(self, text: str) -> None:
         with writing(self._probes), self._probes.open("ab") as file:
@@ -112,7 +173,8 @@ class Folder:
 
         def work() -> None:
             number = run.loop.step // run.config.output.frame_steps
-            vtk.write_image(self._frames / f"frame_{number:06}.vti", run.config.grid, fields)
+            vtk.write_image(self._frame(number), run.config.grid, fields)
+            self.keep_mode(self._frame(number))
             if time.monotonic() > self._listed + 1:
                 self.list_frames()
 
@@ -143,29 +205,38 @@ class Folder:
         return self._run.ranks.on_first(work)
 
     def write_maps(self) -> None:
-        for name in _MAPS:
-            self._write_map(name)
-        self._run.ranks.on_first(self._show_maps)
+        """The arrays take their places last, since maps.vti is what shows that a run wrote them."""
+        with ExitStack() as stack:
+            drafts = {name: self._write_map(name, stack) for name in MAPS}
+            self._run.ranks.on_first(lambda: self._show_maps(drafts))
+            self._run.ranks.on_first(stack.close)
+        self._run.ranks.on_first(self._draw)
 
-    def _write_map(self, name: str) -> None:
+    def _write_map(self, name: str, drafts: ExitStack) -> Path:
         run, path, files = self._run, self.path / f"{name}.npy", []
 
-        def begin() -> None:
-            files.append(stack.enter_context(stack.enter_context(replacing(path)).open("wb")))
+        def begin() -> Path:
+            draft = drafts.enter_context(replacing(path))
+            files.append(stack.enter_context(draft.open("wb")))
             header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": run.config.grid.shape}
             np.lib.format.write_array_header_1_0(files[0], header)
+            return draft
 
         with writing(path), ExitStack() as stack:
-            run.ranks.on_first(begin)
+            draft = run.ranks.on_first(begin)
             run.ranks.funnel(iter([run.watched(name)]), lambda piece: files[0].write(piece.data))
             run.ranks.on_first(stack.close)
+        return draft
 
-    def _show_maps(self) -> None:
-        config = self._run.config
+    def _show_maps(self, drafts: Mapping[str, Path]) -> None:
         self.list_frames()
-        maps = {name: np.load(self.path / f"{name}.npy", mmap_mode="r") for name in _MAPS}
-        vtk.write_image(self.path / "maps.vti", config.grid, maps)
+        maps = {name: np.load(draft, mmap_mode="r") for name, draft in drafts.items()}
+        vtk.write_image(self.path / "maps.vti", self._run.config.grid, maps)
+
+    def _draw(self) -> None:
+        config = self._run.config
         if config.output.picture:
+            maps = {name: np.load(self.path / f"{name}.npy", mmap_mode="r") for name in MAPS}
             if all(np.isnan(plane).all() for plane in np.atleast_2d(maps["repolarisation"])):
                 del maps["repolarisation"]
             picture.draw(self.path / "tissue.png", Path(config.name).name, config.grid, maps, self._traces())
@@ -183,9 +254,17 @@ class Folder:
             ]
         return {run.labels[at]: values for at, values in zip(run.potentials, np.transpose(rows))}
 
-    def write_summary(self, summary: Mapping[str, Any]) -> None:
-        def work() -> None:
-            with replacing(self.path / "summary.json") as draft:
-                draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="ascii")
+    def write_summary(self, summary: Mapping[str, Any]) -> dict[str, Any]:
+        """Returns it with the checksum of the probes."""
 
-        self._run.ranks.on_first(work)
+        def work() -> dict[str, Any]:
+            whole = {**summary, "probes_crc32": self._checksum if self._length else None}
+            with replacing(self.path / "summary.json") as draft:
+                draft.write_text(json.dumps(whole, indent=2) + "\n", encoding="ascii")
+            with writing(self.path):
+                (self.path / PROBES_OPEN).unlink(missing_ok=True)
+            for name in RESULTS:
+                self.keep_mode(self.path / name)
+            return whole
+
+        return self._run.ranks.on_first(work)

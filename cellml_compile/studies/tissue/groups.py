@@ -14,16 +14,16 @@ from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime import failures, sundials
 from cellml_compile.runtime.arrays import Array, aligned_empty
 from cellml_compile.runtime.engine import NO_STIMULUS, NOT_HELD, Pace
-from cellml_compile.runtime.internals import manifest_of, names_of, variants_of
+from cellml_compile.runtime.internals import manifest_of, variants_of
 from cellml_compile.runtime.launch import launch, read_pace
 from cellml_compile.runtime.library import Library, Tables
 from cellml_compile.runtime.protocols import Pulse
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.storage import CHUNK, Storage
-from cellml_compile.studies.state_files import load_state
 from cellml_compile.studies.tissue.cell_types import CellType, Values
 from cellml_compile.studies.tissue.config import Solver
 from cellml_compile.studies.tissue.domain import Domain
+from cellml_compile.studies.tissue.lone_cell import LoneCell
 from cellml_compile.studies.tissue.native import interface, pointer
 from cellml_compile.studies.tissue.stencil import Indices
 
@@ -67,14 +67,17 @@ class Group:
         self.nodes, self.stepper, self._domain = nodes, stepper, domain
         manifest = manifest_of(stepper)
         self._steps = steps_per_step(cell, stepper, solver.dt)
-        with cell.blamed():
+        with cell.blamed(
+            'Save a state with units = "standard" and the potential named, as a tissue has ms and mV.'
+        ):
+            state = self._at_nodes(cell.initial_state(stepper))
+        with cell.blamed(
+            "Give pulses in a [[stimulus]], or keep the model's own with stimulus_variable = false."
+        ):
             step = solver.dt / self._steps if self._steps else cell.step
-            pace = read_pace(manifest, step, cell.rtol, cell.atol)
-            own = {names_of(stepper)(name).variable for name in cell.parameters}
-            kept = {n: x for n, x in cell.inherited.items() if names_of(stepper)(n).variable not in own}
-            parameters = self._at_nodes({**kept, **cell.parameters})
-            state = load_state(cell.state_file, stepper) if cell.state_file else self._at_nodes(cell.state)
-            protocol = _SWITCHED_OFF if manifest.stimulus else None
+            self._pace = pace = read_pace(manifest, step, cell.rtol, cell.atol)
+            parameters = self._at_nodes(cell.all_parameters(stepper))
+            self._protocol = protocol = _SWITCHED_OFF if manifest.stimulus else None
             self._engine = engine = launch(
                 variants_of(stepper), len(nodes), parameters, state, protocol, threads, 0.0, solver.checks
             )
@@ -96,6 +99,13 @@ class Group:
         self._advance = ffi.cast("void (*)(cell_job *, cell_report *)", address)
         if self._kept is not None:
             weakref.finalize(self, _free_solvers, self._advance, self._job, self._reports[0], self._alive)
+
+    def first_cell(self) -> LoneCell:
+        """As it is now."""
+        parameters = {name: float(values[0]) for name, values in self.storage.parameters.items()}
+        return LoneCell(
+            self.stepper, self._pace, parameters, self.storage.get_states(0, 1)[0], self._protocol
+        )
 
     def _at_nodes(self, values: Values) -> dict[str, Any]:
         planes = slice(self._domain.planes.start, self._domain.planes.stop)

@@ -52,9 +52,12 @@ class Loop:
         stencil: Stencil,
         ranks: Ranks,
         threads: int,
+        threshold: float,
     ) -> None:
         """`stencil` has the bound on eigenvalues of all ranks. Nothing here is collective."""
         self.domain, self.groups, self._config, self._ranks = domain, groups, config, ranks
+        self.threshold = threshold
+        """A node activates when it rises through this."""
         self._native, self._alive = native.library(), list[Any]([stencil])
         iterations = _iterations(config.solver, stencil.radius)
         self._fields = {name: domain.new_field() for name in ("voltage", "other", "spare")}
@@ -121,7 +124,7 @@ class Loop:
         output, ffi = self._config.output, interface()
         return {
             "watches": pointer("tissue_watch", self.watches),
-            "threshold": output.threshold,
+            "threshold": self.threshold,
             "recovery": output.recovery,
             "level": output.level,
             "map_from": output.map_from,
@@ -157,9 +160,9 @@ class Loop:
             for group in self.groups:
                 rest = group.stepper.initial_state()[group.voltage_index]
                 before[np.searchsorted(self.domain.nodes, group.nodes)] = rest
-            low[:] = np.where(now < output.threshold, now, before)
+            low[:] = np.where(now < self.threshold, now, before)
         if self.step >= output.map_from:
-            raised = np.isnan(activation) & (before < output.threshold) & (now >= output.threshold)
+            raised = np.isnan(activation) & (before < self.threshold) & (now >= self.threshold)
             activation[raised], peak[raised] = time_now, now[raised]
         before[:] = now
 

@@ -15,6 +15,19 @@ from cellml_compile.studies.tissue.geometry import Grid
 
 _MOST_TRACES = 10
 _MOST_PIXELS = 1000
+_SIGNATURE = "cellml-compile tissue"
+_UNSIGNED_SIZES = [(960, 396), (960, 732), (960, 1068)]
+"""In pixels, of the first release's pictures."""
+
+
+def is_drawn(beginning: bytes, unsigned: bool) -> bool:
+    """Whether a PNG file begins as those of `draw` do, or with `unsigned` as those of the first release did."""
+    if not unsigned:
+        return f"Software\0{_SIGNATURE}".encode() in beginning
+    width, height = (int.from_bytes(beginning[at : at + 4], "big") for at in (16, 20))
+    return b"Software\0Matplotlib" in beginning and any(
+        width == w and abs(height - h) <= 1 for w, h in _UNSIGNED_SIZES
+    )
 
 
 def _draw_map(panel: Any, grid: Grid, name: str, values: Array) -> None:
@@ -48,4 +61,4 @@ def draw(path: Path, title: str, grid: Grid, maps: Mapping[str, Array], traces: 
         panels[-1].set(xlabel="time (ms)", ylabel="potential (mV)")
     figure.suptitle(plain(title))
     with replacing(path) as draft:
-        figure.savefig(draft)
+        figure.savefig(draft, format="png", metadata={"Software": _SIGNATURE})

@@ -7,14 +7,19 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Callable, Iterator
+import sys
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
+from types import TracebackType
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cellml_compile.errors import Error, UsageError
+from cellml_compile.errors import Error, SimulationError, UsageError, warn
 from cellml_compile.runtime.arrays import Array
 
 _Value = TypeVar("_Value")
@@ -41,6 +46,29 @@ def launched_world() -> Any:
     return MPI.COMM_WORLD
 
 
+def _free(communicator: Any) -> None:
+    """MPI has only some thousands, and mpi4py frees none."""
+    from mpi4py import MPI
+
+    if not MPI.Is_finalized():
+        communicator.Free()
+
+
+@cache
+def _end_all_after_an_uncaught_error() -> None:
+    """A rank that a script's own error ends would leave the others waiting for it for ever."""
+    from mpi4py.run import set_abort_status
+
+    before = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
+        if not sys.flags.inspect and not hasattr(sys, "ps1"):
+            set_abort_status(1)
+        before(kind, error, traceback)
+
+    sys.excepthook = hook
+
+
 class Ranks:
     def __init__(self, communicator: Any = None) -> None:
         if communicator is not None and not hasattr(communicator, "Sendrecv"):
@@ -48,6 +76,9 @@ class Ranks:
         self.size: int = 1 if communicator is None else communicator.Get_size()
         self.rank: int = 0 if communicator is None else communicator.Get_rank()
         self._mpi = communicator.Dup() if self.size > 1 else None
+        if self._mpi is not None:
+            weakref.finalize(self, _free, self._mpi)
+            _end_all_after_an_uncaught_error()
 
     @property
     def is_first(self) -> bool:
@@ -60,17 +91,31 @@ class Ranks:
         return value if self._mpi is None else self._mpi.bcast(value)
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self, kind: type[BaseException] = Exception) -> Iterator[None]:
         """An error on any rank is raised on all, so that none waits for ever. Nothing inside is collective."""
-        error: Exception | None = None
         try:
             yield
-        except Exception as caught:
+        except kind as error:
             if self._mpi is None:
                 raise
-            error = caught
-        if errors := [each for each in self.everyones(error and _portable(error)) if each]:
-            raise min(errors, key=lambda each: getattr(each, "time", None) or 0)
+            rank, earliest = _earliest(self.everyones(_portable(error)))
+            if rank == self.rank:
+                raise
+            raise earliest from None
+        errors = self.everyones(None)
+        if errors.count(None) < self.size:
+            raise _earliest(errors)[1]
+
+    @contextmanager
+    def warning_once(self) -> Iterator[None]:
+        """The first rank gives each warning that any of them meets inside."""
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            yield
+        parts = self.everyones([(str(each.message), each.category) for each in said])
+        with self.together():
+            for message, category in dict.fromkeys(each for part in parts if self.is_first for each in part):
+                warn(message, category)
 
     def on_first(self, work: Callable[[], _Value]) -> _Value:
         """The result of work that only the first rank does."""
@@ -125,7 +170,13 @@ class Ranks:
                     yield piece
 
 
-def _portable(error: Exception) -> Exception:
+def _earliest(errors: Sequence[BaseException | None]) -> tuple[int, BaseException]:
+    """Of the ranks' errors, with its rank."""
+    raised = [(rank, error) for rank, error in enumerate(errors) if error is not None]
+    return min(raised, key=lambda each: (isinstance(each[1], SimulationError) and each[1].time) or 0)
+
+
+def _portable(error: BaseException) -> BaseException:
     with suppress(Exception):
         pickle.loads(pickle.dumps(error))
         return error

@@ -18,10 +18,12 @@ from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError, 
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cpu import usable_cores
-from cellml_compile.runtime.engine import SLICE_SECONDS
-from cellml_compile.studies.tissue.assembly import assemble
+from cellml_compile.runtime.engine import SLICE_SECONDS, Progress
+from cellml_compile.studies.outputs import model_files
+from cellml_compile.studies.tissue.assembly import assemble, cautions
 from cellml_compile.studies.tissue.checkpoint import Checkpoints
-from cellml_compile.studies.tissue.config import read_config
+from cellml_compile.studies.tissue.config import MOST_STEPS, read_config
+from cellml_compile.studies.tissue.groups import steps_per_step
 from cellml_compile.studies.tissue.loop import WATCHED
 from cellml_compile.studies.tissue.ranks import Ranks
 
@@ -59,9 +61,9 @@ class Run:
         self.ranks = ranks = Ranks(communicator)
         with ranks.together():
             self.config = config = read_config(source)
-        if threads is None:
-            threads = usable_cores() if ranks.size == 1 else 1
-        self._threads = min(arrays.count(threads, "threads"), 1024)
+            if threads is None:
+                threads = usable_cores() if ranks.size == 1 else 1
+            self._threads = min(arrays.count(threads, "threads"), 1024)
         self.loop, self.kinds = assemble(config, ranks, self._threads)
         columns = [column for own in ranks.everyones(self.loop.columns) for column in own]
         self._order = sorted(range(len(columns)), key=lambda index: columns[index].probe)
@@ -76,6 +78,8 @@ class Run:
         self.warning: str | None = None
         self.is_lost = False
         self._slice = 1
+        for caution in cautions(config, self.loop, self.kinds, ranks):
+            self.tell(caution)
 
     @cached_property
     def checkpoints(self) -> Checkpoints:
@@ -102,13 +106,41 @@ class Run:
         return self._rows(samples, self.loop.step // self.config.output.probe_steps)
 
     def restore(self, path: Path, header: Mapping[str, Any]) -> None:
-        if self.checkpoints.chose_otherwise(header):
-            self.loop, self.kinds = assemble(self.config, self.ranks, self._threads, header["cells"])
-            del self.checkpoints
-        self.checkpoints.read(path, header)
+        """A checkpoint that is refused leaves the tissue as it was."""
+        loop, kinds, checkpoints = self.loop, self.kinds, self.checkpoints
+        if checkpoints.chose_otherwise(header):
+            loop, kinds = assemble(self.config, self.ranks, self._threads, header["cells"])
+            checkpoints = Checkpoints(self.config, loop, kinds, self.ranks)
+        checkpoints.require_fit(path, header)
+        for caution in checkpoints.cautions(path, header):
+            self.tell(caution)
+        self.loop, self.kinds, self.checkpoints, self.is_lost = loop, kinds, checkpoints, True
+        checkpoints.read(path, header)
         self.is_lost, self.warning = False, header["warning"]
         if self.warning:
             self.tell(self.warning)
+
+    def require_feasible(self, steps: int) -> None:
+        """Refuse so many steps of diffusion if they, or those of the cells, would never end."""
+        dt = self.config.solver.dt
+        each = (
+            steps_per_step(kind.cell, kind.stepper, dt) or dt / (kind.cell.step or dt) for kind in self.kinds
+        )
+        if (total := steps * max(1, *each)) > MOST_STEPS:
+            raise UsageError(
+                f"{self.config.name}: in {steps * dt:g} ms a cell would take {total:.3g} steps, which is too many"
+            )
+
+    def inputs(self) -> Iterator[tuple[str, str | Path]]:
+        """All the files that the tissue is made from, each with what it is."""
+        yield from self.config.inputs
+        for model in dict.fromkeys(cell.model for cell in self.config.cells):
+            yield from model_files(model)
+
+    def report(self, progress: Progress, share: float) -> None:
+        """The user's function may raise anything, on any rank."""
+        with self.ranks.together(BaseException):
+            progress(share)
 
     def next_slice(self, stop: int) -> Array:
         """Go towards a step for a moment, and return the samples on the way, each with its time."""

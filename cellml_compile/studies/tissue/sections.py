@@ -9,7 +9,7 @@ import os
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
@@ -34,6 +34,8 @@ class Origin:
     name: str
     folder: Path
     lines: Sequence[str] = ()
+    inputs: list[tuple[str, Path]] = field(default_factory=list)
+    """The files that were named so far, each with what it is."""
 
     def place(self, path: str) -> str:
         """The file, and the line of a key such as "stimulus[2].start", or else of the nearest table around it."""
@@ -87,7 +89,8 @@ def read_source(source: object) -> tuple[Origin, Mapping[str, Any]]:
         if len(content) == 1 << 24:
             raise ValueError("it is over 16 MB long")
         text = re.sub(r"\r\n?", "\n", _decoded(content))
-        return Origin(str(path), path.parent, text.split("\n")), tomllib.loads(text)
+        inputs = [("the configuration", path.absolute())]
+        return Origin(str(path), path.parent, text.split("\n"), inputs), tomllib.loads(text)
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError) as error:
@@ -196,11 +199,18 @@ class Section:
 
     def file(self, key: str) -> Path:
         given = self.get(key)
-        return self.origin.folder / os.path.expanduser(given if isinstance(given, Path) else self.text(key))
+        path = self.origin.folder / os.path.expanduser(given if isinstance(given, Path) else self.text(key))
+        self._note(key, path)
+        return path
+
+    def _note(self, key: str, path: Path) -> None:
+        self.origin.inputs.append((f"the input {printable(self.name(key))}", path.absolute()))
 
     def array(self, key: str, shape: tuple[int, ...]) -> NDArray[Any]:
         """An array of numbers, or a .npy file of one, which is mapped and not read."""
         array = self.get(key)
+        if isinstance(array, np.memmap) and array.filename:
+            self._note(key, Path(array.filename))
         if not isinstance(array, np.ndarray):
             path = self.file(key)
             try:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellml_compile.errors import UnknownNameError, UsageError
+from cellml_compile.files import check_outputs
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
 from cellml_compile.runtime.engine import Progress
@@ -61,17 +62,24 @@ class Tissue:
         If the folder has the checkpoint of a run that did not finish, this goes on from it. `resume=True` goes on
         from a finished one too, and `resume=False` ignores one.
         """
-        if resume not in (None, True, False):
-            raise UsageError(f"resume must be None, True or False, not {resume!r:.60}")
+        with self._run.ranks.together():
+            if resume not in (None, True, False):
+                raise UsageError(f"resume must be None, True or False, not {resume!r:.60}")
+            path, report = _path(folder), _reporter(progress)
         self._samples = []
-        return stream(self._run, _path(folder), resume, _reporter(progress))
+        return stream(self._run, path, resume, report)
 
     def advance(self, duration: float, *, progress: Progress | None = None) -> None:
         """Go on for a whole number of steps, in ms, and write nothing. After Ctrl-C the tissue can go on."""
-        run, report, dt = self._run, _reporter(progress), self._run.config.solver.dt
-        steps, rest = whole_steps(arrays.not_negative(duration, "duration"), dt)
-        if rest:
-            raise UsageError(f"a duration of {duration:g} ms is no multiple of the step, {dt:g} ms")
+        run, dt = self._run, self._run.config.solver.dt
+        with run.ranks.together():
+            report = _reporter(progress)
+            steps, rest = whole_steps(arrays.not_negative(duration, "duration"), dt)
+            run.require_feasible(steps)
+            if rest:
+                raise UsageError(f"a duration of {duration:g} ms is no multiple of the step, {dt:g} ms")
+        if len(set(run.ranks.everyones(steps))) > 1:
+            raise UsageError("the ranks were given different durations to advance by")
         end, probed = run.loop.step + steps, len(run.labels) > 1
         if probed and steps and not self._samples and run.loop.step % run.config.output.probe_steps == 0:
             self._samples.append(run.sample_now())
@@ -81,16 +89,23 @@ class Tissue:
                 self._samples += [rows] if probed else []
                 if any(run.ranks.everyones(bool(caught))):
                     raise KeyboardInterrupt
-                report(1 - (end - run.loop.step) / steps)
+                run.report(report, 1 - (end - run.loop.step) / steps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint."""
-        self._run.require_whole()
-        self._run.checkpoints.write(_path(path), {"warning": self._run.warning}, keep_previous=False)
+        """Write a checkpoint. It may replace a file, but none that the tissue is made from."""
+        run = self._run
+        run.require_whole()
+        with run.ranks.together():
+            file = _path(path)
+            if run.ranks.is_first and os.path.exists(os.path.realpath(file)):
+                check_outputs({"the checkpoint": file}, run.inputs())
+        run.checkpoints.write(file, {"warning": run.warning}, keep_previous=False)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Go to the state in a checkpoint of the same configuration. Its duration may have been another."""
-        self._run.restore(_path(path), self._run.ranks.on_first(lambda: read_header(_path(path))))
+        with self._run.ranks.together():
+            file = _path(path)
+        self._run.restore(file, self._run.ranks.on_first(lambda: read_header(file)))
         self._samples = []
 
     @property
@@ -121,9 +136,10 @@ class Tissue:
 
     @voltage.setter
     def voltage(self, values: ArrayLike) -> None:
-        loop, given = self._run.loop, arrays.shaped(values, "voltage", (), self.shape, finite=False)
-        own = np.broadcast_to(given, self.shape)[loop.domain.planes.start : loop.domain.planes.stop]
+        loop = self._run.loop
         with self._run.ranks.together():
+            given = arrays.shaped(values, "voltage", (), self.shape, finite=False)
+            own = np.broadcast_to(given, self.shape)[loop.domain.planes.start : loop.domain.planes.stop]
             if not np.isfinite(at_nodes := own.reshape(-1)[loop.domain.nodes]).all():
                 raise UsageError("voltage must be finite at every node of the tissue")
         loop.voltage[loop.domain.nodes] = at_nodes
@@ -165,6 +181,11 @@ class Tissue:
 
     def __getitem__(self, name: str) -> Array:
         """Any variable of the cells. It is NaN in a region whose model has no such name."""
+        with self._run.ranks.together():
+            own = self._own_values(name)
+        return self._whole(own)
+
+    def _own_values(self, name: str) -> Array:
         loop, errors = self._run.loop, []
         own = np.full(loop.domain.size, np.nan)
         for kind in self._run.kinds:
@@ -177,7 +198,7 @@ class Tissue:
                 own[kind.group.nodes] = kind.group.values(name, self.time, loop.voltage)
         if len(errors) == len(self._run.kinds):
             raise errors[0]
-        return self._whole(own)
+        return own
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A Tissue cannot be pickled or copied. Use `save` and `restore`.")

@@ -17,6 +17,7 @@ from cellml_compile.studies.tissue.assembly import described
 from cellml_compile.studies.tissue.checkpoint import previous, read_header
 from cellml_compile.studies.tissue.folder import CHECKPOINT, Folder
 from cellml_compile.studies.tissue.groups import keeps_solvers
+from cellml_compile.studies.tissue.ownership import SUMMARY_FORMAT
 from cellml_compile.studies.tissue.run import Run, deferring
 
 _SUMMARY_VERSION = 1
@@ -72,6 +73,7 @@ class _Keeper:
         if self.every != 0:
             notes = {"finished": finished, "warning": run.warning, "folder": self._folder.notes()}
             run.checkpoints.write(self._folder.path / CHECKPOINT, notes, self._written != run.loop.step)
+            self._folder.keep_mode(self._folder.path / CHECKPOINT)
             self._written, now = run.loop.step, time.monotonic()
             self._due = now + max(_CHECKPOINT_SECONDS, (now - began) / _CHECKPOINT_SHARE)
 
@@ -89,7 +91,7 @@ def _steps(run: Run, folder: Folder, keeper: _Keeper, progress: Progress) -> Non
                 keeper.write()
             if stopped:
                 raise KeyboardInterrupt
-            progress(loop.step / end)
+            run.report(progress, loop.step / end)
 
 
 def _summary(run: Run, resumed_at: float | None) -> dict[str, Any]:
@@ -100,11 +102,11 @@ def _summary(run: Run, resumed_at: float | None) -> dict[str, Any]:
     if not activated.any() and config.stimulus:
         positive = all(each.current > 0 and not each.extracellular for each in config.stimulus)
         run.tell(
-            f"{config.name}: no node rose through {config.output.threshold:g} mV. "
+            f"{config.name}: no node rose through {loop.threshold:g} mV. "
             + ("A current depolarises when it is negative." if positive else "Is the stimulus strong enough?")
         )
     return {
-        "format": "cellml-compile tissue summary",
+        "format": SUMMARY_FORMAT,
         "version": _SUMMARY_VERSION,
         "shape": list(config.grid.shape),
         "spacing_mm": list(config.grid.spacing),
@@ -114,6 +116,7 @@ def _summary(run: Run, resumed_at: float | None) -> dict[str, Any]:
         "nodes": int(cells.sum()),
         "activated": int(activated.sum()),
         "last_activation_ms": float(last.max()) if activated.any() else None,
+        "activation_mv": loop.threshold,
         "ranks": run.ranks.size,
         "threads": loop.threads,
         "seconds": {"steps": float(seconds.mean()), "cells": float(in_cells.mean())},
@@ -129,15 +132,18 @@ def stream(
 ) -> dict[str, Any]:
     """Returns the summary. `on_begin` is told the time from which the run resumes, if it does."""
     folder, output = Folder(path, run), run.config.output
+    run.require_feasible(run.config.solver.steps)
     with ExitStack() as stack:
         folder.claim(stack)
+        folder.survey()
         notes = _resumed(run, folder, resume)
         run.require_whole()
         resumed_at = float(f"{run.time:.12g}") if notes is not None else None
         if notes is None and run.loop.step >= run.config.solver.steps:
             raise UsageError(f"the tissue is at {run.time:g} ms, so nothing of its duration is left to run")
-        if on_begin:
-            on_begin(resumed_at)
+        with run.ranks.together():
+            if on_begin:
+                on_begin(resumed_at)
         folder.begin(notes)
         if not notes and run.loop.step % output.probe_steps == 0:
             folder.add_samples(run.sample_now())
@@ -147,7 +153,7 @@ def stream(
         _steps(run, folder, keeper, progress)
         try:
             folder.write_maps()
-            folder.write_summary(summary := _summary(run, resumed_at))
+            summary = folder.write_summary(_summary(run, resumed_at))
         except Error:
             with suppress(Error):  # So that the steps need not be taken again.
                 keeper.write()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,32 @@ from numpy.typing import NDArray
 
 from cellml_compile.files import replacing
 from cellml_compile.studies.tissue.geometry import Grid
+
+_DATA = b'<AppendedData encoding="raw">\n_'
+_ARRAY = rb'<DataArray type="Float32" Name="(\w+)" format="appended" offset="(\d+)"/>\n'
+_BEGINNING = re.compile(
+    rb'<\?xml version="1.0"\?>\n<VTKFile type=(?:"ImageData" [^\n]*\n<ImageData [^\n]*\n<Piece [^\n]*\n'
+    rb'<PointData Scalars="(?:voltage|activation)">\n'
+    + _ARRAY
+    + rb'|"Collection" version="1.0">\n<Collection>\n'
+    rb'(?:<DataSet timestep="[^"]*" file="frames/frame_\d+.vti"/>\n|</Collection>))'
+)
+
+
+def is_written(beginning: bytes) -> bool:
+    """Whether a file begins as the frames and the maps of a run do, or as its collection."""
+    return _BEGINNING.match(beginning) is not None
+
+
+def read_image(path: Path) -> dict[str, NDArray[Any]]:
+    """The fields that `write_image` wrote: flat, and mapped rather than read."""
+    content = np.memmap(path, np.uint8, "r")
+    head, fields = bytes(content[:4096]).partition(_DATA)[0], {}
+    for name, offset in re.findall(_ARRAY, head):
+        start = len(head) + len(_DATA) + int(offset) + 8
+        size = int.from_bytes(bytes(content[start - 8 : start]), "little")
+        fields[name.decode()] = content[start : start + size].view("<f4")
+    return fields
 
 
 def write_image(path: Path, grid: Grid, fields: Mapping[str, NDArray[Any]]) -> None:

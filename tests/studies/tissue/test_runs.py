@@ -285,17 +285,8 @@ def mpirun():
     }
     allowed |= {"OMPI_MCA_mpi_yield_when_idle": "1"}
 
-    def run(ranks, *words):
-        command = [
-            "mpirun",
-            "-n",
-            str(ranks),
-            sys.executable,
-            "-m",
-            "cellml_compile",
-            "tissue",
-            *map(str, words),
-        ]
+    def run(ranks, *words, program=("-m", "cellml_compile", "tissue")):
+        command = ["mpirun", "-n", str(ranks), sys.executable, *program, *map(str, words)]
         return subprocess.run(command, env=os.environ | allowed, capture_output=True, text=True, timeout=250)
 
     return run
@@ -328,3 +319,56 @@ def test_a_failure_on_one_rank_ends_all_with_one_message(tmp_path, mpirun):
     done = mpirun(2, saved(tmp_path, SHEET | {"stimulus": [blow]}), "-o", tmp_path / "out")
     assert done.returncode == 1 and done.stderr.count("diverged in the cell at (3, 1) mm") == 1, done.stderr
     assert "Traceback" not in done.stderr
+
+
+ONE_RANK_ERRS = """
+import gc, sys
+import cellml_compile as cc
+from mpi4py import MPI
+
+world, (path, folder), copies = MPI.COMM_WORLD, sys.argv[1:], []
+odd = world.rank == 1
+
+class Watched(MPI.Intracomm):
+    def Dup(self):
+        copies.append(world.Dup())
+        return copies[-1]
+
+def progress(share):
+    if odd:
+        raise KeyboardInterrupt
+
+tissue = cc.Tissue(path, communicator=Watched(world))
+for call in (
+    lambda: tissue.advance(1, progress=progress),
+    lambda: tissue.run(folder, progress=lambda share: 1 / (not odd)),
+    lambda: tissue.advance(-1 if odd else 1),
+    lambda: tissue.advance(2 if odd else 1),
+    lambda: setattr(tissue, "voltage", [1, 2] if odd else 0),
+    lambda: tissue["nothing" if odd else "V"],
+    lambda: tissue.save(None if odd else folder + "/state"),
+    lambda: cc.Tissue(path, threads=0 if odd else 1, communicator=Watched(world)),
+):
+    try:
+        call()
+    except BaseException as error:
+        names = world.gather(type(error).__name__)
+        print(*names or (), end=";" * (not odd), flush=True)
+del tissue
+gc.collect()
+tissue = cc.Tissue(path, communicator=world)
+if not any(world.allgather(any(copies))) and not odd:
+    print(len(copies), "freed", flush=True)
+world.Barrier()
+if odd:
+    raise RuntimeError("the script's own")
+tissue.advance(1)
+"""
+
+
+def test_in_python_an_error_on_one_rank_is_one_on_all_and_communicators_are_freed(tmp_path, mpirun):
+    done = mpirun(2, saved(tmp_path, SHEET), tmp_path / "out", program=("-c", ONE_RANK_ERRS))
+    names = ["KeyboardInterrupt", "ZeroDivisionError", *["UsageError"] * 3, "UnknownNameError"]
+    names += ["UsageError"] * 2
+    assert done.stdout == "".join(f"{name} {name};" for name in names) + "2 freed\n", done.stderr
+    assert done.returncode == 1 and "the script's own" in done.stderr

@@ -1,0 +1,127 @@
+"""One cell of a tissue, tried by itself: how far its potential rises, and whether it paces itself."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellml_compile.errors import SimulationError
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.engine import Pace
+from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.protocols import Pulse
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.trace import Trace
+from cellml_compile.studies.biomarkers import default_threshold
+
+_SETTLING_MS, _FIRING_MS, _WAITING_MS = 1000.0, 200.0, 5000.0
+_SHORTEST_STEP_MS = 0.01
+"""With shorter steps than this a trial is shorter too, so that it never takes more of them."""
+_KICKS = 0.05 * 1.5 ** np.arange(19)
+"""From what fires no scaled cell to what fires any in mV."""
+_GROWTH = 1.2
+"""A cell that fires rises by so many times its kick. One that is passive only falls back."""
+
+
+@dataclass(frozen=True)
+class LoneCell:
+    stepper: Stepper
+    pace: Pace
+    parameters: Mapping[str, float]
+    state: Array
+    protocol: Pulse | None
+
+    @property
+    def _voltage(self) -> int:
+        return self.stepper.state_names.index(manifest_of(self.stepper).voltage or "")
+
+    def _run(self, duration: float, state: Array) -> Trace:
+        pace, adaptive = self.pace, self.stepper.adaptive
+        duration *= min(1.0, pace.dt / _SHORTEST_STEP_MS)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The tissue tells of its own run.
+            return self.stepper.simulate(
+                duration,
+                pace.dt if math.isfinite(pace.dt) else None,
+                sample=duration / 4000,
+                parameters=self.parameters,
+                state=state,
+                protocol=self.protocol,
+                rtol=pace.rtol if adaptive else None,
+                atol=pace.atol if adaptive else None,
+                checks="off",
+            )
+
+    def threshold(self, usual: float) -> float | None:
+        """`usual` for a cell that rests below it, or else that of its biomarkers. None if it cannot be fired."""
+        manifest, at = manifest_of(self.stepper), self._voltage
+        if max(self.state[at], self.stepper.initial_state()[at]) < usual:
+            return usual
+        low = None
+        with suppress(SimulationError):
+            settling = self._run(_SETTLING_MS, self.state)
+            if (low := float(settling.voltage.min())) < usual:
+                return usual
+            for kick in _KICKS:
+                kicked = np.array(settling.final_state)
+                kicked[at] += kick
+                high = float(self._run(_FIRING_MS, kicked).voltage.max())
+                level = default_threshold(manifest, low, high)
+                if high > level and high - kicked[at] > (_GROWTH - 1) * kick:
+                    return _rounded(level, high - low)
+        if low is None or manifest.variables[manifest.voltage or ""].units == "mV":
+            return None
+        return _rounded(default_threshold(manifest, low, low), 1.0)
+
+    def paces_itself(self, threshold: float) -> str | None:
+        """If time or a clock drives the potential past any stimulus that is switched off: how, for a warning."""
+        manifest = manifest_of(self.stepper)
+        if manifest.stimulus_variable is False:
+            return None
+        others, feeding = manifest.other_pulses, _feeding(manifest, manifest.voltage or "")
+        if others is not None and self.parameters.keys().isdisjoint(others):
+            # With a stimulus to switch off, `launch` has warned of them.
+            return None if manifest.stimulus else "has stimulus pulses that cannot be switched off"
+        if manifest.time in feeding and manifest.stimulus is None and others is None:
+            return "depends on time, and has no stimulus that can be switched off"
+        cause = "time" if manifest.time in feeding else self._clock(feeding)
+        if cause is None:
+            return None
+        with suppress(SimulationError):
+            trace = self._run(_WAITING_MS, self.state)
+            above = trace.voltage >= threshold
+            if len(rises := np.flatnonzero(above[1:] & ~above[:-1])):
+                return f"depends on {cause}, and fires with no stimulus at {trace.time[rises[0] + 1]:.4g} ms"
+        return None
+
+    def _clock(self, feeding: set[str]) -> str | None:
+        """A state among these that moves, whatever the others do."""
+        manifest = manifest_of(self.stepper)
+        for at, name in enumerate(manifest.states):
+            uses = manifest.variables[name].uses
+            is_steady = name in feeding and all(manifest.variables[used].kind == "constant" for used in uses)
+            if is_steady and at != self._voltage and self.stepper.rhs(0, self.state, self.parameters)[at]:
+                return f"the clock {name}"
+        return None
+
+
+def _rounded(level: float, amplitude: float) -> float:
+    """To about a hundredth of the amplitude, so that it does not follow the last digits of a method."""
+    return round(level, 2 - round(math.log10(amplitude))) + 0.0
+
+
+def _feeding(manifest: Manifest, name: str) -> set[str]:
+    """All that a variable depends on, through rates and resets too, but not through the stimulus."""
+    seen, waiting = {name}, [name]
+    while waiting:
+        if (name := waiting.pop()) != manifest.stimulus:
+            fresh = {*manifest.variables[name].uses, *(manifest.reset_uses or {}).get(name, ())} - seen
+            seen |= fresh
+            waiting += fresh
+    return seen
