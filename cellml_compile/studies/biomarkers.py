@@ -100,7 +100,7 @@ def measure(
         rises = np.append(upstrokes, len(time))[np.searchsorted(upstrokes, firsts)]
         fired = rises < np.append(firsts[1:], len(time))
         fired[fired] = [
-            not _within_a_beat(time, voltage, first, rise, threshold - room / 2)
+            not _within_a_beat(time, voltage, first, rise, threshold, threshold - room / 2)
             for first, rise in zip(firsts[fired], rises[fired])
         ]
     else:
@@ -195,11 +195,13 @@ def _upstrokes(voltage: Array, threshold: float, depth: float) -> tuple[Indices,
     return crossings[repolarised], troughs[repolarised]
 
 
-def _within_a_beat(time: Array, voltage: Array, stimulus: int, rise: int, repolarised: float) -> bool:
+def _within_a_beat(
+    time: Array, voltage: Array, stimulus: int, rise: int, threshold: float, repolarised: float
+) -> bool:
     """Whether a stimulus came while the cell was still to repolarise, so that the next rise is not its doing."""
     trough = stimulus + int(voltage[stimulus : rise + 1].argmin())
     fall = voltage[stimulus] - voltage[trough]
-    if fall <= _LEAST_FALL * (voltage[rise] - voltage[trough]):
+    if fall <= _LEAST_FALL * (threshold - voltage[trough]):
         return False
     if voltage[stimulus] > repolarised:
         return True
