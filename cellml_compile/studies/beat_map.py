@@ -65,6 +65,10 @@ class BeatMap:
             state = self._beat(state, self.interval, "off").final_state
         return state
 
+    def rounding(self, state: Array, end: Array) -> Array:
+        """How much the end of a beat moves when its start is rounded another way."""
+        return self.probe(state * (1 + 1e-14 * np.cos(np.arange(len(state)))), 1) - end
+
     def _watched(self, state: Array, sample: float) -> Trace:
         """A beat under the range checks, which warn once in all."""
         if self._checks != "warn":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,18 @@ from cellml_compile.runtime.arrays import Array
 
 _NUDGE = 1e-5
 _DOUBLINGS = 13
+_SLOWEST = 1e-4
+"""What loses less than this share per iteration cannot be told from what stays."""
+
+
+class Forecast(NamedTuple):
+    iterations: int
+    moved: Array
+    """How far they move in all."""
+    pace: Array
+    """The move after them, in the projection's basis."""
+    error: float
+    """What the space's leak adds to that move."""
 
 
 @dataclass(frozen=True)
@@ -23,17 +36,34 @@ class Projection:
     leak: float
     """How much of the last row's image lies outside the space."""
 
-    def forecasts(self) -> Iterator[tuple[Array, float, float]]:
-        """For 2, 4, 8, ... iterations, of which the first moves by the first row: how far they move in all,
-        the length of the move after them, and the error that the space's leak makes in that move."""
+    def forecasts(self) -> Iterator[Forecast]:
+        """For 2, 4, 8, ... iterations, of which the first moves by the first row."""
         power, moved = self.matrix, np.eye(len(self.matrix))[0]
-        for _ in range(_DOUBLINGS):
+        for doubling in range(_DOUBLINGS):
             with np.errstate(all="ignore"):
                 moved, power = moved + power @ moved, power @ power
-                forecast = moved @ self.basis, float(np.linalg.norm(power[:, 0])), self.leak * abs(moved[-1])
-            if not np.isfinite(forecast[0]).all():
+                forecast = Forecast(
+                    2 << doubling, moved @ self.basis, power[:, 0], self.leak * abs(moved[-1])
+                )
+            if not np.isfinite(forecast.moved).all():
                 return
             yield forecast
+
+    def later(self, move: Array, iterations: int) -> Array:
+        """What becomes of a move that is given in the basis."""
+        result: Array = np.linalg.matrix_power(self.matrix, iterations) @ move @ self.basis
+        return result
+
+    def lasting(self) -> Array:
+        """What is left of the first row once all that the space shows to die out is taken away."""
+        size = len(self.matrix)
+        damping = np.vstack(
+            [np.eye(size) - self.matrix, -self.leak * np.eye(size)[-1:], _SLOWEST * np.eye(size)]
+        )
+        first = np.eye(len(damping))[0]
+        left = (first - damping @ np.linalg.lstsq(damping, first, rcond=None)[0])[: size + 1]
+        result: Array = np.abs(left[:-1] @ self.basis) + abs(left[-1])
+        return result
 
     def fastest_growth(self) -> tuple[float, float, Array]:
         """The size of the largest eigenvalue, its eigenvector's residual, and a real direction along that."""

@@ -45,7 +45,7 @@ def test_plain_pacing_stops_at_the_first_beat_that_changes_little(stepper):
     steady = cc.steady_state(stepper, accelerate=False, tolerance=1e-4, rtol=1e-9)
     trace = stepper.simulate(500 * steady.beats, sample=500, rtol=1e-9)
     states = np.array([trace[name] for name in stepper.state_names]).T
-    changes = np.linalg.norm(np.diff(states, axis=0), axis=1)
+    changes = np.linalg.norm(np.diff(states, axis=0) / np.minimum(np.abs(states[1:]), 1), axis=1)
     assert (steady.settled, steady.period) == (True, 1)
     assert changes[-1] < 1e-4 < changes[:-1].min()
     assert steady.state == pytest.approx(states[-1], abs=1e-6)
@@ -133,3 +133,46 @@ def test_a_protocol_that_does_not_repeat_is_refused(stepper, protocol):
 def test_a_model_with_no_stimulus_is_refused():
     with pytest.raises(cc.Error, match="no periodic stimulus"):
         cc.steady_state(build(ode_model({"V": (-80, "-V")}, units=CELL_UNITS)))
+
+
+def slow_cell(states, equations, expose):
+    pulse = {"i_stim": "-30 if rem(t, 100) < 1 else 0"}
+    text = ode_model({"V": (-80, "-(V + 80) / 5 - i_stim"), **states}, pulse | equations, units=CELL_UNITS)
+    return build(text, "rosenbrock", expose=expose)
+
+
+def relaxing():
+    return slow_cell({"x": (2, "(aim - x) / (100 * beats)")}, {"aim": 1, "beats": 30}, ("aim", "beats"))
+
+
+@pytest.mark.parametrize("accelerate", [False, True])
+@pytest.mark.parametrize("unit", [1e-18, 1e-6, 1, 1e12])
+def test_units_do_not_decide_when_a_state_has_settled(unit, accelerate):
+    run = {"parameters": {"aim": unit}, "state": {"x": unit / 10}, "accelerate": accelerate}
+    steady = cc.steady_state(relaxing(), **run)
+    assert steady.period == 1 and steady.state[1] / unit == pytest.approx(1, abs=1e-4)
+
+
+def test_a_state_that_creeps_has_not_settled():
+    with pytest.warns(cc.AccuracyWarning, match=r"did not reach.*c\.x"):
+        run = {"parameters": {"beats": 1e6}, "state": {"x": 0.5}, "accelerate": False, "max_beats": 50}
+        assert not cc.steady_state(relaxing(), **run).settled
+
+
+def test_a_state_that_decays_to_nothing_settles():
+    steady = cc.steady_state(relaxing(), parameters={"aim": 0}, max_beats=500)
+    assert steady.period == 1 and abs(steady.state[1]) < 1e-5
+
+
+@pytest.mark.parametrize("rate", [1e-2, 1e-3])
+def test_a_total_that_is_not_linear_is_kept(rate):
+    """A buffered pool, and one whose volume changes."""
+    states = {
+        "a": (20, "-flow / (1 + 30 / (1 + a) ** 2)"),
+        "b": (0.5, "(flow - b * swelling) / w"),
+        "w": (1, "swelling"),
+    }
+    equations = {"k": 1, "flow": "k * (a - b)", "swelling": "k * (3 - w) / 4"}
+    steady = cc.steady_state(slow_cell(states, equations, ("k",)), parameters={"k": rate}, max_beats=1000)
+    (free,) = fsolve(lambda c: 4 * c + 30 * c / (1 + c) - (20.5 + 600 / 21), 5)
+    assert steady.state[1:] == pytest.approx([free, free, 3], rel=2e-4)

@@ -10,38 +10,69 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.engine import Engine, Pace
 from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.studies.beat_map import BeatMap
+from cellml_compile.studies.cycle_search import Search
+from cellml_compile.studies.population import doubts
+from cellml_compile.studies.population.doubts import Run
 from cellml_compile.studies.population.experiment import (
     DIVERGED,
     NOT_STEADY,
     OUT_OF_RANGE,
+    SENSITIVE,
     STATUSES,
     Experiment,
     Tick,
     Timing,
 )
 from cellml_compile.studies.population.last_beat import measure_beat
-from cellml_compile.studies.steady import TOLERANCE, Search
+from cellml_compile.studies.steady import TOLERANCE
 
 GROUP = 16
 """Cells that advance together. Each one that fails makes the others start again, so they are few."""
 
 
-def run_batch(experiment: Experiment, cells: Array, tick: Tick) -> Array:
-    """A row of results for each row of `cells`."""
+def run_batch(experiment: Experiment, cells: Array, tick: Tick, verify: bool = True) -> Array:
+    """A row of results for each row of `cells`. With `verify`, those in doubt are run again more tightly."""
     results, done = np.empty((len(cells), len(experiment.fields))), 0
+    verify &= experiment.stepper.adaptive and not experiment.steady
 
     def report(share: float) -> None:
         tick((done + share * len(members)) / len(cells))
 
     for timing, members in _groups(experiment, cells):
-        ready = {} if experiment.steady else _lead_in(experiment, cells[members], timing, report)
-        for at, member in enumerate(members):
-            results[member] = _finish(experiment, cells[member], timing, ready.get(at), report)
+        runs = _paced(experiment, cells[members], timing, verify, report)
+        results[members] = [run.row for run in runs]
+        doubted = {
+            cell: run
+            for cell, run in zip(members, runs)
+            if verify and doubts.in_doubt(experiment, cells[cell], timing, run)
+        }
+        for cell, row in _verified(experiment, cells, timing, doubted, lambda _: report(1.0)).items():
+            results[cell] = row
         done += len(members)
         tick(done / len(cells))
     return results
+
+
+def _verified(
+    experiment: Experiment, cells: Array, timing: Timing, doubted: dict[int, Run], tick: Tick
+) -> dict[int, Array]:
+    """The rows of the tightest runs. A cell is marked if no run confirms the one before."""
+    rows: dict[int, Array] = {}
+    for _ in range(doubts.RERUNS if doubted else 0):
+        experiment = doubts.tighter(experiment)
+        runs = dict(zip(doubted, _paced(experiment, cells[list(doubted)], timing, True, tick)))
+        rows |= {cell: run.row for cell, run in runs.items()}
+        doubted = {
+            cell: run
+            for cell, run in runs.items()
+            if not doubts.confirms(run, doubted[cell], experiment.beats)
+        }
+    for cell in doubted:
+        rows[cell][0] = STATUSES.index(SENSITIVE)
+    return rows
 
 
 def _groups(experiment: Experiment, cells: Array) -> Iterator[tuple[Timing, list[int]]]:
@@ -57,39 +88,66 @@ def _groups(experiment: Experiment, cells: Array) -> Iterator[tuple[Timing, list
             yield timing, members[first : first + size]
 
 
-def _lead_in(experiment: Experiment, cells: Array, timing: Timing, tick: Tick) -> dict[int, Array]:
-    """The states at the last stimulus, of the cells that get there."""
+def _paced(experiment: Experiment, cells: Array, timing: Timing, verify: bool, tick: Tick) -> list[Run]:
+    marks = doubts.marks(experiment.beats) if verify else [experiment.beats - 1]
+    ready = {} if experiment.steady else _lead_in(experiment, cells, timing, marks, tick)
+    return [_finish(experiment, cell, timing, marks, ready.get(at), tick) for at, cell in enumerate(cells)]
+
+
+def _lead_in(
+    experiment: Experiment, cells: Array, timing: Timing, marks: list[int], tick: Tick
+) -> dict[int, Array]:
+    """The courses of the cells that get to the last stimulus."""
     going = list(range(len(cells)))
     while going:
-        engine = experiment.engine(cells[going], timing)
         try:
-            engine.advance(timing.onset(experiment.beats - 1), experiment.lead, progress=tick)
+            return dict(
+                zip(
+                    going,
+                    _courses(experiment.engine(cells[going], timing), experiment.lead, timing, marks, tick),
+                )
+            )
         except SimulationError as error:
             del going[min(error.cell or 0, len(going) - 1)]
-        else:
-            return dict(zip(going, engine.storage.get_states(0, len(going))))
     return {}
 
 
-def _finish(experiment: Experiment, cell: Array, timing: Timing, state: Array | None, tick: Tick) -> Array:
-    """A cell's row. One that has failed among others is judged alone, at the tolerance of the last beat."""
+def _courses(engine: Engine, pace: Pace, timing: Timing, marks: list[int], tick: Tick) -> Array:
+    """For each cell, a row of states for each of the stimuli in `marks`."""
+    states, end = [], timing.onset(marks[-1])
+
+    def report(share: float) -> None:
+        tick((start + share * (onset - start)) / end)
+
+    for onset in map(timing.onset, marks):
+        start = engine.time
+        engine.advance(onset - start, pace, progress=report)
+        states.append(engine.storage.get_states(0, engine.storage.count))
+    return np.stack(states, axis=1)
+
+
+def _finish(
+    experiment: Experiment, cell: Array, timing: Timing, marks: list[int], course: Array | None, tick: Tick
+) -> Run:
+    """One that has failed among others is judged alone, at the tolerance of the last beat."""
     try:
         if experiment.steady:
-            return _steady(experiment, cell, timing, tick)
-        onset = timing.onset(experiment.beats - 1)
-        if state is None:
-            state = _advanced(experiment, cell, timing, None, 0.0, onset, tick)
-        status, markers, _ = measure_beat(experiment, cell, timing, state, onset)
-        return experiment.row(status, markers)
+            return Run(_steady(experiment, cell, timing, tick))
+        if course is None:
+            (course,) = _courses(experiment.engine(cell, timing), experiment.last, timing, marks, tick)
+        last = measure_beat(experiment, cell, timing, course[-1], timing.onset(marks[-1]))
+        return Run(experiment.row(last.status, last.markers), course, last)
     except SimulationError as error:
         variables = list(manifest_of(experiment.stepper).variables)
         culprit = variables.index(error.variable) if error.variable in variables else math.nan
         where = {"culprit": culprit, "failed_at": math.nan if error.time is None else error.time}
     if experiment.checks == "off":
-        return experiment.row(DIVERGED, where)
+        return Run(experiment.row(DIVERGED, where))
     # A cell that blows up often leaves its range first.
-    unchecked = _finish(replace(experiment, checks="off"), cell, timing, None, tick)
-    return unchecked if STATUSES[int(unchecked[0])] == DIVERGED else experiment.row(OUT_OF_RANGE, where)
+    unchecked = _finish(replace(experiment, checks="off"), cell, timing, marks, None, tick)
+    return (
+        unchecked if STATUSES[int(unchecked.row[0])] == DIVERGED else Run(experiment.row(OUT_OF_RANGE, where))
+    )
 
 
 def _advanced(
@@ -119,7 +177,7 @@ def _steady(experiment: Experiment, cell: Array, timing: Timing, tick: Tick) -> 
     state = _advanced(experiment, cell, timing, search.states[-1], beat.start, timing.onset(first), tick)
     cycle = []
     for number in range(first, first + period):
-        status, markers, state = measure_beat(experiment, cell, timing, state, timing.onset(number))
+        status, markers, state, *_ = measure_beat(experiment, cell, timing, state, timing.onset(number))
         # A beat that fired and has no APD90 outlasts the period.
         length = 0.0 if math.isnan(markers["peak"]) else np.nan_to_num(markers["apd90"], nan=math.inf)
         cycle.append((length, experiment.row(status, markers | {"beats": beat.count, "period": period})))

@@ -20,7 +20,8 @@ from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.biomarkers import NOT_FIRED, NOT_REPOLARISED, OK, marker_names
 
 DIVERGED, OUT_OF_RANGE, NOT_STEADY = "diverged", "out of range", "not steady"
-STATUSES = (OK, NOT_FIRED, NOT_REPOLARISED, DIVERGED, OUT_OF_RANGE, NOT_STEADY)
+SENSITIVE = "sensitive"
+STATUSES = (OK, NOT_FIRED, NOT_REPOLARISED, DIVERGED, OUT_OF_RANGE, NOT_STEADY, SENSITIVE)
 
 Tick = Callable[[float], None]
 """Is told the share of some work that is done, and may raise to end it."""

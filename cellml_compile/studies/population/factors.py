@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from cellml_compile.studies.population.inputs import Table, variable_of
 def scaled(stepper: Stepper, table: Table, factors: Collection[str]) -> dict[str, Array]:
     """The table's columns as values, where those named in `factors` hold factors."""
     columns, waiting = dict(table.columns), list(factors)
-    sources = _sources(stepper, columns)
+    sources = sources_of(stepper, columns)
     count = table.count() if any(values.ndim for values in columns.values()) else 1
     while waiting:
         ready = [name for name in waiting if sources[name].isdisjoint(waiting)]
@@ -39,7 +39,7 @@ def scaled(stepper: Stepper, table: Table, factors: Collection[str]) -> dict[str
     return columns
 
 
-def _sources(stepper: Stepper, columns: Mapping[str, Array]) -> dict[str, set[str]]:
+def sources_of(stepper: Stepper, columns: Collection[str]) -> dict[str, set[str]]:
     """For each column, the columns of the constants that the model computes it from."""
     known, variables = manifest_of(stepper).variables, {name: variable_of(stepper, name) for name in columns}
     constants = {variable: name for name, variable in variables.items() if known[variable].kind != "state"}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,18 @@ _DENSE_MS = 6.0
 _GROWTH = 1.01
 
 
+class Beat(NamedTuple):
+    status: str
+    markers: dict[str, float]
+    end: Array
+    """The state at the next stimulus."""
+    peaks: Array
+    """The largest size of each state."""
+    time: Array
+    """From the stimulus."""
+    voltage: Array
+
+
 @lru_cache(maxsize=8)
 def _offsets(period: float, dense: float, fine: float, coarse: float) -> Array:
     """Times from 0 to `period`: `fine` apart up to `dense`, and then gradually `coarse`."""
@@ -35,10 +48,8 @@ def _offsets(period: float, dense: float, fine: float, coarse: float) -> Array:
     return np.append(times[times < period - fine / 2], period)
 
 
-def measure_beat(
-    experiment: Experiment, cell: Array, timing: Timing, state: Array, onset: float
-) -> tuple[str, dict[str, float], Array]:
-    """The status and biomarkers of the beat from `state` at `onset` to the next stimulus, and the state there."""
+def measure_beat(experiment: Experiment, cell: Array, timing: Timing, state: Array, onset: float) -> Beat:
+    """The beat from `state` at `onset` to the next stimulus."""
     manifest = manifest_of(experiment.stepper)
     fine, coarse, dense = (ms / manifest.ms_per_time_unit for ms in (FINE_MS, _COARSE_MS, _DENSE_MS))
     if not manifest.adaptive:  # Between steps there are only straight lines.
@@ -49,14 +60,16 @@ def measure_beat(
 
     first = dense_past(timing.pulse)
     beat = _sampled(experiment, cell, timing, state, onset, first)
-    if (activation := beat[1]["activation_time"]) > timing.pulse and len(dense_past(activation)) > len(first):
+    if (activation := beat.markers["activation_time"]) > timing.pulse and len(dense_past(activation)) > len(
+        first
+    ):
         return _sampled(experiment, cell, timing, state, onset, dense_past(activation + dense / 2))
     return beat
 
 
 def _sampled(
     experiment: Experiment, cell: Array, timing: Timing, state: Array, onset: float, offsets: Array
-) -> tuple[str, dict[str, float], Array]:
+) -> Beat:
     engine, recording = experiment.engine(cell, timing, state, onset), Recording(onset + offsets, len(state))
     recording.states[0], recording.done = state, 1
     engine.advance(timing.period, experiment.last, recording=recording)
@@ -74,4 +87,7 @@ def _sampled(
     ions = None if experiment.calcium is None else series(experiment.calcium)
     criteria = experiment.percentages, experiment.threshold, experiment.resting
     found = measure(library.manifest, offsets, voltage, ions, offsets[:1], *criteria)
-    return str(found["status"][0]), {name: float(found[name][0]) for name in experiment.markers}, end
+    markers = {name: float(found[name][0]) for name in experiment.markers}
+    return Beat(
+        str(found["status"][0]), markers, end, np.abs(recording.states[::16]).max(axis=0), offsets, voltage
+    )

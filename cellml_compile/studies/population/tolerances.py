@@ -15,6 +15,7 @@ from cellml_compile.runtime.launch import read_pace
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.population.batch import run_batch
 from cellml_compile.studies.population.experiment import Experiment
+from cellml_compile.studies.population.factors import sources_of
 from cellml_compile.studies.steady import TOLERANCE, quiet_solver
 
 _LOOSEST_RTOL, _ATOL_PER_RTOL = 1e-4, 4.0
@@ -45,13 +46,21 @@ def calibrated(experiment: Experiment, shared: Mapping[str, float]) -> Experimen
     That cell has the `shared` values. No row takes part in the trial, so none can change another's result.
     """
     trial = replace(experiment, beats=min(experiment.beats, _TRIAL_BEATS))
-    own = experiment.stepper.cells(1, threads=1)
-    cell = np.array(
-        [[shared.get(name, own[name][0]) for name in (*experiment.constants, *experiment.states)]]
-    )
+    names = (*experiment.constants, *experiment.states)
+    sources = {
+        each
+        for name, used in sources_of(experiment.stepper, names).items()
+        if name not in shared
+        for each in used
+    }
+    given = {
+        name: value for name, value in shared.items() if name in experiment.constants and name in sources
+    }
+    own = experiment.stepper.cells(1, parameters=given, threads=1)
+    cell = np.array([[shared.get(name, own[name][0]) for name in names]])
 
     def outcome(lead: Pace, last: Pace) -> dict[str, float]:
-        (row,) = run_batch(replace(trial, lead=lead, last=last), cell, lambda _: None)
+        (row,) = run_batch(replace(trial, lead=lead, last=last), cell, lambda _: None, verify=False)
         return dict(zip(trial.fields, row))
 
     try:

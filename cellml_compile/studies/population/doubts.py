@@ -1,0 +1,126 @@
+"""Tells the cells whose results the solver's tolerance may have decided.
+
+Most cells settle smoothly, and forget the solver's errors. One near a change of behaviour magnifies them: it shows
+in a course that grows uneven, or in a last beat that ends at another time when it is computed less tightly.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellml_compile.errors import SimulationError
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.cells import Cells
+from cellml_compile.runtime.internals import variants_of
+from cellml_compile.studies.population.experiment import Experiment, Timing
+from cellml_compile.studies.population.last_beat import Beat
+
+_MARKS = 15
+_ALIKE = {"apd": 3e-3, "max_upstroke": 1e-2, "calcium_amplitude": 2e-2}
+"""How far a biomarker may differ between two beats that count as the same."""
+_LATE = 2e-3
+"""By this share of its duration, a beat may end at another time under the looser tolerance."""
+_EARLY_BEATS = 4
+"""Any cell may be uneven for so long, as it leaves its initial state."""
+_UNEVEN = 3e-3
+"""A bend in a state's course counts from this share of its size."""
+_TURN = 1.2
+"""A bend of this many times the longer of its two steps turns the course back."""
+_APART = 2e-2
+"""Two runs have parted if a state differs by this share of its size."""
+_FIRST_RTOL, _TIGHTER, _TIGHTEST = 1e-6, 20.0, 1e-13
+_LOOSER = 3.0
+RERUNS = 2
+
+
+class Run(NamedTuple):
+    """One cell, paced to the end."""
+
+    row: Array
+    course: Array | None = None
+    """Its states at the `marks`. None if it failed."""
+    last: Beat | None = None
+
+
+def marks(beats: int) -> list[int]:
+    """The stimuli at which states are kept: an odd number apart, so that alternans shows, and the last."""
+    stride = math.ceil(beats / _MARKS) | 1
+    return [*range((beats - 2) % stride, beats - 1, stride), beats - 1]
+
+
+def tighter(experiment: Experiment) -> Experiment:
+    rtol = max(min(experiment.lead.rtol / _TIGHTER, _FIRST_RTOL), _TIGHTEST)
+    share = min(experiment.lead.atol / experiment.lead.rtol, 0.1)
+    pace = replace(experiment.lead, rtol=rtol, atol=share * rtol)
+    return replace(experiment, lead=pace, last=pace)
+
+
+def _alike(one: Beat, other: Beat) -> bool:
+    for name, value in one.markers.items():
+        allowed = _ALIKE.get("apd" if name.startswith("apd") else name, math.inf)
+        if abs(value - other.markers[name]) > allowed * abs(value):
+            return False
+    return one.status == other.status
+
+
+def in_doubt(experiment: Experiment, cell: Array, timing: Timing, run: Run) -> bool:
+    if run.course is None or run.last is None:
+        return False
+    return bool(_uneven(run, experiment.beats).any()) or _ends_elsewhen(
+        experiment, cell, timing, run.course[-1], run.last
+    )
+
+
+def _uneven(run: Run, beats: int) -> NDArray[np.bool_]:
+    """For each mark but the first, whether the course turns back there, or bends more than it did before."""
+    assert run.course is not None and run.last is not None
+    steps = np.diff(np.vstack([run.course, run.last.end]), axis=0) / _sizes(run)
+    bends, lengths = np.abs(np.diff(steps, axis=0)).max(axis=1), np.abs(steps).max(axis=1)
+    bends[-2:-1] *= beats <= _MARKS  # The spacing changes there.
+    found: NDArray[np.bool_] = bends > _TURN * np.maximum(lengths[:-1], lengths[1:])
+    found[1:] &= bends[1:] > bends[:-1] / 2  # A smooth course may turn once, as its fast part dies out.
+    found[1:-1] |= bends[1:-1] > 2 * np.minimum.accumulate(bends[:-2])
+    found &= bends > _UNEVEN
+    if beats > _MARKS:  # A cycle as long as the spacing looks even, but for the single beats at the end.
+        found[-1] |= lengths[-2:].max() > max(lengths[-3], _UNEVEN)
+    return found & (np.array(marks(beats)[1:]) > _EARLY_BEATS)
+
+
+def _ends_elsewhen(experiment: Experiment, cell: Array, timing: Timing, state: Array, beat: Beat) -> bool:
+    """Runs the last beat as those before it were run, or more loosely, until it should have repolarised."""
+    if math.isnan(duration := beat.markers["apd90"]):
+        return False
+    at = int(np.searchsorted(beat.time, beat.markers["activation_time"] + duration))
+    pace = experiment.lead
+    if pace == experiment.last:
+        rtol = min(_LOOSER * pace.rtol, 0.1)
+        pace = replace(pace, rtol=rtol, atol=pace.atol * rtol / pace.rtol)
+    engine = replace(experiment, checks="off").engine(cell, timing, state, timing.onset(experiment.beats - 1))
+    try:
+        engine.advance(beat.time[at], pace)
+    except SimulationError:
+        return True
+    slope = (beat.voltage[at - 1] - beat.voltage[at]) / (beat.time[at] - beat.time[at - 1])
+    error = Cells(variants_of(experiment.stepper), engine).voltage[0] - beat.voltage[at]
+    return bool(abs(error) > _LATE * duration * slope)
+
+
+def confirms(tight: Run, loose: Run, beats: int) -> bool:
+    """Whether two runs agree, and not by luck: ones that parted on the way meet on every other beat of alternans."""
+    if tight.last is None or loose.last is None or tight.course is None or loose.course is None:
+        return bool(tight.row[0] == loose.row[0])
+    parted = (np.abs(tight.course - loose.course) > _APART * _sizes(tight)).any(axis=1)
+    late = len(parted) * 2 // 3
+    has_forgotten = not (parted[late:].any() or _uneven(tight, beats)[late - 1 :].any())
+    return _alike(tight.last, loose.last) and (has_forgotten or not parted.any())
+
+
+def _sizes(run: Run) -> Array:
+    assert run.last is not None and run.course is not None
+    sizes: Array = np.maximum(np.maximum(run.last.peaks, np.abs(run.course).max(axis=0)), 1e-300)
+    return sizes

@@ -1,0 +1,62 @@
+"""A cell that magnifies the solver's errors is run again more tightly, or marked."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import cellml_compile as cc
+from cellml_compile.studies.population import doubts
+from tests.building import CELL_UNITS, build
+from tests.cellml_text import ode_model
+
+# Each beat takes x through the logistic map: y follows r x (1 - x) in its first half, and x follows y in its
+# second. The potential decays faster the larger x is.
+LOGISTIC = ode_model(
+    {
+        "V": (-80, "-(V + 80) * (0.1 + x) - i_stim"),
+        "x": (0.3, "0 if rem(t, 200) < 100 else (y - x) * (1 + x * x) / 80"),
+        "y": (0.3, "(r * x * (1 - x) - y) / 2 if rem(t, 200) < 100 else 0"),
+    },
+    {"r": 2, "i_stim": "-2000 if rem(t, 200) < 0.05 else 0"},
+    units=CELL_UNITS,
+)
+
+
+def exact_rate(r, beats):
+    """The potential's rate of decay in the last beat, from the closed form of a half beat."""
+    x = 0.3
+    for _ in range(beats - 1):
+        y = r * x * (1 - x)
+
+        def time_to(gap, y=y):
+            at = y - gap
+            return (np.log1p(at * at) / 2 + y * np.arctan(at) - np.log(abs(gap))) / (1 + y * y)
+
+        if gap := y - x:
+            share = brentq(lambda s, gap=gap: time_to(s * gap) - time_to(gap) - 1.25, 1e-9, 1, xtol=1e-15)
+            x = y - share * gap
+    return 0.1 + x
+
+
+@pytest.fixture(scope="module")
+def stepper():
+    return build(LOGISTIC, "rosenbrock", expose=("r",))
+
+
+@pytest.mark.parametrize("tolerance", [{}, {"rtol": 1e-3}])
+def test_a_row_that_is_ok_is_right_from_order_to_chaos(stepper, tolerance):
+    r = np.linspace(2, 4.5, 51)
+    found = cc.population(stepper, {"r": r}, beats=60, checks=False, **tolerance)
+    ok, rates = found["status"] == "ok", np.log(5) / (found["apd90"] - found["apd50"])
+    assert set(found["status"]) == {"ok", "sensitive"} and ok[r < 3.9].all()
+    assert rates[ok] == pytest.approx([exact_rate(each, 60) for each in r[ok]], rel=0.01)
+
+
+def test_cells_that_settle_are_run_once(stepper, monkeypatch):
+    reruns, confirms = [], doubts.confirms
+    monkeypatch.setattr(doubts, "confirms", lambda *runs: reruns.append(runs) or confirms(*runs))
+    for beats in (1, 2, 10, 100):
+        cc.population(stepper, {"r": [1.5, 2, 2.5]}, beats=beats)
+    assert not reruns
+    cc.population(stepper, {"r": [4]}, beats=100)
+    assert reruns
