@@ -7,14 +7,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from cellml_compile.cli.terminal import table
-from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.internals import manifest_of, step_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.biomarkers import NOT_REPOLARISED, calcium_name
-from cellml_compile.studies.upstrokes import sharp_biomarkers
+from cellml_compile.studies.upstrokes import sharp_biomarkers, true_upstroke
 
 _MOST_BEATS = 6
 _COARSE_MS = 1.0
+_UPSTROKE, _PEAK = 0.03, 0.01
+"""The errors from which these figures get a note. That of the peak is a share of the beat's height."""
 
 
 def beat_table(stepper: Stepper, trace: Trace, run: Mapping[str, Any]) -> str:
@@ -41,4 +43,24 @@ def beat_table(stepper: Stepper, trace: Trace, run: Mapping[str, Any]) -> str:
         summary += (
             f"\nSamples are {sample:g} {time} apart, so these figures are rough and beats can be missed."
         )
-    return table(rows) + summary
+    return table(rows) + summary + _unresolved(stepper, trace, run, found, units)
+
+
+def _unresolved(
+    stepper: Stepper, trace: Trace, run: Mapping[str, Any], found: Mapping[str, Any], units: Mapping[str, str]
+) -> str:
+    """A note on the figures that a fixed step gets wrong although the trace as a whole is close."""
+    fired = [beat for beat, time in enumerate(found["activation_time"]) if math.isfinite(time)]
+    for beat in reversed(fired[-_MOST_BEATS:] if step_of(trace) else []):
+        true = true_upstroke(stepper, trace, run, found["start"][beat], found["activation_time"][beat])
+        allowed = {
+            "max_upstroke": _UPSTROKE * abs(found["max_upstroke"][beat]),
+            "peak": _PEAK * (found["peak"][beat] - found["rest"][beat]),
+        }
+        if off := [name for name in true if abs(found[name][beat] - true[name]) > allowed[name]]:
+            figures = " and ".join(f"{name} is {true[name]:.3g} {units[name]}" for name in off)
+            return (
+                f"\nA step of {step_of(trace):g} {trace.time_units} does not resolve the upstroke. "
+                f"Under error control, beat {beat + 1}'s {figures}."
+            )
+    return ""

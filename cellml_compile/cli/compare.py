@@ -1,7 +1,8 @@
 """Find each method's largest step that meets a tolerance, and its cost there.
 
 Errors are measured against a converged reference. The cost is CPU time per cell for the whole duration, on one
-thread, among many cells. A run that fails or warns meets no tolerance.
+thread, among many cells. A run that fails or leaves a range meets no tolerance. Unless --variable is given, the
+APD90 must meet it too, and calcium and the other slow states may have 2.4 times the error.
 """
 
 from __future__ import annotations
@@ -75,7 +76,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="errors to meet, repeated or with commas; one percent is 0.01 or 1%% (0.2%%,1%%,5%%)",
     )
     add("--norm", choices=("relative_l2", "mrms", "rrms"), default="relative_l2", help="(relative_l2)")
-    add("--variable", metavar="VAR", help="the variable whose error counts (the membrane potential)")
+    add("--variable", metavar="VAR", help="judge this variable alone (the whole cell)")
     add("--duration", metavar="T", type=positive, help="how long to run (1000 ms)")
     add("--sample", metavar="S", type=positive, help="the time between the samples compared (0.1 ms)")
     add(
@@ -169,7 +170,7 @@ def _experiment(model: Model, args: argparse.Namespace) -> Experiment:
             f"no membrane potential was found in {file}\n"
             f"  Name the variable to compare, as in --variable {next(iter(model.rates))}."
         )
-    if model.voltage:
+    if model.knows_scale:
         ms = 1.0 if args.units == "standard" else 1 / model.ms_per_time_unit
         duration, sample = args.duration or _DURATION_MS * ms, _SAMPLE_MS * ms
     else:  # Nothing is known of its time scale.
@@ -206,20 +207,21 @@ def _row(label: str, search: Search | None, outcome: Outcome, duration: float) -
         "seconds_per_cell": cost,
         "ns_per_step": 1e9 * cost * found.dt / duration if found and cost else None,
         "note": "; ".join(filter(None, [outcome.note, untimed])),
+        "other": found.other.what if found and found.other else None,
+        "other_error": found.other.error if found and found.other else None,
     }
 
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
     from cellml_compile.studies import compare, plots, tabular
+    from cellml_compile.studies.beyond_potential import BeyondPotential
+    from cellml_compile.studies.outputs import guarded
     from cellml_compile.studies.work_plot import draw_work
 
     if args.plot:
         plots.check_format(args.plot)
-    model = compiler.load(args.model)
-    for output in (args.output, args.plot):
-        if output and output.exists() and Path(model.path).exists() and output.samefile(model.path):
-            raise UsageError(f"{output} is the model itself, and would be overwritten")
+    model = compiler.load(args.model, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
     experiment, methods = _experiment(model, args), _methods(model, args)
@@ -229,12 +231,16 @@ def run(args: argparse.Namespace) -> int:
     report = _reporter()
 
     with ExitStack() as stack:  # A file that cannot be written is found before the search, not after it.
+        stack.enter_context(guarded({"the results": args.output, "the picture": args.plot}, model.path))
         sheet = args.output and stack.enter_context(replacing(args.output))
         picture = args.plot and stack.enter_context(replacing(args.plot))
         reference = compare.make_reference(
             model, experiment, tolerances[0], args.units, args.time_limit, report
         )
-        searches, options, outcomes = {}, {}, []
+        searches, options, outcomes, beyond = {}, {}, [], None
+        if model.knows_scale and not args.variable:
+            weight = len(reference.values) ** -0.5 if args.norm == "rrms" else 1.0
+            beyond = BeyondPotential(reference.trace, weight)
         for number, (label, settings) in enumerate(methods.items(), 1):
 
             def say(message: str, head: str = f"{label} ({number} of {len(methods)})") -> None:
@@ -251,7 +257,9 @@ def run(args: argparse.Namespace) -> int:
                 outcomes += [(label, compare.Outcome(each, None, note)) for each in tolerances]
                 continue
             options[label] = dict(stepper.options)
-            searches[label] = search = compare.Search(stepper, experiment, reference.values, steps, say)
+            searches[label] = search = compare.Search(
+                stepper, experiment, reference.values, steps, say, beyond
+            )
             outcomes += [(label, each) for each in search.find(tolerances, seconds=args.time_limit)]
         for _ in range(2):  # Timing all in turn, twice, keeps a busy moment from favouring one method.
             report("timing")
@@ -292,7 +300,8 @@ def _text(found: Mapping[str, Any]) -> str:
     units, reference, rows = found["time_units"], found["reference"], found["results"]
     euler = {row["tolerance"]: row["seconds_per_cell"] for row in rows if row["method"] == "euler"}
     head = ["tolerance", "method", f"step ({units})", "error", "ms per cell", "ns per step"]
-    lines: list[Sequence[object]] = [[*head, *(["gain over euler"] if euler else []), ""]]
+    others = ["largest other error"] if any(row["other"] for row in rows) else []
+    lines: list[Sequence[object]] = [[*head, *(["gain over euler"] if euler else []), *others, ""]]
     for row in sorted(rows, key=lambda row: (row["tolerance"], row["seconds_per_cell"] or math.inf)):
         cost, baseline = row["seconds_per_cell"], euler.get(row["tolerance"])
         lines.append(
@@ -303,6 +312,10 @@ def _text(found: Mapping[str, Any]) -> str:
                 _figure(cost, 1e3),
                 _figure(row["ns_per_step"]),
                 *([_figure(baseline / cost if baseline and cost else None)] if euler else []),
+                *(
+                    f"{_percent(row['other_error'], 2)} in {row['other']}" if row["other"] else "-"
+                    for _ in others
+                ),
                 row["note"],
             ]
         )

@@ -12,6 +12,7 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
 from cellml_compile.runtime.engine import NO_STIMULUS, Engine, Progress
 from cellml_compile.runtime.launch import read_pace
+from cellml_compile.runtime.overruled import warn_of_dropped
 from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.runtime.trace import voltage_name
 from cellml_compile.runtime.variants import Variants
@@ -87,12 +88,15 @@ class Cells:
         found = names(name)
         if found.variable in names.state_index:
             values = found.written(arrays.shaped(value, name, (), (len(self),)))
+            engine.before_change()
             engine.set_state(names.state_index[found.variable], values)
         else:
             changed = self._variants.read({name: value}, (len(self),))
+            engine.before_change()
             engine.use(
-                self._variants.exposing([*self._storage.parameters, *changed], engine.plan.clamps), changed
+                self._variants.exposing([*self._storage.parameters, *changed], engine.plan.driven), changed
             )
+            warn_of_dropped(engine, changed)
 
     def __len__(self) -> int:
         return self._storage.count

@@ -57,8 +57,11 @@ class Engine(ABC):
             raise UsageError(f"checks must be 'warn', 'raise' or 'off', not {checks!r:.60}")
         self.storage = Storage(count, len(library.manifest.states), 1 if single else library.block_size)
         self.single, self.threads, self.plan, self.time = single, threads, plan, start
-        self._start, self._checks = start, checks
+        self._start, self.checks = start, checks
         self._alarm: str | None = None
+        self._doubt: str | None = None
+        """What is wrong with the result, if no alarm gives a plainer sign."""
+        self._told = False
         self._sums: dict[tuple[int, ...], Array] = {}
         self.use(library, {})
 
@@ -75,7 +78,12 @@ class Engine(ABC):
             library.new("report *", {"last_finite": library.pointer(r)}) for r in self._last_finite
         ]
         self._inputs: list[Array] = []
+        if parameters:  # They may have opened or closed a leak from a chain.
+            self._sums = {}
         self._scheduled_until = -math.inf
+
+    def before_change(self) -> None:  # noqa: B027
+        """A user is about to set states or parameters."""
 
     def set_state(self, index: int, values: Array) -> None:
         self.storage.set_state(index, values)
@@ -118,13 +126,19 @@ class Engine(ABC):
         if not self.storage.size or not duration:
             self.time += duration
             return
-        self._pace, warned = pace, self._alarm is not None
+        self._pace, self._stimulus = pace, stimulus
         self._bind_inputs(stimulus)
         self._bind_signals(self.time + duration)
         self._advance(duration, recording, progress or (lambda _: None))
         self.apply_clamps()
-        if self._alarm and not warned:
-            warn(self._alarm, AccuracyWarning)
+        if self._alarm or self._doubt:
+            self.tell()
+
+    def tell(self) -> None:
+        """Warn of what has been noted, once in a run."""
+        if not self._told and (message := self._alarm or self._doubt):
+            self._told = True
+            warn(message, AccuracyWarning)
 
     @abstractmethod
     def _advance(self, duration: float, recording: Recording | None, progress: Progress) -> None:
@@ -182,7 +196,7 @@ class Engine(ABC):
             at_start = event.time == self._start
             return failures.failure(library, point, event.what, event.cell, self._pace.dt, at_start)
         raised = [report.alarm for report in reports if report.alarm.cell >= 0]
-        if not raised or self._alarm or self._checks == "off":
+        if not raised or self._alarm or self.checks == "off":
             return None
         event = min(raised, key=lambda event: (event.time, event.cell))
         what, variable = manifest.alarms[event.what]
@@ -190,7 +204,7 @@ class Engine(ABC):
             f"{manifest.file}: {what} in {failures.moment(manifest, event.cell, event.time)}, so the result is "
             f"not to be trusted. {failures.advice(manifest, self._pace.dt)}"
         )
-        if self._checks == "raise":
+        if self.checks == "raise":
             return SimulationError(message, event.cell, event.time, variable)
         self._alarm = message
         return None

@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cellml_compile.errors import UsageError
+from cellml_compile.errors import SimulationError, UsageError
+from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, Recording
 from cellml_compile.runtime.library import Tables
+
+if TYPE_CHECKING:
+    from cellml_compile.runtime.watch import Watch
+
+_MOST_STEPS = 1e13
+"""The simplest model would take days for these."""
 
 
 def whole_steps(duration: float, dt: float) -> tuple[int, float]:
     """The steps that fit in a duration, and the time that is left. Rounding alone leaves nothing."""
     ratio = duration / dt
-    if ratio > 2**52:
+    if ratio > _MOST_STEPS:
         raise UsageError(
-            f"a duration of {duration:g} in steps of {dt:g} is {ratio:.3g} steps, which is too many"
+            f"a duration of {duration:g} in steps of {dt:g} is {ratio:.3g} steps, which is too many\n"
+            f"  A run may take {_MOST_STEPS:.0e}. Check that both are in the same units."
         )
     if round(ratio) and abs(ratio - round(ratio)) <= 1e-9 + 1e-15 * ratio:
         return round(ratio), 0.0
@@ -29,6 +38,36 @@ class FixedEngine(Engine):
     # Time is origin + steps * dt, which gathers no rounding however a run is cut into calls.
     _origin, _steps, _dt = 0.0, 0, 0.0
     _seconds_per_step = 0.0
+    steps_taken = 0
+    watch: Watch | None = None
+    """What estimates the steps' error."""
+
+    def record_cells(self, cells: Sequence[tuple[int, Array, Array]]) -> Any:
+        """From now on write each cell's states at its times to its rows. Returns traces that count what is written."""
+        library, job = self.library, self._job
+        fields = [[library.pointer(times), library.pointer(rows), len(times), 0] for _, times, rows in cells]
+        traces, indices = (
+            library.new("trace[]", fields),
+            library.ffi.new("int64_t[]", [cell[0] for cell in cells]),
+        )
+        job.watched, job.watched_cells, job.watching = traces, indices, len(cells)
+        self._recorded = cells, traces, indices
+        return traces
+
+    def distrust(self, error: SimulationError) -> None:
+        """The watch has found the steps too far off."""
+        if self.checks == "raise":
+            raise error
+        self._doubt = str(error)
+
+    def before_change(self) -> None:
+        if self.watch:
+            self.watch.interrupt()
+            self.tell()
+
+    def _stop_watching(self) -> None:
+        self.watch = None
+        self.record_cells([])
 
     def _advance(self, duration: float, recording: Recording | None, progress: Progress) -> None:
         """Take whole cycles, then whole steps with every state at the same step, then one shorter step."""
@@ -40,12 +79,17 @@ class FixedEngine(Engine):
         def report() -> None:
             progress((self.time - start) / duration)
 
+        watch, stimulus = self.watch, self._stimulus
+        if watch and (start + duration >= watch.wake or stimulus is not watch.stimulus or dt != watch.dt):
+            watch.begin(duration, dt, stimulus)
         for count, length in ((steps - steps % cycle, cycle), (steps % cycle, 1)):
             if count:
                 self._run(count, dt, length, library.tables(dt, length), recording, report)
         if rest:
             self._run(1, rest, 1, library.no_tables, recording, report)
             self.time, self._dt = start + duration, 0.0
+        if self.watch and self.time >= self.watch.wake:
+            self.watch.end()
 
     def _run(
         self,
@@ -68,6 +112,8 @@ class FixedEngine(Engine):
         while self._steps < stop:
             pace = self._seconds_per_step or 2e-8 * (self.storage.size + 1) * self.storage.blocks
             count = min(max(1, int(SLICE_SECONDS / pace / cycle)) * cycle, stop - self._steps)
+            if self.watch and (ahead := (self.watch.due - self.time) / dt) < count:
+                count = min(max(math.ceil(ahead / cycle - 1e-6), 1) * cycle, count)
             job.first, job.steps, job.claimed = self._steps, count, 0
             job.end, job.last = self._origin + (job.first + count) * dt, job.first + count == stop
             began = time.perf_counter()
@@ -76,10 +122,16 @@ class FixedEngine(Engine):
             finally:
                 if job.claimed:
                     self._steps, self.time = job.first + count, job.end
+                    self.steps_taken += count
             # Follow a slower pace at once and a faster one by degrees, so that no slice takes long.
             self._seconds_per_step = max((time.perf_counter() - began) / count, pace / 8, 1e-10)
             if error := self._review(reports):
+                self._stop_watching()
                 raise error
+            if self.watch and self._alarm:
+                self._stop_watching()
+            elif self.watch and self.time + 1e-3 * dt >= self.watch.due:
+                self.watch.visit()
             report()
         if recording:
             recording.done = trace.next

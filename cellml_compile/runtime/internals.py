@@ -27,6 +27,13 @@ def names_of(stepper: Stepper) -> Names:
     return stepper._variants.base.names
 
 
+def unaudited(stepper: Stepper) -> Stepper:
+    """The same stepper for a study that judges its runs itself. They check ranges, but not their steps' error."""
+    twin = object.__new__(type(stepper))
+    vars(twin).update(_opened=stepper._variants, _audits=False)
+    return twin
+
+
 def step_of(trace: Trace) -> float:
     """The fixed step of its run, or 0."""
     return trace._step

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
-from functools import partial
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -19,14 +19,17 @@ from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.engine import Engine, Progress, Recording
 from cellml_compile.runtime.fixed import whole_steps
 from cellml_compile.runtime.launch import Parameters, State, default_dt, default_sample, launch, read_pace
+from cellml_compile.runtime.ledger import Ledger
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
 from cellml_compile.runtime.protocols import Pacing, Protocol
+from cellml_compile.runtime.repeats import watching_one
 from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.runtime.variants import Rebuild, Variants
+from cellml_compile.runtime.watch import Watch, can_be_watched
 
 
 class Stepper:
@@ -38,13 +41,18 @@ class Stepper:
 
     _opened: Variants | None = None
     _packed: bytes = b""
+    _audits = True
 
     def __init__(self, library: Library, rebuild: Rebuild) -> None:
         self._opened = Variants(library, rebuild)
 
     def __getstate__(self) -> dict[str, object]:
         self._packed = self._packed or pickles.pack(self._variants)
-        return vars(self) | {"_opened": None}
+        return {key: value for key, value in vars(self).items() if key != "_ledger"} | {"_opened": None}
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger()
 
     @property
     def _variants(self) -> Variants:
@@ -151,7 +159,8 @@ class Stepper:
         engine = launch(self._variants, None, parameters, state, protocol, 1, start, checks)
         recording = Recording(times, len(manifest.states))
         recording.states[0], recording.done = engine.storage.get_states(0, 1), 1
-        engine.advance(duration, pace, recording=recording, progress=progress)
+        with watching_one(engine, self._ledger if self._audits else None, pace.dt, duration):
+            engine.advance(duration, pace, recording=recording, progress=progress)
         final_state = engine.storage.get_states(0, 1)[0]
         recording.states[recording.done :] = final_state  # Where rounding puts the last sample past the end.
         for index, held in engine.clamped(times).items():
@@ -180,9 +189,10 @@ class Stepper:
         threads = usable_cores() if threads is None else min(arrays.count(threads, "threads"), 1024)
         doubles = 4 * (len(self._manifest.states) + 5) if self.adaptive else len(self._manifest.states)
         arrays.require_memory(count * doubles, f"{count} cells", "Run fewer at once.")
-        return Cells(
-            self._variants, launch(self._variants, count, parameters, state, protocol, threads, start, checks)
-        )
+        engine = launch(self._variants, count, parameters, state, protocol, threads, start, checks)
+        if self._audits and can_be_watched(engine):
+            engine.watch = Watch(engine, self._ledger)
+        return Cells(self._variants, engine)
 
     def _with(self, parameters: Parameters | None) -> tuple[Library, Array]:
         """The build that can set these parameters, and a row of all its parameters."""

@@ -17,10 +17,12 @@ from cellml_compile.errors import AccuracyWarning, SimulationError
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.internals import manifest_of, unaudited
 from cellml_compile.runtime.protocols import Protocol
+from cellml_compile.runtime.step_error import calcium_variables
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
+from cellml_compile.studies.beyond_potential import BeyondPotential, Worst
 
 # Forty round numbers to a decade, about 6 % apart (the R40 series).
 _ROUND = (
@@ -67,10 +69,22 @@ class Reference(NamedTuple):
 class Run(NamedTuple):
     dt: float
     error: float
-    """Infinite if the run raised an error or warned."""
+    """In the experiment's norm. Infinite if the run raised an error or left a range."""
     fault: str = ""
     phases: Array | None = None
     """States from all along the run."""
+    other: Worst | None = None
+    """What else is furthest off, where more than the norm is judged."""
+
+    @property
+    def judged(self) -> float:
+        """What must meet a tolerance."""
+        return max(self.error, self.other.weighted) if self.other else self.error
+
+    def __str__(self) -> str:
+        if self.other and self.other.weighted > self.error:
+            return f"the error in {self.other.what} is {self.other.error:.2g}"
+        return f"it {self.fault}" if self.fault else f"the error is {self.error:.2g}"
 
 
 class Outcome(NamedTuple):
@@ -92,7 +106,7 @@ def states_of(trace: Trace) -> Array:
 def simulate(
     stepper: Stepper, experiment: Experiment, dt: float, deadline: float = math.inf, rtol: float | None = None
 ) -> Trace:
-    """A warning is raised as an error. `deadline` is in this thread's CPU time."""
+    """A range that is left raises its warning as an error. `deadline` is in this thread's CPU time."""
 
     def watch(_: float) -> None:
         if time.thread_time() > deadline:
@@ -101,11 +115,13 @@ def simulate(
     watch(0)
     with warnings.catch_warnings():
         warnings.simplefilter("error", AccuracyWarning)
-        return stepper.simulate(
+        return unaudited(stepper).simulate(
             experiment.duration,
             dt,
             sample=experiment.sample,
-            record=experiment.variable or (),
+            record=[experiment.variable, *calcium_variables(manifest_of(stepper))]
+            if experiment.variable
+            else (),
             protocol=experiment.protocol,
             checks=experiment.checks,
             rtol=rtol,
@@ -166,8 +182,10 @@ class Search:
         reference: Array,
         steps: Sequence[float],
         report: Report = lambda _: None,
+        beyond: BeyondPotential | None = None,
     ) -> None:
-        self._stepper, self._experiment, self._reference = stepper, experiment, reference
+        self._stepper, self._experiment, self._reference = unaudited(stepper), experiment, reference
+        self._beyond = beyond
         self._steps, self._report = steps, report
         self._order = find_method(stepper.method).order
         self._runs: dict[int, Run] = {}
@@ -209,14 +227,14 @@ class Search:
 
     def _bracket(self, tolerance: float, span: range) -> tuple[int | None, int | None]:
         """The smallest step that fails, and before it the largest that was tried below it."""
-        failed = min((i for i, run in self._runs.items() if not run.error <= tolerance), default=None)
+        failed = min((i for i, run in self._runs.items() if not run.judged <= tolerance), default=None)
         met = max((i for i in self._runs if i in span and (failed is None or i < failed)), default=None)
         return met, failed
 
     def _aim(self, index: int, tolerance: float) -> float:
         """The step that would just meet the tolerance by the method's order, within a factor of 2 of a run's."""
         run = self._runs[index]
-        factor = (tolerance / run.error) ** (1 / self._order) if run.error else 2.0
+        factor = (tolerance / run.judged) ** (1 / self._order) if run.judged else 2.0
         return run.dt * float(min(max(factor, 0.5), 2.0))
 
     def _next(self, tolerance: float, span: range, start: int) -> int | None:
@@ -245,9 +263,7 @@ class Search:
         note = "not met" if settled else "out of time"
         if failed is not None:
             run = self._runs[failed]
-            note += f": at {run.dt:g} " + (
-                f"it {run.fault}" if run.fault else f"the error is {run.error:.2g}"
-            )
+            note += f": at {run.dt:g} {run}"
         return Outcome(tolerance, None, note)
 
     def run(self, dt: float, deadline: float = math.inf) -> Run:
@@ -261,8 +277,9 @@ class Search:
             shares = np.arange(_TIMED_CELLS) * (math.sqrt(5) - 1) / 2 % 1
             samples = (shares * len(trace.time)).astype(int)
             phases = np.column_stack([trace[name][samples] for name in self._stepper.state_names])
-            run = Run(dt, experiment.norm(experiment.values(trace), self._reference), "", phases)
-        self._report(f"step {dt:g} " + (run.fault or f"has error {run.error:.2g}"))
+            error = experiment.norm(experiment.values(trace), self._reference)
+            run = Run(dt, error, "", phases, self._beyond(trace) if self._beyond else None)
+        self._report(f"at step {dt:g} {run}")
         return run
 
     def cost(self, run: Run) -> float | None:

@@ -66,7 +66,7 @@ class Beat:
         """The step that stiffness is judged by: ten times Euler's limit, but one that accuracy might allow."""
         manifest = manifest_of(self.stepper)
         low, high = (step / manifest.ms_per_time_unit for step in _USUAL_STEPS_MS)
-        if not manifest.voltage:
+        if not manifest.knows_scale:
             low, high = self.duration / 1e5, self.duration / 100
         return float(f"{min(max(10 * self.euler_step, low), high):.2g}")
 
@@ -79,7 +79,7 @@ def beat_length(
     A model with no membrane potential has no known time scale, and runs for 1 in its own units.
     """
     manifest, own = manifest_of(stepper), stepper.pacing(parameters)
-    usual = _BEAT_MS / manifest.ms_per_time_unit if manifest.voltage else 1.0
+    usual = _BEAT_MS / manifest.ms_per_time_unit if manifest.knows_scale else 1.0
     parts, ends = parts_of(protocol), []
     if own and all(isinstance(part, Clamp) for part in parts):
         parts.append(own)

@@ -9,7 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of, step_of
+from cellml_compile.runtime.audit import Audit, Case
+from cellml_compile.runtime.internals import manifest_of, step_of, variants_of
+from cellml_compile.runtime.launch import launch
+from cellml_compile.runtime.reference import has_reference
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.biomarkers import biomarkers, calcium_name, measure, stimuli_of
@@ -57,3 +60,25 @@ def sharp_biomarkers(
         merged = np.vstack([merged[before], dense, merged[after]])
     ions = merged[:, 2] if calcium else None
     return measure(manifest, merged[:, 0], merged[:, 1], ions, stimuli_of(trace), (90, 50), None, step=step)
+
+
+def true_upstroke(
+    stepper: Stepper, trace: Trace, run: Mapping[str, Any], start: float, activation: float
+) -> dict[str, float]:
+    """The `max_upstroke` and `peak` that error control gives a beat of a fixed-step run, from its state at `start`."""
+    manifest, time, restarts = manifest_of(trace), trace.time, _restarts(trace)
+    fine, around = (ms / manifest.ms_per_time_unit for ms in (FINE_MS, _AROUND_MS))
+    first = restarts[max(int(np.searchsorted(time[restarts], start - step_of(trace), "right")) - 1, 0)]
+    state = [trace[name][first] for name in manifest.states]
+    given = run.get("parameters"), state, run.get("protocol")
+    case = Case.of(launch(variants_of(stepper), None, *given, 1, float(time[first]), "off"))
+    if not (has_reference(case.library) and manifest.voltage):
+        return {}
+    # Dense around the upstroke, and then coarse enough for the top of a dome.
+    times = np.arange(max(activation - around, case.start + fine), activation + around, fine)
+    times = np.append(times, times[-1] + 10 * fine * np.arange(1, 1000))
+    states = Audit(case, step_of(trace), fine).true_states(times := times[times <= time[-1]])
+    if len(states) < 2:
+        return {}
+    (voltage,) = case.series([manifest.voltage], times := times[: len(states)], states)
+    return {"max_upstroke": float((np.diff(voltage) / np.diff(times)).max()), "peak": float(voltage.max())}

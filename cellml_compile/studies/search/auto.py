@@ -78,12 +78,12 @@ class _Contest:
                 self._find(contender)
 
     def _is_unstable(self, contender: Contender) -> bool:
-        return all(run.error > 0.1 for run in contender.runs) and not any(c.run for c in self.contenders)
+        return all(run.judged > 0.1 for run in contender.runs) and not any(c.run for c in self.contenders)
 
     def _expected_error(self, contender: Contender) -> float:
         """At the shortest step allowed, by the method's order."""
         order = find_method(contender.settings.method).order
-        return min((run.error * (self._smallest / run.dt) ** order for run in contender.runs[:2]), default=0)
+        return min((run.judged * (self._smallest / run.dt) ** order for run in contender.runs[:2]), default=0)
 
     def leader(self) -> Contender | None:
         """The cheapest that also lasts through a harder run."""
@@ -112,7 +112,7 @@ def _cheapest(running: list[Contender]) -> Contender:
 def _fails_beyond(contender: Contender) -> bool:
     """Whether stability limits its step, not accuracy."""
     assert contender.run
-    beyond = [run.error for run in contender.runs if contender.run.dt < run.dt <= 1.5 * contender.run.dt]
+    beyond = [run.judged for run in contender.runs if contender.run.dt < run.dt <= 1.5 * contender.run.dt]
     return math.inf in beyond
 
 
@@ -146,7 +146,7 @@ def _multirate(contest: _Contest, best: Contender) -> list[Settings]:
 
 
 def _unmet(contest: _Contest, settings: Settings, tolerance: float) -> SimulationError:
-    runs = [(run.error, run.dt, each.settings.method) for each in contest.contenders for run in each.runs]
+    runs = [(run.judged, run.dt, each.settings.method) for each in contest.contenders for run in each.runs]
     error, dt, method = min(runs, default=(math.inf, 0, ""))
     if error == math.inf:
         nearest = "Every method failed or warned at every step that was tried."

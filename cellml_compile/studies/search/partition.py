@@ -44,7 +44,9 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
     if not model.rates:
         return replace(settings, options={"stiff": [], **options, "multiple": multiple})
     trial, tolerance = _trial(model, settings, protocol), settings.tolerance or DEFAULT_TOLERANCE
-    beat = along_beat(trial.exact, None if model.voltage else trial.experiment.duration, protocol=protocol)
+    beat = along_beat(
+        trial.exact, None if model.knows_scale else trial.experiment.duration, protocol=protocol
+    )
     names = trial.exact.state_names
     chains = driver.analyse(model, settings).chains if method.solver else ()
     solved = [names.index(y.value) for chain in chains for y in chain.states]
@@ -77,10 +79,10 @@ def _trial(model: Model, settings: Settings, protocol: Protocol | None) -> Trial
 def _step(trial: Trial, error: _Error, multiple: int, tolerance: float) -> float | None:
     """The largest step that meets the tolerance, as the next shorter does, while the next longer is stable."""
     manifest, duration = manifest_of(trial.exact), trial.experiment.duration
-    unit = manifest.ms_per_time_unit if manifest.voltage else 1.0
+    unit = manifest.ms_per_time_unit if manifest.knows_scale else 1.0
     first = (
         round(math.log10(_LONGEST_MS))
-        if manifest.voltage
+        if manifest.knows_scale
         else math.floor(math.log10(duration / _FEWEST_STEPS))
     )
     ladder = [

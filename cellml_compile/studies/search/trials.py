@@ -6,6 +6,7 @@ import math
 import pickle
 import time
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, par
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
+from cellml_compile.studies.beyond_potential import BeyondPotential
 from cellml_compile.studies.compare import (
     Experiment,
     OutOfTimeError,
@@ -56,12 +58,21 @@ class Trial:
     def stays_at_rest(self) -> bool:
         """Whether the potential moves so little that the trial shows nothing of a beat."""
         manifest = manifest_of(self.exact)
-        if not manifest.voltage or self.model.variables[manifest.voltage].dimensionless:
+        if (
+            not manifest.voltage
+            or not manifest.knows_scale
+            or self.model.variables[manifest.voltage].dimensionless
+        ):
             return False
         voltage = self.reference.trace[manifest.voltage]
         mv = self.model.mv_per_voltage_unit if manifest.units == "file" else 1.0
         # Some files label a potential from 0 to 1 as mV.
         return bool(np.ptp(voltage) <= min(_FIRING_MV / mv, 0.5 * np.abs(voltage).max()))
+
+    @cached_property
+    def beyond(self) -> BeyondPotential | None:
+        """What is judged besides the potential."""
+        return BeyondPotential(self.reference.trace) if self.experiment.variable else None
 
     def stepper(self, settings: Settings) -> Stepper:
         """A candidate, built. The settings must leave nothing to a search."""
@@ -77,7 +88,7 @@ class Trial:
     def search(self, stepper: Stepper, divide: float | None = None) -> Search:
         """The means to find a candidate's largest step, and its cost there."""
         steps = candidate_steps(self.experiment.duration, divide)
-        return Search(stepper, self.experiment, self.reference.values, steps)
+        return Search(stepper, self.experiment, self.reference.values, steps, beyond=self.beyond)
 
     def error(self, stepper: Stepper, dt: float) -> float:
         """Of one run. Infinite if it fails or warns."""
@@ -85,13 +96,14 @@ class Trial:
             trace = simulate(stepper, self.experiment, dt)
         except (SimulationError, AccuracyWarning):
             return math.inf
-        return self.experiment.norm(self.experiment.values(trace), self.reference.values)
+        error = self.experiment.norm(self.experiment.values(trace), self.reference.values)
+        return max(error, self.beyond(trace).weighted) if self.beyond else error
 
 
 def make_trial(model: Model, settings: Settings, protocol: Protocol | None) -> Trial:
     """The trial for some settings. Its reference is good for their tolerance, or for 1 % if they have none."""
     tolerance, parts = min(settings.tolerance or DEFAULT_TOLERANCE, DEFAULT_TOLERANCE), parts_of(protocol)
-    key = pickle.dumps((model.path, dict(model.sources), settings.units, tolerance, parts))
+    key = pickle.dumps((model.path, model.identity(), settings.units, tolerance, parts))
     if not (trial := _latest.get(key)):
         trial = _trial(model, settings.units, tolerance, parts)
         _latest.clear()
@@ -109,7 +121,7 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
     held = {names_of(exact)(clamp.variable).variable for clamp in clamps}
     pacings = () if manifest_of(exact).stimulus in held else _pacings(exact, parts)
     duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
-    variable = None if model.voltage in held else model.voltage
+    variable = model.voltage if model.knows_scale and model.voltage not in held else None
     experiment = Experiment(variable, duration, sample, relative_l2, parts or None)
     try:
         experiment, rough = rehearse(exact, experiment, seconds=_REFERENCE_SECONDS)
@@ -166,7 +178,7 @@ def _span(
 ) -> tuple[float, float]:
     """How long the trial lasts, and the time between its samples."""
     manifest, ends = manifest_of(exact), [float(np.max(clamp.times)) for clamp in clamps]
-    if not manifest.voltage:
+    if not manifest.knows_scale:
         duration = max(ends, default=0.0) + _time_scale(exact)
         return duration, duration / _SAMPLES
     beat, sample = _BEAT_MS / manifest.ms_per_time_unit, _SAMPLE_MS / manifest.ms_per_time_unit

@@ -1,0 +1,46 @@
+"""Picks the few cells that stand for many: those that are least like one another."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.storage import Storage
+
+_SPREAD = 32
+_ALIKE = 0.02
+"""Cells whose states and inputs differ by less than this share of each one's size need not both be watched."""
+
+
+def unlike_cells(storage: Storage, stimulus: Array, voltage: int | None, most: int) -> list[int]:
+    """Up to `most` of the cells with an extreme input or potential, and of some from all along. The oddest first."""
+    if storage.count == 1:
+        return [0]
+    inputs = [
+        values[: storage.count] for values in (stimulus, *storage.parameters.values()) if len(values) > 1
+    ]
+    fields = inputs if voltage is None else [*inputs, storage.get_state(voltage)]
+    extremes = [int(pick(values)) for values in fields for pick in (np.argmin, np.argmax)]
+    spread = np.linspace(0, storage.count - 1, _SPREAD).astype(int).tolist()
+    cells = np.array(list(dict.fromkeys([*extremes, *spread])))
+    rows = np.column_stack(
+        [
+            storage.states[cells // storage.width, :, cells % storage.width],
+            *(values[cells] for values in inputs),
+        ]
+    )
+    sound = np.isfinite(rows).all(axis=1)
+    cells, rows = cells[sound], rows[sound]
+    if not len(cells):
+        return []
+    rows = rows / (np.abs(rows).max(axis=0) + 1e-300)
+    # A cell that is being stimulated has the most to show.
+    first = np.abs(stimulus[cells]) if len(stimulus) > 1 else np.zeros(len(cells))
+    chosen = [int(np.argmax(first + 1e-9 * np.linalg.norm(rows - np.median(rows, axis=0), axis=1)))]
+    distances = np.full(len(cells), np.inf)
+    while len(chosen) < most:
+        distances = np.minimum(distances, np.linalg.norm(rows - rows[chosen[-1]], axis=1))
+        if distances.max() < _ALIKE:
+            break
+        chosen.append(int(distances.argmax()))
+    return [int(cell) for cell in cells[chosen]]
