@@ -38,10 +38,17 @@ class Group:
 
 def _exchanges(system: System, samples: Samples, fast: float) -> Iterator[tuple[Node, Node]]:
     """The pairs that feed each other, closely and quickly."""
-    jacobian, voltage = system.jacobian, system.equations.model.voltage
-    states = [y for y, verdict in system.verdicts.items() if verdict.kind != "markov" and y.value != voltage]
+    jacobian, model = system.jacobian, system.equations.model
+    states = [y for y, verdict in system.verdicts.items() if verdict.kind != "markov"]
     place = {y: index for index, y in enumerate(states)}
     pairs = [(y, x) for y in states for x in jacobian[y] if place.get(x, -1) > place[y] and y in jacobian[x]]
+    # The potential exchanges charge with another potential alone, as a surface's does with its tubules'.
+    pairs = [
+        (y, x)
+        for y, x in pairs
+        if model.voltage not in (y.value, x.value)
+        or "gating" not in (system.verdicts[y].kind, system.verdicts[x].kind)
+    ]
     slopes = [(jacobian[y][x], jacobian[x][y], system.diagonal[y], system.diagonal[x]) for y, x in pairs]
     values = samples(slope for four in slopes for slope in four)
     for pair, first in zip(pairs, range(0, len(values), 4)):
@@ -55,13 +62,13 @@ def _exchanges(system: System, samples: Samples, fast: float) -> Iterator[tuple[
 
 
 def coupled_groups(system: System) -> list[Group]:
-    """The groups among the states that are neither the potential nor in a Markov chain.
+    """The groups among the states that are in no Markov chain.
 
     Pairs that exchange quickly are joined, and so are the states of a fast linear block that is no chain.
     """
     equations, samples = system.equations, Samples(system.equations)
     # With no membrane potential nothing is known of the time scale, and any exchange may be fast.
-    fast = _FAST_PER_MS * equations.ms_per_unit if equations.model.voltage else 0.0
+    fast = _FAST_PER_MS * equations.ms_per_unit if equations.model.knows_scale else 0.0
     blocks = [
         b.states for b in system.blocks if (-samples(system.diagonal[y] for y in b.states) >= fast).any()
     ]

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from cellml_compile.analysis.linearity import Dependence
 from cellml_compile.analysis.system import System
-from cellml_compile.expr import forms
 from cellml_compile.expr.node import Node
-from cellml_compile.expr.walk import postorder
 
 
 def independent_states(system: System) -> list[Node]:
@@ -31,13 +29,6 @@ def _exchanging(system: System) -> set[Node]:
                 dependence.uses(rates[pool]) & own and any(dependence.uses(rates[y]) & both[1] for y in group)
             ):
                 continue
-            mine = _fluxes([rates[y] for y in group], both, dependence)
-            if not mine.isdisjoint(_fluxes([rates[pool]], both, dependence)):
+            if dependence.share_a_flux([rates[y] for y in group], [rates[pool]], both):
                 found.update(group)
     return found
-
-
-def _fluxes(rates: list[Node], sides: list[int], dependence: Dependence) -> set[forms.Monomial]:
-    """The products and sums under these rates that depend on both sides, without their constant factors."""
-    nodes = [node for node in postorder(rates) if all(dependence.uses(node) & side for side in sides)]
-    return {tuple(item for item in forms.factors(node)[1] if dependence.uses(item[0])) for node in nodes}

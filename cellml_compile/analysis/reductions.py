@@ -61,7 +61,8 @@ def occupancy_names(chain: Chain) -> list[str]:
 
 
 def reversible_pairs(chain: Chain) -> list[Pair]:
-    return sorted((i, j) for i, j in chain.rates if i < j and (j, i) in chain.rates)
+    inner = chain.rates.keys() - chain.outer_rates
+    return sorted((i, j) for i, j in inner if i < j and (j, i) in inner)
 
 
 def reducible_chains(system: System) -> list[Chain]:

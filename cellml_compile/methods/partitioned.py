@@ -19,6 +19,7 @@ from cellml_compile.kernel.periods import sampled
 from cellml_compile.methods.options import MULTIPLE, Choice, Option, States
 from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
+from cellml_compile.methods.relaxation import relaxed, relaxes
 from cellml_compile.methods.sast1 import along_tangent
 
 CALM_SLOPE = 1.0
@@ -98,7 +99,10 @@ def _short_step(problem: Problem, stiff: Sequence[Node], dt: Node) -> Updates:
     system = problem.system
     changes = {y: dt * f for y, f in problem.rates.items()}
     for y in stiff:
-        changes[y] = along_tangent(ZERO, problem.rates[y], system.diagonal[y], dt, y in system.linear)
+        if relaxes(problem, y):
+            changes[y] = relaxed(problem, y, dt)
+        else:
+            changes[y] = along_tangent(ZERO, problem.rates[y], system.diagonal[y], dt, y in system.linear)
     return changes | (_conserving(problem, stiff, dt) if problem.options["chains"] == "conserved" else {})
 
 
@@ -142,7 +146,7 @@ def _describe(system: System, options: Mapping[str, Any]) -> list[dict[str, Any]
     stiff, multiple = options["stiff"], options[MULTIPLE.name]
     rest = [y.value for y in system.equations.rates if y.value not in stiff]
     when = f"each state's own slope times that step is at most {CALM_SLOPE:g}"
-    if system.equations.model.voltage:
+    if system.equations.model.voltage in system.equations.model.rates:
         when += f", and the potential moves by at most {CALM_MV_PER_MS:g} mV/ms"
     long = f"Euler alone at {multiple} times the step, while {when}" if multiple > 1 else "none"
     return [{"title": "Partition", "stiff": stiff, "not_stiff": rest, "long_step": long}]

@@ -42,10 +42,10 @@ def _title(multiple: int, leaps: bool) -> str:
 
 def _mean_stimulus(system: System) -> dict[Node, Node]:
     """Steps are long beside a pulse. Deciding it at their middle would change its charge with the step."""
-    stimulus = system.equations.stimulus
-    if stimulus is None or not system.verdicts.keys().isdisjoint(postorder([stimulus.value])):
+    pulses = system.equations.pulses
+    if pulses is None or not system.verdicts.keys().isdisjoint(postorder([pulses])):
         return {}
-    return {stimulus.value: step_mean(stimulus.value)}
+    return {pulses: step_mean(pulses)}
 
 
 @method("tmsd", order=1, exact_gates=True, options=[REFORMULATE, GROUPS], multirate=True, describe=_describe)

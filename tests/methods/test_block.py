@@ -123,3 +123,17 @@ def test_public_models_that_sast1_misses_by_several_percent(name, shared):
     reference = json.loads((shared / "references" / "cardiac" / f"{name}.json").read_text())["trace"]["v_mv"]
     stepper = cc.compile(shared / "models" / "cardiac" / f"{name}.cellml", "block+uni")
     assert relative_l2(stepper.simulate(1000, 0.01, sample=0.1).voltage, reference) < 0.003
+
+
+def test_two_potentials_that_share_their_charge_are_a_group():
+    text = ode_model(
+        {
+            "V": (-20, "200 * (W - V) - (V + 80) * n / 10"),
+            "W": (-20, "100 * (V - W)"),
+            "n": (1, "(1 / (1 + exp(-200 - V)) - n) / 3"),
+        },
+        units=CELL_UNITS | {"W": "mV"},
+    )
+    assert names(text) == [["V", "W"]]
+    exact = -80 + 60 * expm(30 * np.array([[-200.1, 200], [100, -100]])).sum(axis=1)
+    np.testing.assert_allclose(build(text, "block").simulate(30, 0.05).final_state[:2], exact, rtol=1e-4)
