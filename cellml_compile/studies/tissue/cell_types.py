@@ -16,12 +16,13 @@ from numpy.typing import NDArray
 
 from cellml_compile import compiler
 from cellml_compile.errors import SimulationError, UsageError, warn
-from cellml_compile.model.model import Role
+from cellml_compile.model.model import Model, Role
 from cellml_compile.resources import locate_model
+from cellml_compile.roles import with_roles
 from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.stepper import Stepper
-from cellml_compile.settings import read_settings
+from cellml_compile.settings import is_auto, read_settings
 from cellml_compile.studies.state_files import load_state
 from cellml_compile.studies.tissue.geometry import Grid
 from cellml_compile.studies.tissue.sections import Section
@@ -161,30 +162,40 @@ class CellType:
 
     def compiled(self, holds: bool) -> Stepper:
         """In ms and mV, and with the parameters exposed, so that no run builds again."""
-        with self.blamed("Name a method with its options and its step, or else the voltage_variable."):
-            stepper = self._built(holds, self.voltage_variable)
-            manifest = manifest_of(stepper)
-            if manifest.voltage not in manifest.states:
-                raise _nothing_to_diffuse(manifest.file, manifest.voltage)
-            return self._built(holds, manifest.voltage) if manifest.tentative else stepper
-
-    def _built(self, holds: bool, voltage: Role) -> Stepper:
         assert self.method is not None
         choices: dict[str, Any] = {
             "options": self.options,
             "tables": self.tables,
             "precision": self.precision,
             "expose": [*self.inherited, *self.parameters],
-            "voltage_variable": voltage,
-            "stimulus_variable": self.stimulus_variable,
         }
-        if not holds:
-            return compiler.compile(self.model, self.method, **choices)
-        settings = replace(read_settings(self.model, self.method, **choices), hold_voltage=True)
-        model = settings.cast(compiler.load(self.model))
+        with self.blamed("Name a method with its options and its step."):
+            if (
+                not (holds or is_auto(self.method))
+                and self.voltage_variable is self.stimulus_variable is None
+            ):
+                stepper = compiler.compile(self.model, self.method, **choices)  # The cache spares it a parse.
+                if (manifest := manifest_of(stepper)).knows_scale and manifest.voltage in manifest.states:
+                    return stepper
+            settings = replace(read_settings(self.model, self.method, **choices), hold_voltage=holds)
+            if holds:
+                return Stepper(compiler.built(self.loaded(), settings), _never)
+            return compiler.compile(self.loaded(), self.method, **choices)
+
+    def loaded(self) -> Model:
+        """The model, with a potential that is a state and that brings ms and mV with it."""
+        from cellml_compile.model.charge import with_voltage_as_state
+
+        model = with_roles(compiler.load(self.model), self.voltage_variable, None)
+        if model.voltage is not None:
+            model = with_voltage_as_state(with_roles(model, None, self.stimulus_variable))
         if model.voltage not in model.rates:
-            raise _nothing_to_diffuse(Path(model.path).name, model.voltage)
-        return Stepper(compiler.built(model, settings), _never)
+            cause = f"{model.voltage} is computed" if model.voltage else "none was found"
+            raise UsageError(
+                f"{Path(model.path).name} has no membrane potential among its states to diffuse: {cause}\n"
+                "  If a state is the potential, name it with the key voltage_variable."
+            )
+        return with_roles(model, model.voltage, None) if model.tentative else model
 
     def all_parameters(self, stepper: Stepper) -> Values:
         return _overlaid(stepper, self.inherited, self.parameters)
@@ -194,14 +205,6 @@ class CellType:
         if self.state_file:
             return dict(zip(stepper.state_names, load_state(self.state_file, stepper).tolist()))
         return _overlaid(stepper, self.around.initial_state(stepper) if self.around else {}, self.state)
-
-
-def _nothing_to_diffuse(file: str, voltage: str | None) -> UsageError:
-    cause = f"{voltage} is computed" if voltage else "none was found"
-    return UsageError(
-        f"{file} has no membrane potential among its states to diffuse: {cause}\n"
-        "  If a state is the potential, name it with the key voltage_variable."
-    )
 
 
 def _never(exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:

@@ -94,13 +94,22 @@ def test_one_of_two_potentials_in_volts_and_seconds_is_converted(tmp_path, coupl
         ({"voltage_variable": False}, "cell.voltage_variable is false, and a tissue needs"),
         ({"stimulus_variable": True}, "cell.stimulus_variable must be a variable's name"),
         ({"voltage_variable": "qq"}, "cell: the membrane potential: .* no variable 'qq'"),
-        ({"stimulus_variable": "V"}, r"no membrane potential for c.V to stimulate\n.*voltage_variable"),
+        ({"stimulus_variable": "V"}, r"none was found\n.*key voltage_variable"),
     ],
 )
 def test_what_cannot_be_diffused_is_refused_in_a_tissues_words(tmp_path, cell, message):
     with pytest.raises(cc.Error, match=message) as error:
-        cc.Tissue(strand(tmp_path, {"q": (1, "-V")}, {"V": "q / 2"}, units={"t": "ms"}, cell=cell))
+        cc.Tissue(strand(tmp_path, {"q": (1, "-V")}, {"V": "q * q"}, units={"t": "ms"}, cell=cell))
     assert " --" not in str(error.value)
+
+
+def test_a_potential_that_is_computed_from_a_charge_diffuses(tmp_path):
+    mode = np.cos(np.linspace(0, np.pi, 9))
+    cell = {"voltage_variable": "V", "state": {"V": mode - 80}, "parameters": {"C": 4}}
+    config = strand(tmp_path, {"q": (-160, "-(V + 80)")}, {"V": "q / C", "C": 2}, cell=cell)
+    tissue = after(config, 1)
+    assert tissue.voltage + 80 == pytest.approx(mode * np.exp(-1 / 4 - (np.pi / 4) ** 2), abs=0.005)
+    assert tissue["q"] == pytest.approx(4 * tissue.voltage)
 
 
 def test_the_named_stimulus_is_switched_off_and_false_keeps_it(tmp_path):
