@@ -26,7 +26,6 @@ def _experiment(engine: Engine, dt: float) -> Hashable:
         *engine.storage.parameters,
         *bins,
         *engine.plan.pacings,
-        *engine.plan.shapes.values(),
         *clamps,
     )
 
