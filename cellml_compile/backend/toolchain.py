@@ -21,7 +21,7 @@ from cellml_compile.errors import BuildError, warn
 LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
 _COMMON = ["-std=gnu11", "-fPIC", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
-# Fast mathematics would remove the checks for NaN and break `exp`. These undo it, whether `CC` or a default asks for it.
+# Fast mathematics would remove the checks for NaN and break `exp`. These undo what `CC` or a default asks for.
 _SAFE = ["-fno-fast-math"]
 _SAFE_GCC = [
     "-fno-unsafe-math-optimizations",
@@ -66,7 +66,7 @@ class Toolchain:
         """Changes when the compiler does. Starts no process."""
         program = os.path.realpath(self.command[0])
         status = os.stat(program)
-        return f"{shlex.join(self.command)} {program} {status.st_size} {status.st_mtime_ns}"
+        return f"{shlex.join(self.command)} {program} {status.st_size} {status.st_mtime_ns} {self.is_default}"
 
     def version(self) -> str:
         return _about(self.command).partition("\n")[0]

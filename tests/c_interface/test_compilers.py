@@ -111,6 +111,31 @@ def test_flags_that_would_give_wrong_numbers_are_refused(flag, tmp_path):
     assert "without -ffast-math" in run("cc", flag, "-E", "m.c", "-o", "m.i", cwd=tmp_path, succeeds=False)
 
 
+@pytest.mark.parametrize("flag", ["-funsafe-math-optimizations", "-fno-honor-nans"])
+def test_flags_that_clang_does_not_tell_of_are_undone(flag, tmp_path):
+    need("clang")
+    generate(tmp_path, CELL, "--expose=g", "--method=sast2+uni")
+    run("clang", "-I.", "-c", Path(__file__).with_name("exercise.c"), cwd=tmp_path)
+    results = []
+    for words in ([], ["-O2", flag]):
+        run("clang", *words, "-c", "m.c", cwd=tmp_path)
+        run("clang", "exercise.o", "m.o", "-lm", cwd=tmp_path)
+        results.append(np.array(run(tmp_path / "a.out", cwd=tmp_path).split(), float))
+    assert results[1] == pytest.approx(results[0], rel=1e-10, abs=1e-10)
+
+
+def test_no_solver_is_made_with_broken_arithmetic(tmp_path):
+    need("gcc")
+    generate(tmp_path, ode_model({"x": (1, "-x")}), "--method=rosenbrock")
+    main = (
+        "int main(void) { m_solver *s; cellml_fault f; return m_solver_new(0, &s, &f) && puts(f.message); }"
+    )
+    write(tmp_path, f'#include <stdio.h>\n#include "m.h"\n{main}', "a.c")
+    hidden = ["-O1", "-funsafe-math-optimizations", "-U__ASSOCIATIVE_MATH__"]
+    run("gcc", *hidden, "a.c", "m.c", "-lm", cwd=tmp_path)
+    assert "reordered sums" in run(tmp_path / "a.out", cwd=tmp_path, succeeds=False)
+
+
 def test_the_c_of_cvode_is_clean_and_has_no_step(tmp_path):
     need("cc")
     source = driver.generate(loaded(CELL), read_settings("m", "cvode", name="m"), Dump())[2]
