@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 from cellml_compile.runtime.engine import Engine
 from cellml_compile.runtime.ledger import Ledger
+from cellml_compile.runtime.shapes import shape_of
 from cellml_compile.runtime.watch import Watch, can_be_watched
 
 _BINS = 20
@@ -20,14 +21,8 @@ def _experiment(engine: Engine, dt: float) -> Hashable:
     values = [float(values[0]) for values in engine.storage.parameters.values()]
     bins = [(x > 0, round(_BINS * math.log(abs(x)))) if x else 0 for x in values]
     clamps = [(name, *(hash(part.tobytes()) for part in clamp)) for name, clamp in engine.plan.clamps.items()]
-    return (
-        engine.library,
-        dt,
-        *engine.storage.parameters,
-        *bins,
-        *engine.plan.pacings,
-        *clamps,
-    )
+    pulses = [(pacing, shape_of(pacing.amplitude)) for pacing in engine.plan.pacings]
+    return engine.library, dt, *engine.storage.parameters, *bins, *pulses, *clamps
 
 
 @contextmanager
