@@ -201,10 +201,10 @@ class _Assembly:
             return None
         per_unit = -gain * (self.mv_per_unit / self.ms_per_unit)  # uA/uF per unit of the stimulus variable
         pulses, self.rest = self._parts(self.found)
-        switched = decide_at_switch_time([pulses], rates)(pulses)
-        if derivative(switched, TIME) is not ZERO:
+        own = pulses * per_unit
+        if derivative(decide_at_switch_time([own], rates)(own), TIME) is not ZERO:
             self.pacing = Signal.of(SLOPED_PACING, 0)
-        return Stimulus(self.found, self.pacing.over(pulses, per_unit), pulses * per_unit)
+        return Stimulus(self.found, self.pacing.over(pulses, per_unit), own)
 
     def placing(self, stimulus: Stimulus | None) -> Rewriter:
         """Puts the stimulus, as a protocol leaves it, in its place."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Container
 from typing import Any
 
@@ -19,7 +18,8 @@ from cellml_compile.model.drive import Drive
 from cellml_compile.model.graphs import reachable
 from cellml_compile.model.model import Model
 
-_SPAN_MS, _FAR_MS, _SAMPLES = 1e4, 1e12, 200
+_SPANS_MS, _FAR_MS = (1e4, 1e7, 1e10), 1e12
+_SAMPLES, _MOST_PHASES = 200, 16
 _REPEATING = frozenset(("floor", "ceil", "trunc", "rem"))
 _SOFT_EDGES = frozenset(("exp", "tanh", "cosh", "atan"))
 
@@ -130,38 +130,54 @@ class Pulses:
         level = self._between_pulses(own)
         return own - level, total([level, *beside])
 
-    def _moments(self, own: Node) -> list[dict[Node, Any]]:
-        """Where pulses may be off: at the start, in the commonest phase, and after each reset to a constant."""
-        times = (np.arange(_SAMPLES) * (math.sqrt(5) - 1) / 2 % 1 + 1e-13) * _SPAN_MS
-        times /= self.model.ms_per_time_unit
-        tests = [node for node in self._timed(own) if node.op in COMPARISONS]
-        *truths, values = np.broadcast_arrays(times, *evaluate([*tests, own], self._at(own, times)))[1:]
-        phases = [tuple(bool(truth[at]) for truth in truths) for at in range(_SAMPLES)]
-        commonest = Counter(phases).most_common(1)[0][0]
-        within = sorted((at for at in range(_SAMPLES) if phases[at] == commonest), key=values.__getitem__)
-        moments = [self._at(own, times[at]) for at in (0, within[len(within) // 2])]
+    def _phases(self, own: Node) -> list[tuple[dict[Node, Any], float]]:
+        """A moment for each way that the conditions stand, with its share of the time.
+
+        The start comes first, and then the commonest phase of the first seconds.
+        """
+        spread = np.arange(_SAMPLES) * (math.sqrt(5) - 1) / 2 % 1 + 1e-13
+        times = np.outer(_SPANS_MS, spread).ravel() / self.model.ms_per_time_unit
+        *truths, values = np.broadcast_arrays(
+            times, *evaluate([*self._tests(own), own], self._at(own, times))
+        )[1:]
+        groups: dict[tuple[bool, ...], list[int]] = {}
+        for at in np.argsort(values).tolist():
+            groups.setdefault(tuple(bool(truth[at]) for truth in truths), []).append(at)
+        ranked = sorted(groups.values(), key=lambda group: -sum(at < _SAMPLES for at in group))[:_MOST_PHASES]
+        phases = [(self._at(own, times[0]), 0.0)]
+        phases += [
+            (self._at(own, times[group[len(group) // 2]]), len(group) / len(times)) for group in ranked
+        ]
         for reset in self.model.resets:
             if reset.variable in self.drive.clocks and not self._timed(
                 value := self.written_out(reset.value)
             ):
-                moments.append(
-                    moments[0] | {symbol(reset.variable): evaluate([value], self.constants(value))[0]}
-                )
-        return moments
+                (given,) = evaluate([value], self.constants(value))
+                phases.append((phases[0][0] | {symbol(reset.variable): given}, 0.0))
+        return phases
+
+    def _tests(self, node: Node) -> list[Node]:
+        return [each for each in self._timed(node) if each.op in COMPARISONS]
 
     def _between_pulses(self, own: Node) -> Node:
-        moments = self._moments(own)
+        moments, shares = zip(*self._phases(own))
         levels = [self._level(own, moment) for moment in moments]
+        sizes = [abs(float(evaluate([own], moment)[0])) for moment in moments]
+        # A pulse may be too short to be sampled, but it is one condition away from the commonest phase.
+        repeating = [test for test in self._tests(own) if self._repeats(test)]
+        flips = [{test: not truth} for test, truth in zip(repeating, evaluate(repeating, moments[1]))]
+        nearby = [abs(float(evaluate([own], moments[1] | flip)[0])) for flip in flips]
+        if nearby and min(nearby) >= sizes[1] < max(nearby):
+            return levels[1]
         if any(level is ZERO for level in levels):
             return ZERO
-        if self._repeats(own) and not self.drive.clocks:
+        if shares[1] > 0.9 and self._repeats(own) and not self.drive.clocks:
             return levels[1]
-        sizes = [abs(float(evaluate([own], moment)[0])) for moment in moments]
         return levels[sizes.index(min(sizes))]
 
     def _level(self, own: Node, moment: dict[Node, Any]) -> Node:
         """What the stimulus is while its conditions stand as they do at one moment."""
-        tests = [node for node in self._timed(own) if node.op in COMPARISONS]
+        tests = self._tests(own)
         decided = {test: TRUE if truth else FALSE for test, truth in zip(tests, evaluate(tests, moment))}
         (level,) = substitute([own], decided | {y: const(moment[y]) for y in self.sources[1:]})
         if not (timed := self._timed(level)):

@@ -39,10 +39,21 @@ def _pieces(library: Library, parameters: Array, start: float) -> Iterator[_Piec
     """From each switch to the next, with the value just after the first."""
     point = library.points(start, library.initial_states(parameters), parameters)
     least = 1e-9 / library.manifest.ms_per_time_unit
+    is_level = SLOPED not in library.manifest.signals
+
+    def read(time: float) -> list[float]:
+        point[0, 0] = time
+        return list(library.evaluate(point, library.stimulus_outputs)[:, 0].tolist())
+
     while start < math.inf:
-        point[0, 0] = inside = start + 1e-13 * abs(start) + least
-        value, reach = library.evaluate(point, library.stimulus_outputs)[:, 0].tolist()
+        value, reach = read(inside := start + 1e-13 * abs(start) + least)
         stop = float(f"{inside + reach:.14g}")
+        # The time to a switch on a curve, such as sin(t) > 0.99, is an estimate, and may lie beyond it.
+        before, after = inside, stop - 1e-13 * abs(stop) - least
+        if is_level and before < after and math.isfinite(value) and read(after)[0] != value:
+            while before < (middle := (before + after) / 2) < after:
+                before, after = (middle, after) if read(middle)[0] == value else (before, middle)
+            stop = float(f"{after:.14g}")
         yield _Piece(start, stop, 0.0 if abs(value) < _ROUNDING else value)
         start = max(stop, inside)
 

@@ -14,6 +14,7 @@ from scipy.integrate import quad
 
 import cellml_compile as cc
 from cellml_compile.analysis.stimulus import Stimuli
+from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.studies.protocol_files import read_protocol
 from tests.building import CELL_UNITS, build, loaded
@@ -84,6 +85,31 @@ def test_a_pulse_with_no_edges(current, charge):
     assert stepper.pacing().period == pytest.approx(100)
     trace = stepper.simulate(110, protocol=cc.Pacing(30))
     assert trace.voltage[-1] == pytest.approx(4 * charge - 55, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("current", "rest"),
+    [
+        ("high if w < 70 else 0", 0),
+        ("high if w < 70 else low", 0.5),
+        ("high if rem(t, 60000) < 30000 else 0", 0),
+        ("high if t < 20000 else low", 0.5),
+        ("high * (1 - (1 if t >= 2 else 0))", 0),
+        ("(high if 10 <= w < 10.01 else low) if 5 < t < 9000 else 0", 0.5),
+        ("off if w < 1 else low", 0.5),
+        ("low + high * exp(-w / 2)", 0.5),
+    ],
+)
+def test_what_lies_between_the_pulses(current, rest):
+    stimuli = Stimuli(loaded(capacitor(current, high=-40, low=0.5, off=0)))
+    level = stimuli.own().rest
+    assert evaluate([level], stimuli.pulses.constants(level)) == [rest]
+
+
+def test_edges_on_a_curve():
+    own = build(capacitor("-1 if sin(2 * pi * t / 100) > 0.99 else 0"), "rosenbrock").pacing()
+    half = 100 * math.acos(0.99) / (2 * math.pi)
+    assert astuple(own)[:3] == pytest.approx((100, 25 - half, 2 * half))
 
 
 def test_a_shape_is_stretched_and_another_amplitude_is_square():
