@@ -67,6 +67,7 @@ class Dump:
     def __call__(self, stage: str, record: _Record) -> _Record:
         if self._folder is not None:
             self._count += 1
+            lines: list[str]
             if isinstance(record, Model):
                 lines = _model(record)
             else:

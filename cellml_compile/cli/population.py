@@ -173,7 +173,7 @@ def _write(args: argparse.Namespace, study: Study, results: Columns) -> None:
 
 def _summarise(study: Study, results: Columns, to_stdout: bool) -> None:
     from cellml_compile.studies.population import report
-    from cellml_compile.studies.population.experiment import DIVERGED, OUT_OF_RANGE
+    from cellml_compile.studies.population.experiment import DIVERGED, OUT_OF_RANGE, SENSITIVE
 
     experiment, status = study.experiment, results["status"]
     paced = "at steady state" if experiment.steady else f"at beat {experiment.beats}"
@@ -181,6 +181,11 @@ def _summarise(study: Study, results: Columns, to_stdout: bool) -> None:
     if rows := report.spread(results, report.marker_units(experiment)):
         lines += "\n" + table(rows)
     print(lines, file=sys.stdout if to_stdout else sys.stderr, flush=True)
+    if (status == SENSITIVE).any():
+        tell(
+            "warning: the results of the cells marked sensitive change with the solver's tolerance\n"
+            "  They may beat irregularly. A smaller --rtol settles some of them."
+        )
     if ((status == DIVERGED) | (status == OUT_OF_RANGE)).all():
         advice = "Check the parameters" + ("." if experiment.stepper.adaptive else ", or try a smaller --dt.")
         raise SimulationError(f"every cell failed, the first in {results['cause'][0]}\n  {advice}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pickle
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -76,14 +77,15 @@ def _verified(
 
 
 def _groups(experiment: Experiment, cells: Array) -> Iterator[tuple[Timing, list[int]]]:
-    timings: dict[bytes, Timing] = {}
-    alike: dict[Timing, list[int]] = {}
+    timings: dict[bytes, tuple[Timing, bytes]] = {}
+    alike: dict[tuple[Timing, bytes], list[int]] = {}
     for at, shape in enumerate(map(np.ndarray.tobytes, cells[:, experiment.stimulus_columns()])):
         if shape not in timings:
-            timings[shape] = experiment.timing(cells[at])
+            timing = experiment.timing(cells[at])
+            timings[shape] = timing, pickle.dumps(timing)  # Pulses of different shapes can compare equal.
         alike.setdefault(timings[shape], []).append(at)
     size = 1 if experiment.steady else GROUP
-    for timing, members in alike.items():
+    for (timing, _), members in alike.items():
         for first in range(0, len(members), size):
             yield timing, members[first : first + size]
 

@@ -114,7 +114,7 @@ def confirms(tight: Run, loose: Run, beats: int) -> bool:
     """Whether two runs agree, and not by luck: ones that parted on the way meet on every other beat of alternans."""
     if tight.last is None or loose.last is None or tight.course is None or loose.course is None:
         return bool(tight.row[0] == loose.row[0])
-    parted = (np.abs(tight.course - loose.course) > _APART * _sizes(tight)).any(axis=1)
+    parted = (np.abs(tight.course - loose.course) / _sizes(tight)).max(axis=1) > _APART
     late = len(parted) * 2 // 3
     has_forgotten = not (parted[late:].any() or _uneven(tight, beats)[late - 1 :].any())
     return _alike(tight.last, loose.last) and (has_forgotten or not parted.any())
