@@ -100,6 +100,13 @@ def cautions(config: Config, loop: Loop, kinds: list[Kind], ranks: Ranks) -> lis
         for how in _tried(kind, ranks, lambda cell: cell.paces_itself(loop.threshold))
         if how
     ]
+    if config.output.adapts and loop.threshold == config.output.threshold:
+        found += [
+            f"{kind.cell.where}: the potential of {manifest_of(kind.stepper).file} falls when it fires, and the "
+            "maps take a rise for activation, so they are wrong\n  Take times from the probes or the frames."
+            for kind in kinds
+            if any(_tried(kind, ranks, lambda cell: cell.fires_downward(loop.threshold)))
+        ]
     return [*found, *filter(None, [thin_strips(config, loop.domain.planes, ranks)])]
 
 

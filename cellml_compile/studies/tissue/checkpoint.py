@@ -202,10 +202,9 @@ class Checkpoints:
         return [name for name in {**old, **new} if old.get(name) != new.get(name)]
 
     def _has_same_cells(self, header: Mapping[str, Any]) -> bool:
-        """What an adaptive method carries may have grown since, at its end."""
-        old, new = header["tables"], self._about["tables"]
-        fit = len(old) == len(new) and all(a[0] == b[0] and a[1] <= b[1] for a, b in zip(old, new))
-        return fit and all(map(_agree, header["cells"], self._about["cells"]))
+        return header["tables"] == self._about["tables"] and all(
+            map(_agree, header["cells"], self._about["cells"])
+        )
 
     def chose_otherwise(self, header: Mapping[str, Any]) -> bool:
         """Whether it is of this configuration, but a search or a default gave its cells another method or step."""
@@ -247,15 +246,14 @@ class Checkpoints:
         """One that fits. Each rank reads its own rows."""
         with self._ranks.together(), path.open("rb") as file:
             offset = header["offset"]
-            for counts, table, (_, width) in zip(self._counts.T, self._tables, header["tables"]):
+            for counts, table in zip(self._counts.T, self._tables):
 
-                def rows(count: int, width: int = width, grown: int = table.width - width) -> Array:
-                    stored = np.frombuffer(file.read(8 * count * width), "<f8").reshape(count, width)
-                    return np.pad(stored, ((0, 0), (0, grown))) if grown else stored
+                def rows(count: int, width: int = table.width) -> Array:
+                    return np.frombuffer(file.read(8 * count * width), "<f8").reshape(count, width)
 
-                file.seek(offset + 8 * width * int(counts[: self._ranks.rank].sum()))
+                file.seek(offset + 8 * table.width * int(counts[: self._ranks.rank].sum()))
                 table.fill(rows)
-                offset += 8 * width * int(counts.sum())
+                offset += 8 * table.width * int(counts.sum())
         self._loop.go_to(header["step"])
         if self._loop.elliptic:
             self._loop.elliptic.recall()

@@ -25,6 +25,7 @@ _SHORTEST_STEP_MS = 0.01
 """With shorter steps than this a trial is shorter too, so that it never takes more of them."""
 _KICKS = 0.05 * 1.5 ** np.arange(19)
 """From what fires no scaled cell to what fires any in mV."""
+_DOWNWARD_MV = 30.0
 _GROWTH = 1.2
 """A cell that fires rises by so many times its kick. One that is passive only falls back."""
 
@@ -78,6 +79,19 @@ class LoneCell:
         if low is None or manifest.variables[manifest.voltage or ""].units == "mV":
             return None
         return _rounded(default_threshold(manifest, low, low), 1.0)
+
+    def fires_downward(self, threshold: float) -> bool:
+        """Whether it rests above the threshold and fires away from it, as in Hodgkin and Huxley's own signs."""
+        at = self._voltage
+        if self.stepper.initial_state()[at] < threshold:
+            return False
+        with suppress(SimulationError):
+            settling = self._run(_FIRING_MS, self.state)
+            kicked = np.array(settling.final_state)
+            kicked[at] -= _DOWNWARD_MV
+            if settling.voltage.min() > threshold:
+                return bool(self._run(_FIRING_MS, kicked).voltage.min() < kicked[at] - _DOWNWARD_MV)
+        return False
 
     def paces_itself(self, threshold: float) -> str | None:
         """If time or a clock drives the potential past any stimulus that is switched off: how, for a warning."""

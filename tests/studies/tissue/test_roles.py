@@ -112,6 +112,11 @@ def test_a_potential_that_is_computed_from_a_charge_diffuses(tmp_path):
     assert tissue["q"] == pytest.approx(4 * tissue.voltage)
 
 
+def test_a_potential_that_falls_when_it_fires_is_warned_of(tmp_path):
+    with pytest.warns(cc.AccuracyWarning, match="falls when it fires"):
+        cc.Tissue(strand(tmp_path, {"V": (0, "-100 * u * (u - 0.15) * (1 - u)")}, {"u": "-V / 100"}))
+
+
 def test_the_named_stimulus_is_switched_off_and_false_keeps_it(tmp_path):
     config = strand(tmp_path, {"V": (-80, "a + b")}, {"a": "3 if t < 1 else 0", "b": "5 if t < 1 else 0"})
     config["region"] = [

@@ -321,6 +321,15 @@ def test_a_failure_on_one_rank_ends_all_with_one_message(tmp_path, mpirun):
     assert "Traceback" not in done.stderr
 
 
+def test_ranks_warn_once_and_as_one_process_does(tmp_path, mpirun):
+    np.save(tmp_path / "strip.npy", np.abs(np.subtract(*np.indices((21, 21)))) < 3)
+    path = saved(tmp_path, excitable(4, 4, tissue={"mask": "strip.npy"}, solver={"duration": "1 ms"}))
+    with pytest.warns(cc.AccuracyWarning, match="thin strip") as said:
+        cc.Tissue(path)
+    done = mpirun(2, path, "-o", tmp_path / "out")
+    assert done.returncode == 0 and done.stderr.count(str(said[0].message).split("\n")[0]) == 1, done.stderr
+
+
 ONE_RANK_ERRS = """
 import gc, sys
 import cellml_compile as cc
