@@ -1,7 +1,9 @@
 """The C declarations that a generated library and this runtime share."""
 
-ABI_VERSION = 1
-"""Changes with `DECLARATIONS`, or with the meaning of a manifest's field.
+ABI_VERSION = 2
+"""Changes with `DECLARATIONS`, or with the meaning of a manifest's field."""
+OLDER_VERSIONS = (1,)
+"""Those that are read too. Version 2 only adds functions, and fields at the ends of structs.
 
 A package of another version then runs on the runtime that it carries. The first packages carry none, so
 version 1 must stay readable: tests/releases/ runs one.

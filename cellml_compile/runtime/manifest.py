@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from cellml_compile.errors import BuildError
-from cellml_compile.runtime.abi import ABI_VERSION
+from cellml_compile.runtime.abi import ABI_VERSION, OLDER_VERSIONS
 
 FILE_NAME = "manifest.json"
 
@@ -103,9 +103,9 @@ class Manifest:
         path = folder / FILE_NAME
         try:
             fields = json.loads(path.read_bytes())
-            if (version := fields.pop("format")) != ABI_VERSION:
+            if (version := fields.pop("format")) not in (ABI_VERSION, *OLDER_VERSIONS):
                 raise BuildError(
-                    f"{path} has format {version}, and this cellml-compile reads format {ABI_VERSION}\n"
+                    f"{path} has format {version}, and this cellml-compile reads formats up to {ABI_VERSION}\n"
                     "  Upgrade cellml-compile, or compile the model again."
                 )
             fields["variables"] = {name: VariableInfo(*info) for name, info in fields["variables"].items()}

@@ -19,7 +19,7 @@ from tests.checkout import run
 
 HERE = Path(__file__).resolve().parent
 FROZEN = [(archive, name) for archive in sorted(HERE.glob("*.zip")) for name in ("fixed", "adaptive")]
-DECLARED = {1: "77d79a50e4c2f10b"}
+DECLARED = {1: "77d79a50e4c2f10b", 2: "71fdba5248fbafda"}
 """The hash of each version's C declarations, without comments and spaces."""
 
 
@@ -30,8 +30,13 @@ def package(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("release") / name
     zipfile.ZipFile(archive).extractall(folder.parent)
     library = folder / f"lib{name}{LIBRARY_SUFFIX}"
-    parts = dict.fromkeys(["CC_VECTOR", "CC_SINGLE", "CC_EXACT"], 0)
-    find_toolchain().build(folder / f"{name}.c", library, "baseline", parts)
+    source = folder / f"{name}.c"
+    code = source.read_text().replace(
+        "(mask){__VA_ARGS__}", "(bits){__VA_ARGS__}"
+    )  # GCC 11 refuses the first.
+    source.write_text(code)
+    parts = [part for part in ("CC_VECTOR", "CC_SINGLE", "CC_EXACT", "CC_REFERENCE") if part in code]
+    find_toolchain().build(source, library, "baseline", dict.fromkeys(parts, 0))
     manifest = json.loads((folder / "manifest.json").read_bytes())
     manifest |= {"library": library.name, "library_sha256": hashlib.sha256(library.read_bytes()).hexdigest()}
     (folder / "manifest.json").write_text(
