@@ -136,7 +136,7 @@ def _stimulus(equations: Equations) -> dict[str, Any]:
         "stimulus": found.variable,
         "stimulus_parameters": list(dict.fromkeys(symbol_names([stimulus.own]) + timing)),
         "pulse_parameters": [name for name in exposed if name in found.alone and name != found.variable],
-        "clocked_pulses": bool(found.clocks),
+        "clocks": list(found.clocks),
     }
 
 
@@ -193,6 +193,7 @@ def manifest(
         voltage_variable=model.named_voltage,
         stimulus_variable=model.named_stimulus,
         **_stimulus(equations),
+        resets=len(model.resets),
         reset_uses={
             y: symbol_names(node for r in model.resets if r.variable == y for node in (r.test, r.value))
             for y in dict.fromkeys(reset.variable for reset in model.resets)

@@ -123,7 +123,7 @@ def _open_archive(data: bytes, origin: _Origin) -> Source:
             Place(f"{path}/{script}"),
             "the changes that this SED-ML file makes to the model are not applied: "
             + printable(", ".join(changes[:10]) + f" and {len(changes) - 10} more" * (len(changes) > 10)),
-            "The model is used as its CellML file gives it. Change a parameter with --set.",
+            "The model is used as its CellML file gives it. Change a parameter with `run --set`.",
             "warning",
         )
         for script, changes in archive.changes().items()

@@ -74,17 +74,23 @@ class Manifest:
     """Whether a protocol's pulses act on the potential itself, as the model has no stimulus."""
     pulse_parameters: list[str] = field(default_factory=list)
     """The exposed constants that have no effect but on the pulses of the model's own stimulus."""
-    clocked_pulses: bool = False
-    """Whether states time those pulses, as resets do."""
+    clocks: list[str] = field(default_factory=list)
+    """The states that time those pulses, as with resets."""
     other_pulses: list[str] | None = None
     """If the model has pulses that a protocol does not replace, the exposed constants in them."""
     reset_uses: dict[str, list[str]] | None = None
     """For each state that a reset sets, the variables in the tests and values of its resets."""
+    resets: int = 0
+    """How many the model has."""
 
     @property
     def knows_scale(self) -> bool:
         """Whether a membrane potential brings the default steps and durations with it."""
         return self.voltage is not None and not self.tentative
+
+    @property
+    def clocked_pulses(self) -> bool:
+        return bool(self.clocks)
 
     @property
     def can_be_paced(self) -> bool:
