@@ -19,6 +19,8 @@ from cellml_compile.studies.tissue.ranks import Ranks
 from cellml_compile.studies.tissue.stencil import Conductor, Indices
 
 _MOST_LOSS = 0.04
+_DEEPEST = 0.52
+"""No wall takes a deeper layer."""
 _LEAST_STEPS = 3
 """Fewer steps with such a loss are a notch or a corner."""
 _RADIUS = 4
@@ -97,21 +99,22 @@ def _dead_depth(normal: Array, along: Array, tensor: Array) -> Array:
     """
     stepped = (np.abs(normal) * along**2).sum(axis=1) / 2
     lengthwise, across = (np.einsum("ni,nij,nj->n", way, tensor, way) for way in (along, normal))
-    depth: Array = np.minimum(0.65 * stepped**0.56 * (lengthwise / across) ** 0.3, 0.52)
+    depth: Array = np.minimum(0.65 * stepped**0.56 * (lengthwise / across) ** 0.3, _DEEPEST)
     return depth
 
 
 def _losses(body: _Body, points: Array, along: Array, normals: list[Array], tensor: Array) -> Array:
-    """The share of the conductivity that is lost `along` a strip, or 0 where there is no strip."""
-    middle, narrowest = points, np.full(len(points), np.inf)
+    """The share of the conductivity that is lost `along` a strip, or 0 where there is no thin one."""
+    middle, narrowest, most = points, np.full(len(points), np.inf), np.zeros(len(points))
     for normal in normals:
         ahead, behind = (body.depth(middle, sign * normal) for sign in (1, -1))
         middle = middle + _off_centre(ahead, behind)[:, None] * normal
         narrowest = np.minimum(narrowest, ahead + behind)
+        most += 2 * _DEEPEST / np.maximum(ahead + behind - 1, 0.5)
     # A strip is at least twice as long as it is wide.
     distances = np.linspace(-1, 1, 7)[:, None] * np.clip(narrowest, 3, _WIDEST)
     stations = middle + distances[..., None] * along
-    at = np.flatnonzero(np.isfinite(narrowest) & body.contains(stations).all(axis=0))
+    at = np.flatnonzero((most > _MOST_LOSS) & body.contains(stations).all(axis=0))
     flat, distances = stations[:, at].reshape(-1, points.shape[1]), distances[:, at]
     along, normals, widths = along[at], [normal[at] for normal in normals], []
     for normal in normals:
