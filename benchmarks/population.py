@@ -143,6 +143,9 @@ def model_errors(name: str, cells: int, beats: int) -> dict[str, float] | str:
     )
     errors: dict[str, float] = {}
     for cell in range(cells):
+        if found["status"][cell] == "sensitive":
+            errors["irregular"] = errors.get("irregular", 0) + 1
+            continue
         values = {each: found[each][cell] for each in ranges}
         try:
             exact = plainly(stepper, values, beats)
@@ -176,7 +179,7 @@ def accuracy(args: argparse.Namespace) -> bool:
             table.add(f"`{marker}`", str(len(each)), f"{100 * median:.2g}", f"{100 * each[worst]:.2g}", worst)
             good &= each[worst] <= allowed
     table.notes += [
-        f"Left out, as plain runs at rtol 1e-7 and 1e-8 disagree: {errors['irregular']} of {name}."
+        f"Left out, as the tolerance decides them: {errors['irregular']} of {name}."
         for name, errors in measured.items()
         if "irregular" in errors
     ]

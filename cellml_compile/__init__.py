@@ -2,8 +2,8 @@
 
 import cellml_compile as cc
 
-stepper = cc.compile("bondarenko_2004", method="sast1+uni")
-trace = stepper.simulate(100, dt=0.02)
+stepper = cc.compile("bondarenko_2004")
+trace = stepper.simulate(100)
 """
 
 from __future__ import annotations

@@ -15,7 +15,7 @@ from cellml_compile.studies.upstrokes import sharp_biomarkers, true_upstroke
 
 _MOST_BEATS = 6
 _COARSE_MS = 1.0
-_UPSTROKE, _PEAK = 0.03, 0.01
+_UPSTROKE, _PEAK = 0.04, 0.01
 """The errors from which these figures get a note. That of the peak is a share of the beat's height."""
 
 

@@ -35,7 +35,7 @@ from cellml_compile.runtime.watch import Watch, can_be_watched
 class Stepper:
     """Made by `cellml_compile.compile`, or imported from a generated package.
 
-    It holds no state of a run, so threads may share it. It pickles: a process that cannot use the library of
+    No run depends on another, so threads may share it. It pickles: a process that cannot use the library of
     this one builds its own, at first use.
     """
 
@@ -137,8 +137,8 @@ class Stepper:
         Samples are taken every `sample` and at the end, and are interpolated between steps. The default is
         every fixed step; for an adaptive method 0.1 ms, or with no membrane potential 1000 samples. Every
         state is kept, and the variables in `record`. `state` is a state vector, or the values of some states
-        by name. `checks` says what a state outside its range does: "warn", "raise" or "off". `progress` is
-        called now and then with the share that is done.
+        by name. `checks` says what a state outside its range does, or a fixed step that is too far off: "warn",
+        "raise" or "off". `progress` is called now and then with the share that is done.
         """
         manifest = self._manifest
         duration, start = arrays.not_negative(duration, "duration"), arrays.number(start, "start")

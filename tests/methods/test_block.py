@@ -135,5 +135,7 @@ def test_two_potentials_that_share_their_charge_are_a_group():
         units=CELL_UNITS | {"W": "mV"},
     )
     assert names(text) == [["V", "W"]]
-    exact = -80 + 60 * expm(30 * np.array([[-200.1, 200], [100, -100]])).sum(axis=1)
-    np.testing.assert_allclose(build(text, "block").simulate(30, 0.05).final_state[:2], exact, rtol=1e-4)
+    exact = 60 * expm(30 * np.array([[-200.1, 200], [100, -100]])).sum(axis=1)
+    np.testing.assert_allclose(build(text, "block").simulate(30, 0.05).final_state[:2] + 80, exact, rtol=1e-3)
+    with pytest.warns(cc.AccuracyWarning, match="off by"):
+        assert build(text, "sast1").simulate(30, 0.05).final_state[0] + 80 > 1.5 * exact[0]

@@ -68,7 +68,7 @@ def test_calcium_is_judged_where_the_potential_is_right_and_a_shorter_step_hardl
 
 def test_the_step_that_it_names_does():
     stepper, true = build(CELL, "sast1"), build(CELL, "rosenbrock").simulate(1000)
-    _, message = said(lambda: stepper.simulate(1000, 0.65))
+    _, message = said(lambda: stepper.simulate(1000, 0.8))
     step = float(re.search(r"A step of ([\d.]+) would do", message)[1])
     assert relative_l2(stepper.simulate(1000, step, sample=0.1).voltage, true.voltage) < 0.0125
 
