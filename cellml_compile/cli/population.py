@@ -182,9 +182,10 @@ def _summarise(study: Study, results: Columns, to_stdout: bool) -> None:
         lines += "\n" + table(rows)
     print(lines, file=sys.stdout if to_stdout else sys.stderr, flush=True)
     if (status == SENSITIVE).any():
+        flag = "--rtol" if experiment.stepper.adaptive else "--dt"
         tell(
-            "warning: the results of the cells marked sensitive change with the solver's tolerance\n"
-            "  They may beat irregularly. A smaller --rtol settles some of them."
+            "warning: the results of the cells marked sensitive change with the solver's accuracy\n"
+            f"  They may beat irregularly. A smaller {flag} settles some of them."
         )
     if ((status == DIVERGED) | (status == OUT_OF_RANGE)).all():
         advice = "Check the parameters" + ("." if experiment.stepper.adaptive else ", or try a smaller --dt.")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +14,7 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.internals import manifest_of, step_of
 from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.step_error import calcium_name as calcium_name
 from cellml_compile.runtime.trace import Trace, voltage_name
 
 OK, NOT_FIRED, NOT_REPOLARISED = "ok", "not fired", "not repolarised"
@@ -26,8 +26,6 @@ _LEAST_FALL = 0.1
 """A fall after a stimulus counts from this share of the way from the trough to the threshold."""
 _LEAST_CLIMB = 0.15
 """A climb before a stimulus counts from this share of the beat's height."""
-_CALCIUM_TERM = "cytosolic_calcium_concentration"
-_CALCIUM_NAME = re.compile(r"ca_?(i|in|cyt|cyto|myo)", re.IGNORECASE)
 
 Indices = NDArray[np.intp]
 
@@ -155,14 +153,6 @@ def read_levels(levels: float | Iterable[float]) -> list[float]:
         if not 1 <= level < 100:
             raise UsageError(f"a level is a percentage of repolarisation, from 1 to below 100, not {level:g}")
     return sorted({90.0, 50.0, *asked}, reverse=True)
-
-
-def calcium_name(manifest: Manifest, held: Collection[str]) -> str | None:
-    """The cytosolic calcium, if it is among those held: by its ontology term, or by a name that is plainly it."""
-    if _CALCIUM_TERM in manifest.aliases:
-        return _CALCIUM_TERM if manifest.aliases[_CALCIUM_TERM][0] in set(held) else None
-    named = [known for known in held if _CALCIUM_NAME.fullmatch(known.rpartition(".")[2])]
-    return named[0] if len(named) == 1 else None
 
 
 def _millivolts(manifest: Manifest, size: float) -> float:

@@ -6,7 +6,7 @@ from scipy.optimize import fsolve
 
 import cellml_compile as cc
 from tests.building import CELL_UNITS, build
-from tests.cellml_text import ode_model
+from tests.cellml_text import ode_model, reset
 
 # The cell of Mitchell and Schaeffer (2003), with an ion that each beat moves from one pool to another, and that
 # shortens the beat. The pools' sum is conserved. Beats alternate at periods below 274 ms.
@@ -176,3 +176,21 @@ def test_a_total_that_is_not_linear_is_kept(rate):
     steady = cc.steady_state(slow_cell(states, equations, ("k",)), parameters={"k": rate}, max_beats=1000)
     (free,) = fsolve(lambda c: 4 * c + 30 * c / (1 + c) - (20.5 + 600 / 21), 5)
     assert steady.state[1:] == pytest.approx([free, free, 3], rel=2e-4)
+
+
+def test_a_step_that_is_too_long_is_warned_of_once():
+    with pytest.warns(cc.AccuracyWarning, match="is off by") as caught:
+        assert cc.steady_state(build(CELL, "euler"), dt=0.8).settled
+    assert len(caught) == 1
+
+
+def test_a_stimulus_that_resets_time_comes_in_every_beat():
+    resets = (
+        reset("on", "late", 0, 1) + reset("on", "late", 1, 0, 2) + reset("due", "late", 1, "due + 100", 3)
+    )
+    states = {"V": (-80, "-(V + 80) / 50 - i_stim"), "on": (0, "0"), "due": (10, "0")}
+    text = ode_model(states, {"late": "t - due", "i_stim": "-30 * on"}, units=CELL_UNITS, extra=resets)
+    stepper = build(text, "rosenbrock")
+    steady = cc.steady_state(stepper)
+    rest = 1500 * np.expm1(1 / 50) * np.exp(-90 / 50) / -np.expm1(-2) - 80
+    assert steady.period == 1 and steady.state == pytest.approx([rest, 0, 10], abs=1e-4)

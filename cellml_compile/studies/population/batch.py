@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import pickle
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,6 @@ import numpy as np
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.engine import Engine, Pace
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.studies.beat_map import BeatMap
 from cellml_compile.studies.cycle_search import Search
 from cellml_compile.studies.population import doubts
@@ -27,17 +27,18 @@ from cellml_compile.studies.population.experiment import (
     Tick,
     Timing,
 )
-from cellml_compile.studies.population.last_beat import measure_beat
+from cellml_compile.studies.population.last_beat import measure_beat, watching
 from cellml_compile.studies.steady import TOLERANCE
 
 GROUP = 16
 """Cells that advance together. Each one that fails makes the others start again, so they are few."""
+_RERUNS = 2
 
 
 def run_batch(experiment: Experiment, cells: Array, tick: Tick, verify: bool = True) -> Array:
     """A row of results for each row of `cells`. With `verify`, those in doubt are run again more tightly."""
     results, done = np.empty((len(cells), len(experiment.fields))), 0
-    verify &= experiment.stepper.adaptive and not experiment.steady
+    verify &= not experiment.steady
 
     def report(share: float) -> None:
         tick((done + share * len(members)) / len(cells))
@@ -60,16 +61,16 @@ def run_batch(experiment: Experiment, cells: Array, tick: Tick, verify: bool = T
 def _verified(
     experiment: Experiment, cells: Array, timing: Timing, doubted: dict[int, Run], tick: Tick
 ) -> dict[int, Array]:
-    """The rows of the tightest runs. A cell is marked if no run confirms the one before."""
-    rows: dict[int, Array] = {}
-    for _ in range(doubts.RERUNS if doubted else 0):
+    """A cell is marked if no run confirms the one before. Under error control it gets the tightest run's row."""
+    rows, adaptive = {cell: run.row for cell, run in doubted.items()}, experiment.stepper.adaptive
+    for _ in range(_RERUNS if adaptive else 1):
+        if not doubted:
+            break
         experiment = doubts.tighter(experiment)
         runs = dict(zip(doubted, _paced(experiment, cells[list(doubted)], timing, True, tick)))
-        rows |= {cell: run.row for cell, run in runs.items()}
+        rows |= {cell: run.row for cell, run in runs.items() if adaptive}
         doubted = {
-            cell: run
-            for cell, run in runs.items()
-            if not doubts.confirms(run, doubted[cell], experiment.beats)
+            cell: run for cell, run in runs.items() if not doubts.confirms(experiment, run, doubted[cell])
         }
     for cell in doubted:
         rows[cell][0] = STATUSES.index(SENSITIVE)
@@ -102,13 +103,9 @@ def _lead_in(
     """The courses of the cells that get to the last stimulus."""
     going = list(range(len(cells)))
     while going:
+        engine = experiment.engine(cells[going], timing)
         try:
-            return dict(
-                zip(
-                    going,
-                    _courses(experiment.engine(cells[going], timing), experiment.lead, timing, marks, tick),
-                )
-            )
+            return dict(zip(going, _courses(engine, experiment.lead, timing, marks, tick)))
         except SimulationError as error:
             del going[min(error.cell or 0, len(going) - 1)]
     return {}
@@ -138,11 +135,9 @@ def _finish(
         if course is None:
             (course,) = _courses(experiment.engine(cell, timing), experiment.last, timing, marks, tick)
         last = measure_beat(experiment, cell, timing, course[-1], timing.onset(marks[-1]))
-        return Run(experiment.row(last.status, last.markers), course, last)
+        return Run(last.row(experiment), course, last)
     except SimulationError as error:
-        variables = list(manifest_of(experiment.stepper).variables)
-        culprit = variables.index(error.variable) if error.variable in variables else math.nan
-        where = {"culprit": culprit, "failed_at": math.nan if error.time is None else error.time}
+        where = experiment.place(error.variable, error.time)
     if experiment.checks == "off":
         return Run(experiment.row(DIVERGED, where))
     # A cell that blows up often leaves its range first.
@@ -179,8 +174,23 @@ def _steady(experiment: Experiment, cell: Array, timing: Timing, tick: Tick) -> 
     state = _advanced(experiment, cell, timing, search.states[-1], beat.start, timing.onset(first), tick)
     cycle = []
     for number in range(first, first + period):
-        status, markers, state, *_ = measure_beat(experiment, cell, timing, state, timing.onset(number))
+        last = measure_beat(experiment, cell, timing, state, timing.onset(number))
+        state, markers = last.end, last.markers
         # A beat that fired and has no APD90 outlasts the period.
         length = 0.0 if math.isnan(markers["peak"]) else np.nan_to_num(markers["apd90"], nan=math.inf)
-        cycle.append((length, experiment.row(status, markers | {"beats": beat.count, "period": period})))
+        cycle.append(
+            ((last.finding is not None, length), last.row(experiment, beats=beat.count, period=period))
+        )
     return max(cycle, key=lambda measured: measured[0])[1]
+
+
+def step_advice(experiment: Experiment, cell: Array) -> str:
+    """How far a cell's fixed steps are off in its last beat, or under `steady` its first, and a step that does."""
+    timing, watch = experiment.timing(cell), None
+    onset = timing.onset(0 if experiment.steady else experiment.beats - 1)
+    with suppress(SimulationError):  # That is how the watch tells.
+        engine = replace(experiment, checks="off").engine(cell, timing)
+        engine.advance(onset, experiment.lead)
+        engine.checks, watch = "raise", watching(engine, tells=True)
+        engine.advance(timing.period, experiment.last)
+    return f"off by {watch.found.sizes()}. {watch.found.remedy()}" if watch and watch.found else ""

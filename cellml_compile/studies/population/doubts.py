@@ -1,4 +1,4 @@
-"""Tells the cells whose results the solver's tolerance may have decided.
+"""Tells the cells whose results the solver's tolerance or step may have decided.
 
 Most cells settle smoothly, and forget the solver's errors. One near a change of behaviour magnifies them: it shows
 in a course that grows uneven, or in a last beat that ends at another time when it is computed less tightly.
@@ -35,7 +35,8 @@ _APART = 2e-2
 """Two runs have parted if a state differs by this share of its size."""
 _FIRST_RTOL, _TIGHTER, _TIGHTEST = 1e-6, 20.0, 1e-13
 _LOOSER = 3.0
-RERUNS = 2
+_FIXED = 6.0
+"""Runs in fixed steps may differ by this many times as much."""
 
 
 class Run(NamedTuple):
@@ -54,22 +55,25 @@ def marks(beats: int) -> list[int]:
 
 
 def tighter(experiment: Experiment) -> Experiment:
+    if not experiment.stepper.adaptive:
+        halved = replace(experiment.lead, dt=experiment.lead.dt / 2)
+        return replace(experiment, lead=halved, last=halved)
     rtol = max(min(experiment.lead.rtol / _TIGHTER, _FIRST_RTOL), _TIGHTEST)
     share = min(experiment.lead.atol / experiment.lead.rtol, 0.1)
     pace = replace(experiment.lead, rtol=rtol, atol=share * rtol)
     return replace(experiment, lead=pace, last=pace)
 
 
-def _alike(one: Beat, other: Beat) -> bool:
+def _alike(one: Beat, other: Beat, slack: float) -> bool:
     for name, value in one.markers.items():
         allowed = _ALIKE.get("apd" if name.startswith("apd") else name, math.inf)
-        if abs(value - other.markers[name]) > allowed * abs(value):
+        if abs(value - other.markers[name]) > slack * allowed * abs(value):
             return False
     return one.status == other.status
 
 
 def in_doubt(experiment: Experiment, cell: Array, timing: Timing, run: Run) -> bool:
-    if run.course is None or run.last is None:
+    if run.course is None or run.last is None or run.last.finding:
         return False
     return bool(_uneven(run, experiment.beats).any()) or _ends_elsewhen(
         experiment, cell, timing, run.course[-1], run.last
@@ -93,7 +97,7 @@ def _uneven(run: Run, beats: int) -> NDArray[np.bool_]:
 
 def _ends_elsewhen(experiment: Experiment, cell: Array, timing: Timing, state: Array, beat: Beat) -> bool:
     """Runs the last beat as those before it were run, or more loosely, until it should have repolarised."""
-    if math.isnan(duration := beat.markers["apd90"]):
+    if math.isnan(duration := beat.markers["apd90"]) or not experiment.stepper.adaptive:
         return False
     at = int(np.searchsorted(beat.time, beat.markers["activation_time"] + duration))
     pace = experiment.lead
@@ -110,14 +114,15 @@ def _ends_elsewhen(experiment: Experiment, cell: Array, timing: Timing, state: A
     return bool(abs(error) > _LATE * duration * slope)
 
 
-def confirms(tight: Run, loose: Run, beats: int) -> bool:
+def confirms(experiment: Experiment, tight: Run, loose: Run) -> bool:
     """Whether two runs agree, and not by luck: ones that parted on the way meet on every other beat of alternans."""
     if tight.last is None or loose.last is None or tight.course is None or loose.course is None:
         return bool(tight.row[0] == loose.row[0])
-    parted = (np.abs(tight.course - loose.course) / _sizes(tight)).max(axis=1) > _APART
+    slack = 1.0 if experiment.stepper.adaptive else _FIXED
+    parted = (np.abs(tight.course - loose.course) / _sizes(tight)).max(axis=1) > slack * _APART
     late = len(parted) * 2 // 3
-    has_forgotten = not (parted[late:].any() or _uneven(tight, beats)[late - 1 :].any())
-    return _alike(tight.last, loose.last) and (has_forgotten or not parted.any())
+    has_forgotten = not (parted[late:].any() or _uneven(tight, experiment.beats)[late - 1 :].any())
+    return _alike(tight.last, loose.last, slack) and (has_forgotten or not parted.any())
 
 
 def _sizes(run: Run) -> Array:

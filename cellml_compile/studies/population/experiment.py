@@ -20,8 +20,8 @@ from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.biomarkers import NOT_FIRED, NOT_REPOLARISED, OK, marker_names
 
 DIVERGED, OUT_OF_RANGE, NOT_STEADY = "diverged", "out of range", "not steady"
-SENSITIVE = "sensitive"
-STATUSES = (OK, NOT_FIRED, NOT_REPOLARISED, DIVERGED, OUT_OF_RANGE, NOT_STEADY, SENSITIVE)
+SENSITIVE, INACCURATE = "sensitive", "inaccurate"
+STATUSES = (OK, NOT_FIRED, NOT_REPOLARISED, DIVERGED, OUT_OF_RANGE, NOT_STEADY, SENSITIVE, INACCURATE)
 
 Tick = Callable[[float], None]
 """Is told the share of some work that is done, and may raise to end it."""
@@ -76,6 +76,12 @@ class Experiment:
     def row(self, status: str, numbers: Mapping[str, float]) -> Array:
         known = {**numbers, "status": STATUSES.index(status)}
         return np.array([known.get(field, math.nan) for field in self.fields])
+
+    def place(self, variable: str | None, time: float | None) -> dict[str, float]:
+        """The numbers that say where a cell went wrong."""
+        variables = list(manifest_of(self.stepper).variables)
+        culprit = variables.index(variable) if variable in variables else math.nan
+        return {"culprit": culprit, "failed_at": math.nan if time is None else time}
 
     def parameters(self, cells: Array) -> dict[str, Array]:
         """Of one cell's row, or of a row per cell."""

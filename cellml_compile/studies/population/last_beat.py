@@ -9,11 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import Recording
+from cellml_compile.runtime.audit import Finding
+from cellml_compile.runtime.engine import Engine, Recording
+from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.ledger import Ledger
+from cellml_compile.runtime.reference import has_reference
 from cellml_compile.runtime.trace import voltage_name
+from cellml_compile.runtime.watch import Watch
 from cellml_compile.studies.biomarkers import measure
-from cellml_compile.studies.population.experiment import Experiment, Timing
+from cellml_compile.studies.population.experiment import INACCURATE, Experiment, Timing
 from cellml_compile.studies.upstrokes import FINE_MS
 
 _COARSE_MS = 0.5
@@ -32,6 +37,14 @@ class Beat(NamedTuple):
     time: Array
     """From the stimulus."""
     voltage: Array
+    finding: Finding | None
+    """How far fixed steps are off, if too far."""
+
+    def row(self, experiment: Experiment, **more: float) -> Array:
+        if self.finding is None:
+            return experiment.row(self.status, self.markers | more)
+        place = experiment.place(self.finding.faults[0].variable, self.finding.until)
+        return experiment.row(INACCURATE, self.markers | more | place)
 
 
 @lru_cache(maxsize=8)
@@ -67,11 +80,20 @@ def measure_beat(experiment: Experiment, cell: Array, timing: Timing, state: Arr
     return beat
 
 
+def watching(engine: Engine, tells: bool) -> Watch | None:
+    """Have fixed steps judged, even where ranges go unchecked."""
+    if not isinstance(engine, FixedEngine) or not has_reference(engine.library):
+        return None
+    engine.watch = Watch(engine, Ledger(), goes_on=False, tells=tells)
+    return engine.watch
+
+
 def _sampled(
     experiment: Experiment, cell: Array, timing: Timing, state: Array, onset: float, offsets: Array
 ) -> Beat:
     engine, recording = experiment.engine(cell, timing, state, onset), Recording(onset + offsets, len(state))
     recording.states[0], recording.done = state, 1
+    watch = watching(engine, tells=False)
     engine.advance(timing.period, experiment.last, recording=recording)
     end = recording.states[recording.done :] = engine.storage.get_states(0, 1)[0]
     library = engine.library
@@ -88,6 +110,5 @@ def _sampled(
     criteria = experiment.percentages, experiment.threshold, experiment.resting
     found = measure(library.manifest, offsets, voltage, ions, offsets[:1], *criteria)
     markers = {name: float(found[name][0]) for name in experiment.markers}
-    return Beat(
-        str(found["status"][0]), markers, end, np.abs(recording.states[::16]).max(axis=0), offsets, voltage
-    )
+    peaks, finding = np.abs(recording.states[::16]).max(axis=0), watch.found if watch else None
+    return Beat(str(found["status"][0]), markers, end, peaks, offsets, voltage, finding)

@@ -12,19 +12,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cellml_compile.errors import Error, UsageError
+from cellml_compile.errors import AccuracyWarning, Error, UsageError, warn
 from cellml_compile.files import claimed
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.protocols import Pacing, parts_of
+from cellml_compile.runtime.step_error import calcium_name
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import voltage_name
-from cellml_compile.studies.biomarkers import calcium_name, read_levels
+from cellml_compile.studies.biomarkers import read_levels
 from cellml_compile.studies.population import inputs, tolerances, workers
-from cellml_compile.studies.population.batch import GROUP
-from cellml_compile.studies.population.experiment import STATUSES, Experiment
+from cellml_compile.studies.population.batch import GROUP, step_advice
+from cellml_compile.studies.population.experiment import INACCURATE, STATUSES, Experiment
 from cellml_compile.studies.population.factors import scaled
 from cellml_compile.studies.population.inputs import Table
 from cellml_compile.studies.population.ledger import Ledger
@@ -207,7 +208,17 @@ class Study:
             else:
                 pool = workers.cluster(experiment, scheduler, note)
             self._fill(ledger, pool, threads, progress or (lambda _: None))
-        return self._columns(ledger.rows)
+        columns = self._columns(ledger.rows)
+        if len(off := np.flatnonzero(columns["status"] == INACCURATE)):
+            stepper, advice = self.experiment.stepper, step_advice(self.experiment, self.cells[off[0]])
+            warn(
+                f"{manifest_of(stepper).file}: under {stepper.method} at a step of {self.experiment.last.dt:g}, "
+                f"{len(off)} of {len(self.cells)} cells are not to be trusted, and are marked {INACCURATE}. "
+                + f"Row {off[0] + 1} is {advice}. " * bool(advice)
+                + "The method rosenbrock controls its error.",
+                AccuracyWarning,
+            )
+        return columns
 
     def _fill(
         self,

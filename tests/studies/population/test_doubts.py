@@ -8,6 +8,7 @@ import cellml_compile as cc
 from cellml_compile.studies.population import doubts
 from tests.building import CELL_UNITS, build
 from tests.cellml_text import ode_model
+from tests.studies.population.test_study import toy
 
 # Each beat takes x through the logistic map: y follows r x (1 - x) in its first half, and x follows y in its
 # second. The potential decays faster the larger x is.
@@ -60,3 +61,19 @@ def test_cells_that_settle_are_run_once(stepper, monkeypatch):
     assert not reruns
     cc.population(stepper, {"r": [4]}, beats=100)
     assert reruns
+
+
+def test_fixed_steps_that_decide_a_chaotic_cell_are_marked():
+    fixed = build(LOGISTIC, "rk2", expose=("r",))
+    found = cc.population(fixed, {"r": [2, 3.5, 4.3]}, beats=80, dt=0.025, checks=False)
+    assert found["status"].tolist() == ["ok", "ok", "sensitive"]
+
+
+@pytest.mark.parametrize("job", [{"beats": 3}, {"beats": 3, "checks": False}, {"steady": True}])
+def test_a_step_that_is_too_long_for_some_cells_marks_them_and_warns_once(job):
+    with pytest.warns(cc.AccuracyWarning, match=r"1 of 2 cells.*Row 2 is off by.*A step of") as caught:
+        found = cc.population(
+            toy("euler"), {"tau": [20, 1.5]}, dt=0.1, protocol=cc.Pacing(200, 5, 2, -80), **job
+        )
+    assert len(caught) == 1 and found["status"].tolist() == ["ok", "inaccurate"]
+    assert found["cause"][1].startswith("c.V")
