@@ -194,3 +194,15 @@ def test_a_stimulus_that_resets_time_comes_in_every_beat():
     steady = cc.steady_state(stepper)
     rest = 1500 * np.expm1(1 / 50) * np.exp(-90 / 50) / -np.expm1(-2) - 80
     assert steady.period == 1 and steady.state == pytest.approx([rest, 0, 10], abs=1e-4)
+
+
+def test_a_state_that_holds_only_rounding_errors_does_not_keep_a_cell_from_settling():
+    states = {
+        "y": (0, "(V + 80) / 7 - y / 3"),
+        "z": (0, "(V + 80) / 70 - z / 3"),
+        "gap": (0, "y - 10 * z - gap / 99"),
+    }
+    states["x"] = (2, "(1 - x) / 1000 + 1e-3 * (V + 80)")
+    states["V"] = (-80, "-(V + 80) / (5 + x) - i_stim")
+    steady = cc.steady_state(slow_cell(states, {}, ()), max_beats=400)
+    assert steady.period == 1 and 0 < abs(steady.state[3]) < 1e-10

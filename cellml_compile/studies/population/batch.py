@@ -7,6 +7,7 @@ import pickle
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def run_batch(experiment: Experiment, cells: Array, tick: Tick, verify: bool = T
         tick((done + share * len(members)) / len(cells))
 
     for timing, members in _groups(experiment, cells):
-        runs = _paced(experiment, cells[members], timing, verify, report)
+        runs = _paced(experiment, cells[members], timing, report)
         results[members] = [run.row for run in runs]
         doubted = {
             cell: run
@@ -67,7 +68,7 @@ def _verified(
         if not doubted:
             break
         experiment = doubts.tighter(experiment)
-        runs = dict(zip(doubted, _paced(experiment, cells[list(doubted)], timing, True, tick)))
+        runs = dict(zip(doubted, _paced(experiment, cells[list(doubted)], timing, tick)))
         rows |= {cell: run.row for cell, run in runs.items() if adaptive}
         doubted = {
             cell: run for cell, run in runs.items() if not doubts.confirms(experiment, run, doubted[cell])
@@ -91,8 +92,8 @@ def _groups(experiment: Experiment, cells: Array) -> Iterator[tuple[Timing, list
             yield timing, members[first : first + size]
 
 
-def _paced(experiment: Experiment, cells: Array, timing: Timing, verify: bool, tick: Tick) -> list[Run]:
-    marks = doubts.marks(experiment.beats) if verify else [experiment.beats - 1]
+def _paced(experiment: Experiment, cells: Array, timing: Timing, tick: Tick) -> list[Run]:
+    marks = doubts.marks(experiment.beats)
     ready = {} if experiment.steady else _lead_in(experiment, cells, timing, marks, tick)
     return [_finish(experiment, cell, timing, marks, ready.get(at), tick) for at, cell in enumerate(cells)]
 
@@ -134,7 +135,8 @@ def _finish(
             return Run(_steady(experiment, cell, timing, tick))
         if course is None:
             (course,) = _courses(experiment.engine(cell, timing), experiment.last, timing, marks, tick)
-        last = measure_beat(experiment, cell, timing, course[-1], timing.onset(marks[-1]))
+        earlier = (course[-2], timing.onset(marks[-2])) if len(marks) > 1 else (None, 0.0)
+        last = measure_beat(experiment, cell, timing, course[-1], timing.onset(marks[-1]), earlier)
         return Run(last.row(experiment), course, last)
     except SimulationError as error:
         where = experiment.place(error.variable, error.time)
@@ -173,9 +175,10 @@ def _steady(experiment: Experiment, cell: Array, timing: Timing, tick: Tick) -> 
     first = max(math.ceil((beat.start - timing.first) / timing.period), 0)
     state = _advanced(experiment, cell, timing, search.states[-1], beat.start, timing.onset(first), tick)
     cycle = []
-    for number in range(first, first + period):
-        last = measure_beat(experiment, cell, timing, state, timing.onset(number))
-        state, markers = last.end, last.markers
+    for before, onset in pairwise(map(timing.onset, range(first, first + period + 1))):
+        earlier, state = state, _advanced(experiment, cell, timing, state, before, onset, tick)
+        last = measure_beat(experiment, cell, timing, state, onset, (earlier, before))
+        markers = last.markers
         # A beat that fired and has no APD90 outlasts the period.
         length = 0.0 if math.isnan(markers["peak"]) else np.nan_to_num(markers["apd90"], nan=math.inf)
         cycle.append(

@@ -99,7 +99,7 @@ def _ends_elsewhen(experiment: Experiment, cell: Array, timing: Timing, state: A
     """Runs the last beat as those before it were run, or more loosely, until it should have repolarised."""
     if math.isnan(duration := beat.markers["apd90"]) or not experiment.stepper.adaptive:
         return False
-    at = int(np.searchsorted(beat.time, beat.markers["activation_time"] + duration))
+    at = max(int(np.searchsorted(beat.time, beat.markers["activation_time"] + duration)), 1)
     pace = experiment.lead
     if pace == experiment.last:
         rtol = min(_LOOSER * pace.rtol, 0.1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.audit import Finding
-from cellml_compile.runtime.engine import Engine, Recording
+from cellml_compile.runtime.engine import Engine, Pace, Recording
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.ledger import Ledger
@@ -25,6 +25,8 @@ _COARSE_MS = 0.5
 _DENSE_MS = 6.0
 """Samples are dense for a multiple of this: past the stimulus, and on a second try past a later upstroke."""
 _GROWTH = 1.01
+_AT_REST = 0.03
+"""A cell at rest is within this share of the beat's height from its lowest potential."""
 
 
 class Beat(NamedTuple):
@@ -61,8 +63,19 @@ def _offsets(period: float, dense: float, fine: float, coarse: float) -> Array:
     return np.append(times[times < period - fine / 2], period)
 
 
-def measure_beat(experiment: Experiment, cell: Array, timing: Timing, state: Array, onset: float) -> Beat:
-    """The beat from `state` at `onset` to the next stimulus."""
+def measure_beat(
+    experiment: Experiment,
+    cell: Array,
+    timing: Timing,
+    state: Array,
+    onset: float,
+    earlier: tuple[Array | None, float],
+) -> Beat:
+    """The beat from `state` at `onset` to the next stimulus.
+
+    `earlier` is the state at the stimulus before, or None for the initial one, and its time. A cell that was not
+    at rest is run from there, as its biomarkers depend on whether it was firing by itself.
+    """
     manifest = manifest_of(experiment.stepper)
     fine, coarse, dense = (ms / manifest.ms_per_time_unit for ms in (FINE_MS, _COARSE_MS, _DENSE_MS))
     if not manifest.adaptive:  # Between steps there are only straight lines.
@@ -71,12 +84,21 @@ def measure_beat(experiment: Experiment, cell: Array, timing: Timing, state: Arr
     def dense_past(moment: float) -> Array:
         return _offsets(timing.period, dense * math.ceil(moment / dense + 0.5), fine, coarse)
 
-    first = dense_past(timing.pulse)
-    beat = _sampled(experiment, cell, timing, state, onset, first)
+    first, past = dense_past(timing.pulse), np.empty((2, 0))
+    beat = _sampled(experiment, cell, timing, state, onset, first, past)
+    if beat.voltage[0] - beat.voltage.min() > _AT_REST * np.ptp(beat.voltage) and onset > earlier[1]:
+        engine = experiment.engine(cell, timing, *earlier)
+        times = np.linspace(
+            earlier[1], onset, math.ceil(min(onset - earlier[1], 10 * timing.period) / coarse) + 1
+        )
+        recording = _recorded(engine, times, experiment.last)
+        state = recording.states[-1]
+        past = np.array([times - onset, _series(engine, recording, voltage_name(manifest))])[:, :-1]
+        beat = _sampled(experiment, cell, timing, state, onset, first, past)
     if (activation := beat.markers["activation_time"]) > timing.pulse and len(dense_past(activation)) > len(
         first
     ):
-        return _sampled(experiment, cell, timing, state, onset, dense_past(activation + dense / 2))
+        return _sampled(experiment, cell, timing, state, onset, dense_past(activation + dense / 2), past)
     return beat
 
 
@@ -88,27 +110,46 @@ def watching(engine: Engine, tells: bool) -> Watch | None:
     return engine.watch
 
 
-def _sampled(
-    experiment: Experiment, cell: Array, timing: Timing, state: Array, onset: float, offsets: Array
-) -> Beat:
-    engine, recording = experiment.engine(cell, timing, state, onset), Recording(onset + offsets, len(state))
-    recording.states[0], recording.done = state, 1
-    watch = watching(engine, tells=False)
-    engine.advance(timing.period, experiment.last, recording=recording)
-    end = recording.states[recording.done :] = engine.storage.get_states(0, 1)[0]
+def _recorded(engine: Engine, times: Array, pace: Pace) -> Recording:
+    recording = Recording(times, engine.storage.size)
+    recording.states[0], recording.done = engine.storage.get_states(0, 1), 1
+    engine.advance(times[-1] - times[0], pace, recording=recording)
+    recording.states[min(recording.done, len(times) - 1) :] = engine.storage.get_states(0, 1)[0]
+    return recording
+
+
+def _series(engine: Engine, recording: Recording, name: str) -> Array:
     library = engine.library
+    found = library.names(name)
+    if (index := library.names.state_index.get(found.variable)) is not None:
+        return found.read(recording.states[:, index].copy())
+    points = engine.points(recording.times, recording.states, engine.parameters())
+    return found.read(library.evaluate(points, library.outputs([found.variable]))[0])
 
-    def series(name: str) -> Array:
-        found = library.names(name)
-        if (index := library.names.state_index.get(found.variable)) is not None:
-            return found.read(recording.states[:, index].copy())
-        points = engine.points(recording.times, recording.states, engine.parameters())
-        return found.read(library.evaluate(points, library.outputs([found.variable]))[0])
 
-    voltage = series(voltage_name(library.manifest))
-    ions = None if experiment.calcium is None else series(experiment.calcium)
+def _sampled(
+    experiment: Experiment,
+    cell: Array,
+    timing: Timing,
+    state: Array,
+    onset: float,
+    offsets: Array,
+    past: Array,
+) -> Beat:
+    """`past` has a row of times before the stimulus, and a row of potentials."""
+    engine = experiment.engine(cell, timing, state, onset)
+    watch, manifest = watching(engine, tells=False), engine.library.manifest
+    recording = _recorded(engine, onset + offsets, experiment.last)
+    voltage = _series(engine, recording, voltage_name(manifest))
+    ions = None if experiment.calcium is None else _series(engine, recording, experiment.calcium)
+    ions = None if ions is None else np.append(np.full(len(past[0]), ions[0]), ions)
+    stimuli = np.array([-timing.period, 0.0] if len(past[0]) and experiment.beats > 1 else [0.0])
     criteria = experiment.percentages, experiment.threshold, experiment.resting
-    found = measure(library.manifest, offsets, voltage, ions, offsets[:1], *criteria)
-    markers = {name: float(found[name][0]) for name in experiment.markers}
+    found = measure(
+        manifest, np.append(past[0], offsets), np.append(past[1], voltage), ions, stimuli, *criteria
+    )
+    markers = {name: float(found[name][-1]) for name in experiment.markers}
     peaks, finding = np.abs(recording.states[::16]).max(axis=0), watch.found if watch else None
-    return Beat(str(found["status"][0]), markers, end, peaks, offsets, voltage, finding)
+    return Beat(
+        str(found["status"][-1]), markers, recording.states[-1].copy(), peaks, offsets, voltage, finding
+    )

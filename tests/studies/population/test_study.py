@@ -216,3 +216,21 @@ def test_the_trial_tightens_tolerances_until_the_cell_meets_them(stepper, monkey
         errors.append(abs(cc.population(stepper, {"g_Na": [23]}, beats=5)["apd90"][0] / exact - 1))
         assert errors[-1] <= allowed
     assert errors[0] > errors[1] > 0
+
+
+@pytest.mark.parametrize("beats", [1, 3])
+def test_cells_that_also_fire_by_themselves_are_measured_as_in_a_trace(beats):
+    states = {
+        "V": (-80, "100 * (h * (v + drive) ** 2 * (1 - v) / 0.3 - v / 6)"),
+        "h": (1, "(1 - up) * (1 - h) / 120 - up * h / 150"),
+    }
+    equations = {"drive": 0.02, "v": "(V + 80) / 100", "up": "1 / (1 + exp((0.13 - v) / 0.01))"}
+    stepper = build(ode_model(states, equations, units=CELL_UNITS), "rosenbrock", expose=("drive",))
+    drive, pacing = np.linspace(0.014, 0.024, 24), cc.Pacing(1000, 330, 1, -10)
+    found = cc.population(stepper, {"drive": drive}, beats=beats, protocol=pacing)
+    assert {"ok", "not fired"} <= set(found["status"])
+    for cell, value in enumerate(drive):
+        trace = stepper.simulate(330 + 1000 * beats, parameters={"drive": value}, protocol=pacing)
+        expected = cc.biomarkers(trace)
+        assert found["status"][cell] == expected["status"][-1]
+        assert found["apd90"][cell] == pytest.approx(expected["apd90"][-1], abs=0.5, nan_ok=True)
