@@ -1,6 +1,6 @@
 """Whether fixed steps warn when they are wrong, and only then, on the public cardiac models; and what that costs.
 
-python benchmarks/self_check.py [--method M ...] [--model NAME ...] [--cost]
+python benchmarks/self_check.py [--method M ...] [--model NAME ...] [--cost | --tissue STEP]
 
 A run is wrong if its potential (relative L2) or APD90 is over 2 % from `rosenbrock`, or its calcium amplitude over 5 %.
 It is plainly right if those are within a quarter of their limits, and no other state is 20 % off.
@@ -9,6 +9,8 @@ It is plainly right if those are within a quarter of their limits, and no other 
 from __future__ import annotations
 
 import argparse
+import sys
+import tempfile
 import time
 import warnings
 from collections import Counter
@@ -19,6 +21,8 @@ from references import model_path, referenced_models, relative_l2, require_share
 from timing import Table, figure
 
 import cellml_compile as cc
+from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.step_error import calcium_variables
 
 METHODS = [
     "euler",
@@ -88,6 +92,37 @@ def sweep(models: list[str], methods: list[str], verbose: bool) -> None:
     table = Table(["Runs that are", "Count"])
     for kind, count in counts.most_common():
         table.add(kind, str(count))
+    print(table)
+
+
+def strands(models: list[str], dt: float) -> None:
+    """A strand with every default, stimulated evenly, must do what one cell does."""
+    table = Table(["Model", "Method", "Cell's step", "Potential (%)", "Calcium amplitude (%)", "Warns"])
+    for name in models:
+        exact = cc.compile(model_path(name))
+        record = [each for each in calcium_variables(manifest_of(exact)) if each in exact.state_names][:1]
+        current = -60 if exact.simulate(0).voltage[0] < -20 else -0.8
+        true = exact.simulate(1000, protocol=cc.Pulse(1, 1, current), rtol=1e-8, checks="off")
+        config = {
+            "grid": {"size": ["0.4 mm"], "spacing": "0.2 mm"},
+            "tissue": {"conductivity": "0.1 S/m"},
+            "cell": {"model": str(model_path(name))},
+            "solver": {"duration": "1000 ms", "step": f"{dt} ms"},
+            "stimulus": [
+                {"from": ["0 mm"], "start": "1 ms", "duration": "1 ms", "current": f"{current} uA/uF"}
+            ],
+            "probe": [{"at": ["0 mm"], "name": "p", "record": record}],
+            "output": {"picture": False},
+        }
+        with warnings.catch_warnings(record=True) as said, tempfile.TemporaryDirectory() as folder:
+            warnings.simplefilter("always")
+            (cell,) = cc.Tissue(config, threads=1).run(folder)["cells"]
+            _, voltage, *ions = np.loadtxt(f"{folder}/probes.csv", delimiter=",", skiprows=1).T
+        calcium = [abs(np.ptp(got) / np.ptp(true[want]) - 1) for got, want in zip(ions, record)]
+        sizes = (figure(100 * x) for x in (relative_l2(voltage, true.voltage), max(calcium, default=0)))
+        warned = [str(w.message) for w in said if w.category is cc.AccuracyWarning]
+        table.add(*(row := [name, cell["method"], str(cell["step_ms"]), *sizes, "; ".join(warned)]))
+        print(*row, file=sys.stderr, flush=True)
     print(table)
 
 
@@ -161,11 +196,16 @@ def main() -> None:
     parser.add_argument("--model", nargs="+")
     parser.add_argument("--method", nargs="+", default=METHODS)
     parser.add_argument("--cost", action="store_true", help="time the check instead")
+    parser.add_argument(
+        "--tissue", type=float, metavar="STEP", help="try default strands at this step instead"
+    )
     parser.add_argument("--verbose", action="store_true", help="print every run")
     args = parser.parse_args()
     require_shared()
     warnings.simplefilter("ignore", cc.ModelWarning)
-    if args.cost:
+    if args.tissue:
+        strands(args.model or referenced_models(), args.tissue)
+    elif args.cost:
         cost(args.model or ["luo-rudy", "ten-tusscher", "ohara-rudy", "iyer"])
     else:
         sweep(args.model or referenced_models(), args.method, args.verbose)

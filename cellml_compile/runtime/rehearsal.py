@@ -9,14 +9,16 @@ from cellml_compile.runtime.own_stimulus import own_pacing
 
 BEAT_MS = 1000.0
 _PULSE_MS, _LIFT = 1.0, 0.7
-"""A pulse lifts the potential by this share of the way to zero, or of its range if it rests near zero."""
+"""A pulse lifts the potential by this share of the way to zero."""
 _SCALED = 2.5
-_HODGKIN_HUXLEY_MV = 30.0
 _AT_REST = 0.15
 
 
 def stimulated(case: Case, dt: float) -> Case:
-    """With a pulse at its start that is well over any threshold, unless the cell is in the middle of a beat."""
+    """With a pulse at its start that is well over any threshold, unless the cell is in the middle of a beat.
+
+    A cell that rests near zero gets the charge of its own pulse, or none.
+    """
     library, manifest = case.library, case.library.manifest
     if (at := library.names.state_index.get(manifest.voltage or "")) is None:
         return case
@@ -27,8 +29,8 @@ def stimulated(case: Case, dt: float) -> Case:
     else:  # Nothing says how far it must go, or which way, but the model's own pulse.
         own = own_pacing(library, case.parameters)
         charge = -(own.amplitude or 0.0) * (own.duration or 0.0) * manifest.ms_per_time_unit if own else 0.0
-        mv, lift = 1.0, charge or (_LIFT if manifest.voltage and abs(rest) < 1e-9 else _HODGKIN_HUXLEY_MV)
-    if abs(case.state[at] - rest) * mv > _AT_REST / _LIFT * abs(lift):
+        mv, lift = 1.0, charge
+    if not lift or abs(case.state[at] - rest) * mv > _AT_REST / _LIFT * abs(lift):
         return case
     length = dt * max(round(_PULSE_MS / manifest.ms_per_time_unit / dt), 1)
     current = -lift / (length * manifest.ms_per_time_unit)

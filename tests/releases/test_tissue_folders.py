@@ -48,8 +48,8 @@ def stored(request, tmp_path):
 
 @pytest.fixture
 def another_default(monkeypatch):
-    def settled(cell, solver):
-        return cell if cell.method else replace(cell, method="rl", step=solver.dt / 2)
+    def settled(config, cell, samples):
+        return replace(cell, method="rl", step=config.solver.dt / 2), 0.0
 
     monkeypatch.setattr(assembly, "settled", settled)
 

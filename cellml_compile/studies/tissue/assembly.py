@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.tissue import groups, native
 from cellml_compile.studies.tissue.cell_types import CellType
 from cellml_compile.studies.tissue.config import Config
-from cellml_compile.studies.tissue.default_method import settled
+from cellml_compile.studies.tissue.default_method import Choice, settled
 from cellml_compile.studies.tissue.domain import Domain, split
 from cellml_compile.studies.tissue.elliptic import require_pyamg
 from cellml_compile.studies.tissue.groups import Group
@@ -25,6 +26,7 @@ from cellml_compile.studies.tissue.ranks import Ranks
 from cellml_compile.studies.tissue.stability import require_stable
 from cellml_compile.studies.tissue.stencil import Indices, Stencil
 from cellml_compile.studies.tissue.strips import thin_strips
+from cellml_compile.studies.tissue.trial import has_fields, like, samples_of
 
 _Value = TypeVar("_Value")
 
@@ -38,9 +40,37 @@ class Kind:
     stepper: Stepper
     group: Group | None
     """None if this rank has none of them."""
+    samples: list[CellType]
+    """A few with no fields, which stand for all."""
+    is_default: bool
+    error: float
+    """What the choice of a default found, over the error from which a run warns. Otherwise infinite."""
 
 
-def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> tuple[list[CellType], list[Stepper]]:
+def _samples(config: Config, cells: list[CellType], ranks: Ranks) -> list[list[CellType]]:
+    """Only where cells have fields does it matter which nodes they are at."""
+    if not any(has_fields(cell) for cell in cells):
+        return [[cell] for cell in cells]
+    domain = split(config, ranks, 0)
+    with ranks.together():
+        owned, _ = _nodes_by_kind(config, domain)
+    return [samples_of(cell, domain, nodes, ranks) for cell, nodes in zip(cells, owned)]
+
+
+def _choice(config: Config, cell: CellType, samples: list[CellType], ranks: Ranks) -> Choice:
+    if cell.method is not None:
+        return Choice(cell, math.inf)
+
+    def choose() -> tuple[dict[str, Any], float]:
+        native.library()
+        chosen, error = settled(config, cell, samples)
+        return {"method": chosen.method, "options": chosen.options, "step": chosen.step}, error
+
+    choices, error = ranks.on_first(choose)
+    return Choice(replace(cell, **choices), error)
+
+
+def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> list[Stepper]:
     """The first rank fills the cache, for those that share it."""
     for turn in (ranks.is_first, not ranks.is_first):
         with ranks.together(), warnings.catch_warnings():
@@ -48,7 +78,6 @@ def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> tuple[list
                 warnings.simplefilter("ignore")
             if turn:
                 native.library()
-                cells = [settled(cell, config.solver) for cell in cells]
                 steppers = [cell.compiled(config.solver.holds) for cell in cells]
     chosen = ranks.everyones(
         [(each.method, dict(each.options), each.dt, c.step) for c, each in zip(cells, steppers)]
@@ -57,7 +86,7 @@ def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> tuple[list
         raise Error(
             f"{config.name}: the ranks' searches chose different methods. Name one, with its options."
         )
-    return cells, steppers
+    return steppers
 
 
 def _nodes_by_kind(config: Config, domain: Domain) -> tuple[list[Indices], list[bool]]:
@@ -125,15 +154,20 @@ def assemble(
     for at, was in enumerate(earlier):
         step = was["step_ms"] or cells[at].step
         cells[at] = replace(cells[at], method=was["method"], options=was["options"], step=step)
-    cells, steppers = _compiled(config, cells, ranks)
+    samples = _samples(config, cells, ranks)
+    choices = [_choice(config, cell, some, ranks) for cell, some in zip(cells, samples)]
+    steppers = _compiled(config, [choice.cell for choice in choices], ranks)
     domain = split(config, ranks, max(groups.doubles_per_cell(stepper, solver) for stepper in steppers))
     with ranks.warning_once(), ranks.together():
         stencil = Stencil.of(config, domain.planes, domain.margin)
         owned, reached = _nodes_by_kind(config, domain)
-        kinds = [
-            Kind(cell, stepper, Group(cell, stepper, solver, domain, nodes, threads) if len(nodes) else None)
-            for cell, stepper, nodes in zip(cells, steppers, owned)
-        ]
+        kinds = []
+        for (cell, error), stepper, nodes, some, given in zip(
+            choices, steppers, owned, samples, config.cells
+        ):
+            group = Group(cell, stepper, solver, domain, nodes, threads) if len(nodes) else None
+            some = [like(sample, cell) for sample in some]
+            kinds.append(Kind(cell, stepper, group, some, given.method is None and not earlier, error))
     stencil = replace(stencil, radius=max(ranks.everyones(stencil.radius)))
     threshold = _threshold(config, kinds, ranks)
     with ranks.together():

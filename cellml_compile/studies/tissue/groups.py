@@ -13,6 +13,7 @@ import numpy as np
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime import failures, sundials
 from cellml_compile.runtime.arrays import Array, aligned_empty
+from cellml_compile.runtime.audit import Case
 from cellml_compile.runtime.engine import NO_STIMULUS, NOT_HELD, Pace
 from cellml_compile.runtime.internals import manifest_of, variants_of
 from cellml_compile.runtime.launch import launch, read_pace
@@ -106,6 +107,13 @@ class Group:
         return LoneCell(
             self.stepper, self._pace, parameters, self.storage.get_states(0, 1)[0], self._protocol
         )
+
+    def case(self, cell: int, voltage: Array | None = None) -> Case:
+        """A cell as it is now, given the potential at the rank's nodes, to be run from time 0."""
+        case = Case.of(self._engine, cell)
+        if voltage is not None:
+            case.state[self.voltage_index] = voltage[self.nodes[cell]]
+        return case
 
     def _at_nodes(self, values: Values) -> dict[str, Any]:
         planes = slice(self._domain.planes.start, self._domain.planes.stop)

@@ -26,6 +26,7 @@ from cellml_compile.studies.tissue.config import MOST_STEPS, read_config
 from cellml_compile.studies.tissue.groups import steps_per_step
 from cellml_compile.studies.tissue.loop import WATCHED
 from cellml_compile.studies.tissue.ranks import Ranks
+from cellml_compile.studies.tissue.step_check import StepCheck
 
 _MOST_SAMPLES = 1 << 20
 
@@ -76,10 +77,13 @@ class Run:
                 where = config.output.probes[columns[index].probe].where
                 raise UsageError(f"{where} gives a column the name {label!r}, which another has too")
         self.warning: str | None = None
+        self._is_alarmed = False
         self.is_lost = False
         self._slice = 1
         for caution in cautions(config, self.loop, self.kinds, ranks):
             self.tell(caution)
+        self._check = StepCheck(config, self.loop, self.kinds, ranks)
+        self._check_steps()
 
     @cached_property
     def checkpoints(self) -> Checkpoints:
@@ -114,10 +118,13 @@ class Run:
         checkpoints.require_fit(path, header)
         for caution in checkpoints.cautions(path, header):
             self.tell(caution)
+        if loop is not self.loop:
+            self._check, self.warning = StepCheck(self.config, loop, kinds, self.ranks), None
         self.loop, self.kinds, self.checkpoints, self.is_lost = loop, kinds, checkpoints, True
         checkpoints.read(path, header)
-        self.is_lost, self.warning = False, header["warning"]
-        if self.warning:
+        told = None if self._is_alarmed else self.warning
+        self.is_lost, self.warning, self._is_alarmed = False, header["warning"] or told, False
+        if self.warning and self.warning != told:
             self.tell(self.warning)
 
     def require_feasible(self, steps: int) -> None:
@@ -145,6 +152,8 @@ class Run:
     def next_slice(self, stop: int) -> Array:
         """Go towards a step for a moment, and return the samples on the way, each with its time."""
         self.require_whole()
+        self._check_steps()
+        stop = int(min(stop, self._check.due))
         loop, output, began = self.loop, self.config.output, time.perf_counter()
         first, steps = loop.step // output.probe_steps + 1, min(self._slice, stop - loop.step)
         self.is_lost = True
@@ -162,9 +171,17 @@ class Run:
         checks = self.config.solver.checks
         if alarm and checks == "raise":
             raise alarm
-        if alarm and checks == "warn" and not self.warning:
-            self.warning = str(alarm)
+        if alarm and checks == "warn" and not self._is_alarmed:
+            self.warning, self._is_alarmed = str(alarm), True
             self.tell(self.warning)
+
+    def _check_steps(self) -> None:
+        if self.loop.step >= self._check.due and (fault := self._check()):
+            if self.config.solver.checks == "raise":
+                raise fault
+            if not self.warning:
+                self.warning = str(fault)
+                self.tell(self.warning)
 
     def tell(self, warning: str) -> None:
         self.ranks.on_first(lambda: warn(warning, AccuracyWarning))

@@ -120,6 +120,7 @@ def _summary(run: Run, resumed_at: float | None) -> dict[str, Any]:
         "ranks": run.ranks.size,
         "threads": loop.threads,
         "seconds": {"steps": float(seconds.mean()), "cells": float(in_cells.mean())},
+        "warning": run.warning,
     }
 
 
