@@ -43,6 +43,8 @@ class Chain:
     @property
     def occupancies(self) -> list[Node]:
         """The states, and last the one that the file leaves out."""
+        if self.total is not None and self.is_open:
+            return [*self.states, self.total]
         left_out = [] if self.total is None else [self.total - balanced("add", self.states)]
         return [*self.states, *left_out]
 
@@ -126,6 +128,9 @@ class ChainFinder:
         variable = self._equations.model.variables[y.value]
         return "" if variable.dimensionless else variable.units
 
+    def _is_molar(self, y: Node) -> bool:
+        return self._equations.model.variables[y.value].molar is not None
+
     def transfers(self, candidates: Sequence[Node]) -> dict[Node, list[Node]]:
         """For each candidate, those from which it may receive probability."""
         rates, dependence = self._equations.rates, self._dependence
@@ -135,7 +140,7 @@ class ChainFinder:
             linear = dependence.uses(rates[y]) & ~dependence.curved(rates[y]) & among & ~dependence.bit[y]
             sources[y] = []
             for x in dependence.states(linear):
-                if self._units(x) != self._units(y):
+                if self._units(x) != self._units(y) and not (self._is_molar(x) and self._is_molar(y)):
                     continue
                 # What y gains from x, x must lose. A state that only sets the rate between others does not.
                 gain = dependence.uses(slopes.derivative(rates[y], x)) & among
@@ -178,12 +183,15 @@ class ChainFinder:
         """Any states as an open chain. `is_slack` is for rates that are not linear, as in `Coefficients.of`."""
         rows = self._coefficients.of([self._equations.rates[y] for y in states], states, is_slack)
         assert rows is not None
-        size = np.nan_to_num(self._samples(states)[:, 0], posinf=0, neginf=0)
-        whole = _VAST * max(np.abs(size).sum(), 1.0)
+        feeds = {
+            to: self._coefficients.node(row[ONE])
+            for to, row in enumerate(rows)
+            if not self._is_zero(row.get(ONE, {}))
+        }
+        sizes = np.nan_to_num(self._samples([ONE, *states, *feeds.values()])[:, 0], posinf=0, neginf=0)
+        whole = _VAST * np.abs(sizes).max()
         rates = self._rates([[row.get(y, {}) for y in states] for row in rows])
-        for to, feed in enumerate(row.get(ONE, {}) for row in rows):
-            if not self._is_zero(feed):
-                rates[to, len(states)] = self._coefficients.node(feed) * (1 / whole)
+        rates |= {(to, len(states)): feed * (1 / whole) for to, feed in feeds.items()}
         if all(len(states) not in edge for edge in rates):
             return Chain(states, rates)
         return Chain(states, rates, const(whole), OUTSIDE, is_open=True)

@@ -45,8 +45,10 @@ def _steady_value(rate: Node, y: Node, fast: float) -> tuple[Node, bool]:
 
 
 def relaxes(problem: Problem, y: Node) -> bool:
-    """Whether a state is a gate, or has a rate of the form `(steady - y) / tau`."""
+    """Whether a state is a gate, or has a rate of the form `(steady - y) / tau` and cannot be held."""
     system = problem.system
+    if y.value == system.equations.model.voltage:
+        return False
     if system.verdicts[y].kind != "nonlinear" or y not in system.linear or y in problem.steady:
         return system.verdicts[y].kind == "gating"
     return _steady_value(system.equations.rates[y], y, 0)[1]

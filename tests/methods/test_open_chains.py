@@ -77,6 +77,12 @@ def test_a_scheme_that_leaks_in_the_file_has_the_solver_too():
     assert found[1:] == pytest.approx(exact(50, 0.5, 2), rel=1e-3)
 
 
+def test_amounts_in_several_units_keep_their_total():
+    states = {"A": (10, "-flux"), "B": (0, "flux / 1000")}
+    text = ode_model(states, {"flux": "200 * A - 50000 * B"}, units={"A": "uM", "B": "mM"})
+    assert build(text, "sast1+uni").simulate(5, dt=0.1).final_state == pytest.approx([2, 0.008], rel=1e-5)
+
+
 @pytest.mark.parametrize("settings", [{}, {"precision": "single"}])
 def test_a_long_chain_at_any_speed(settings):
     size, speeds = 40, np.array([0, 1e-3, 1, 20, 300, 3000, 1e7, -0.01])
