@@ -9,6 +9,7 @@ from tests.cellml_text import ode_model
 
 # At 40 mV `fast` overflows, at 35.47 it nearly does, and at -1 it is nothing.
 VOLTAGES = np.array([40, 35.47, 60, 4.42, -1])
+GATES = ["divided", "negated", "piecewise", "opening", "closing", "given", "amount"]
 TEXT = ode_model(
     {
         "V": (-80, 0),
@@ -32,6 +33,7 @@ TEXT = ode_model(
         ("sast1", {"precision": "single", "expose": ["none"]}),
         ("sast2", {}),
         ("block", {}),
+        ("partitioned", {"options": {"stiff": GATES, "multiple": 1}}),
     ],
 )
 def test_steady_value_is_reached(method, settings):
