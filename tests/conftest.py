@@ -25,7 +25,3 @@ def shared():
     if not (folder / "references").is_dir():
         pytest.skip("needs the public models and references in ../shared")
     return folder
-
-
-def pytest_configure(config):
-    config.addinivalue_line("filterwarnings", "ignore:.*is off by")

@@ -117,7 +117,8 @@ class Audit:
     def __init__(self, case: Case, dt: float, sample: float) -> None:
         self.case, self.dt, self.sample = case, dt, sample
         self.yardstick = Yardstick(case.library.manifest, sample, case.plan.clamps)
-        self.run, self.true = Summary(self.yardstick), Summary(self.yardstick)
+        self._first = case.series(self.yardstick.series, np.array([case.start]), case.state[None])
+        self.run, self.true = Summary(self.yardstick, self._first), Summary(self.yardstick, self._first)
         self._peaks = least_sizes(case.library.manifest)
         self.reference, self._fine = self._reference(_ROUGH), False
         self.lost = False
@@ -207,7 +208,7 @@ class Audit:
         """Replace the reference by a far better one, whose steps are too short to miss what the run's saw."""
         if self._fine:
             return
-        reference, true, self._fine = self._reference(_FINE), Summary(self.yardstick), True
+        reference, true, self._fine = self._reference(_FINE), Summary(self.yardstick, self._first), True
         reference.cell.longest = max(self.dt, self.sample * self.run.count / 500)
         while true.count < self.run.count:
             count = min(CHUNK, self.run.count - true.count)
@@ -238,7 +239,7 @@ class Audit:
             if dt <= least:
                 break
             dt = max(_round_down(dt * min(max(0.7 / ratio, 0.1), 0.7)), least)
-            run = Summary(self.yardstick)
+            run = Summary(self.yardstick, self._first)
             try:
                 self.rerun(dt, self.run.count, partial(self._keep, run))
             except SimulationError:

@@ -17,17 +17,17 @@ from cellml_compile.runtime.library import Tables
 if TYPE_CHECKING:
     from cellml_compile.runtime.watch import Watch
 
-_MOST_STEPS = 1e13
+MOST_STEPS = 1e13
 """The simplest model would take days for these."""
 
 
-def whole_steps(duration: float, dt: float) -> tuple[int, float]:
+def whole_steps(duration: float, dt: float, most: float = MOST_STEPS) -> tuple[int, float]:
     """The steps that fit in a duration, and the time that is left. Rounding alone leaves nothing."""
     ratio = duration / dt
-    if ratio > _MOST_STEPS:
+    if ratio > most:
         raise UsageError(
             f"a duration of {duration:g} in steps of {dt:g} is {ratio:.3g} steps, which is too many\n"
-            f"  A run may take {_MOST_STEPS:.0e}. Check that both are in the same units."
+            f"  A run may take {most:.0e}. Check that both are in the same units."
         )
     if round(ratio) and abs(ratio - round(ratio)) <= 1e-9 + 1e-15 * ratio:
         return round(ratio), 0.0

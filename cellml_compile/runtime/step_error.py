@@ -67,9 +67,10 @@ class Discrepancy(NamedTuple):
 class Summary:
     """What is kept of a run's evenly spaced samples."""
 
-    def __init__(self, yardstick: Yardstick) -> None:
+    def __init__(self, yardstick: Yardstick, first: Array | None = None) -> None:
+        """`first` has the series at the start, where that is no sample. An upstroke may begin there."""
         self._block = yardstick.block
-        self._series: list[Array] = []
+        self._series: list[Array] = [] if first is None else [first]
         self._sums: list[Array] = []
         self.count = 0
 

@@ -215,7 +215,7 @@ class Stepper:
 
 
 def _sample_times(start: float, duration: float, sample: float, width: int) -> Array:
-    intervals, rest = whole_steps(duration, sample)
+    intervals, rest = whole_steps(duration, sample, 2**52)
     arrays.require_memory(
         intervals * (width + 4), f"{intervals} samples", "Take them less often, with `sample`."
     )

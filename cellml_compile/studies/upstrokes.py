@@ -13,9 +13,10 @@ from cellml_compile.runtime.audit import Audit, Case
 from cellml_compile.runtime.internals import manifest_of, step_of, variants_of
 from cellml_compile.runtime.launch import launch
 from cellml_compile.runtime.reference import has_reference
+from cellml_compile.runtime.step_error import calcium_name
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
-from cellml_compile.studies.biomarkers import biomarkers, calcium_name, measure, stimuli_of
+from cellml_compile.studies.biomarkers import biomarkers, measure, stimuli_of
 
 FINE_MS = 0.01
 _AROUND_MS = 5.0
