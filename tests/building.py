@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import cellml_compile as cc
 from cellml_compile.analysis.equations import assemble
@@ -16,6 +17,8 @@ from tests.cellml_text import load
 
 ROOT = Path(__file__).resolve().parents[1]
 CELL_UNITS = {"t": "ms", "V": "mV"}
+coarse = pytest.mark.filterwarnings("ignore:.* is off by ")
+"""For a test whose steps are too long on purpose. Ranges and chains are still watched."""
 
 
 @cache

@@ -160,6 +160,11 @@ class Yardstick:
         if run.count < self.block or not self._judged.any():
             return
         got, want = run.means, true.means
+        if (
+            self._manifest.resets and self.block == 1
+        ):  # A jump at a sample's own time may lie on either side of it.
+            around = np.stack([np.vstack([want[:1], want[:-1]]), want, np.vstack([want[1:], got[-1:]])])
+            got = want + (got - np.clip(got, around.min(axis=0), around.max(axis=0)))
         unit = np.maximum(np.abs(want).max(axis=0), self._least)  # So that no square underflows.
         want = want / unit
         count = max(len(want), least_ms / self._sample_ms / self.block if self._manifest.knows_scale else 0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.storage import Storage
+from cellml_compile.runtime.storage import CHUNK, Storage
 
 _SPREAD = 32
 _ALIKE = 0.02
@@ -19,8 +19,8 @@ def unlike_cells(storage: Storage, stimulus: Array, voltage: int | None, most: i
     inputs = [
         values[: storage.count] for values in (stimulus, *storage.parameters.values()) if len(values) > 1
     ]
-    fields = inputs if voltage is None else [*inputs, storage.get_state(voltage)]
-    extremes = [int(pick(values)) for values in fields for pick in (np.argmin, np.argmax)]
+    extremes = [int(pick(values)) for values in inputs for pick in (np.argmin, np.argmax)]
+    extremes += [] if voltage is None else _extreme_cells(storage, voltage)
     spread = np.linspace(0, storage.count - 1, _SPREAD).astype(int).tolist()
     cells = np.array(list(dict.fromkeys([*extremes, *spread])))
     rows = np.column_stack(
@@ -44,3 +44,12 @@ def unlike_cells(storage: Storage, stimulus: Array, voltage: int | None, most: i
             break
         chosen.append(int(distances.argmax()))
     return [int(cell) for cell in cells[chosen]]
+
+
+def _extreme_cells(storage: Storage, state: int) -> list[int]:
+    """Those in which a state is lowest and highest, found with no copy of it for all cells."""
+    found = []
+    for first in range(0, storage.blocks, CHUNK):
+        values = storage.states[first : first + CHUNK, state].reshape(-1)
+        found += [(values[at], first * storage.width + int(at)) for at in (values.argmin(), values.argmax())]
+    return [min(pick(found)[1], storage.count - 1) for pick in (min, max)]

@@ -53,7 +53,7 @@ def test_csv_has_time_first_and_voltage_second(command):
 def test_files_are_written_and_numbers_read_back_exactly(command, tmp_path):
     status, out, _ = command(f"run {AXON} --duration 20 --record i_Na -o out/a.csv --plot out/a.png")
     header, rows = read((tmp_path / "out/a.csv").read_text())
-    trace = cc.compile("hodgkin_huxley_1952", "rl").simulate(20, sample=0.1, record=["i_Na"])
+    trace = cc.compile("hodgkin_huxley_1952", "rl").simulate(20, sample=0.1, record=["i_Na"], checks="off")
     assert (status, header[1:]) == (0, ["membrane.V", "ina.i_Na"]) and "apd90" in out
     assert np.array_equal(rows[:, 1:].T, [trace.voltage, trace["i_Na"]])
     assert (tmp_path / "out/a.png").read_bytes().startswith(b"\x89PNG")

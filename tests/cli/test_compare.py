@@ -8,6 +8,7 @@ import pytest
 
 from cellml_compile.cli.main import main
 from tests.cellml_text import ode_model, write
+from tests.small_cells import BUFFERED_CELL
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +43,19 @@ def test_finds_eulers_largest_steps_and_writes_every_form(decay, tmp_path, capsy
         assert row["seconds_per_cell"] == pytest.approx(1e-9 * row["ns_per_step"] * 5 / row["dt"])
     with sheet.open() as stream:
         assert list(csv.DictReader(stream)) == [
-            {k: str(v) for k, v in row.items()} for row in found["results"]
+            {k: "" if v is None else str(v) for k, v in row.items()} for row in found["results"]
         ]
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_step_must_get_calcium_right_unless_one_variable_is_named(tmp_path, capsys):
+    found, words = [], ["--method", "sast1", "--tolerance", "1%", "--duration", 300, "--json"]
+    for more in ([], ["--variable", "V"]):
+        assert compare(write(tmp_path, BUFFERED_CELL), *words, *more) == 0
+        found += json.loads(capsys.readouterr().out)["results"]
+    whole, potential = found
+    assert "c.Cai" in whole["other"] and whole["other_error"] <= 0.024 and whole["error"] < 0.001
+    assert potential["other"] is None and potential["dt"] > 50 * whole["dt"]
 
 
 def test_compares_the_potential_and_labels_a_method_by_its_options(capsys):
@@ -52,7 +63,7 @@ def test_compares_the_potential_and_labels_a_method_by_its_options(capsys):
     assert compare("hodgkin_huxley_1952", *words) == 0
     title, _, _, head, *rows = capsys.readouterr().out.splitlines()
     assert title.endswith("mrms error of membrane.V over 30 ms")
-    assert head.endswith("gain over euler")
+    assert head.split("  ")[-2:] == ["gain over euler", "largest other error"]
     assert sorted(row.split()[:2] for row in rows) == [["5%", "euler"], ["5%", "rl:multiple=2"]]
 
 

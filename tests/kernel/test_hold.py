@@ -10,7 +10,7 @@ from cellml_compile.errors import UsageError
 from cellml_compile.runtime import engine
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.settings import read_settings
-from tests.building import CELL_UNITS, build, loaded
+from tests.building import CELL_UNITS, build, coarse, loaded
 from tests.cellml_text import ode_model, reset
 
 STATES = {"V": (-80, "-3 * n * (V + 90) - 0.1 * V - z"), "n": (0.1, "(1 / (1 + exp(-V / 20)) - n) / 2")}
@@ -36,6 +36,7 @@ def holdable(text, method, **choices):
     ],
     ids=lambda value: str(value)[:10],
 )
+@coarse
 def test_the_charge_of_a_held_step(monkeypatch, text, method, precision, error):
     monkeypatch.setattr(engine, "NOT_HELD", np.append(HELD, HELD))
     cells = holdable(text, method, precision=precision).cells(8, state={"V": HELD})

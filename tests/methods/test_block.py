@@ -9,7 +9,7 @@ from scipy.linalg import expm
 import cellml_compile as cc
 from cellml_compile.analysis.coupling import coupled_groups
 from cellml_compile.cli.main import main
-from tests.building import CELL_UNITS, build, loaded, one_step, relative_l2, system_of
+from tests.building import CELL_UNITS, build, coarse, loaded, one_step, relative_l2, system_of
 from tests.cellml_text import ode_model, write
 
 UNITS = CELL_UNITS | {"ca": "mM", "store": "mM"}
@@ -63,12 +63,14 @@ def test_what_is_no_fast_exchange_is_not_grouped(states):
 
 @pytest.mark.parametrize("options", [{}, {"multiple": 4}])
 @pytest.mark.parametrize("dt", [0.001, 0.1, 5])
+@coarse
 def test_a_total_with_weights_is_kept_at_any_step(dt, options):
     trace = build(CLOSED, "block", **options).simulate(40 * dt, dt)
     assert trace["ca"] + 3 * trace["full"] == pytest.approx(0.8, rel=1e-13)
     assert abs(trace["full"][-1] - 0.1) > 0.05
 
 
+@coarse
 def test_a_slow_leak_from_a_buffered_pool_has_its_true_pace():
     exact = build(BUFFERED, "rosenbrock").simulate(200, rtol=1e-9)["store"][-1]
     errors = {
@@ -77,6 +79,7 @@ def test_a_slow_leak_from_a_buffered_pool_has_its_true_pace():
     assert errors["block"] < 0.002 < 0.1 < errors["sast1"]
 
 
+@coarse
 def test_a_stiff_linear_group_follows_its_exponential():
     matrix = np.array([[-300, 20, 0], [270, -21, 1], [0, 1, -1]])
     final = build(LEAKY, "block").simulate(1, 0.01).final_state
@@ -84,6 +87,7 @@ def test_a_stiff_linear_group_follows_its_exponential():
     assert build(LEAKY, "sast1").simulate(1, 0.01).final_state != pytest.approx(final, rel=0.3)
 
 
+@coarse
 def test_a_chain_with_no_solver_stays_positive_and_keeps_its_sum():
     text = ode_model({"a": (0.7, "b - 900 * a"), "b": (0.2, "900 * a - 51 * b + c"), "c": (0, "50 * b - c")})
     trace = build(text, "block").simulate(20, 1)
@@ -94,6 +98,7 @@ def test_a_chain_with_no_solver_stays_positive_and_keeps_its_sum():
         cc.compile(loaded(text), "block+uni", options={"groups": "a,b"})
 
 
+@coarse
 def test_growth_in_a_group_is_bounded_where_the_matrix_is_singular():
     text = ode_model({"x": (1, "x * x"), "y": (1, "x - y")})
     start = np.array([0.4, 0.5, 0.6, 5.0])
@@ -102,6 +107,7 @@ def test_growth_in_a_group_is_bounded_where_the_matrix_is_singular():
     assert (change <= 2 * start**2).all()
 
 
+@coarse
 def test_the_option_replaces_the_groups_and_is_checked():
     alone = build(CLOSED, "block", groups="").simulate(1, 0.01).final_state
     assert alone == pytest.approx(build(CLOSED, "sast1").simulate(1, 0.01).final_state)

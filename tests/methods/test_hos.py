@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import cellml_compile as cc
-from tests.building import CELL_UNITS, build, one_step, relative_l2
+from tests.building import CELL_UNITS, build, coarse, one_step, relative_l2
 from tests.cellml_text import ode_model
 
 NAMES = "abcd"
@@ -64,6 +64,7 @@ def test_the_split_gives_way_to_an_exact_step_where_it_does_not_hold():
 
 
 @pytest.mark.parametrize("dt", [1e-6, 0.1, 100.0])
+@coarse
 def test_occupancies_stay_positive_and_keep_their_sum(dt):
     voltages, calcium = (grid.ravel() for grid in np.meshgrid(np.linspace(-250, 250, 41), [0, 1, 4, 1e3]))
     after = occupancies(one_step(build(cell(RATES), "sast1+hos", tables=False), dt, V=voltages, Ca=calcium))
@@ -71,11 +72,13 @@ def test_occupancies_stay_positive_and_keep_their_sum(dt):
     np.testing.assert_allclose(after.sum(axis=1), 1, atol=1e-12)
 
 
+@coarse
 def test_a_chain_with_no_good_split_is_solved_exactly():
     (after,) = occupancies(one_step(build(cell(STIFF), "sast1+hos", tables=False), 0.1, V=[0.0]))
     np.testing.assert_allclose(after, exact(STIFF, 0.1), atol=1e-10)
 
 
+@coarse
 def test_the_sodium_chain_is_stable_at_a_tenth_of_a_millisecond():
     stepper = cc.compile("stary_2015", "sast1+hos")
     coarse, fine = (stepper.simulate(500, dt, sample=0.1) for dt in (0.1, 0.002))

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 import cellml_compile as cc
-from tests.building import CELL_UNITS, build, loaded, one_step
+from tests.building import CELL_UNITS, build, coarse, loaded, one_step
 from tests.cellml_text import ode_model
 
 SCHEME = {
@@ -62,6 +62,7 @@ def test_a_clamped_occupancy_feeds_the_others():
     assert [trace[name][-1] for name in "ABC"] == pytest.approx(expected, rel=1e-6)
 
 
+@coarse
 def test_a_rate_that_comes_to_depend_on_its_chain():
     flux = "100 * (1 + help * q) * p - 300 * q"
     text = ode_model({"p": (1, "-flux"), "q": (0, "flux")}, {"flux": flux, "help": 0})

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import cellml_compile as cc
 from cellml_compile.errors import UsageError
-from tests.building import CELL_UNITS, build, loaded, one_step
+from tests.building import CELL_UNITS, build, coarse, loaded, one_step
 from tests.cellml_text import ode_model
 
 DECAYS = ode_model({"x": (1, "-1000 * x"), "y": (1, "-y * y")})
@@ -43,6 +43,7 @@ def partitioned(text, stiff, multiple=1, method="partitioned", **more):
     return build(text, method, stiff=stiff, multiple=multiple, **more)
 
 
+@coarse
 def test_stiff_states_follow_their_tangents_and_the_rest_take_eulers_step():
     cells = one_step(partitioned(DECAYS, "x"), 0.1, x=[2.0], y=[3.0])
     assert cells["x"][0] == pytest.approx(0, abs=1e-13) and cells["y"][0] == pytest.approx(3 - 0.9)
@@ -51,6 +52,7 @@ def test_stiff_states_follow_their_tangents_and_the_rest_take_eulers_step():
 
 
 @pytest.mark.parametrize("kind", CHAINS)
+@coarse
 def test_a_stiff_occupancy_passes_on_what_it_loses(kind):
     generator = GENERATOR - np.diag([kind == "leaking", 0, 0])
     stepper = partitioned(CHAINS[kind], "b" if kind == "implicit" else "a")
@@ -68,6 +70,7 @@ def test_the_papers_form_is_grl1_and_warns_of_the_sum_that_it_loses():
     assert ours.final_state == pytest.approx(theirs.final_state, rel=1e-12)
 
 
+@coarse
 def test_a_long_euler_step_is_taken_only_where_it_is_stable():
     cells = partitioned(DECAYS, "x", 4).cells(3, state={"y": [1, 1, 1e3]})
     cells.advance(4e-4, 1e-4)

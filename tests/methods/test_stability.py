@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import cellml_compile as cc
-from tests.building import CELL_UNITS, build, one_step
+from tests.building import CELL_UNITS, build, coarse, one_step
 from tests.cellml_text import ode_model
 
 GATE = ode_model({"V": (-80, 0), "n": (0, "(1 / (1 + exp(-V / 9)) - n) * exp(V / 12)")}, units=CELL_UNITS)
@@ -93,6 +93,7 @@ def test_a_gate_never_overshoots(method, tables):
 
 @pytest.mark.parametrize("tables", [False, True])
 @pytest.mark.parametrize("solver", ["uni", "mrl", "be"])
+@coarse
 def test_chains_stay_positive_and_keep_their_sum(solver, tables):
     stepper = build(TEXT, f"euler+{solver}", tables=tables)
     for dt, scale in ((1e-3, 1), (1, 1), (1e6, 1), (1, 1e100), (1, 1e-300)):
@@ -111,6 +112,7 @@ def test_chains_stay_positive_and_keep_their_sum(solver, tables):
         *((s, True, 5e-4) for s in ("uni", "mrl", "be")),
     ],
 )
+@coarse
 def test_frozen_rates_match_dense_algebra(solver, tables, tolerance, dt):
     for prefix, found in stepped(build(TEXT, f"euler+{solver}", tables=tables), dt).items():
         flows = generators(prefix) * dt

@@ -7,7 +7,7 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.cli.main import main
-from tests.building import CELL_UNITS, build, loaded, relative_l2
+from tests.building import CELL_UNITS, build, coarse, loaded, relative_l2
 from tests.cellml_text import ode_model
 
 # Calcium in three compartments of volumes 0.01, 1 and 0.1, and on a buffer that looks like a gate.
@@ -47,6 +47,7 @@ def test_what_one_group_loses_another_gains(groups):
     assert cells["store"] == pytest.approx(trace["store"][-1], rel=1e-10)
 
 
+@coarse
 def test_a_gate_moves_once_in_its_period():
     trace = build(CLOSED, "tmsd", groups="2:free/8:store,bound,gate").simulate(0.8, dt=0.01)
     assert np.flatnonzero(np.diff(trace["gate"])).tolist() == list(range(4, 80, 8))
@@ -60,6 +61,7 @@ def test_the_potential_is_of_second_order():
 
 
 @pytest.mark.parametrize("dt", [0.07, 0.1, 0.3])
+@coarse
 def test_a_pulse_gives_its_whole_charge_at_any_step(dt):
     stepper = build(PASSIVE, "tmsd", groups="")
     assert stepper.simulate(3, dt).voltage[-1] == pytest.approx(5, rel=1e-5)

@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import cellml_compile as cc
-from tests.building import build, loaded, relative_l2
+from tests.building import build, coarse, loaded, relative_l2
 from tests.cellml_text import component, connection, model, ode_model, reset, variable
 
 # V relaxes to E with rate k. `probe` sees it in volts, and g in other units.
@@ -162,6 +162,7 @@ def test_results_depend_neither_on_threads_nor_on_position(axon):
     assert np.array_equal(final(starts[5:6], 2), expected[5:6])
 
 
+@coarse
 def test_results_do_not_depend_on_how_a_run_is_cut(axon):
     whole, pieces = axon.cells(2), axon.cells(2)
     whole.advance(15, dt=0.01)
@@ -171,6 +172,7 @@ def test_results_do_not_depend_on_how_a_run_is_cut(axon):
     assert axon.simulate(15, dt=0.01).final_state == pytest.approx(whole.state[0], rel=1e-9)
 
 
+@coarse
 def test_calls_do_not_affect_one_another(axon):
     steps = [0.001 * n for n in range(1, 9)] * 2
     expected = [axon.simulate(15, dt=dt).final_state for dt in steps]
@@ -249,6 +251,7 @@ def test_a_computed_potential_in_volts_is_given_in_mv():
     assert trace["n"] == pytest.approx(-np.expm1(-np.exp(-1.6) * np.expm1(trace.time)), rel=2e-4)
 
 
+@coarse
 def test_resets_in_seconds_and_volts():
     resets = reset("V", "V", "-0.05", "-0.07") + reset("seen", "t", "0.0015", "V")
     text = ode_model({"V": (-0.08, "10"), "seen": (0, 0)}, units={"t": "second", "V": "volt"}, extra=resets)

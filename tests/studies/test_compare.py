@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
+from cellml_compile.studies import compare
 from cellml_compile.studies.compare import Experiment, Search, candidate_steps, make_reference
 from tests.cellml_text import load, ode_model
 
@@ -29,6 +30,17 @@ class Scripted:
 
 class Samples(dict):
     time = np.arange(101) / 10
+
+
+@pytest.fixture(autouse=True)
+def scripted_steppers_pass(monkeypatch):
+    """They have no library, to be checked or to name calcium."""
+    for name, plain in (("unaudited", lambda stepper: stepper), ("manifest_of", lambda stepper: None)):
+        real = getattr(compare, name)
+        monkeypatch.setattr(
+            compare, name, lambda s, a=plain, b=real: (a if isinstance(s, Scripted) else b)(s)
+        )
+    monkeypatch.setattr(compare, "calcium_variables", lambda manifest: [])
 
 
 def find(error, tolerances, **limits):

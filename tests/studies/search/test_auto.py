@@ -16,6 +16,7 @@ from cellml_compile.studies.search.endurance import Endurance
 from cellml_compile.studies.search.trials import make_trial
 from tests.building import CELL_UNITS, build, loaded, relative_l2
 from tests.cellml_text import ode_model, write
+from tests.small_cells import BUFFERED_CELL
 
 # No potential, and a time scale of hundreds.
 STIFF = ode_model({"x": (1, "-x / 100"), "y": (0, "30 * (x * x - y)"), "z": (0, "x / 100 - z / 50")})
@@ -137,7 +138,7 @@ def test_a_step_that_is_stable_only_at_the_trials_rate_is_refused(others, monkey
     monkeypatch.setattr("cellml_compile.studies.search.endurance._ADAPTIVE_SECONDS", 0.3)
     text = cell(PASSIVE | others | {"load": (0, "-i_stim / 40 - load / 1000"), "y": (0, "load * (V - y)")})
     endurance = Endurance(trial := trial_of(text), 0.01)
-    assert trial.error(build(text, "euler"), 0.5) < 0.01
+    assert trial.search(build(text, "euler")).run(0.5).error < 0.01
     assert not endurance.passes(build(text, "euler"), 0.5)
     assert endurance.passes(build(text, "euler"), 0.25)
 
@@ -190,3 +191,11 @@ def test_a_percentage_is_not_taken_for_a_fraction(tmp_path, capsys):
     assert "One percent is written 0.01" in capsys.readouterr().err
     with pytest.raises(cc.Error, match=r"One percent is written 0\.01"):
         cc.compile(path, "auto", tolerance=5)
+
+
+def test_the_choice_gets_calcium_right_too():
+    stepper, true = (
+        cc.compile(loaded(BUFFERED_CELL), "auto"),
+        build(BUFFERED_CELL, "rosenbrock").simulate(1000),
+    )
+    assert np.ptp(stepper.simulate(1000, sample=0.1)["Cai"]) == pytest.approx(np.ptp(true["Cai"]), rel=0.025)
