@@ -160,11 +160,8 @@ class Yardstick:
         if run.count < self.block or not self._judged.any():
             return
         got, want = run.means, true.means
-        if (
-            self._manifest.resets and self.block == 1
-        ):  # A jump at a sample's own time may lie on either side of it.
-            around = np.stack([np.vstack([want[:1], want[:-1]]), want, np.vstack([want[1:], got[-1:]])])
-            got = want + (got - np.clip(got, around.min(axis=0), around.max(axis=0)))
+        if self._manifest.resets and self.block == 1:
+            got = _beside_jumps(got, want)
         unit = np.maximum(np.abs(want).max(axis=0), self._least)  # So that no square underflows.
         want = want / unit
         count = max(len(want), least_ms / self._sample_ms / self.block if self._manifest.knows_scale else 0)
@@ -187,6 +184,14 @@ class Yardstick:
             for i, y in enumerate(manifest.states)
             if slow[i] and not _is_fraction(manifest, y)
         ]
+
+
+def _beside_jumps(got: Array, want: Array) -> Array:
+    """A reset at a sample's own time may come before or after it. So a value is right that either side leads to."""
+    wide = np.vstack([want[:1], want[:1], want, got[-1:], got[-1:]])
+    around = np.stack([want, 2 * wide[1:-3] - wide[:-4], 2 * wide[3:-1] - wide[4:]])
+    excused: Array = want + np.abs(around - got).min(axis=0)
+    return excused
 
 
 def _upstrokes(voltage: Array, threshold: float) -> list[int]:
