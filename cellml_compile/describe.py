@@ -21,7 +21,7 @@ from cellml_compile.model.model import Model
 from cellml_compile.runtime import abi, cpu
 from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, DEFAULT_RTOL
 from cellml_compile.runtime.launch import DEFAULT_DT_MS
-from cellml_compile.runtime.manifest import Manifest, VariableInfo
+from cellml_compile.runtime.manifest import InputInfo, Manifest, VariableInfo
 from cellml_compile.runtime.names import resolve
 from cellml_compile.runtime.variants import require_constant
 from cellml_compile.settings import Settings
@@ -155,7 +155,6 @@ def manifest(
         for name in equations.values
     }
     method = find_method(settings.method, settings.options)
-    index = {y: position for position, y in enumerate(kernel.states)}
     warnings = [*model.warnings, *_empty_chains(system)]
     return Manifest(
         name=settings.name,
@@ -185,7 +184,10 @@ def manifest(
         adaptive=kernel.program is not None,
         signals=[signal.variable for signal in equations.signals],
         alarms=[(alarm.message, alarm.variable) for alarm in kernel.alarms],
-        sums=[[index[y] for y in states] for states in kernel.sums.values()],
+        inputs=[
+            InputInfo(each.kind, each.symbol.value if each.kind == "parameter" else None, each.states)
+            for each in kernel.inputs
+        ],
         warnings=[str(replace(warning, place=_portable(warning.place))) for warning in warnings],
         dt=settings.dt,
         sources=sorted(model.identity()),

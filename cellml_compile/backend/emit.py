@@ -23,7 +23,7 @@ from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import ZERO
 from cellml_compile.expr.symbols import STIMULUS, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
-from cellml_compile.kernel.kernel import Kernel
+from cellml_compile.kernel.kernel import Input, Kernel
 from cellml_compile.kernel.lower import Lowering
 from cellml_compile.resources import data_folder
 
@@ -124,6 +124,16 @@ def _exact(system: System, kernel: Kernel, printer: Printer) -> dict[str, Any]:
     return {"exact": exact, "reference": reference, "interface": interface}
 
 
+def _input(given: Input, kernel: Kernel, units: Mapping[str, str]) -> dict[str, str]:
+    if given.kind == "parameter":
+        return {"name": given.symbol.value, "units": units[given.symbol.value]}
+    if given.kind == "sum":
+        return {"name": f"first sum of the chain of {kernel.states[given.states[0]].value}", "units": "1"}
+    if given.kind == "stimulus":
+        return {"name": "stimulus from outside", "units": "uA_per_uF"}
+    return {"name": "potential to hold, or NaN", "units": "1"}
+
+
 def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     equations = system.equations
     printer = Printer(kernel.names, heading.units, kernel.tables)
@@ -136,16 +146,10 @@ def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
         resting = float(
             evaluate([equations.voltage], equations.starting_point() | {TIME: 0, SWITCH_TIME: 0})[0]
         )
-    inputs = [{"name": p.value, "units": heading.units[p.value]} for p in kernel.parameters]
-    inputs.append({"name": "stimulus from outside", "units": "uA_per_uF"})
-    inputs += [
-        {"name": f"first sum of the chain of {c[0].value}", "units": "1"} for c in kernel.sums.values()
-    ]
-    inputs += [{"name": "potential to hold, or NaN", "units": "1"} for _ in kernel.further_inputs]
     context |= vars(heading) | {
         "model": equations.model.name,
         "states": [{"name": y.value, "units": heading.units[y.value]} for y in kernel.states],
-        "inputs": inputs,
+        "inputs": [_input(each, kernel, heading.units) for each in kernel.inputs],
         "libm": {op: function for op, function in _LIBM.items() if op in printer.operations},
         "needs_matrices": not printer.operations.isdisjoint(("solve", "expm")),
         "exponentials": [_exponential(shape) for shape in printer.exponentials],

@@ -29,11 +29,13 @@ def _sums(equations: Equations, kernel: Kernel) -> list[dict[str, Any]]:
     if not kernel.sums:
         return []
     read, start, sums = set(postorder(kernel.outputs)), equations.starting_point(), []
-    for index, (name, states) in enumerate(kernel.sums.items()):
+    for index, given in enumerate(kernel.inputs):
+        if given.kind != "sum":
+            continue
+        name, states = given.symbol, [kernel.states[at] for at in given.states]
         varies = name in read or symbol_names(equations.initial[y] for y in states)
         fixed = None if varies else literal(math.fsum(start[y] for y in states))
-        places = [kernel.states.index(y) for y in states]
-        sums.append({"index": index, "states": places, "fixed": fixed, "restored": name in read})
+        sums.append({"index": index, "states": given.states, "fixed": fixed, "restored": name in read})
     return sums
 
 
@@ -69,7 +71,8 @@ def interface_code(
         "voltage": names.index(model.voltage) if model.voltage in names else -1,
         "time_units": printer.units.get(model.time or "", "dimensionless"),
         "cycle": kernel.cycle,
-        "held": bool(kernel.further_inputs),
+        "held": kernel.held is not None,
+        "first_input": {each.kind: at for at, each in reversed(list(enumerate(kernel.inputs)))},
         "stimulus": equations.stimulus and equations.stimulus.variable,
         "can_silence": timeless or equations.stimulus is not None,
         "current_per_rate": literal(equations.mv_per_unit / equations.ms_per_unit),

@@ -10,7 +10,7 @@ from cellml_compile.backend.printer import Dialect, Printer
 from cellml_compile.expr.functions import COMPARISONS
 from cellml_compile.expr.node import Node, apply, as_number
 from cellml_compile.expr.ops import sign, total
-from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, STEP_MEAN, STIMULUS, SWITCH_TIME, TIME
+from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, STEP_MEAN, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.kernel import TABLE_KEY, Kernel, Table
@@ -98,7 +98,7 @@ class EarlyValues:
         self._per_cell = _by_period(kernel, per_cell, binding)
         self._per_run = _early([*roots, *self._conditions, *columns], known, binding, When.RUN)
         self._u = slots("u", self._per_run)
-        self.inputs = slots("in", [*kernel.parameters, STIMULUS, *kernel.sums, *kernel.further_inputs])
+        self.inputs = slots("in", [each.symbol for each in kernel.inputs])
         self._k = slots("k", self._per_cell)
         self.given = self._u | self.inputs | self._k
 
@@ -175,7 +175,7 @@ def stepping_code(kernel: Kernel, printer: Printer) -> dict[str, Any]:
         "averaged": printer.function(averaged, clock | early.inputs, Dialect.PLAIN) if averaged else "",
         "periods": early.periods(printer, states | timed, dialect),
         "per_step_count": len(per_step),
-        "clock_inputs": [index for index, p in enumerate(kernel.parameters) if p in read_by_clock],
+        "clock_inputs": [at for at, each in enumerate(kernel.inputs) if each.symbol in read_by_clock],
         "uses_end_time": END_TIME in read_by_clock,
         "cycles": kernel.cycle > 1,
         "tile": 4 if len(kernel.states) <= 24 else 2,

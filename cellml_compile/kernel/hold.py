@@ -71,7 +71,7 @@ def hold(system: System, kernel: Kernel) -> Kernel:
     voltage, reading = _voltage_state(system), _reading(HELD)
     conditions = substitute((a.condition for a in kernel.alarms), {voltage: _unless_held(voltage, HELD)})
     alarms = tuple(replace(alarm, condition=new) for alarm, new in zip(kernel.alarms, conditions))
-    kernel = replace(kernel, alarms=alarms, further_inputs=(HELD,))
+    kernel = replace(kernel, alarms=alarms, held=HELD)
     if kernel.program is None:
         return kernel.period_by_period(lambda part: part.rewritten(reading, reading.images))
     return kernel.routine_by_routine(lambda part, _: part.rewritten(reading, reading.images))

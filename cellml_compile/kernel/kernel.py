@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from cellml_compile.expr.node import Node, symbol
+from cellml_compile.expr.symbols import STIMULUS
 from cellml_compile.expr.walk import postorder
 from cellml_compile.kernel.routines import Program, Routine
 
@@ -50,6 +52,16 @@ class Sample:
 
 
 @dataclass(frozen=True)
+class Input:
+    """A number that a job gives to each cell."""
+
+    kind: Literal["parameter", "stimulus", "sum", "held"]
+    symbol: Node
+    states: tuple[int, ...] = ()
+    """The positions of the states that a "sum" is of."""
+
+
+@dataclass(frozen=True)
 class Kernel:
     states: tuple[Node, ...]
     updates: tuple[Node, ...]
@@ -70,10 +82,20 @@ class Kernel:
     """An adaptive method's routines, which take the place of `updates`."""
     samples: Mapping[Node, Sample] = field(default_factory=dict)
     """By the symbol that the updates read."""
-    further_inputs: tuple[Node, ...] = ()
-    """What each cell is given after its parameters, its stimulus and its sums."""
+    held: Node | None = None
+    """The symbol for the potential at which a cell is held, if one can be."""
     averaged: Node | None = None
     """A function of time and parameters that may jump within a step. The updates read its mean, as `STEP_MEAN`."""
+
+    @property
+    def inputs(self) -> list[Input]:
+        """A job's inputs, in the order that the generated C and the manifest both take from here."""
+        return [
+            *(Input("parameter", name) for name in self.parameters),
+            Input("stimulus", STIMULUS),
+            *(Input("sum", name, tuple(map(self.states.index, of))) for name, of in self.sums.items()),
+            *([] if self.held is None else [Input("held", self.held)]),
+        ]
 
     @property
     def outputs(self) -> list[Node]:

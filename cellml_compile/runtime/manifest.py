@@ -22,6 +22,27 @@ class VariableInfo(NamedTuple):
     """The variables in its equation, or in its rate's."""
 
 
+class InputInfo(NamedTuple):
+    kind: Literal["parameter", "stimulus", "sum", "held"]
+    """An exposed constant; a current from outside, in uA/uF; what a chain's states summed to when they were
+    last set; or the potential at which to hold the cell, which is NaN for a free one."""
+    name: str | None = None
+    """A parameter's."""
+    states: tuple[int, ...] = ()
+    """The positions of the states that a sum is of."""
+
+
+def _read_inputs(fields: dict[str, Any]) -> list[InputInfo]:
+    """Earlier releases stored only the sums, which came after the parameters and the stimulus."""
+    if "inputs" in fields:
+        return [InputInfo(kind, name, tuple(states)) for kind, name, states in fields["inputs"]]
+    return [
+        *(InputInfo("parameter", name) for name in fields["parameters"]),
+        InputInfo("stimulus"),
+        *(InputInfo("sum", states=tuple(states)) for states in fields.pop("sums")),
+    ]
+
+
 @dataclass(frozen=True)
 class Manifest:
     """Packages of earlier releases lack the later fields, so a new field needs a default."""
@@ -58,8 +79,8 @@ class Manifest:
     stimulus_parameters: list[str]
     alarms: list[tuple[str, str | None]]
     """What each says, and the variable that it is about."""
-    sums: list[list[int]]
-    """For each input after the stimulus, the states that it is the first sum of."""
+    inputs: list[InputInfo]
+    """What a job's `inputs` point to, in order."""
     warnings: list[str]
     dt: float | None = None
     """The step that was chosen at compile time, in the stepper's units. An adaptive method's largest."""
@@ -89,6 +110,10 @@ class Manifest:
         return self.voltage is not None and not self.tentative
 
     @property
+    def sums(self) -> list[list[int]]:
+        return [list(each.states) for each in self.inputs if each.kind == "sum"]
+
+    @property
     def clocked_pulses(self) -> bool:
         return bool(self.clocks)
 
@@ -115,6 +140,7 @@ class Manifest:
                     "  Upgrade cellml-compile, or compile the model again."
                 )
             fields["variables"] = {name: VariableInfo(*info) for name, info in fields["variables"].items()}
+            fields["inputs"] = _read_inputs(fields)
             return cls(**fields)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise BuildError(f"{path} is missing or damaged ({error})\n  Compile the model again.") from None
