@@ -14,12 +14,19 @@ from cellml_compile.expr.walk import Rewriter, dependents, postorder
 
 _PARTIAL = frozenset(("sqrt", "pow", "log", "log10", "asin", "acos", "acosh"))
 _JUMPS = STEPWISE | {"rem", "abs", "min", "max"}
-_PULSE_SHAPES = frozenset(("exp", "tanh", "cosh", "atan", "pow"))
+PULSE_SHAPES = frozenset(("exp", "tanh", "cosh", "atan", "pow"))
+
+
+def written(outputs: Sequence[Node]) -> list[Node]:
+    """The nodes under the outputs, but for the decisions that Newton's method takes on its way to a root."""
+    found = {node for node in postorder(outputs) if node.op == "frozen"}
+    nodes = postorder(outputs, stop=found)
+    return [node for node in nodes if node.op not in STEPWISE or found.isdisjoint(node.args)]
 
 
 def decide_at_switch_time(outputs: Sequence[Node], states: Iterable[Node]) -> Rewriter:
     """A rewriter after which only the smooth dependence on time is left on `TIME`."""
-    clock = dependents(outputs, [TIME]) - dependents(outputs, states)
+    clock = (dependents(outputs, [TIME]) - dependents(outputs, states)).intersection(written(outputs))
     at_switch = Rewriter({TIME: SWITCH_TIME})
 
     def rule(old: Node, new: Node) -> Node:
@@ -72,8 +79,8 @@ def switches(outputs: Sequence[Node], states: Iterable[Node]) -> dict[Node, tupl
     """
     clock = dependents(outputs, [TIME, SWITCH_TIME]) - dependents(outputs, states)
     at_switch, found = Rewriter({TIME: SWITCH_TIME}), {}
-    for node in postorder(outputs):
-        if node not in clock or node.op not in _JUMPS | _PULSE_SHAPES:
+    for node in written(outputs):
+        if node not in clock or node.op not in _JUMPS | PULSE_SHAPES:
             continue
         a, b = at_switch(node.args[0]), at_switch(node.args[-1])
         if node.op in ("floor", "ceil", "trunc", "rem"):
@@ -81,7 +88,7 @@ def switches(outputs: Sequence[Node], states: Iterable[Node]) -> dict[Node, tupl
             whole = apply("floor", x)
             found[node] = whole, _first_change(whole + 1 - x, x - whole)
         else:
-            gap = _landmark(a) if node.op in _PULSE_SHAPES else a if node.op == "abs" else a - b
+            gap = _landmark(a) if node.op in PULSE_SHAPES else a if node.op == "abs" else a - b
             found[node] = sign(gap), _first_change(gap, None)
     return found
 

@@ -17,6 +17,7 @@ def adaptive_code(kernel: Kernel, program: Program, printer: Printer) -> dict[st
     given = (
         early.given | {TIME: "now->t", SWITCH_TIME: "now->t_switch"} | slots("now->signals", kernel.signals)
     )
+    given |= slots("now->modes", program.modes)
     routines = {}
     for name, routine in program.routines.items():
         arrays = {

@@ -25,3 +25,5 @@ class Program:
     routines: Mapping[str, Routine]
     data: Mapping[str, Any] = field(default_factory=dict)
     """The numbers that the template needs, such as a method's coefficients."""
+    modes: tuple[Node, ...] = ()
+    """The symbols that hold the conditions on states still during a step. Any routine can read them."""

@@ -1,21 +1,26 @@
-"""What every adaptive method is built from: rates, Jacobian, the times at which to stop, resets and scales."""
+"""What adaptive methods are built from: rates, Jacobian, the times at which to stop, conditions and resets."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from cellml_compile.analysis.switches import switches, time_to_switch
+from cellml_compile.analysis.conditions import Conditions, magnitude
+from cellml_compile.analysis.signals import HELD
+from cellml_compile.analysis.switches import PULSE_SHAPES, switches, time_to_switch
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.derive import Differentiator
-from cellml_compile.expr.node import Node, symbol
-from cellml_compile.expr.ops import select
+from cellml_compile.expr.node import ONE, ZERO, Node, const, symbol
+from cellml_compile.expr.ops import equal, select, smallest, total
 from cellml_compile.expr.symbols import STIMULUS, TIME
-from cellml_compile.expr.walk import postorder
+from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.kernel.routines import Program, Routine
-from cellml_compile.methods.resets import apply_resets
+from cellml_compile.methods.resets import MOST_TURNS, apply_resets
+from cellml_compile.methods.sizes import find_sizes
 
-_VOLTAGE_SCALE_MV = 100.0
+_WORTH_TABLES = 150
+"""Levels of more operations than this, such as those of the potential's rate, are regrouped and tabulated."""
 
 
 def rates_routine(system: System) -> Routine:
@@ -48,49 +53,92 @@ def _switches(system: System) -> Routine:
     return Routine({}, (time_to_switch(found.values()), *dict.fromkeys(mark for mark, _ in found.values())))
 
 
-def _least_scales(system: System) -> list[float]:
-    """The size that each state is taken to have at least, when its error is judged.
+def _located(system: System) -> Conditions:
+    equations = system.equations
+    return Conditions(equations, [*equations.rates.values(), *(reset.test for reset in equations.resets)])
 
-    A state that starts at zero gets a millionth of its smallest kin, until it has shown its own size.
+
+def moves_edges(system: System) -> bool:
+    """Whether a condition on states depends on time too. A state that slides along its edge then does."""
+    return TIME in postorder(condition.level for condition in _located(system).found)
+
+
+def _along(system: System, speeds: Mapping[Node, Node]) -> Callable[[Node], Node]:
+    """The derivative of a node with respect to time, while the states move at these speeds."""
+    moves = {TIME: ONE, **speeds}
+    for y in speeds:
+        if y.value == system.equations.model.voltage and HELD in postorder([system.diagonal[y]]):
+            moves[y] = select(equal(HELD, HELD), 0, moves[y])
+    slopes = Differentiator(moves)
+    return lambda node: total(slope * moves[x] for x, slope in slopes.gradient(node).items())
+
+
+def _longest(system: System, rates: Mapping[Node, Node], levels: Sequence[Node]) -> Node:
+    """The longest step that passes over no wave in a level, and over no wave or smooth pulse of a clock.
+
+    A clock is a state whose rate does not depend on it, so nothing need shorten its steps.
     """
-    equations, model = system.equations, system.equations.model
-    start = equations.starting_point()
-    sizes = {y: abs(start[y]) for y in equations.rates if 0 < abs(start[y]) < math.inf}
-    smallest: dict[str, float] = {}
-    for y, size in sizes.items():
-        for kin in (model.variables[y.value].units, ""):
-            smallest[kin] = min(size, smallest.get(kin, math.inf))
-    scales = {
-        y: 1e-6 * max(smallest.get(model.variables[y.value].units) or smallest.get("", 1.0), 1e-24)
-        for y in equations.rates
-    }
-    for chain in system.chains:
-        scales |= dict.fromkeys(chain.states, max(sizes.get(y, 1e-6) for y in chain.states))
-    for y in equations.rates:
-        if y.value == model.voltage and abs(start[y]) * equations.mv_per_unit > 20:
-            scales[y] = _VOLTAGE_SCALE_MV / equations.mv_per_unit
-        elif model.voltage and system.verdicts[y].kind == "gating":
-            scales[y] = max(scales[y], 1e-3)
-    return list(scales.values())
+    outputs, voltage = [*rates.values(), *levels], system.equations.model.voltage
+    clocks = [y for y in rates if system.diagonal[y] is ZERO and y.value != voltage]
+    timed = dependents(outputs, clocks) - dependents(outputs, set(rates) - set(clocks))
+    watched, speed, limits = set(postorder(levels)), _along(system, rates), [const(math.inf)]
+    for node in postorder(outputs):
+        if node.op in ("sin", "cos", "tan") and (node in watched or node in timed):
+            limits.append(1 / abs(speed(node.args[0])))
+        elif node.op in PULSE_SHAPES and node in timed and (slope := speed(node.args[0])) is not ZERO:
+            landmark = node.args[0] if speed(slope) is ZERO else slope
+            ahead = -landmark / speed(landmark)
+            limits.append(select(ahead > 0, (1 + 1e-6) * ahead, math.inf))
+    return smallest(dict.fromkeys(limits))
+
+
+def _watching(system: System, held: Conditions, tests: Sequence[Node]) -> dict[str, Routine]:
+    """`levels` gives those of the conditions and the resets, and then the sizes of their terms."""
+    states, edges = tuple(system.equations.rates), [condition.level for condition in held.found]
+    levels, routines = [*edges, *tests], {}
+    if levels:
+        costly = len(postorder(levels)) > _WORTH_TABLES and not tests
+        routines["levels"] = Routine({"y": states}, (*levels, *map(magnitude, levels)), optimise=costly)
+    if edges:
+        speeds = {y: symbol(f"$speed{index}") for index, y in enumerate(states)}
+        inputs = {"y": states, "speeds": tuple(speeds.values())}
+        routines["drifts"] = Routine(inputs, tuple(map(_along(system, speeds), edges)))
+    longest = _longest(system, {y: held(rate) for y, rate in system.equations.rates.items()}, levels)
+    if longest.op != "const" or longest.value < math.inf:
+        routines["longest"] = Routine({"y": states}, (longest,))
+    return routines
 
 
 def with_common_routines(system: System, program: Program) -> Program:
-    equations = system.equations
-    states = tuple(equations.rates)
+    equations, held = system.equations, _located(system)
+    states, tests = tuple(equations.rates), [held(reset.test) for reset in equations.resets]
+    levels = [*(condition.level for condition in held.found), *tests]
     routines = {
         "switches": _switches(system),
         "hold": Routine({"y": states}, tuple(equations.holds.get(y, y) for y in states)),
+        **_watching(system, held, tests),
     }
     if equations.resets:
         due = tuple(symbol(f"$due{index}") for index in range(len(equations.resets)))
-        after, met = apply_resets(equations, {y: y for y in states}, TIME, due)
-        routines["tests"] = Routine({"y": states}, tuple(reset.test for reset in equations.resets))
-        routines["reset"] = Routine(
-            {"y": states, "due": due}, (*after.values(), *(select(m, 1, 0) for m in met))
-        )
+        after, counts = apply_resets(equations, {y: y for y in states}, TIME, due)
+        routines["reset"] = Routine({"y": states, "due": due}, (*after.values(), *counts))
+    sizes = find_sizes(system, [*(c.level for c in held.found if not c.whole), *tests])
+    if sizes.routine:
+        routines["sizes"] = sizes.routine
+    for name, routine in program.routines.items():
+        routines[name] = replace(routine, outputs=tuple(map(held, routine.outputs)))
+    read = set(postorder(levels))
     data = {
-        "least_scales": _least_scales(system),
-        "resets": len(equations.resets),
+        "least_scales": sizes.least,
+        "wholes": [int(condition.whole) for condition in held.found],
+        "nested": any(condition.mode in read for condition in held.found),
+        "resets": [states.index(symbol(reset.variable)) for reset in equations.resets],
+        "most_turns": MOST_TURNS,
+        "watched": [index for index, y in enumerate(states) if y in read],
+        "watches_more_than_the_potential": any(
+            y in read and y.value != equations.model.voltage for y in states
+        ),
         "holds": bool(equations.holds),
     }
-    return replace(program, routines={**routines, **program.routines}, data={**data, **program.data})
+    modes = tuple(condition.mode for condition in held.found)
+    return replace(program, routines=routines, data={**data, **program.data}, modes=modes)

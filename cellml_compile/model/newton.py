@@ -11,7 +11,7 @@ from functools import reduce
 
 from cellml_compile.expr.blocks import repeat, solve_dense
 from cellml_compile.expr.derive import Differentiator
-from cellml_compile.expr.node import NAN, ONE, ZERO, Node
+from cellml_compile.expr.node import NAN, ONE, TRUE, ZERO, Node, as_number
 from cellml_compile.expr.ops import equal, frozen, largest, select, smallest, total
 from cellml_compile.expr.walk import dependents, postorder, substitute
 from cellml_compile.model.algebra import jacobian
@@ -21,20 +21,25 @@ TOLERANCE = 1e-14
 """The residual allowed, in units of `rounding`: about a hundred times what rounding can leave."""
 
 
-def newton(residuals: Sequence[Node], unknowns: Sequence[Node], start: Sequence[Node]) -> list[Node]:
-    """A root of the residuals near `start`, or NaN. It can be differentiated like any other expression."""
+def newton(
+    residuals: Sequence[Node], unknowns: Sequence[Node], start: Sequence[Node], within: Node = TRUE
+) -> list[Node]:
+    """A root of the residuals near `start`, or NaN. It can be differentiated like any other expression.
+
+    Once the unknowns meet the condition `within`, they keep to it.
+    """
     size = len(unknowns)
     template = [*residuals, *rounding(residuals, unknowns)]
     template += [entry for row in jacobian(residuals, unknowns) for entry in row]
 
     def at(point: Sequence[Node]) -> list[list[Node]]:
         """The residuals, their bounds on rounding, and then each row of the Jacobian."""
-        return _rows(substitute(template, dict(zip(unknowns, point))), size)
+        return in_rows(substitute(template, dict(zip(unknowns, point))), size)
 
     def turn(carried: list[Node]) -> tuple[list[Node], Node]:
         """Try a point along the last Newton step: move there if it is better, or else halve the step."""
-        turns, _, fraction, best = carried[:4]
-        point, step, weights = _rows(carried[4:], size)
+        turns, _, fraction, best, was_within = carried[:5]
+        point, step, weights = in_rows(carried[5:], size)
         trial = [x - fraction * dx for x, dx in zip(point, step)]
         values, sizes, *matrix = at(trial)
         new_step = solve_dense(matrix, values)
@@ -43,15 +48,18 @@ def newton(residuals: Sequence[Node], unknowns: Sequence[Node], start: Sequence[
         converged = regular & _negligible(values, sizes, matrix, largest(map(abs, [*trial, *start])))
         better = _norm(values, weights) <= (1 - 1e-4 * fraction) * best
         usable = regular & (smallest(new_weights) > 0)
-        accept = converged | (better & usable)
-        moved = [ONE, _norm(values, new_weights), *trial, *new_step, *new_weights]
-        stayed = [0.5 * fraction, best, *point, *step, *weights]
+        (is_within,) = substitute([within], dict(zip(unknowns, trial)))
+        allowed = is_within | equal(was_within, 0)
+        converged &= allowed
+        accept = converged | (better & usable & allowed)
+        moved = [ONE, _norm(values, new_weights), as_number(is_within), *trial, *new_step, *new_weights]
+        stayed = [0.5 * fraction, best, was_within, *point, *step, *weights]
         after = [turns + 1, converged, *(select(accept, new, old) for new, old in zip(moved, stayed))]
         return after, ~converged & (turns + 1 < MAX_TURNS) & (accept | (turns > 0))
 
-    results = repeat([0, 0, 1, math.inf, *start, *[ZERO] * size, *[ONE] * size], turn)
+    results = repeat([0, 0, 1, math.inf, 0, *start, *[ZERO] * size, *[ONE] * size], turn)
     found = frozen(results[1]) > 0
-    root = [frozen(x) for x in results[4 : 4 + size]]
+    root = [frozen(x) for x in results[5 : 5 + size]]
 
     # One more step, in which only the residuals vary, has the derivative of the implicit function.
     values, _, *matrix = at(root)
@@ -59,7 +67,7 @@ def newton(residuals: Sequence[Node], unknowns: Sequence[Node], start: Sequence[
     return [select(found, x - dx, NAN) for x, dx in zip(root, last)]
 
 
-def _rows(entries: list[Node], size: int) -> list[list[Node]]:
+def in_rows(entries: list[Node], size: int) -> list[list[Node]]:
     return [entries[first : first + size] for first in range(0, len(entries), size)]
 
 

@@ -23,6 +23,7 @@ class Iteration:
 
     names: list[str]
     starts: list[Node]
+    residuals: list[Node]
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def _solve_block(block: list[str], flat: FlatModel, structure: Structure, soluti
             raise CellMLError.at(*system.complaint(""))
         values = solve_linear(reduced, unknowns)
     else:
-        iteration = Iteration(torn, [symbol(f"#start {name}") for name in torn])
+        iteration = Iteration(torn, [symbol(f"#start {name}") for name in torn], reduced)
         values = newton(reduced, unknowns, iteration.starts)
         solution.iterations.append(iteration)
         solution.iterated.update(block)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import ZERO, Node, const, symbol
 from cellml_compile.expr.walk import Rewriter, substitute, symbol_names
 from cellml_compile.model.algebra import is_singular
+from cellml_compile.model.branches import same_root
 from cellml_compile.model.flat import FlatModel, listed
 from cellml_compile.model.graphs import reachable, strong_components
 from cellml_compile.model.solve import Iteration, Solution
@@ -51,7 +52,11 @@ def resolve_start(
         needs |= dict.fromkeys(iteration.names, inputs)
     order = _ordered(flat, needs)
     if implicit:
-        _try_out(flat, definitions, order, solution, guesses)
+        varying = set(moving)
+        for name in order:
+            if name not in given and not varying.isdisjoint(needs[name]):
+                varying.add(name)
+        _try_out(flat, definitions, order, solution, guesses, varying)
 
     wanted = reachable(given, needs)
     at_start = Rewriter()
@@ -86,6 +91,7 @@ def _try_out(
     order: list[str],
     solution: Solution,
     guesses: dict[str, Node],
+    varying: Container[str | None],
 ) -> None:
     """At the initial state, find the root that each iteration is to start from, and check each loop."""
     iteration_of = {name: iteration for iteration in solution.iterations for name in iteration.names}
@@ -105,7 +111,13 @@ def _try_out(
         written = [float(value_of([guesses[each]], {})[0]) if each in guesses else math.nan for each in names]
         start = _find_root(flat, iteration_of[name], written, partial(value_of, nodes))
         values.update(zip(names, start))
-        definitions.update(zip(names, substitute(nodes, dict(zip(starts, map(const, start))))))
+        nodes = substitute(nodes, dict(zip(starts, map(const, start))))
+        if np.isfinite(value_of(nodes, {})).all():
+            residuals = iteration_of[name].residuals
+            origin = {symbol(each): float(values[each]) for each in (*symbol_names(residuals), *names)}
+            moving = [each for each in origin if each.value in varying]
+            nodes = same_root(residuals, list(map(symbol, names)), origin, moving)
+        definitions.update(zip(names, nodes))
     for system in solution.systems:
         if is_singular([value_of(row, {}) for row in system.matrix]):
             flat.warn(*system.complaint(", at the initial state"))

@@ -16,6 +16,8 @@ DEFAULT_RTOL = {"rosenbrock": 1e-6, "cvode": 1e-7}
 ATOL_PER_RTOL = 0.1
 """The default `atol`, as a share of `rtol`."""
 _FINEST_TABLE = 1e-10
+_MOST_STEPS = 1e11
+"""In one call. The generated code gives up on a cell that would need more."""
 
 
 def tables_for(library: Library, rtol: float) -> Tables:
@@ -33,8 +35,11 @@ class AdaptiveEngine(Engine):
 
     def _advance(self, duration: float, recording: Recording | None, progress: Progress) -> None:
         library, storage, job, pace = self.library, self.storage, self._job, self._pace
-        if pace.dt < 1e-14 * (abs(self.time) + duration):
-            raise UsageError(f"a largest step of {pace.dt:g} is too small to get through {duration:g}")
+        if pace.dt < max(1e-14 * (abs(self.time) + duration), duration / _MOST_STEPS):
+            raise UsageError(
+                f"a largest step of {pace.dt:g} is too small to get through {duration:g}. "
+                f"Give a larger dt, or none: {library.manifest.method} chooses its own steps."
+            )
         size = storage.blocks * storage.width * library.function("carry_size")()
         if self._carry is None or len(self._carry) != size:
             self._carry = aligned_empty(size)

@@ -11,6 +11,10 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 
+_NO_ROOT = "They may have no solution there, or none that goes on from the one at the start."
+_CRAWLING = 1
+"""As in `control.c.j2`."""
+
 
 def moment(manifest: Manifest, cell: int, time: float) -> str:
     units = manifest.variables[manifest.time].units if manifest.time else "dimensionless"
@@ -20,8 +24,9 @@ def moment(manifest: Manifest, cell: int, time: float) -> str:
 def advice(manifest: Manifest, dt: float) -> str:
     if manifest.adaptive:
         return "If a smaller rtol and atol change nothing, the model itself does this."
-    stable = "" if manifest.method == "sast1+uni" else ", or a more stable method such as sast1+uni"
-    return f"Try a step smaller than {dt:g}{stable}."
+    return (
+        f"Try a step smaller than {dt:g}, or the method auto, which chooses a fixed-step method and its step."
+    )
 
 
 def _origin(manifest: Manifest, values: dict[str, float], name: str) -> str:
@@ -64,16 +69,31 @@ def bad_start(library: Library) -> str | None:
     return found[1] if found else None
 
 
+def _endless(manifest: Manifest, reason: int, name: str, cell: int, time: float) -> SimulationError:
+    what = f"resets of {name} follow one another without end."
+    if reason == _CRAWLING:
+        what = (
+            f"its steps stay so short, for the sake of {name}, that the run would take over 1e11 of them.\n"
+            "  Try a shorter run or a larger rtol. The model may also switch back and forth without end."
+        )
+    message = f"{manifest.file}: {manifest.method} cannot go on in {moment(manifest, cell, time)}: {what}"
+    return SimulationError(message, cell, time, name)
+
+
 def failure(
     library: Library, point: Array, state: int, cell: int, dt: float, at_start: bool
 ) -> SimulationError:
-    """The error for a state that stopped being finite in the step after `point`."""
+    """The error for a state that stopped being finite in the step after `point`.
+
+    An adaptive method adds to `state` the number of states times the reason why it gave up.
+    """
     manifest, time = library.manifest, float(point[0, 0])
+    reason, state = divmod(state, len(manifest.states))
+    if reason:
+        return _endless(manifest, reason, manifest.states[state], cell, time)
     variable, cause = bad_equation(library, point) or (None, "")
     if variable and (at_start or manifest.variables[variable].kind == "iterated"):
-        hint = (
-            "Check its parameters and the initial state." if at_start else "They may have no solution there."
-        )
+        hint = "Check its parameters and the initial state." if at_start else _NO_ROOT
         message = f"{cause}\n  This is {moment(manifest, cell, time)}. {hint}"
         return SimulationError(message, cell, time, variable)
     name = manifest.states[state]
@@ -86,5 +106,7 @@ def failure(
             f"{manifest.file}: {manifest.method} cannot go on in {moment(manifest, cell, time)}: no step keeps the "
             f"error in {name} small. It is {value}, and may blow up, leave its domain or switch without end."
         )
+    elif manifest.resets and not cause:
+        cause = "Its resets may follow one another without end, or too often for this step."
     lines = [message, *([cause] if cause else []), advice(manifest, dt)]
     return SimulationError("\n  ".join(lines), cell, time, name)

@@ -202,7 +202,8 @@ DOOMED = ode_model(
         "power": (-1e3, "exp(power)"),
         "level": (1e3, "-1"),
         "rooted": (0, "sqrt(level - 1)"),
-        "sliding": (1e3, "-1e6 if sliding > 0 and sliding < 500 else (1e6 if sliding <= 0 else 0)"),
+        "racing": (0, "1e12 * lead"),
+        "lead": (0, "-1e12 * racing"),
         "V": (-80, 0),
         "Cai": (1, "-drain"),
         "drain": (0, 0),
@@ -218,7 +219,7 @@ DOOMED = ode_model(
         ({"power": 0}, "c.power", 1),
         ({"level": 4}, "c.rooted", 3),
         ({"level": 0}, "c.rooted", 0),
-        ({"sliding": 1}, "c.sliding", 0),
+        ({"racing": 1}, "c.(racing|lead)", 0),
     ],
 )
 def test_a_run_that_cannot_go_on_says_where(method, state, variable, time):
@@ -266,7 +267,7 @@ def test_an_event_happens_once(method):
 def test_periodic_events_are_all_counted(method):
     period = np.arange(8, 60) / 10
     cells = events(method, 30.005, period=period)
-    assert cells["periodic"].tolist() == (30.005 // period + 1).tolist()
+    assert cells["periodic"].tolist() == cells["lapped"].tolist() == (30.005 // period + 1).tolist()
     assert cells["saw"] == pytest.approx(30.005 % period, abs=1e-8)
 
 

@@ -12,6 +12,7 @@ COUNTED = {
     "on_state": ("ramp", "when"),
     "on_curve": ("square", "when * when"),
     "periodic": ("phase", "0"),
+    "lapped": ("lap", "0"),
     "at_start": ("t", "0"),
     "never": ("t", "-1"),
 }
@@ -21,7 +22,8 @@ EVENTS = ode_model(
         **{"when": (0.55, 0), "left": (1, 0), "right": (2, 0), "ramp": (0, 1)},
         **{"saw": (0, 1), "position": (0, "speed"), "speed": (1, 0)},
     },
-    {"period": 1e3, "square": "t * t", "phase": "rem(t, period)", "switch": "1 if t > 0.33 else -1"},
+    {"period": 1e3, "square": "t * t", "phase": "rem(t, period)", "switch": "1 if t > 0.33 else -1"}
+    | {"lap": "rem(ramp, period)", "stair": "floor(ramp / 0.43)"},
     extra="".join(
         [
             *(reset(name, *test, f"{name} + 1") for name, test in COUNTED.items()),
@@ -35,6 +37,7 @@ EVENTS = ode_model(
             reset("saw", "saw", "period", "0"),
             reset("speed", "position", "when", "-speed"),
             reset("jumped", "switch", "0", "1"),
+            reset("jumped", "stair", "1.5", "2", order=2),
         ]
     ),
 )
@@ -65,12 +68,14 @@ def test_an_event_happens_once_on_the_edge_of_a_step_or_inside(dt):
 def test_periodic_events_are_all_counted(dt):
     period = np.arange(8, 60) / 10
     cells = finished(30.005, dt, period=period)
-    assert cells["periodic"].tolist() == (30.005 // period + 1).tolist()
+    assert cells["periodic"].tolist() == cells["lapped"].tolist() == (30.005 // period + 1).tolist()
     assert cells["saw"] == pytest.approx(30.005 % period, abs=1e-8)
 
 
 def test_several_events_in_one_step():
-    assert finished(1, 1, period=[0.3, 0.07])["saw"] == pytest.approx([0.1, 0.02])
+    cells = finished(1, 1, period=[0.3, 0.07])
+    assert cells["saw"] == pytest.approx([0.1, 0.02])
+    assert cells["periodic"].tolist() == cells["lapped"].tolist() == [4, 15]
 
 
 def test_start_order_and_cascades():
