@@ -26,9 +26,9 @@ from timing import Effort, Table, figure
 
 import cellml_compile as cc
 from cellml_compile.cli.main import main as command
+from cellml_compile.search.trials import make_trial
 from cellml_compile.settings import read_settings
 from cellml_compile.studies.compare import Experiment, OutOfTimeError, simulate
-from cellml_compile.studies.search.trials import make_trial
 
 BEATS = 20
 

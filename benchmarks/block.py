@@ -11,8 +11,8 @@ from references import Reference, model_path, relative_l2, require_shared
 from timing import Effort, Table, figure
 
 import cellml_compile as cc
+from cellml_compile.search.trials import make_trial
 from cellml_compile.settings import read_settings
-from cellml_compile.studies.search.trials import make_trial
 
 MODELS = {
     "Grandi 2010": "grandi_pasqualini_bers_2010_ss",

@@ -15,8 +15,8 @@ from timing import Effort, Table, figure, spread
 from workloads import GRL1_MODELS, TITLES, build, grl1_step, population, require_upstroke, single_cells
 
 import cellml_compile as cc
-from cellml_compile import driver
 from cellml_compile.analysis.equations import constant_names
+from cellml_compile.pipeline import stages
 
 
 def _unevaluated(name: str) -> cc.Stepper:
@@ -25,7 +25,7 @@ def _unevaluated(name: str) -> cc.Stepper:
     with (
         tempfile.TemporaryDirectory() as cache,
         mock.patch.dict(os.environ, CELLML_COMPILE_CACHE=cache),
-        mock.patch.object(driver, "regroup", lambda kernel, *_, **__: kernel),
+        mock.patch.object(stages, "regroup", lambda kernel, *_, **__: kernel),
     ):
         return cc.compile(model, "grl1", tables=False, expose=constant_names(model))
 

@@ -24,7 +24,7 @@ from references import model_path
 from timing import Effort
 
 import cellml_compile as cc
-from cellml_compile import driver
+from cellml_compile.pipeline import stages
 from cellml_compile.settings import read_settings
 from cellml_compile.studies.compare import Experiment, Search, candidate_steps
 from cellml_compile.studies.stiffness import along_beat, beat_length, summary
@@ -78,7 +78,7 @@ def eigenvalues() -> Result:
     rows = []
     for name, paper in PAPER.items():
         stepper, duration = exact(name), duration_of(name)
-        verdicts = driver.analyse(loaded(name), read_settings(loaded(name).path)).verdicts
+        verdicts = stages.analyse(loaded(name), read_settings(loaded(name).path)).verdicts
         kinds = {y.value: verdict.kind for y, verdict in verdicts.items()}
         found = summary(along_beat(stepper, duration), kinds)
         trace = stepper.simulate(duration, sample=1, rtol=1e-7, checks="off")

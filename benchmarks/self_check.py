@@ -21,8 +21,8 @@ from references import model_path, referenced_models, relative_l2, require_share
 from timing import Table, figure
 
 import cellml_compile as cc
+from cellml_compile.runtime.check.step_error import calcium_variables
 from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.runtime.step_error import calcium_variables
 
 METHODS = [
     "euler",
@@ -155,7 +155,7 @@ def _jobs(stepper: cc.Stepper, dt: float) -> dict[str, Callable[[str, int], None
 
 def cost(models: list[str]) -> None:
     """The time that is spent in the check, as a share of a job of about a second."""
-    from cellml_compile.runtime.watch import Watch
+    from cellml_compile.runtime.check.watch import Watch
 
     spent, depth = [0.0], [0]
 

@@ -23,7 +23,7 @@ from references import model_path, require_shared
 from timing import Effort, Table, figure, spread
 
 import cellml_compile as cc
-from cellml_compile.studies.tissue.sections import read_source
+from cellml_compile.tissue.sections import read_source
 
 ROOT = Path(__file__).resolve().parents[1]
 Config = dict[str, Any]

@@ -15,6 +15,7 @@ from cellml_compile.errors import AccuracyWarning, CellMLError, Error, ModelWarn
 
 if TYPE_CHECKING:
     from cellml_compile.compiler import compile, load
+    from cellml_compile.formats.state_files import load_state, save_state
     from cellml_compile.model.model import Model
     from cellml_compile.runtime.cells import Cells
     from cellml_compile.runtime.protocols import Clamp, Pacing, Pulse
@@ -23,9 +24,8 @@ if TYPE_CHECKING:
     from cellml_compile.studies.biomarkers import biomarkers
     from cellml_compile.studies.norms import mrms, relative_l2, rrms
     from cellml_compile.studies.population.study import population
-    from cellml_compile.studies.state_files import load_state, save_state
     from cellml_compile.studies.steady import SteadyState, steady_state
-    from cellml_compile.studies.tissue.simulation import Tissue
+    from cellml_compile.tissue.simulation import Tissue
 
 __version__ = "0.1.0"
 __all__ = [
@@ -64,17 +64,17 @@ _HOMES = {
     "Pulse": "runtime.protocols",
     "SteadyState": "studies.steady",
     "Stepper": "runtime.stepper",
-    "Tissue": "studies.tissue.simulation",
+    "Tissue": "tissue.simulation",
     "Trace": "runtime.trace",
     "biomarkers": "studies.biomarkers",
     "compile": "compiler",
     "load": "compiler",
-    "load_state": "studies.state_files",
+    "load_state": "formats.state_files",
     "mrms": "studies.norms",
     "population": "studies.population.study",
     "relative_l2": "studies.norms",
     "rrms": "studies.norms",
-    "save_state": "studies.state_files",
+    "save_state": "formats.state_files",
     "steady_state": "studies.steady",
 }
 

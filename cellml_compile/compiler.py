@@ -125,10 +125,10 @@ def built(model: Model, settings: Settings, dump: Path | None = None) -> Library
     key = _key(model.path, model.identity(), settings)
     if dump is None and (library := _cached(key)):
         return library
-    from cellml_compile import driver
-    from cellml_compile.dump import Dump
+    from cellml_compile.pipeline import stages
+    from cellml_compile.pipeline.dump import Dump
 
-    build = partial(driver.build, model, settings, find_toolchain(), cpu.chosen_target(), Dump(dump))
+    build = partial(stages.build, model, settings, find_toolchain(), cpu.chosen_target(), Dump(dump))
     return Library(cache.store(key, build))
 
 

@@ -1,6 +1,6 @@
 """Settles what a user left to the compiler: the method of `auto`, and options that need trial runs.
 
-Each search is a function `choose(model, settings, protocol)` in `studies/search`, which returns the settings with plain
+Each search is a function `choose(model, settings, protocol)` in `search`, which returns the settings with plain
 values in place of the open ones. Its result is cached.
 """
 
@@ -28,7 +28,7 @@ from cellml_compile.settings import Settings, is_auto
 _SEARCHES = {
     ("partitioned", "stiff"): "partition",
     ("partitioned", "multiple"): "partition",
-    ("tmsd", "groups"): "groups",
+    ("tmsd", "groups"): "tmsd_groups",
 }
 """The study that fills in an option of a base method."""
 _FILE = "choice.json"
@@ -119,11 +119,9 @@ def settled(model: Model, settings: Settings, protocol: object = None) -> Settin
         return earlier
     chosen = replace(chosen, expose=(), clamp=(), hold_voltage=False)
     while study := _next_study(chosen):
-        chosen = importlib.import_module(f"{__package__}.studies.search.{study}").choose(
-            model, chosen, protocol
-        )
+        chosen = importlib.import_module(f"{__package__}.search.{study}").choose(model, chosen, protocol)
     choice: dict[str, Any] = {"method": chosen.method, "options": dict(chosen.options), "dt": chosen.dt}
-    auto = is_auto(settings.method) and importlib.import_module(f"{__package__}.studies.search.auto")
+    auto = is_auto(settings.method) and importlib.import_module(f"{__package__}.search.auto")
     text = json.dumps(choice | {"caution": auto.caution(model, settings, protocol) if auto else ""})
     key = _key(model.path, digests, settings, protocol)
 

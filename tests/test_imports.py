@@ -9,9 +9,9 @@ from tests.building import ROOT
 
 HELPERS = ["errors", "files", "resources"]
 STAGES = ["expr", "cellml", "model", "analysis", "kernel", "methods", "backend"]
-DRIVER = ["roles", "settings", "describe", "dump", "driver", "searches", "compiler"]
-OUTPUTS = ["explanation", "source_files", "package", "package_files", "wheels"]
-ORDER = [*HELPERS, *STAGES, "runtime", *DRIVER, *OUTPUTS, "studies", "cli"]
+DRIVER = ["roles", "settings", "pipeline", "searches", "compiler"]
+OUTPUTS = ["package", "export", "wheels", "reports", "tissue"]
+ORDER = [*HELPERS, *STAGES, "runtime", *DRIVER, "formats", "studies", "search", *OUTPUTS, "cli"]
 PACKAGE = ROOT / "cellml_compile"
 
 

@@ -48,7 +48,7 @@ def test_named_roles_survive_rebuilds_and_pickles(tmp_path):
 
 
 def test_a_package_rebuilds_with_its_roles(tmp_path):
-    from cellml_compile.package_files import write_package
+    from cellml_compile.export.python_package import write_package
 
     model = cc.load(write(tmp_path, TWO), **NAMED)
     folder = write_package(model, compiler.built(model, read_settings(model.path)), tmp_path)

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from cellml_compile.cli.terminal import table
+from cellml_compile.runtime.check.step_error import calcium_name
 from cellml_compile.runtime.internals import manifest_of, step_of
-from cellml_compile.runtime.step_error import calcium_name
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.biomarkers import NOT_REPOLARISED

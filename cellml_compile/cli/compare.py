@@ -99,10 +99,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _usual_methods(model: Model, units: str) -> list[str]:
-    from cellml_compile import driver
     from cellml_compile.analysis.coupling import coupled_groups
+    from cellml_compile.pipeline import stages
 
-    system = driver.analyse(model, read_settings(model.path, units=units))
+    system = stages.analyse(model, read_settings(model.path, units=units))
     block = ["block+be" if system.chains else "block"] if coupled_groups(system) else []
     return [*(_METHODS_FOR_CHAINS if system.chains else _METHODS), *block]
 
@@ -214,13 +214,15 @@ def _row(label: str, search: Search | None, outcome: Outcome, duration: float) -
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
-    from cellml_compile.studies import compare, plots, tabular
+    from cellml_compile.formats import csv_output
+    from cellml_compile.formats.outputs import guarded
+    from cellml_compile.reports import figures
+    from cellml_compile.reports.work_precision_plot import draw_work
+    from cellml_compile.studies import compare
     from cellml_compile.studies.beyond_potential import BeyondPotential
-    from cellml_compile.studies.outputs import guarded
-    from cellml_compile.studies.work_plot import draw_work
 
     if args.plot:
-        plots.check_format(args.plot)
+        figures.check_format(args.plot)
     model = compiler.load(args.model, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
@@ -278,7 +280,7 @@ def run(args: argparse.Namespace) -> int:
         }
         if sheet:
             with sheet.open("w", encoding="utf-8", newline="") as stream:
-                tabular.write_rows(stream, [list(rows[0]), *(list(row.values()) for row in rows)])
+                csv_output.write_rows(stream, [list(rows[0]), *(list(row.values()) for row in rows)])
         if picture:
             draw_work(found, searches, picture)
     print(json.dumps(found, indent=1) if args.json else _text(found))

@@ -40,11 +40,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
-    from cellml_compile.studies import plots
-    from cellml_compile.studies.outputs import guarded
+    from cellml_compile.formats.outputs import guarded
+    from cellml_compile.reports import figures
 
     if args.plot:
-        plots.check_format(args.plot)
+        figures.check_format(args.plot)
     if args.json and args.latex == _STANDARD_OUTPUT:
         raise UsageError("--json and --latex cannot both go to standard output: name a file after --latex")
     path, latex = compiler.model_path(args.model), None if args.latex == _STANDARD_OUTPUT else args.latex
@@ -56,18 +56,19 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _explain(args: argparse.Namespace, path: str, latex: Path | None) -> None:
-    from cellml_compile import compiler, driver, searches
-    from cellml_compile.explanation import explain
+    from cellml_compile import compiler, searches
+    from cellml_compile.pipeline import stages
+    from cellml_compile.reports import chain_diagrams
+    from cellml_compile.reports.explain import explain
+    from cellml_compile.reports.latex import document
     from cellml_compile.settings import read_settings
-    from cellml_compile.studies import diagrams
-    from cellml_compile.studies.document import document
 
     settings = read_settings(path, **arguments.compile_choices(args))
     model = compiler.load(path, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
     settings = searches.settled(model, settings)
-    system = driver.analyse(model, settings)
+    system = stages.analyse(model, settings)
     if args.plot and not system.chains:
         raise Error(f"{args.model} has no Markov chain, so there is no state diagram to draw")
     found = explain(system, settings)
@@ -75,7 +76,7 @@ def _explain(args: argparse.Namespace, path: str, latex: Path | None) -> None:
         if latex:
             stack.enter_context(replacing(latex)).write_bytes(document(system, found["time_units"]).encode())
         if args.plot:
-            diagrams.draw_chains(found["chains"], stack.enter_context(replacing(args.plot)))
+            chain_diagrams.draw_chains(found["chains"], stack.enter_context(replacing(args.plot)))
     if args.latex == _STANDARD_OUTPUT:
         print(document(system, found["time_units"]), end="")
     else:

@@ -65,7 +65,7 @@ def _settled(path: str, asked: Settings, args: argparse.Namespace) -> tuple[Mode
 
 
 def _write_sources(path: str, asked: Settings, args: argparse.Namespace) -> None:
-    from cellml_compile.source_files import SourceFiles
+    from cellml_compile.export.c_source import SourceFiles
 
     files = SourceFiles(args.output, asked.name)
     with files.all_or_none():
@@ -75,7 +75,7 @@ def _write_sources(path: str, asked: Settings, args: argparse.Namespace) -> None
 
 def _write_package(path: str, asked: Settings, args: argparse.Namespace) -> None:
     from cellml_compile import compiler
-    from cellml_compile.package_files import write_package
+    from cellml_compile.export.python_package import write_package
     from cellml_compile.runtime.failures import bad_start
 
     model, settings = _settled(path, asked, args)

@@ -77,8 +77,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
-    from cellml_compile.studies import plots
-    from cellml_compile.studies.outputs import guarded
+    from cellml_compile.formats.outputs import guarded
+    from cellml_compile.reports import figures
 
     if not args.parameters and not args.vary:
         raise UsageError("give the cells: --parameters TABLE.csv, or --vary VAR=LOW:HIGH with --count N")
@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
     if args.resume and args.restart:
         raise UsageError("give --resume or --restart, not both")
     if args.plot:
-        plots.check_format(args.plot)
+        figures.check_format(args.plot)
     path = compiler.model_path(args.model)
     to_file = args.output and (args.output.is_file() or not args.output.exists())
     resume = Path(f"{args.output}.resume") if to_file else None
@@ -154,31 +154,31 @@ def _study(args: argparse.Namespace, stepper: Stepper, pacing: Pacing | None) ->
 
 
 def _write(args: argparse.Namespace, study: Study, results: Columns) -> None:
+    from cellml_compile.reports import population
     from cellml_compile.runtime.internals import manifest_of
-    from cellml_compile.studies.population import report
 
     if args.output:
         with replacing(args.output) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
-            report.write_csv(stream, results)
+            population.write_csv(stream, results)
         tell(f"wrote {args.output}")
     else:
-        report.write_csv(sys.stdout, results)
+        population.write_csv(sys.stdout, results)
         sys.stdout.flush()
     if args.plot:
         with replacing(args.plot) as draft:
             title = manifest_of(study.experiment.stepper).model
-            report.draw(results, report.marker_units(study.experiment), title, draft)
+            population.draw(results, population.marker_units(study.experiment), title, draft)
         tell(f"wrote {args.plot}")
 
 
 def _summarise(study: Study, results: Columns, to_stdout: bool) -> None:
-    from cellml_compile.studies.population import report
+    from cellml_compile.reports import population
     from cellml_compile.studies.population.experiment import DIVERGED, OUT_OF_RANGE, SENSITIVE
 
     experiment, status = study.experiment, results["status"]
     paced = "at steady state" if experiment.steady else f"at beat {experiment.beats}"
-    lines = f"{len(status)} cell{'s' * (len(status) > 1)} {paced}: {report.tally(results)}"
-    if rows := report.spread(results, report.marker_units(experiment)):
+    lines = f"{len(status)} cell{'s' * (len(status) > 1)} {paced}: {population.tally(results)}"
+    if rows := population.spread(results, population.marker_units(experiment)):
         lines += "\n" + table(rows)
     print(lines, file=sys.stdout if to_stdout else sys.stderr, flush=True)
     if (status == SENSITIVE).any():

@@ -62,11 +62,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
-    from cellml_compile.studies import plots
-    from cellml_compile.studies.outputs import guarded
+    from cellml_compile.formats.outputs import guarded
+    from cellml_compile.reports import figures
 
     if args.plot:
-        plots.check_format(args.plot)
+        figures.check_format(args.plot)
     if args.interpolate and not args.protocol:
         raise UsageError("--interpolate applies to a --protocol, and none is given")
     given = arguments.unique(args.set)
@@ -81,8 +81,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
     from cellml_compile.cli.beats import beat_table
-    from cellml_compile.runtime.launch import default_sample
-    from cellml_compile.studies import state_files
+    from cellml_compile.formats import state_files
+    from cellml_compile.runtime.prepare import default_sample
 
     stepper = _stepper(args, path)
     manifest = manifest_of(stepper)
@@ -162,7 +162,7 @@ def _stepper(args: argparse.Namespace, path: str) -> Stepper:
 
 
 def _protocol(args: argparse.Namespace, stepper: Stepper) -> list[Any]:
-    from cellml_compile.studies.protocol_files import read_protocol
+    from cellml_compile.formats.protocol_files import read_protocol
 
     from_file = read_protocol(args.protocol, manifest_of(stepper), args.interpolate) if args.protocol else []
     return [*filter(None, [arguments.pacing(args)]), *from_file]
@@ -170,7 +170,7 @@ def _protocol(args: argparse.Namespace, stepper: Stepper) -> list[Any]:
 
 def _experiment(args: argparse.Namespace, stepper: Stepper, given: dict[str, float]) -> dict[str, Any]:
     """The arguments that `simulate` and `steady_state` share."""
-    from cellml_compile.studies.state_files import load_state
+    from cellml_compile.formats.state_files import load_state
 
     names = names_of(stepper)
     state = {name: x for name, x in given.items() if names(name).variable in names.state_index}
@@ -245,7 +245,8 @@ def _whole_cycle(
 def _write(
     args: argparse.Namespace, stepper: Stepper, trace: Trace, table: Path | None, picture: Path | None
 ) -> None:
-    from cellml_compile.studies import plots, tabular
+    from cellml_compile.formats import csv_output
+    from cellml_compile.reports import figures
 
     manifest, names = manifest_of(stepper), names_of(stepper)
     first = [manifest.voltage] if manifest.voltage and manifest.knows_scale else []
@@ -254,10 +255,10 @@ def _write(
     columns |= {name: trace[name] for name in (*first, *(asked or trace))}
     if picture:
         drawn = list(dict.fromkeys(first + asked)) or list(trace)
-        plots.draw_trace(trace, drawn, f"{manifest.model}, {manifest.method}", picture)
+        figures.draw_trace(trace, drawn, f"{manifest.model}, {manifest.method}", picture)
     if table:
         with table.open("w", encoding="utf-8", newline="") as stream:
-            tabular.write_columns(stream, columns)
+            csv_output.write_columns(stream, columns)
     elif not picture:
-        tabular.write_columns(sys.stdout, columns)
+        csv_output.write_columns(sys.stdout, columns)
         sys.stdout.flush()

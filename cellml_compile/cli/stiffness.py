@@ -50,14 +50,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
-    from cellml_compile.studies import plots
-    from cellml_compile.studies.outputs import guarded
+    from cellml_compile.formats.outputs import guarded
+    from cellml_compile.reports import figures
 
     for flag, time in (("--duration", args.duration), ("--dt", args.dt)):
         if time and not 1e-100 < time < 1e100:
             raise UsageError(f"{flag} {time:g} is out of range")
     if args.plot:
-        plots.check_format(args.plot)
+        figures.check_format(args.plot)
     with guarded({"the picture": args.plot}, compiler.model_path(args.model)):
         _analyse(args)
     if args.plot:
@@ -66,10 +66,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _analyse(args: argparse.Namespace) -> None:
-    from cellml_compile import compiler, driver
+    from cellml_compile import compiler
+    from cellml_compile.pipeline import stages
+    from cellml_compile.reports import stiffness_plot
     from cellml_compile.runtime.internals import manifest_of, names_of
     from cellml_compile.settings import read_settings
-    from cellml_compile.studies import spectra, stiffness
+    from cellml_compile.studies import stiffness
 
     given, protocol = arguments.unique(args.set), arguments.pacing(args)
     model = compiler.load(args.model, **arguments.roles(args))
@@ -87,11 +89,11 @@ def _analyse(args: argparse.Namespace) -> None:
         beat = stiffness.along_beat(
             stepper, args.duration, protocol=protocol, parameters=parameters, state=state
         )
-        verdicts = driver.analyse(model, read_settings(model.path)).verdicts
+        verdicts = stages.analyse(model, read_settings(model.path)).verdicts
         kinds = {y.value: verdict.kind for y, verdict in verdicts.items()}
         found = stiffness.summary(beat, kinds, args.dt)
         if picture:
-            spectra.draw(beat, found, picture)
+            stiffness_plot.draw(beat, found, picture)
     counts = {"states": len(kinds), "gates": list(kinds.values()).count("gating")}
     if args.json:
         head = {"format": _FORMAT, "model": model.name, "ms_per_time_unit": manifest.ms_per_time_unit}

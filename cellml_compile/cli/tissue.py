@@ -54,8 +54,8 @@ def _report(summary: dict[str, Any], folder: Path, seconds: float) -> str:
 
 
 def _simulate(args: argparse.Namespace, world: Any, speaks: bool) -> None:
-    from cellml_compile.studies.tissue.run import Run
-    from cellml_compile.studies.tissue.streaming import stream
+    from cellml_compile.tissue.run import Run
+    from cellml_compile.tissue.streaming import stream
 
     began = time.perf_counter()
     warnings.simplefilter("default" if speaks else "ignore", ModelWarning)
@@ -76,7 +76,7 @@ def _simulate(args: argparse.Namespace, world: Any, speaks: bool) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cellml_compile.studies.tissue.ranks import launched_world
+    from cellml_compile.tissue.ranks import launched_world
 
     world = launched_world()
     speaks = world is None or world.Get_rank() == 0

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
+from cellml_compile.runtime.builds import Variants
 from cellml_compile.runtime.engine import NO_STIMULUS, Engine, Progress
-from cellml_compile.runtime.launch import read_pace
 from cellml_compile.runtime.overruled import warn_of_dropped
+from cellml_compile.runtime.prepare import read_pace
 from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.runtime.trace import voltage_name
-from cellml_compile.runtime.variants import Variants
 
 
 class Cells:

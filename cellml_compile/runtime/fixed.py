@@ -15,7 +15,7 @@ from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, Recor
 from cellml_compile.runtime.library import Tables
 
 if TYPE_CHECKING:
-    from cellml_compile.runtime.watch import Watch
+    from cellml_compile.runtime.check.watch import Watch
 
 MOST_STEPS = 1e13
 """The simplest model would take days for these."""

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from cellml_compile.runtime.builds import Variants
     from cellml_compile.runtime.manifest import Manifest
     from cellml_compile.runtime.names import Names
     from cellml_compile.runtime.stepper import Stepper
     from cellml_compile.runtime.trace import Trace
-    from cellml_compile.runtime.variants import Variants
 
 
 def manifest_of(source: Stepper | Trace) -> Manifest:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime import cpu
+from cellml_compile.runtime.builds import Variants
 from cellml_compile.runtime.library import Library
-from cellml_compile.runtime.variants import Variants
 
 _FORMAT = b"1"
 

@@ -14,22 +14,22 @@ from numpy.typing import ArrayLike
 from cellml_compile.errors import printable
 from cellml_compile.runtime import arrays, pickles
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.builds import Rebuild, Variants
 from cellml_compile.runtime.cells import Cells
+from cellml_compile.runtime.check.budget import Ledger
+from cellml_compile.runtime.check.repeats import watching_one
+from cellml_compile.runtime.check.watch import Watch, can_be_watched
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.engine import Engine, Progress, Recording
 from cellml_compile.runtime.fixed import whole_steps
-from cellml_compile.runtime.launch import Parameters, State, default_dt, default_sample, launch, read_pace
-from cellml_compile.runtime.ledger import Ledger
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
+from cellml_compile.runtime.prepare import Parameters, State, default_dt, default_sample, launch, read_pace
 from cellml_compile.runtime.protocols import Pacing, Protocol
-from cellml_compile.runtime.repeats import watching_one
 from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.runtime.trace import Trace
-from cellml_compile.runtime.variants import Rebuild, Variants
-from cellml_compile.runtime.watch import Watch, can_be_watched
 
 
 class Stepper:

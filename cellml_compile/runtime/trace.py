@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from cellml_compile.errors import UnknownNameError
-from cellml_compile.runtime import exports
+from cellml_compile.runtime import trace_views
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import Names, name_list
@@ -64,7 +64,7 @@ class Trace(Mapping[str, Array]):
 
         It is a copy. `attrs["units"]` gives the units of time and of each column.
         """
-        return exports.frame(self, sorted(self, key=lambda name: name != self._first))
+        return trace_views.frame(self, sorted(self, key=lambda name: name != self._first))
 
     def plot(self, variables: str | Iterable[str] | None = None, *, ax: Any = None, **style: Any) -> Any:
         """Draw variables against time, a panel each, and return the matplotlib `Figure`.
@@ -73,7 +73,7 @@ class Trace(Mapping[str, Array]):
         `style` is passed to matplotlib's `plot`.
         """
         default = [self._first] if self._first else list(self)[:_DEFAULT_PANELS]
-        return exports.plot(self, name_list(variables, "variables") or default, ax, style)
+        return trace_views.plot(self, name_list(variables, "variables") or default, ax, style)
 
     def __getitem__(self, name: str) -> Array:
         found = self._names(name)

@@ -11,7 +11,7 @@ import numpy as np
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.internals import manifest_of, unaudited
-from cellml_compile.runtime.launch import Parameters, State
+from cellml_compile.runtime.prepare import Parameters, State
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace

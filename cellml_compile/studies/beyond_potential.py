@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cellml_compile.runtime.check.step_error import POTENTIAL, Summary, Yardstick
 from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.runtime.step_error import POTENTIAL, Summary, Yardstick
 from cellml_compile.runtime.trace import Trace
 
 

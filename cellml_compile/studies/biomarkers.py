@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.check.step_error import calcium_name as calcium_name
 from cellml_compile.runtime.internals import manifest_of, step_of
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.step_error import calcium_name as calcium_name
 from cellml_compile.runtime.trace import Trace, voltage_name
 
 OK, NOT_FIRED, NOT_REPOLARISED = "ok", "not fired", "not repolarised"

@@ -17,9 +17,9 @@ from cellml_compile.errors import AccuracyWarning, SimulationError
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.check.step_error import calcium_variables
 from cellml_compile.runtime.internals import manifest_of, unaudited
 from cellml_compile.runtime.protocols import Protocol
-from cellml_compile.runtime.step_error import calcium_variables
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.beyond_potential import BeyondPotential, Worst

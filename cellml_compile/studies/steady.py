@@ -13,7 +13,7 @@ from cellml_compile.errors import AccuracyWarning, UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.runtime.launch import Parameters, State
+from cellml_compile.runtime.prepare import Parameters, State
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.beat_map import BeatMap

@@ -13,7 +13,7 @@ import numpy as np
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.runtime.launch import Parameters, State
+from cellml_compile.runtime.prepare import Parameters, State
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, parts_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies import modes

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.audit import Audit, Case
+from cellml_compile.runtime.check.audit import Audit, Case
+from cellml_compile.runtime.check.reference import has_reference
+from cellml_compile.runtime.check.step_error import calcium_name
 from cellml_compile.runtime.internals import manifest_of, step_of, variants_of
-from cellml_compile.runtime.launch import launch
-from cellml_compile.runtime.reference import has_reference
-from cellml_compile.runtime.step_error import calcium_name
+from cellml_compile.runtime.prepare import launch
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.biomarkers import biomarkers, measure, stimuli_of

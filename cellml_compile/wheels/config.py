@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cellml_compile.errors import UsageError, did_you_mean
-from cellml_compile.package_files import CLASSES
+from cellml_compile.export.python_package import CLASSES
 from cellml_compile.resources import bundled_models
 from cellml_compile.settings import Settings, read_settings
 

@@ -40,7 +40,7 @@ class BuildHook(BuildHookInterface):  # type: ignore[misc]
 
     def clean(self, versions: list[str]) -> None:
         """Remove the generated package, unless it holds a file of someone else's or the only copy of a model."""
-        from cellml_compile.package_files import foreign_files
+        from cellml_compile.export.python_package import foreign_files
         from cellml_compile.wheels.config import read_output
         from cellml_compile.wheels.kept import model_at_risk
 
@@ -74,7 +74,7 @@ class BuildHook(BuildHookInterface):  # type: ignore[misc]
 
     def _add_steppers(self, root: Path, output: Path, build_data: dict[str, Any]) -> None:
         """Forced, since the project's .gitignore should list them."""
-        from cellml_compile.package_files import files_in
+        from cellml_compile.export.python_package import files_in
         from cellml_compile.runtime.packaged import ORIGINALS
 
         for name in files_in(root / output):
@@ -86,8 +86,8 @@ class BuildHook(BuildHookInterface):  # type: ignore[misc]
 
     def _add_sources(self, root: Path, output: Path, build_data: dict[str, Any]) -> None:
         """An sdist takes each model and what it imports, and none of what was generated."""
+        from cellml_compile.export.python_package import files_in
         from cellml_compile.model.load import load_model
-        from cellml_compile.package_files import files_in
         from cellml_compile.wheels.config import read_members
 
         for member in read_members(root, self.config):

@@ -11,13 +11,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cellml_compile import driver, searches
+from cellml_compile import searches
 from cellml_compile.backend.toolchain import find_toolchain
-from cellml_compile.dump import Dump
 from cellml_compile.errors import CellMLError, Error, ModelWarning
+from cellml_compile.export.python_package import STEPPER_LINE, copy_model, replacing_package, write_runtime
 from cellml_compile.model.load import load_model
 from cellml_compile.model.model import Model
-from cellml_compile.package_files import STEPPER_LINE, copy_model, replacing_package, write_runtime
+from cellml_compile.pipeline import stages
+from cellml_compile.pipeline.dump import Dump
 from cellml_compile.runtime import cpu
 from cellml_compile.runtime.failures import bad_start
 from cellml_compile.runtime.library import Library
@@ -62,7 +63,7 @@ def _write_member(member: Member, folder: Path, tell: Tell) -> Model:
     for target in cpu.architecture_targets():
         place = folder if target == "baseline" else folder / target
         place.mkdir(parents=True)
-        driver.build(model, settings, find_toolchain().for_any_processor(), target, Dump(None), place)
+        stages.build(model, settings, find_toolchain().for_any_processor(), target, Dump(None), place)
         if place == folder:
             _try_start(folder, tell)
         else:  # The C is the same for every target.

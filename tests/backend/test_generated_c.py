@@ -10,10 +10,13 @@ from tests.cellml_text import apply, component, model, write
 
 PRINT_C = """
 import sys
-from cellml_compile import compiler, driver, dump, settings
+from cellml_compile import compiler
+from cellml_compile.pipeline import stages
+from cellml_compile.pipeline import dump
+from cellml_compile.pipeline import settings
 for name in sys.argv[1:]:
     model = compiler.load(name)
-    text = driver.generate(model, settings.read_settings(model.path), dump.Dump())[2].code
+    text = stages.generate(model, settings.read_settings(model.path), dump.Dump())[2].code
 print(text)
 """
 

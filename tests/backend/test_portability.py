@@ -12,9 +12,9 @@ import pytest
 import ziglang
 
 import cellml_compile as cc
-from cellml_compile import driver
 from cellml_compile.backend.toolchain import Toolchain
-from cellml_compile.dump import Dump
+from cellml_compile.pipeline import stages
+from cellml_compile.pipeline.dump import Dump
 from cellml_compile.runtime.cpu import supported_targets
 from cellml_compile.settings import read_settings
 from tests.building import CELL_UNITS, loaded
@@ -113,7 +113,7 @@ def test_builds_for_other_processors(name, target, machine, choice, tmp_path):
     """`machine` is the architecture's number in an ELF header."""
     if machine == 62 and "avx2" not in supported_targets():
         pytest.skip("needs an x86-64 compiler")
-    _, _, source = driver.generate(loaded(TEXT), read_settings("m", name="m", **CHOICES[choice][0]), Dump())
+    _, _, source = stages.generate(loaded(TEXT), read_settings("m", name="m", **CHOICES[choice][0]), Dump())
     (tmp_path / "m.c").write_text(source.code)
     (tmp_path / "m.h").write_text(source.header)
     toolchain = Toolchain(command(name))

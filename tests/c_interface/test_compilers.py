@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from cellml_compile import driver
 from cellml_compile.cli.main import main
-from cellml_compile.dump import Dump
+from cellml_compile.pipeline import stages
+from cellml_compile.pipeline.dump import Dump
 from cellml_compile.settings import read_settings
 from tests.building import loaded
 from tests.c_interface.building import CELL, generate, need, run
@@ -138,7 +138,7 @@ def test_no_solver_is_made_with_broken_arithmetic(tmp_path):
 
 def test_the_c_of_cvode_is_clean_and_has_no_step(tmp_path):
     need("cc")
-    source = driver.generate(loaded(CELL), read_settings("m", "cvode", name="m"), Dump())[2]
+    source = stages.generate(loaded(CELL), read_settings("m", "cvode", name="m"), Dump())[2]
     write(tmp_path, source.code, "m.c"), write(tmp_path, source.header, "m.h")
     run("cc", *STRICT, "-c", "m.c", cwd=tmp_path)
     assert "m_rates(" in source.header and "m_step(" not in source.header

@@ -11,7 +11,7 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.cli.main import main
-from cellml_compile.studies import tabular
+from cellml_compile.formats import csv_output
 from tests.building import CELL_UNITS, start_python
 from tests.cellml_text import ode_model, write
 
@@ -178,7 +178,7 @@ def test_text_stays_text_in_a_terminal_and_in_csv(command):
     assert "\x1b" not in command("run cell.cellml --record", "\x1b[2J")[2]
     assert "\x1b" not in command("run", "\x1b[2J.cellml")[2]
     stream = io.StringIO()
-    tabular.write_columns(stream, {"=1+1": np.ones(1), 'a,"b"\n': -np.ones(1)})
+    csv_output.write_columns(stream, {"=1+1": np.ones(1), 'a,"b"\n': -np.ones(1)})
     header, rows = read(stream.getvalue())
     assert (header, rows.tolist()) == (["'=1+1", 'a,"b"\n'], [[1, -1]])
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 from cellml_compile.cli.main import main
-from cellml_compile.studies.diagrams import layout
+from cellml_compile.reports.chain_diagrams import layout
 from tests.cellml_text import ode_model, write
 
 UNITS = {"t": "ms", "V": "mV"}

@@ -11,7 +11,7 @@ import pytest
 import cellml_compile as cc
 from cellml_compile.cli.main import main
 from cellml_compile.files import claimed, replacing
-from cellml_compile.studies.tabular import write_rows
+from cellml_compile.formats.csv_output import write_rows
 from tests.building import CELL_UNITS, start_python
 from tests.cellml_text import model, ode_model, write
 

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from cellml_compile.studies.tissue import assembly
+from cellml_compile.tissue import assembly
 
 STRAND = {
     "grid": {"size": ["2 mm"], "spacing": "0.2 mm"},

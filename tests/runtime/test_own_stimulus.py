@@ -15,8 +15,8 @@ from scipy.integrate import quad
 import cellml_compile as cc
 from cellml_compile.analysis.stimulus import Stimuli
 from cellml_compile.expr.evaluate import evaluate
+from cellml_compile.formats.protocol_files import read_protocol
 from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.studies.protocol_files import read_protocol
 from tests.building import CELL_UNITS, build, loaded
 from tests.cellml_text import ode_model, reset
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from cellml_compile.runtime.audit import Audit, Case
+from cellml_compile.runtime.check.audit import Audit, Case
 from cellml_compile.runtime.internals import variants_of
-from cellml_compile.runtime.launch import launch
+from cellml_compile.runtime.prepare import launch
 from tests.building import build, relative_l2
 from tests.cellml_text import ode_model, reset
 from tests.small_cells import BUFFERED_CELL, CELL, PACEMAKER

@@ -186,11 +186,11 @@ def test_calls_do_not_affect_one_another(axon):
 
 
 def test_only_new_names_rebuild(monkeypatch):
-    from cellml_compile import driver
+    from cellml_compile.pipeline import stages
 
     stepper = cc.compile(loaded(ode_model({"x": (1, "-rate * x")}, {"rate": 1.25})), "sast1")
-    builds, original = [], driver.build
-    monkeypatch.setattr(driver, "build", lambda *args: (builds.append(args), original(*args))[1])
+    builds, original = [], stages.build
+    monkeypatch.setattr(stages, "build", lambda *args: (builds.append(args), original(*args))[1])
     cells = stepper.cells(2)
     cells.advance(1, dt=0.5)
     assert not builds

@@ -13,8 +13,8 @@ from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.engine import Engine, Pace
 from cellml_compile.runtime.internals import manifest_of, names_of, variants_of
-from cellml_compile.runtime.launch import launch
 from cellml_compile.runtime.own_stimulus import own_pulses
+from cellml_compile.runtime.prepare import launch
 from cellml_compile.runtime.protocols import Pacing
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.biomarkers import NOT_FIRED, NOT_REPOLARISED, OK, marker_names

@@ -13,13 +13,13 @@ from typing import Any, Literal
 import numpy as np
 
 from cellml_compile.errors import UnknownNameError, UsageError
+from cellml_compile.formats.csv_tables import Heading, Sheet, read_sheet
+from cellml_compile.formats.protocol_files import in_own_case
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.builds import require_constant
 from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.stepper import Stepper
-from cellml_compile.runtime.variants import require_constant
-from cellml_compile.studies.protocol_files import in_own_case
-from cellml_compile.studies.sheets import Heading, Sheet, read_sheet
 
 _LABELS = re.compile(
     r"(?i)(cell|model|variant|sample|row)?[ _.]?(id|name|label|index|number|no\.?|#)?"

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.audit import Finding
+from cellml_compile.runtime.check.audit import Finding
+from cellml_compile.runtime.check.budget import Ledger
+from cellml_compile.runtime.check.reference import has_reference
+from cellml_compile.runtime.check.watch import Watch
 from cellml_compile.runtime.engine import Engine, Pace, Recording
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.runtime.ledger import Ledger
-from cellml_compile.runtime.reference import has_reference
 from cellml_compile.runtime.trace import voltage_name
-from cellml_compile.runtime.watch import Watch
 from cellml_compile.studies.biomarkers import measure
 from cellml_compile.studies.population.experiment import INACCURATE, Experiment, Timing
 from cellml_compile.studies.upstrokes import FINE_MS

@@ -16,10 +16,10 @@ from cellml_compile.errors import AccuracyWarning, Error, UsageError, warn
 from cellml_compile.files import claimed
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.check.step_error import calcium_name
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.protocols import Pacing, parts_of
-from cellml_compile.runtime.step_error import calcium_name
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import voltage_name
 from cellml_compile.studies.biomarkers import read_levels
@@ -28,7 +28,7 @@ from cellml_compile.studies.population.batch import GROUP, step_advice
 from cellml_compile.studies.population.experiment import INACCURATE, STATUSES, Experiment
 from cellml_compile.studies.population.factors import scaled
 from cellml_compile.studies.population.inputs import Table
-from cellml_compile.studies.population.ledger import Ledger
+from cellml_compile.studies.population.resume_file import Ledger
 
 DEFAULT_BEATS, MOST_STEADY_BEATS = 100, 2000
 _BEATS_PER_BATCH = 3200

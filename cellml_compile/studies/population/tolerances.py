@@ -11,7 +11,7 @@ import numpy as np
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.engine import Pace
 from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.runtime.launch import read_pace
+from cellml_compile.runtime.prepare import read_pace
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.population.batch import run_batch
 from cellml_compile.studies.population.experiment import Experiment

@@ -1,0 +1,1 @@
+"""Steppers for other programs: Python packages and C sources."""

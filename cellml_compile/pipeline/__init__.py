@@ -1,0 +1,1 @@
+"""From a model and settled settings to a cached library."""

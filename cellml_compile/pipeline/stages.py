@@ -1,0 +1,98 @@
+"""The way through: from a `Model` to a built library, one stage after another."""
+
+from __future__ import annotations
+
+import gc
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cellml_compile.analysis.equations import assemble
+from cellml_compile.analysis.system import System, classify
+from cellml_compile.backend.emit import CSource, emit
+from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, Toolchain
+from cellml_compile.kernel.batch import batch
+from cellml_compile.kernel.hold import hold, with_held_slopes
+from cellml_compile.kernel.kernel import Kernel
+from cellml_compile.kernel.lower import lower
+from cellml_compile.kernel.regroup import regroup
+from cellml_compile.kernel.tables import tabulate
+from cellml_compile.methods.registry import find_method
+from cellml_compile.methods.step import build_kernel
+from cellml_compile.model.model import Model
+from cellml_compile.pipeline import metadata
+from cellml_compile.pipeline.dump import Dump
+from cellml_compile.settings import Settings
+
+
+def analyse(model: Model, settings: Settings) -> System:
+    model = settings.cast(model)
+    exposed = metadata.exposed_constants(model, settings)
+    return classify(assemble(model, exposed, settings.units == "standard", settings.clamp))
+
+
+def uses_tables(model: Model, settings: Settings) -> bool:
+    """Only a sure potential in units of voltage has a known range to tabulate."""
+    return settings.tables and metadata.in_volts(model)
+
+
+def optimise(kernel: Kernel, tables: bool, dump: Dump) -> Kernel:
+    kernel = dump("regrouped", regroup(kernel, tables))
+    if tables:
+        kernel = dump("tabulated", tabulate(kernel))
+    return dump("batched", batch(dump("lowered", lower(kernel))))
+
+
+def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
+    method, tables = (
+        find_method(settings.method, settings.options),
+        uses_tables(system.equations.model, settings),
+    )
+    single = settings.precision == "single"
+    if settings.hold_voltage:
+        kernel = hold(system, build_kernel(with_held_slopes(system), method, tables, single))
+    else:
+        kernel = build_kernel(system, method, tables, single)
+    if kernel.program is None:
+        return kernel.period_by_period(lambda part: optimise(dump("kernel", part), tables, dump))
+    return kernel.routine_by_routine(
+        lambda part, routine: (
+            optimise(dump("kernel", part), tables, dump) if routine.optimise else lower(part)
+        )
+    )
+
+
+def generate(model: Model, settings: Settings, dump: Dump) -> tuple[System, Kernel, CSource]:
+    system = dump("system", analyse(dump("model", model), settings))
+    kernel = derive(system, settings, dump)
+    return system, kernel, emit(system, kernel, metadata.heading(system, settings))
+
+
+@contextmanager
+def _no_cycle_collection() -> Iterator[None]:
+    """Graphs are many small objects without cycles. Searching them for some takes a fifth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def build(
+    model: Model, settings: Settings, toolchain: Toolchain, target: str, dump: Dump, folder: Path
+) -> None:
+    """Fill a folder with the C, its header, the library and its manifest."""
+    with _no_cycle_collection():
+        system, kernel, source = generate(model, settings, dump)
+    code = folder / f"{settings.name}.c"
+    code.write_bytes(source.code.encode("ascii"))
+    code.with_suffix(".h").write_bytes(source.header.encode("ascii"))
+    built = folder / f"built{LIBRARY_SUFFIX}"
+    toolchain.build(code, built, target, source.parts)
+    # A process loads each path once, so a different library needs a different name.
+    digest = hashlib.sha256(built.read_bytes()).hexdigest()
+    library = built.rename(folder / f"lib{settings.name}-{digest[:8]}{LIBRARY_SUFFIX}")
+    metadata.manifest(system, kernel, settings, library.name, digest, target).write(folder)

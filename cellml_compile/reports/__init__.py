@@ -1,0 +1,1 @@
+"""What is drawn or typeset: pictures, LaTeX and the account that `explain` gives."""

@@ -1,0 +1,103 @@
+"""A population's results as CSV, as a summary and as a picture."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellml_compile.formats import csv_output
+from cellml_compile.reports import figures
+from cellml_compile.runtime.internals import manifest_of, names_of
+from cellml_compile.studies.biomarkers import OK
+from cellml_compile.studies.population.experiment import STATUSES, Experiment
+
+Results = Mapping[str, NDArray[Any]]
+
+_ROWS_AT_ONCE = 4096
+_QUANTILES = {"min": 0, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "max": 1}
+_ACROSS, _MOST_PARAMETERS, _MOST_POINTS = 3, 9, 5000
+
+
+def write_csv(stream: TextIO, results: Results) -> None:
+    """Numbers read back exactly. One that a cell does not have is nan."""
+    csv_output.write_rows(stream, [list(results)])
+    for first in range(0, len(results["status"]), _ROWS_AT_ONCE):
+        block = {name: values[first : first + _ROWS_AT_ONCE].tolist() for name, values in results.items()}
+        for name in block.keys() & {"beats", "period"}:
+            block[name] = [int(x) if x % 1 == 0 else x for x in block[name]]
+        csv_output.write_rows(stream, zip(*block.values()))
+
+
+def marker_units(experiment: Experiment) -> dict[str, str]:
+    manifest = manifest_of(experiment.stepper)
+    time, voltage = (manifest.variables[name or ""].units for name in (manifest.time, manifest.voltage))
+    units = dict.fromkeys(experiment.markers, time) | {"rest": voltage, "peak": voltage}
+    if experiment.calcium:
+        calcium = manifest.variables[names_of(experiment.stepper)(experiment.calcium).variable].units
+        units |= {name: calcium for name in units if name.startswith("calcium")}
+    return units | {"max_upstroke": f"{voltage}/{time}"}
+
+
+def tally(results: Results) -> str:
+    counts = {status: int((results["status"] == status).sum()) for status in STATUSES}
+    return ", ".join(f"{count} {status}" for status, count in counts.items() if count)
+
+
+def spread(results: Results, units: Mapping[str, str]) -> list[list[str]]:
+    """Rows of each biomarker's quantiles, over the cells that are ok. None if no cell is."""
+    if not (ok := results["status"] == OK).any():
+        return []
+    rows = [["", *_QUANTILES, ""]]
+    for name, unit in units.items():
+        known = results[name][ok & np.isfinite(results[name])]
+        values = np.quantile(known, list(_QUANTILES.values())) if len(known) else [math.nan] * len(_QUANTILES)
+        rows.append([name, *(f"{value:.5g}" for value in values), unit])
+    return rows
+
+
+def draw(results: Results, units: Mapping[str, str], title: str, path: Path) -> None:
+    """Histograms of the biomarkers, and APD90 against each parameter that varies."""
+    names = list(results)
+    given = names[: names.index("activation_time")]
+    varied = [name for name in given if results[name].dtype.kind == "f" and np.ptp(results[name])]
+    markers = [
+        n for n in ("apd90", "apd50", "rest", "peak", "max_upstroke", "calcium_amplitude") if n in units
+    ]
+    shown, ok = varied[:_MOST_PARAMETERS], results["status"] == OK
+    upper, lower = math.ceil(len(markers) / _ACROSS), math.ceil(len(shown) / _ACROSS)
+    figure = figures.new_figure(10, 0.5 + 2.3 * (upper + lower))
+    for at, name in enumerate(markers):
+        panel = _panel(figure, upper + lower, at, f"{name} ({units[name]})", "cells")
+        if len(values := results[name][ok]):
+            margin = 1e-6 * np.abs(values).max() or 1.0  # Equal values still need bins of some width.
+            span = values.min() - margin, values.max() + margin
+            panel.hist(values, bins=min(max(round(math.sqrt(len(values))), 5), 50), range=span)
+    for at, name in enumerate(shown):
+        panel = _panel(figure, upper + lower, upper * _ACROSS + at, name, f"apd90 ({units['apd90']})")
+        _scatter(panel, results[name], results["apd90"], ok)
+    more = [f"the first {len(shown)} of {len(varied)} parameters"] * (len(varied) > len(shown))
+    notes: Sequence[str] = [tally(results), *more, *["red marks: cells that are not ok"] * (not ok.all())]
+    figure.suptitle(figures.plain(f"{title}: {'; '.join(notes)}"), fontsize="medium", wrap=True)
+    figure.savefig(path)
+
+
+def _panel(figure: Any, rows: int, at: int, across: str, up: str) -> Any:
+    panel = figure.add_subplot(rows, _ACROSS, at + 1)
+    panel.set_xlabel(figures.plain(across), fontsize="small" if len(across) < 40 else "xx-small")
+    panel.set_ylabel(figures.plain(up), fontsize="small")
+    panel.locator_params(nbins=4)
+    panel.spines[["top", "right"]].set_visible(False)
+    return panel
+
+
+def _scatter(panel: Any, values: NDArray[Any], durations: NDArray[Any], ok: NDArray[np.bool_]) -> None:
+    good, bad = (np.flatnonzero(mask)[:: math.ceil(mask.sum() / _MOST_POINTS) or 1] for mask in (ok, ~ok))
+    panel.plot(values[good], durations[good], ".", markersize=6 if len(good) < 200 else 2, alpha=0.6)
+    panel.plot(
+        values[bad], np.full(len(bad), 0.03), "|", color="tab:red", transform=panel.get_xaxis_transform()
+    )

@@ -1,0 +1,1 @@
+"""The check of fixed steps against a reference, as they run."""

@@ -1,0 +1,45 @@
+"""Tries a fixed step on a beat of one cell alone, where coupled cells cannot be followed one by one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from cellml_compile.runtime.check.audit import Audit, Case, sample_for
+from cellml_compile.runtime.own_stimulus import own_pacing
+
+BEAT_MS = 1000.0
+_PULSE_MS, _LIFT = 1.0, 0.7
+"""A pulse lifts the potential by this share of the way to zero."""
+_SCALED = 2.5
+_AT_REST = 0.15
+
+
+def stimulated(case: Case, dt: float) -> Case:
+    """With a pulse at its start that is well over any threshold, unless the cell is in the middle of a beat.
+
+    A cell that rests near zero gets the charge of its own pulse, or none.
+    """
+    library, manifest = case.library, case.library.manifest
+    if (at := library.names.state_index.get(manifest.voltage or "")) is None:
+        return case
+    rest = float(library.initial_states(case.parameters)[0, at])
+    mv = 1.0 if manifest.variables[manifest.states[at]].units == "mV" or abs(rest) > _SCALED else 1000.0
+    if rest * mv < -20:
+        lift = -_LIFT * rest * mv
+    else:  # Nothing says how far it must go, or which way, but the model's own pulse.
+        own = own_pacing(library, case.parameters)
+        charge = -(own.amplitude or 0.0) * (own.duration or 0.0) * manifest.ms_per_time_unit if own else 0.0
+        mv, lift = 1.0, charge
+    if not lift or abs(case.state[at] - rest) * mv > _AT_REST / _LIFT * abs(lift):
+        return case
+    length = dt * max(round(_PULSE_MS / manifest.ms_per_time_unit / dt), 1)
+    current = -lift / (length * manifest.ms_per_time_unit)
+    return replace(case, stimuli=[(case.start, current), (case.start + length, 0.0)])
+
+
+def rehearse(case: Case, dt: float, duration: float | None = None) -> Audit:
+    """The audit of a run of the case. Raises `SimulationError` if that fails."""
+    duration = duration or BEAT_MS / case.library.manifest.ms_per_time_unit
+    audit = Audit(case, dt, sample_for(case.library, dt, duration))
+    audit.rerun(dt, max(round(duration / audit.sample), 1), audit.add)
+    return audit

@@ -1,0 +1,49 @@
+"""Ties together the runs of one cell that repeat or continue one another, so that each is not audited anew."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+from cellml_compile.runtime.check.budget import Ledger
+from cellml_compile.runtime.check.watch import Watch, can_be_watched
+from cellml_compile.runtime.engine import Engine
+from cellml_compile.runtime.shapes import shape_of
+
+_BINS = 20
+"""Parameters count as the same within a factor of `exp(1 / _BINS)`."""
+_CALL_SECONDS = 1e-4
+
+
+def _experiment(engine: Engine, dt: float) -> Hashable:
+    """Equal for two runs that differ only in their states and times, and a little in their parameters."""
+    values = [float(values[0]) for values in engine.storage.parameters.values()]
+    bins = [(x > 0, round(_BINS * math.log(abs(x)))) if x else 0 for x in values]
+    clamps = [(name, *(hash(part.tobytes()) for part in clamp)) for name, clamp in engine.plan.clamps.items()]
+    pulses = [(pacing, shape_of(pacing.amplitude)) for pacing in engine.plan.pacings]
+    return engine.library, dt, *engine.storage.parameters, *bins, *pulses, *clamps
+
+
+@contextmanager
+def watching_one(engine: Engine, book: Ledger | None, dt: float, duration: float) -> Iterator[None]:
+    """Around the one call that advances an engine of one cell."""
+    if book is None or not can_be_watched(engine) or not engine.storage.size:
+        yield
+        return
+    key, start, state = _experiment(engine, dt), engine.time, engine.storage.memory
+    exactly = engine.parameters().tobytes() if engine.storage.parameters else b""
+    if watch := book.waiting.pop((key, exactly, float(f"{start:.12g}"), state.tobytes()), None):
+        watch.hand_over(engine)
+    else:
+        watch = Watch(engine, book, goes_on=False)
+        if book.is_cleared((key, start), duration, state):
+            watch.excuse()
+    engine.watch = watch
+    yield
+    book.work += _CALL_SECONDS
+    if engine.watch:
+        if states := watch.cleared_range():
+            book.clear((key, start), duration, *states)
+        book.waiting = {(key, exactly, float(f"{engine.time:.12g}"), state.tobytes()): watch}
+        engine.watch = None

@@ -1,0 +1,322 @@
+"""Decides which cells of a fixed-step run are audited, and when.
+
+A window is a stretch of the run in which the library records a few cells, and a reference follows each from its
+state at the window's start. A run's first beat always gets one, as do its last and the first after a change. Others
+open as the work so far pays for them.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeGuard
+
+import numpy as np
+
+from cellml_compile.errors import SimulationError
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.check import budget
+from cellml_compile.runtime.check.audit import CHUNK, Audit, Case, Finding, sample_for
+from cellml_compile.runtime.check.budget import Ledger, audit_seconds, step_seconds
+from cellml_compile.runtime.check.reference import has_reference
+from cellml_compile.runtime.check.rehearsal import rehearse, stimulated
+from cellml_compile.runtime.check.watched_cells import unlike_cells
+from cellml_compile.runtime.engine import NO_STIMULUS, Engine
+from cellml_compile.runtime.failures import moment
+from cellml_compile.runtime.fixed import FixedEngine
+
+_LEG = 4 * CHUNK
+"""The samples of a beat. A window lasts a whole number of legs."""
+_QUIET_LEGS, _MOST_LEGS = 10, 40
+"""How long a window waits for a beat, and how long it may last."""
+_FREE_SECONDS = 0.012
+"""What a new run's first window may cost, however short the run."""
+_FEWEST_CELLS, _MOST_CELLS = 3, 24
+_GOING_ON_MS = 300.0
+"""A run that is made of several calls is judged as if it were at least this long."""
+_SOON = 100
+"""In samples: the least time between two judgements, and the longest that counts as a moment."""
+_MOST_CHANGES, _MOST_CUTS = 24, 4
+"""Cells are taken to be coupled if a stimulus changes this often in a leg, or they are set this often in a row."""
+
+
+class _Watched:
+    def __init__(self, cell: int, audit: Audit) -> None:
+        self.cell, self.audit = cell, audit
+        self.buffer = np.empty((CHUNK, len(audit.case.state)))
+        self.places = audit.times(0, CHUNK)
+        self.low = self.high = audit.case.state
+
+
+def can_be_watched(engine: Engine) -> TypeGuard[FixedEngine]:
+    return isinstance(engine, FixedEngine) and engine.checks != "off" and has_reference(engine.library)
+
+
+class Watch:
+    """The engine calls `begin` and `end` around a call if anything here may be due, and `visit` at `due`."""
+
+    def __init__(self, engine: FixedEngine, book: Ledger, goes_on: bool = True, tells: bool = True) -> None:
+        """Without `tells`, it leaves what it finds in `found`, and looks for no better step."""
+        self.found: Finding | None = None
+        self._tells = tells
+        self.stimulus, self.dt = NO_STIMULUS, 0.0
+        self.due = self.wake = -math.inf
+        self._engine, self._book, self._goes_on = engine, book, goes_on
+        self._watched: list[_Watched] = []
+        self._owed, self._coupled, self._has_fired = True, False, False
+        self._free, self._longest, self._cuts, self._changes = _FREE_SECONDS, 0.0, 0, 0
+        self._counted, self._last_open, self._spent_before = 0, math.inf, 0.0
+        self._drifting: _Watched | None = None
+        self._range: tuple[Array, Array] | None = None
+        self._worst = 0.0
+        self._leg_seconds = audit_seconds(engine.storage.size, 300, _LEG)
+        self._duration = self._stop = self._sample = self._judged = 0.0
+
+    def excuse(self) -> None:
+        """A run like this one was found right, so it gets only the windows that the work pays for."""
+        self._owed, self._free = False, 0.0
+
+    def hand_over(self, engine: FixedEngine) -> None:
+        """Another engine goes on with the same cell."""
+        self._engine, self._goes_on, self._counted = engine, True, 0
+        if self._watched:
+            written = self._traces[0].next
+            self._bind()
+            self._traces[0].next = written
+
+    def cleared_range(self) -> tuple[Array, Array] | None:
+        """The lowest and highest states that were audited, if a run of one call was well within the limits."""
+        self._count_work()
+        self._note_range(self._watched)
+        return self._range if self._worst < 0.8 and not self._goes_on else None
+
+    def _note_range(self, watched: list[_Watched]) -> None:
+        for each in watched:
+            low, high = self._range or (each.low, each.high)
+            self._range = np.minimum(low, each.low), np.maximum(high, each.high)
+
+    # -- What the engine calls
+
+    def begin(self, duration: float, dt: float, stimulus: Array) -> None:
+        now, changed = self._engine.time, stimulus is not self.stimulus
+        self.stimulus, self.dt, self._duration, self._stop = stimulus, dt, duration, now + duration
+        if self._coupled and not self._watched and self._stop < self.wake and dt <= self._longest:
+            return
+        if not self._watched:
+            self._sample = sample_for(self._engine.library, dt, duration, self._goes_on)
+        if (step := min(dt, duration)) > 1.2 * self._longest:
+            self._owed, self._longest = self._owed or self._longest > 0, step
+        if changed and self._watched:
+            self._follow_stimulus()
+        elif changed and not self._has_fired and not self._coupled:
+            self._owed = self._owed or bool(stimulus.any())
+        for each in self._watched:
+            each.audit.dt = max(each.audit.dt, step)
+        if duration > 2.5 * _LEG * self._sample and self._free:
+            self._last_open = self._stop - _LEG * self._sample
+        if not self._watched:
+            self._plan()
+            self.visit()
+
+    def visit(self) -> None:
+        now = self._engine.time + 1e-3 * self.dt
+        if not self._watched:
+            if now >= self.due:
+                self._open()
+            return
+        legs = self._watched[0].audit.run.count // _LEG
+        self._collect()
+        if self._watched[0].audit.run.count // _LEG > legs or self._watched[0].audit.lost:
+            self._judge(_GOING_ON_MS)
+            if self._watched and not self._is_worth_more(legs + 1):
+                self._close()
+                self._plan()
+
+    def end(self) -> None:
+        least_ms, now, soon = _GOING_ON_MS if self._goes_on else 0.0, self._engine.time, _SOON * self._sample
+        if self._watched:
+            # After short calls, judgements grow further apart, as each looks at the whole window.
+            start = self._watched[0].audit.case.start
+            if not least_ms or self._duration >= soon or now - start >= 1.25 * (self._judged - start):
+                self._collect()
+                self._judge(least_ms)
+            self.wake = min(self.due, now + soon)
+        for each in filter(None, [self._drifting]):
+            self._report(each.audit.finding(least_ms, self._engine.time, self._tells), each.cell)
+        if not self._watched:
+            self._plan()
+
+    def interrupt(self) -> None:
+        """The cells are about to be set from outside, so no reference can follow them any further."""
+        if self._watched:
+            brief = self._engine.time - self._watched[0].audit.case.start < _SOON * self._sample
+            self._cuts = self._cuts + 1 if brief else 0
+            if not brief:
+                self._collect()
+                self._judge(_GOING_ON_MS)
+            if self._cuts >= _MOST_CUTS:
+                self._rehearse()
+            self._close()
+        self._drifting = None
+        if not self._coupled and self._longest:
+            self._owed, self.wake = True, -math.inf
+
+    # -- Windows
+
+    def _count_work(self) -> None:
+        self._book.work += (self._engine.steps_taken - self._counted) * self._seconds_per_step()
+        self._counted = self._engine.steps_taken
+
+    def _seconds_per_step(self) -> float:
+        return step_seconds(self._engine.storage.size) * self._engine.storage.blocks
+
+    def _plan(self) -> None:
+        """Set the time of the next window."""
+        self._count_work()
+        now, lack = self._engine.time, self._leg_seconds - self._book.credit
+        wait = max(lack, 0.0) / (budget.SHARE * self._seconds_per_step()) * self.dt
+        self.due = now if self._owed else min(now + wait, max(self._last_open, now))
+        self.wake = min(self.due, self._drift_shows())
+
+    def _drift_shows(self) -> float:
+        if not self._drifting:
+            return math.inf
+        audit = self._drifting.audit
+        return audit.case.start + (audit.end - audit.case.start) / (audit.potential_ratio() + 1e-30)
+
+    def _stimulus_of(self, cell: int) -> float:
+        return float(self.stimulus[cell if len(self.stimulus) > 1 else 0])
+
+    def _open(self) -> None:
+        engine, library = self._engine, self._engine.library
+        self._count_work()
+        coming = (
+            budget.SHARE
+            * self._seconds_per_step()
+            * min(self._stop - engine.time, _LEG * self._sample)
+            / self.dt
+        )
+        room = min(int((self._book.credit + coming) / self._leg_seconds), _MOST_CELLS)
+        voltage = library.names.state_index.get(library.manifest.voltage or "")
+        cells = unlike_cells(
+            engine.storage, self.stimulus, voltage, max(room, _FEWEST_CELLS if self._owed else 1)
+        )
+        if engine.time + self.dt >= self._last_open:
+            self._last_open, self._free = math.inf, 0.0
+        self._owed, self._changes, self._spent_before, self._judged = False, 0, self._book.spent, engine.time
+        self._book.spent += audit_seconds(engine.storage.size, 0, 0)
+        for cell in cells:
+            self._add(cell)
+        self._bind()
+
+    def _add(self, cell: int) -> None:
+        step = min(self.dt, self._longest)
+        case = replace(Case.of(self._engine, cell), stimuli=[(self._engine.time, self._stimulus_of(cell))])
+        self._watched.append(_Watched(cell, Audit(case, step, self._sample)))
+
+    def _bind(self) -> None:
+        """Have the library record the watched cells, and the engine come back when a buffer is full."""
+        self._traces = self._engine.record_cells([(w.cell, w.places, w.buffer) for w in self._watched])
+        self.due = min((each.places[-1] for each in self._watched), default=math.inf)
+        self.wake = min(self.due, self.wake)
+
+    def _collect(self) -> None:
+        for each, trace in zip(self._watched, self._traces):
+            audit, rows = each.audit, each.buffer[: trace.next]
+            tries = audit.reference.cell.tries
+            audit.add(rows)
+            if len(rows) and not self._goes_on:
+                some = rows[:: 1 + len(rows) // 64]
+                each.low, each.high = np.minimum(each.low, some.min(0)), np.maximum(each.high, some.max(0))
+            self._book.spent += audit_seconds(rows.shape[1], audit.reference.cell.tries - tries, len(rows))
+            first = audit.run.count
+            each.places = audit.times(first, first + CHUNK - first % CHUNK)
+        self._watched = [each for each in self._watched if not each.audit.lost] or self._watched[:1]
+        self._bind()
+
+    def _judge(self, least_ms: float) -> None:
+        self._judged = self._engine.time
+        for each in self._watched:
+            ratio = each.audit.ratio(least_ms)
+            self._worst = max(self._worst, ratio)
+            if ratio > 1 and self._report(each.audit.finding(least_ms, advise=self._tells), each.cell):
+                return
+
+    def _is_worth_more(self, legs: int) -> bool:
+        first, book = self._watched[0].audit, self._book
+        self._changes, self._cuts, self._coupled = 0, 0, False
+        self._count_work()
+        self._has_fired |= not first.yardstick.voltage or any(
+            each.audit.yardstick.upstrokes(each.audit.true) for each in self._watched
+        )
+        spent = book.spent - self._spent_before
+        self._leg_seconds = spent / legs / len(self._watched)
+        if first.lost or legs >= _MOST_LEGS:
+            return False
+        if not self._has_fired and legs < _QUIET_LEGS and self._free:
+            return True
+        # What the rest of this call will earn goes, by half, to following the first beats without a break.
+        coming = 0.5 * budget.SHARE * self._seconds_per_step() * (self._stop - self._engine.time) / self.dt
+        return spent + spent / legs <= self._free or spent / legs <= book.credit + coming
+
+    def _close(self) -> None:
+        self._note_range(self._watched)
+        drifting = [each for each in self._watched if each.audit.drifts()]
+        if drifting and not self._drifting:
+            self._drifting = max(drifting, key=lambda each: each.audit.potential_ratio())
+        self._watched = []
+        self._bind()
+
+    def _follow_stimulus(self) -> None:
+        now, changed = self._engine.time, False
+        for each in self._watched:
+            if (value := self._stimulus_of(each.cell)) != each.audit.case.stimuli[-1][1]:
+                each.audit.case.stimuli.append((now, value))
+                changed = True
+        if len(self.stimulus) > 1 and len(self._watched) < 2 * _FEWEST_CELLS:
+            strongest = int(self.stimulus.argmin())
+            if self.stimulus[strongest] < 2 * min(0.0, *(self._stimulus_of(w.cell) for w in self._watched)):
+                self._collect()
+                self._add(strongest)
+                self._bind()
+        self._changes += changed
+        if self._changes > _MOST_CHANGES:
+            self._rehearse()
+            self._close()
+            self._plan()
+
+    def _rehearse(self) -> None:
+        """A coupled cell does not do alone what it does among others, so its steps are tried on a beat instead."""
+        self._coupled, self._cuts = True, 0
+        for each in self._watched[:_FEWEST_CELLS]:
+            dt = each.audit.dt
+            case = stimulated(replace(each.audit.case, stimuli=[]), dt)
+            with suppress(SimulationError):  # The run itself will fail, if it comes to that.
+                audit = rehearse(case, dt)
+                size, steps = len(case.state), audit.run.count * audit.sample / dt
+                self._leg_seconds = audit_seconds(
+                    size, audit.reference.cell.tries, _LEG
+                ) + steps * step_seconds(size)
+                self._book.spent += self._leg_seconds
+                if self._report(audit.finding(), each.cell, "a trial beat of "):
+                    return
+                if not self._book.credit > 0:
+                    return
+
+    def _report(self, finding: Finding | None, cell: int, prefix: str = "") -> bool:
+        if finding is None:
+            return False
+        engine, manifest = self._engine, self._engine.library.manifest
+        where = moment(manifest, cell, finding.until).replace(" at t", " up to t", 1)
+        message = (
+            f"{manifest.file}: {manifest.method} at a step of {finding.dt:g} is off by {finding.sizes()}, in "
+            f"{prefix}{where}, so the result is not to be trusted. {finding.remedy()}. The method rosenbrock "
+            "controls its error, and auto chooses a fixed-step method and its step."
+        )
+        self._watched, self._drifting, self._worst = [], None, math.inf
+        self._bind()
+        self.found, engine.watch = finding, None
+        if self._tells:
+            engine.distrust(SimulationError(message, cell, finding.until, finding.faults[0].variable))
+        return True

@@ -1,0 +1,198 @@
+"""From a configuration to a loop that is ready to run, on all ranks together."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cellml_compile.errors import Error, UsageError
+from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.tissue import c_library, cell_groups
+from cellml_compile.tissue.cell_groups import Group
+from cellml_compile.tissue.cell_types import CellType
+from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.default_method import Choice, settled
+from cellml_compile.tissue.domain import Domain, split
+from cellml_compile.tissue.elliptic import require_pyamg
+from cellml_compile.tissue.lone_cell import LoneCell
+from cellml_compile.tissue.loop import Loop
+from cellml_compile.tissue.ranks import Ranks
+from cellml_compile.tissue.stability import require_stable
+from cellml_compile.tissue.stencil import Indices, Stencil
+from cellml_compile.tissue.strips import thin_strips
+from cellml_compile.tissue.trial import has_fields, like, samples_of
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The cells of the tissue's own table, or of a region's."""
+
+    cell: CellType
+    """With its method settled."""
+    stepper: Stepper
+    group: Group | None
+    """None if this rank has none of them."""
+    samples: list[CellType]
+    """A few with no fields, which stand for all."""
+    is_default: bool
+    error: float
+    """What the choice of a default found, over the error from which a run warns. Otherwise infinite."""
+
+
+def _samples(config: Config, cells: list[CellType], ranks: Ranks) -> list[list[CellType]]:
+    """Only where cells have fields does it matter which nodes they are at."""
+    if not any(has_fields(cell) for cell in cells):
+        return [[cell] for cell in cells]
+    domain = split(config, ranks, 0)
+    with ranks.together():
+        owned, _ = _nodes_by_kind(config, domain)
+    return [samples_of(cell, domain, nodes, ranks) for cell, nodes in zip(cells, owned)]
+
+
+def _choice(config: Config, cell: CellType, samples: list[CellType], ranks: Ranks) -> Choice:
+    if cell.method is not None:
+        return Choice(cell, math.inf)
+
+    def choose() -> tuple[dict[str, Any], float]:
+        c_library.library()
+        chosen, error = settled(config, cell, samples)
+        return {"method": chosen.method, "options": chosen.options, "step": chosen.step}, error
+
+    choices, error = ranks.on_first(choose)
+    return Choice(replace(cell, **choices), error)
+
+
+def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> list[Stepper]:
+    """The first rank fills the cache, for those that share it."""
+    for turn in (ranks.is_first, not ranks.is_first):
+        with ranks.together(), warnings.catch_warnings():
+            if not ranks.is_first:
+                warnings.simplefilter("ignore")
+            if turn:
+                c_library.library()
+                steppers = [cell.compiled(config.solver.holds) for cell in cells]
+    chosen = ranks.everyones(
+        [(each.method, dict(each.options), each.dt, c.step) for c, each in zip(cells, steppers)]
+    )
+    if any(choice != chosen[0] for choice in chosen):
+        raise Error(
+            f"{config.name}: the ranks' searches chose different methods. Name one, with its options."
+        )
+    return steppers
+
+
+def _nodes_by_kind(config: Config, domain: Domain) -> tuple[list[Indices], list[bool]]:
+    """A later region takes its nodes from those before. Also, whether each region reaches a node here."""
+    labels, reached = np.zeros(len(domain.nodes), dtype=np.int32), []
+    kinds = 1
+    for region in config.region:
+        inside = domain.holds(region.shape)
+        reached.append(
+            bool(inside[domain.nodes].any() if region.cell or region.conductivity else inside.any())
+        )
+        if region.cell:
+            labels[inside[domain.nodes]], kinds = kinds, kinds + 1
+    return [domain.nodes[labels == label] for label in range(kinds)], reached
+
+
+def _tried(kind: Kind, ranks: Ranks, trial: Callable[[LoneCell], _Value]) -> list[_Value]:
+    """The result for the first cell of a kind, from the rank that has it; or none, if there is no such cell."""
+    has = ranks.everyones(kind.group is not None)
+    with ranks.together():
+        own = [trial(kind.group.first_cell())] if kind.group and has.index(True) == ranks.rank else []
+    return [result for results in ranks.everyones(own) for result in results]
+
+
+def _threshold(config: Config, kinds: list[Kind], ranks: Ranks) -> float:
+    """Of activation. One serves the whole tissue, as its cells share their potential."""
+    usual = config.output.threshold
+    if not config.output.adapts:
+        return usual
+    levels = (level for kind in kinds for level in _tried(kind, ranks, lambda cell: cell.threshold(usual)))
+    return next((level for level in levels if level is not None), usual)
+
+
+def cautions(config: Config, loop: Loop, kinds: list[Kind], ranks: Ranks) -> list[str]:
+    """What a user must know of a tissue before it runs."""
+    found = [
+        f"{kind.cell.where}: {manifest_of(kind.stepper).file} {how}, so every cell may pace itself\n"
+        "  Name its stimulus with the key stimulus_variable, or set that to false if this is meant."
+        for kind in kinds
+        for how in _tried(kind, ranks, lambda cell: cell.paces_itself(loop.threshold))
+        if how
+    ]
+    if config.output.adapts and loop.threshold == config.output.threshold:
+        found += [
+            f"{kind.cell.where}: the potential of {manifest_of(kind.stepper).file} falls when it fires, and the "
+            "maps take a rise for activation, so they are wrong\n  Take times from the probes or the frames."
+            for kind in kinds
+            if any(_tried(kind, ranks, lambda cell: cell.fires_downward(loop.threshold)))
+        ]
+    return [*found, *filter(None, [thin_strips(config, loop.domain.planes, ranks)])]
+
+
+def assemble(
+    config: Config, ranks: Ranks, threads: int, earlier: Sequence[Mapping[str, Any]] = ()
+) -> tuple[Loop, list[Kind]]:
+    """With `earlier`, the cells take the methods and steps that were `described` there, and nothing is searched for."""
+    solver = config.solver
+    if config.bidomain:
+        if ranks.size > 1:
+            raise UsageError(
+                f"{config.name}: a bidomain runs in one process. Only a monodomain runs under MPI."
+            )
+        require_pyamg()
+    cells = config.cells
+    for at, was in enumerate(earlier):
+        step = was["step_ms"] or cells[at].step
+        cells[at] = replace(cells[at], method=was["method"], options=was["options"], step=step)
+    samples = _samples(config, cells, ranks)
+    choices = [_choice(config, cell, some, ranks) for cell, some in zip(cells, samples)]
+    steppers = _compiled(config, [choice.cell for choice in choices], ranks)
+    domain = split(config, ranks, max(cell_groups.doubles_per_cell(stepper, solver) for stepper in steppers))
+    with ranks.warning_once(), ranks.together():
+        stencil = Stencil.of(config, domain.planes, domain.margin)
+        owned, reached = _nodes_by_kind(config, domain)
+        kinds = []
+        for (cell, error), stepper, nodes, some, given in zip(
+            choices, steppers, owned, samples, config.cells
+        ):
+            group = Group(cell, stepper, solver, domain, nodes, threads) if len(nodes) else None
+            some = [like(sample, cell) for sample in some]
+            kinds.append(Kind(cell, stepper, group, some, given.method is None and not earlier, error))
+    stencil = replace(stencil, radius=max(ranks.everyones(stencil.radius)))
+    threshold = _threshold(config, kinds, ranks)
+    with ranks.together():
+        own = [kind.group for kind in kinds if kind.group]
+        loop = Loop(config, domain, own, stencil, ranks, threads, threshold)
+    places = [region.shape.where for region in config.region] + [
+        each.shape.where for each, _ in loop.stimulated
+    ]
+    reached += [len(nodes) > 0 for _, nodes in loop.stimulated]
+    for where, *on_ranks in zip(places, *ranks.everyones(reached)):
+        if not any(on_ranks):
+            raise UsageError(f"{where} holds no node of the tissue")
+    require_stable(solver, stencil, loop, ranks)
+    return loop, kinds
+
+
+def described(kind: Kind, dt: float) -> dict[str, object]:
+    """For a checkpoint and a summary."""
+    manifest = manifest_of(kind.stepper)
+    steps = cell_groups.steps_per_step(kind.cell, kind.stepper, dt)
+    return {
+        "model": manifest.model,
+        "file": manifest.file,
+        "method": manifest.method,
+        "options": manifest.options,
+        "step_ms": dt / steps if steps else None,
+        "states": manifest.states,
+    }

@@ -1,0 +1,211 @@
+"""A kind of cell in a tissue: its model, method, parameters and initial state."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellml_compile import compiler
+from cellml_compile.errors import SimulationError, UsageError, warn
+from cellml_compile.formats.state_files import load_state
+from cellml_compile.model.model import Model, Role
+from cellml_compile.resources import locate_model
+from cellml_compile.roles import with_roles
+from cellml_compile.runtime.internals import manifest_of, names_of
+from cellml_compile.runtime.library import Library
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.settings import is_auto, read_settings
+from cellml_compile.tissue.geometry import Grid
+from cellml_compile.tissue.sections import Section
+
+_ROLES = ("voltage_variable", "stimulus_variable")
+CELL_KEYS = (
+    "model",
+    "method",
+    "options",
+    "parameters",
+    "state",
+    "step",
+    "rtol",
+    "atol",
+    "precision",
+    "tables",
+    *_ROLES,
+)
+_NOT_IN_A_TISSUE = re.compile(r"(?<![\w-])--[a-z]|\bprotocol\b|(?i:loosen the tolerance)|`units`")
+"""In advice that is meant for single cells."""
+Values = Mapping[str, float | NDArray[Any]]
+"""By name: one number, or one for each node of the grid."""
+
+
+def _values(section: Section, grid: Grid) -> Values:
+    def is_array(value: object) -> bool:
+        return isinstance(value, (np.ndarray, Path)) or (isinstance(value, str) and value.endswith(".npy"))
+
+    return {
+        name: section.array(name, grid.shape) if is_array(value) else section.number(name)
+        for name, value in section.values.items()
+    }
+
+
+def _model(section: Section) -> str:
+    beside = section.file("model")
+    bundled = locate_model(section.get("model"))
+    return bundled if bundled != os.fspath(section.get("model")) and not beside.is_file() else str(beside)
+
+
+def _role(section: Section, key: str) -> Role:
+    given = section.get(key)
+    if given is False and key == "voltage_variable":
+        raise section.fault(key, "is false, and a tissue needs a membrane potential to diffuse")
+    if given is not False and not isinstance(given, str):
+        raise section.fault(key, f"must be a variable's name in quotes, or false for none, not {given!r:.60}")
+    return False if given is False else section.text(key)
+
+
+def _overlaid(stepper: Stepper, below: Values, above: Values) -> Values:
+    """Both, and of a variable that both set, by whatever names, the value `above`."""
+    names = names_of(stepper)
+    own = {names(name).variable for name in above}
+    return {**{name: x for name, x in below.items() if names(name).variable not in own}, **above}
+
+
+def _reworded(message: str, advice: str) -> str:
+    """With `advice` in place of any that a tissue has no key for."""
+    first, *hints = message.split("\n")
+    lines = [re.split(r"(?<=\.) ", hint) for hint in hints]
+    kept = [" ".join(each for each in line if not _NOT_IN_A_TISSUE.search(each)) for line in lines]
+    if kept == hints:
+        return message
+    return "\n".join([first, *filter(str.strip, kept), f"  {advice}"])
+
+
+@dataclass(frozen=True)
+class CellType:
+    model: str = field(compare=False)
+    where: str = field(compare=False)
+    method: str | None = None
+    """None until it is `settled`, if the configuration names none."""
+    options: Mapping[str, object] = field(default_factory=dict)
+    parameters: Values = field(default_factory=dict)
+    state: Values = field(default_factory=dict)
+    state_file: Path | None = None
+    step: float | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    precision: str = "double"
+    tables: bool = True
+    voltage_variable: Role = None
+    stimulus_variable: Role = None
+    around: CellType | None = field(default=None, compare=False)
+    """The cell whose initial state a region's own is laid over."""
+    inherited: Values = field(default_factory=dict)
+    """The parameters of the tissue around, which its own replace."""
+
+    @classmethod
+    def read(cls, section: Section, grid: Grid, around: CellType | None) -> CellType:
+        """A region takes what it leaves out from the cell `around` it, as far as that still has a meaning."""
+        if around is None:
+            cell = cls(_model(section), "")
+        elif "model" in section:
+            cell = replace(around, model=_model(section), parameters={}, state={}, state_file=None)
+            cell = replace(cell, voltage_variable=None, stimulus_variable=None)
+        else:
+            cell = replace(around, inherited=around.parameters, parameters={}, around=around)
+        own: dict[str, Any] = {"where": section.where()}
+        if "method" in section:
+            own |= {
+                "method": section.text("method").strip().lower(),
+                "options": {},
+                "rtol": None,
+                "atol": None,
+            }
+        if "options" in section:
+            own["options"] = dict(section.table("options", None).values)
+        if isinstance(section.values.get("state"), (str, Path)):
+            own |= {"state_file": section.file("state"), "state": {}}
+        elif "state" in section:
+            own |= {"state_file": None, "state": _values(section.flattened("state"), grid)}
+        own["parameters"] = _values(section.flattened("parameters"), grid)
+        own |= {key: section.number(key) for key in ("rtol", "atol") if key in section}
+        own |= {key: _role(section, key) for key in _ROLES if key in section}
+        if "step" in section:
+            own["step"] = section.positive("step", "ms")
+        for key, choices in (("precision", ("double", "single")), ("tables", (True, False))):
+            if key in section:
+                own[key] = section.choice(key, *choices)
+        return replace(cell, **own)
+
+    @contextmanager
+    def blamed(self, advice: str) -> Iterator[None]:
+        """Puts this table's place before an error. `advice` replaces any that only single cells can follow."""
+        said: list[warnings.WarningMessage] = []
+        try:
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                yield
+        except (UsageError, SimulationError) as error:
+            kind = UsageError if isinstance(error, UsageError) else SimulationError
+            raise kind(f"{self.where}: {_reworded(str(error), advice)}") from None
+        finally:
+            for message, category in dict.fromkeys((str(each.message), each.category) for each in said):
+                warn(_reworded(message, advice), category)
+
+    def compiled(self, holds: bool) -> Stepper:
+        """In ms and mV, and with the parameters exposed, so that no run builds again."""
+        assert self.method is not None
+        choices: dict[str, Any] = {
+            "options": self.options,
+            "tables": self.tables,
+            "precision": self.precision,
+            "expose": [*self.inherited, *self.parameters],
+        }
+        with self.blamed("Name a method with its options and its step."):
+            if (
+                not (holds or is_auto(self.method))
+                and self.voltage_variable is self.stimulus_variable is None
+            ):
+                stepper = compiler.compile(self.model, self.method, **choices)  # The cache spares it a parse.
+                if (manifest := manifest_of(stepper)).knows_scale and manifest.voltage in manifest.states:
+                    return stepper
+            settings = replace(read_settings(self.model, self.method, **choices), hold_voltage=holds)
+            if holds:
+                return Stepper(compiler.built(self.loaded(), settings), _never)
+            return compiler.compile(self.loaded(), self.method, **choices)
+
+    def loaded(self) -> Model:
+        """The model, with a potential that is a state and that brings ms and mV with it."""
+        from cellml_compile.model.charge import with_voltage_as_state
+
+        model = with_roles(compiler.load(self.model), self.voltage_variable, None)
+        if model.voltage is not None:
+            model = with_voltage_as_state(with_roles(model, None, self.stimulus_variable))
+        if model.voltage not in model.rates:
+            cause = f"{model.voltage} is computed" if model.voltage else "none was found"
+            raise UsageError(
+                f"{Path(model.path).name} has no membrane potential among its states to diffuse: {cause}\n"
+                "  If a state is the potential, name it with the key voltage_variable."
+            )
+        return with_roles(model, model.voltage, None) if model.tentative else model
+
+    def all_parameters(self, stepper: Stepper) -> Values:
+        return _overlaid(stepper, self.inherited, self.parameters)
+
+    def initial_state(self, stepper: Stepper) -> Values:
+        """What it leaves out is as in the model's file."""
+        if self.state_file:
+            return dict(zip(stepper.state_names, load_state(self.state_file, stepper).tolist()))
+        return _overlaid(stepper, self.around.initial_state(stepper) if self.around else {}, self.state)
+
+
+def _never(exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
+    raise UsageError(f"only {', '.join(exposed)} were to be set")

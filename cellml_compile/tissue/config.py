@@ -1,0 +1,293 @@
+"""A tissue's configuration, read and checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from cellml_compile.errors import did_you_mean
+from cellml_compile.tissue.cell_types import CELL_KEYS, CellType
+from cellml_compile.tissue.geometry import SHAPE_KEYS, Fibres, Grid, Shape
+from cellml_compile.tissue.sections import Section, read_source
+
+VERSION = 1
+MOST_STEPS = 2**40
+_TABLES = ("grid", "tissue", "cell", "solver", "region", "stimulus", "bidomain", "ground", "probe", "output")
+_TISSUE = ("conductivity", "surface_to_volume", "capacitance", "fibres", *SHAPE_KEYS)
+_SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks")
+_REGION = ("name", "conductivity", "extracellular_conductivity", *SHAPE_KEYS, *CELL_KEYS)
+_STIMULUS = ("current", "start", "duration", "period", "count", "kind", "region", *SHAPE_KEYS)
+_BIDOMAIN = ("extracellular_conductivity", "bath_conductivity", "tolerance")
+_OUTPUT = ("frames", "probes", "checkpoints", "activation", "repolarisation", "maps_from", "picture")
+
+
+class Conductivity(NamedTuple):
+    along: float
+    across: float
+
+
+@dataclass(frozen=True)
+class Region:
+    """What is None is left as it is."""
+
+    shape: Shape
+    conductivity: Conductivity | None
+    extracellular: Conductivity | None
+    cell: CellType | None
+
+
+@dataclass(frozen=True)
+class Stimulus:
+    shape: Shape
+    current: float
+    pulses: tuple[float, float, float, float]
+    """Start, duration, period and count."""
+    extracellular: bool
+
+
+@dataclass(frozen=True)
+class Probe:
+    name: str
+    node: int
+    record: tuple[str, ...]
+    where: str = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Medium:
+    shape: Shape
+    conductivity: Conductivity
+    fibres: Fibres
+    surface_to_volume: float
+    capacitance: float
+
+    @property
+    def capacitance_per_volume(self) -> float:
+        return self.surface_to_volume * self.capacitance
+
+
+@dataclass(frozen=True)
+class Solver:
+    dt: float
+    order: int
+    implicit: bool
+    holds: bool
+    """Whether the cells hold the potential and give their current."""
+    steps: int = field(compare=False)
+    checks: str = field(compare=False)
+    where: str = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Bidomain:
+    extracellular: Conductivity
+    bath: float
+    tolerance: float
+    grounds: tuple[Shape, ...]
+
+
+@dataclass(frozen=True)
+class Output:
+    """Intervals count steps, and 0 is never."""
+
+    probes: tuple[Probe, ...]
+    probe_steps: int
+    frame_steps: int
+    threshold: float
+    recovery: float
+    level: float
+    map_from: int
+    checkpoint_steps: int | None = field(compare=False)
+    """None goes by the clock on the wall."""
+    picture: bool = field(compare=False)
+    adapts: bool = field(compare=False)
+    """Whether `threshold` is only the usual one, which gives way to one that suits the cells."""
+
+
+@dataclass(frozen=True)
+class Config:
+    """A checkpoint fits another configuration if all fields that `compare` are the same."""
+
+    grid: Grid
+    tissue: Medium
+    cell: CellType
+    solver: Solver
+    region: tuple[Region, ...]
+    stimulus: tuple[Stimulus, ...]
+    bidomain: Bidomain | None
+    output: Output
+    name: str = field(compare=False)
+    inputs: tuple[tuple[str, Path], ...] = field(compare=False)
+    """The files that it names, and its own, each with what it is."""
+
+    @property
+    def cells(self) -> list[CellType]:
+        return [self.cell, *(region.cell for region in self.region if region.cell)]
+
+
+def _conductivity(section: Section, key: str) -> Conductivity:
+    if not isinstance(section.get(key), Mapping):
+        return Conductivity(*[section.quantity(key, "S/m", least=0)] * 2)
+    table = section.table(key, Conductivity._fields)
+    return Conductivity(*(table.quantity(part, "S/m", least=0) for part in Conductivity._fields))
+
+
+def _medium(section: Section, grid: Grid) -> Medium:
+    return Medium(
+        Shape.read(section, grid),
+        _conductivity(section, "conductivity"),
+        Fibres.read(section, grid),
+        section.positive("surface_to_volume", "/mm", "140 /mm"),
+        section.positive("capacitance", "uF/cm^2", "1 uF/cm^2") / 100,
+    )
+
+
+def _solver(section: Section, cell: CellType) -> Solver:
+    dt, order = section.positive("step", "ms", "0.01 ms"), section.choice("order", 1, 2)
+    implicit = section.choice("diffusion", "explicit", "crank-nicolson") != "explicit"
+    couplings = (
+        ("current", "splitting") if cell.method == "cvode" and order == 1 else ("splitting", "current")
+    )
+    holds = section.choice("coupling", *couplings) == "current"
+    if order == 2 and holds:
+        raise section.fault("order", 'is 2, but the coupling "current" is of first order')
+    ratio = section.positive("duration", "ms") / dt
+    if ratio > MOST_STEPS:
+        raise section.fault("duration", f"is {ratio:.3g} steps, which is too many")
+    steps, checks = math.ceil(ratio * (1 - 1e-12)), section.choice("checks", "warn", "raise", "off")
+    return Solver(dt, order, implicit, holds, steps, checks, section.where("step"))
+
+
+def _region(section: Section, grid: Grid, cell: CellType, bidomain: bool) -> Region:
+    if "extracellular_conductivity" in section and not bidomain:
+        raise section.fault("extracellular_conductivity", "needs a [bidomain] table")
+    inner, outer = (_conductivity(section, key) if key in section else None for key in _REGION[1:3])
+    own = CellType.read(section, grid, cell) if any(key in section for key in CELL_KEYS) else None
+    return Region(_shape(section, grid, {}), inner, outer, own)
+
+
+def _shape(section: Section, grid: Grid, named: Mapping[str, Shape]) -> Shape:
+    has_own = any(key in section for key in SHAPE_KEYS)
+    if "region" not in section:
+        if not has_own:
+            raise section.fault("", "needs a place: from and to, centre and radius, or mask")
+        return Shape.read(section, grid)
+    if has_own:
+        raise section.fault("region", "is given, and so is a shape: leave one out")
+    if (name := section.text("region")) not in named:
+        raise section.fault(
+            "region", f"is {name!r}, and no region has that name. {did_you_mean(name, named)}"
+        )
+    return named[name]
+
+
+def _stimulus(section: Section, shape: Shape, medium: Medium, bidomain: bool) -> Stimulus:
+    extracellular = section.choice("kind", "transmembrane", "extracellular") == "extracellular"
+    if extracellular and not bidomain:
+        raise section.fault("kind", "is extracellular, which needs a [bidomain] table")
+    factors = {"uA/cm^3": 1e-3}
+    if not extracellular:
+        factors |= {"uA/cm^2": medium.surface_to_volume / 100, "uA/uF": medium.capacitance_per_volume}
+    current, units = section.converted("current", section.get("current"), *factors)
+    start, duration = section.quantity("start", "ms", "0 ms", least=0), section.positive("duration", "ms")
+    period, count = duration, 1.0
+    if "period" in section:
+        period, count = (
+            section.positive("period", "ms"),
+            section.number("count") if "count" in section else 1e18,
+        )
+        if period <= duration:
+            raise section.fault("period", f"must be longer than the duration, {duration:g} ms")
+        if count < 1 or count % 1:
+            raise section.fault("count", "must be a whole number, at least 1")
+    elif "count" in section:
+        raise section.fault("count", "needs a period")
+    return Stimulus(shape, current * factors[units], (start, duration, period, count), extracellular)
+
+
+def _probe(section: Section, grid: Grid, number: int) -> Probe:
+    node = 0
+    for at, step, count in zip(section.lengths("at", grid.dimensions), grid.spacing, grid.shape):
+        if not -1e-6 <= at / step <= count - 1 + 1e-6:
+            raise section.fault(
+                "at", f"has {at:g} mm, and the grid reaches from 0 to {(count - 1) * step:g} mm"
+            )
+        node = node * count + round(at / step)
+    record = section.get("record", [])
+    record = [record] if isinstance(record, str) else record
+    if not isinstance(record, (list, tuple)) or not all(isinstance(name, str) for name in record):
+        raise section.fault("record", f"must list the names of states, not {record!r:.60}")
+    return Probe(section.text("name", f"probe{number}"), node, tuple(record), section.where())
+
+
+def _output(section: Section, probes: list[Section], grid: Grid, dt: float) -> Output:
+    def steps(key: str, default: str | bool) -> int:
+        given = section.get(key, default)
+        return 0 if given is False else max(1, round(section.positive(key, "ms", str(default)) / dt))
+
+    value, units = section.converted("repolarisation", section.get("repolarisation", "90 %"), "%", "mV")
+    if units == "%" and not 0 < value < 100:
+        raise section.fault("repolarisation", "must be between 0 and 100 %")
+    sample_steps = steps("probes", "0.1 ms")
+    return Output(
+        tuple(_probe(each, grid, number) for number, each in enumerate(probes, 1) if sample_steps),
+        sample_steps or 1,
+        steps("frames", False),
+        section.quantity("activation", "mV", "-20 mV"),
+        *((value / 100, 0.0) if units == "%" else (0.0, value)),
+        round(min(section.quantity("maps_from", "ms", "0 ms", least=0) / dt, 2**60)),
+        steps("checkpoints", False) if "checkpoints" in section else None,
+        section.choice("picture", True, False),
+        "activation" not in section,
+    )
+
+
+def _bidomain(top: Section, grid: Grid, named: Mapping[str, Shape]) -> Bidomain | None:
+    if "bidomain" not in top:
+        if "ground" in top:
+            raise top.fault("ground", "needs a [bidomain] table")
+        return None
+    section = top.table("bidomain", _BIDOMAIN)
+    return Bidomain(
+        _conductivity(section, "extracellular_conductivity"),
+        section.positive("bath_conductivity", "S/m") if "bath_conductivity" in section else 0.0,
+        section.positive("tolerance", "mV", "0.001 mV"),
+        tuple(_shape(each, grid, named) for each in top.tables("ground", ("region", *SHAPE_KEYS))),
+    )
+
+
+def _names(sections: list[Section]) -> dict[str, int]:
+    names: dict[str, int] = {}
+    for index, section in enumerate(sections):
+        if "name" in section and names.setdefault(section.text("name"), index) != index:
+            raise section.fault("name", "is taken by an earlier one")
+    return names
+
+
+def read_config(source: object) -> Config:
+    origin, values = read_source(source)
+    unchecked = Section(origin, "", values, None)
+    if "version" in values and unchecked.number("version") != VERSION:
+        raise unchecked.fault(
+            "version", f"is {values['version']}, and this cellml-compile reads version {VERSION}. Upgrade it."
+        )
+    top, has_two = Section(origin, "", values, ("version", *_TABLES)), "bidomain" in values
+    grid = Grid.read(top.table("grid", ("size", "spacing")))
+    medium = _medium(top.table("tissue", _TISSUE), grid)
+    cell = CellType.read(top.table("cell", CELL_KEYS), grid, None)
+    solver = _solver(top.table("solver", _SOLVER), cell)
+    sections, probes = top.tables("region", _REGION), top.tables("probe", ("name", "at", "record"))
+    regions = tuple(_region(section, grid, cell, has_two) for section in sections)
+    named = {name: regions[index].shape for name, index in _names(sections).items()}
+    stimuli = tuple(
+        _stimulus(section, _shape(section, grid, named), medium, has_two)
+        for section in top.tables("stimulus", _STIMULUS)
+    )
+    output = _output(top.table("output", _OUTPUT), probes, grid, solver.dt)
+    bidomain = _bidomain(top, grid, named)
+    return Config(
+        grid, medium, cell, solver, regions, stimuli, bidomain, output, origin.name, (*origin.inputs,)
+    )

@@ -1,0 +1,85 @@
+"""The method of cells whose configuration names none: the cheapest that is right on a trial beat."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from cellml_compile.errors import SimulationError, UsageError
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.tissue.cell_types import CellType
+from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.trial import case_of, first_trial, like, whole_length
+
+_CHEAPEST, _STABLE, _ADAPTIVE = "sast1+uni", "tmsd+be", "rosenbrock"
+_ENOUGH = 0.8
+"""The share of the error from which a run warns that a choice may have."""
+_GAIN = 0.8
+"""A dearer candidate is better only if it brings the error down to this share."""
+_DIVISIONS = (2, 4, 8, 16)
+
+
+class Choice(NamedTuple):
+    cell: CellType
+    error: float
+    """Over that from which a run warns, on a whole beat. Infinite if it is not known."""
+
+
+class _Judge:
+    def __init__(self, config: Config, cheapest: CellType, samples: list[CellType]) -> None:
+        self._config, self._samples = config, samples
+        self._steppers: dict[str | None, Stepper] = {cheapest.method: cheapest.compiled(config.solver.holds)}
+        self._cases = [
+            case_of(config, like(each, cheapest), self._steppers[cheapest.method]) for each in samples
+        ]
+
+    def __call__(self, cell: CellType) -> Choice:
+        config, worst = self._config, 0.0
+        try:
+            if cell.method not in self._steppers:
+                self._steppers[cell.method] = cell.compiled(config.solver.holds)
+            for sample, case in zip(self._samples, self._cases):
+                trial = first_trial(
+                    config, like(sample, cell), self._steppers[cell.method], case, whole_length(config)
+                )
+                if trial.ratio() > _ENOUGH and len(self._steppers) > 1:
+                    trial.confirm()
+                worst = max(worst, trial.ratio(), trial.alarmed * 1.0)
+        except (SimulationError, UsageError):  # Not every method takes resets or single precision.
+            return Choice(cell, math.inf)
+        return Choice(cell, worst)
+
+
+def _choices(config: Config, cell: CellType, judge: _Judge) -> Iterator[Choice]:
+    """By rising cost. Shorter steps are given up once they no longer help, as where splitting makes the error."""
+    yield (first := judge(replace(cell, method=_CHEAPEST)))
+    yield (second := judge(replace(cell, method=_STABLE, options={"groups": {}})))
+    last = first if first.error < _GAIN * second.error else second
+    for division in _DIVISIONS if cell.step is None else ():
+        yield (shorter := judge(replace(last.cell, step=config.solver.dt / division)))
+        if math.inf > shorter.error > _GAIN * last.error:
+            break
+        last = shorter
+    if last.error > 1:
+        yield judge(replace(cell, method=_ADAPTIVE))
+
+
+def settled(config: Config, cell: CellType, samples: list[CellType]) -> Choice:
+    """The cell with a method. A checkpoint keeps the method, the options and the step that are chosen here.
+
+    Options that the configuration gives with no method are those of sast1+uni.
+    """
+    cheapest = replace(cell, method=_CHEAPEST)
+    best = Choice(cheapest, math.inf)
+    if cell.options or cell.rtol or cell.atol:
+        return best
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The tissue tells of the cells that it gets.
+        for choice in _choices(config, cell, _Judge(config, cheapest, samples)):
+            if choice.error <= _ENOUGH:
+                return choice
+            best = choice if choice.error < _GAIN * best.error else best
+    return best

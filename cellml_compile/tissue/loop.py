@@ -1,0 +1,242 @@
+"""One rank's part of a tissue in memory, and the calls of the time loop in C."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cellml_compile.errors import SimulationError, UsageError
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.threads import share_work
+from cellml_compile.tissue import c_library
+from cellml_compile.tissue.c_library import interface, pointer
+from cellml_compile.tissue.cell_groups import Group
+from cellml_compile.tissue.config import Config, Solver
+from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.elliptic import Elliptic
+from cellml_compile.tissue.probes import own_columns
+from cellml_compile.tissue.ranks import Ranks
+from cellml_compile.tissue.stencil import Stencil
+
+WATCHED = ("before", "activation", "repolarisation", "low", "peak")
+"""The fields of `tissue_watch`. Between steps, `before` is the potential."""
+_SOLVE_ERROR = 1e-9
+"""Of a step of Crank-Nicolson, as a share of the explicit change."""
+_MOST_ITERATIONS = 100_000
+
+
+def _iterations(solver: Solver, radius: float) -> int:
+    """Those of Chebyshev that a step of Crank-Nicolson needs; or 0 for an explicit step."""
+    reach = solver.dt / solver.order * radius / 2
+    if not solver.implicit:
+        return 0
+    root = math.sqrt(1 + reach)
+    count = math.log(_SOLVE_ERROR / 2) / math.log(min(max((root - 1) / (root + 1), 1e-30), 1 - 1e-15))
+    if count > _MOST_ITERATIONS:
+        raise UsageError(
+            f"{solver.where} is {reach:.3g} times the explicit limit, which is too long to solve for"
+        )
+    return math.ceil(count)
+
+
+class Loop:
+    def __init__(
+        self,
+        config: Config,
+        domain: Domain,
+        groups: Sequence[Group],
+        stencil: Stencil,
+        ranks: Ranks,
+        threads: int,
+        threshold: float,
+    ) -> None:
+        """`stencil` has the bound on eigenvalues of all ranks. Nothing here is collective."""
+        self.domain, self.groups, self._config, self._ranks = domain, groups, config, ranks
+        self.threshold = threshold
+        """A node activates when it rises through this."""
+        self._native, self._alive = c_library.library(), list[Any]([stencil])
+        iterations = _iterations(config.solver, stencil.radius)
+        self._fields = {name: domain.new_field() for name in ("voltage", "other", "spare")}
+        self._iterates = [domain.new_field() for _ in range(2 if iterations else 0)]
+        self.voltage, self.change = (domain.own(self._fields[name]) for name in ("voltage", "other"))
+        """`change` is that which the cells and the stimuli made in the last step, if the potential is held."""
+        for group in groups:
+            self.voltage[group.nodes] = group.storage.get_state(group.voltage_index)
+        self.watches = np.full((len(domain.nodes), len(WATCHED)), np.nan)
+        self.elliptic = Elliptic(config, domain) if config.bidomain else None
+        self._outer = np.where(self.elliptic.present, 0.0, np.nan) if self.elliptic else None
+        if self.elliptic:
+            self._fields["intracellular"] = domain.new_field()
+        self.columns = own_columns(config, domain, groups, self.voltage, self._outer)
+        self.stimulated = [
+            (stimulus, domain.nodes[domain.holds(stimulus.shape)[domain.nodes]] + domain.margin)
+            for stimulus in config.stimulus
+            if not stimulus.extracellular
+        ]
+        self._error: BaseException | None = None
+        self._ticks = np.zeros(threads * self._native.TISSUE_APART, dtype=np.int64)
+        self.seconds = self.cell_seconds = 0.0
+        self.has_stepped = False
+        self._loop = self._new("tissue_loop *", self._solving(stencil, iterations) | self._observing())
+        self._loop.threads = min(threads, self._loop.chunk_count) or 1
+        self.watch_from_here()
+
+    def _new(self, kind: str, initial: object) -> Any:
+        self._alive.append(made := interface().new(kind, initial))
+        return made
+
+    def _solving(self, stencil: Stencil, iterations: int) -> dict[str, Any]:
+        solver = self._config.solver
+        chunks = [(number, *span) for number, group in enumerate(self.groups) for span in group.chunks()]
+        capacitance = self._config.tissue.capacitance_per_volume
+        stimuli = [
+            [stimulus.pulses, -stimulus.current / capacitance, pointer("int64_t", nodes), len(nodes)]
+            for stimulus, nodes in self.stimulated
+        ]
+        return {name: pointer("double", field) for name, field in self._fields.items()} | {
+            "iterates": [pointer("double", field) for field in self._iterates],
+            "dt": solver.dt,
+            "radius": stencil.radius,
+            "order": solver.order,
+            "holds": solver.holds,
+            "iterations": iterations,
+            "exchanges": self._ranks.size > 1,
+            "strict": solver.checks == "raise",
+            "neighbours": len(stencil.offsets),
+            "offsets": pointer("int64_t", stencil.offsets),
+            "pieces": pointer("int64_t", stencil.pieces),
+            "piece_count": len(stencil.pieces) - 1,
+            "runs": pointer("tissue_run", stencil.runs),
+            "weights": pointer("double", stencil.weights),
+            "groups": self._new("tissue_group[]", [group.fields() for group in self.groups]),
+            "chunks": self._new("tissue_chunk[]", chunks),
+            "chunk_count": len(chunks),
+            "stimuli": self._new("tissue_stimulus[]", stimuli),
+            "stimulus_count": len(stimuli),
+            "cell_ticks": pointer("int64_t", self._ticks),
+        }
+
+    def _observing(self) -> dict[str, Any]:
+        output, ffi = self._config.output, interface()
+        return {
+            "watches": pointer("tissue_watch", self.watches),
+            "threshold": self.threshold,
+            "recovery": output.recovery,
+            "level": output.level,
+            "map_from": output.map_from,
+            "probe_steps": output.probe_steps,
+            "probe_count": len(self.columns),
+            "probes_outside": self.elliptic is not None,
+            "probes": self._new(
+                "double *[]", [ffi.cast("double *", column.address) for column in self.columns]
+            ),
+        }
+
+    @property
+    def step(self) -> int:
+        return int(self._loop.step)
+
+    @property
+    def threads(self) -> int:
+        """No more than can be kept busy."""
+        return int(self._loop.threads)
+
+    def go_to(self, step: int) -> None:
+        """Once everything has been set as it was at that step."""
+        self._loop.step, self._loop.failed, self._loop.broken = step, 0, 0
+        self.voltage[self.domain.nodes], self.has_stepped = self.watches[:, 0], False
+
+    def watch_from_here(self) -> None:
+        """After the potential has been set. A node that is set above the threshold is activated."""
+        output, time_now = self._config.output, self.step * self._config.solver.dt
+        before, activation, _, low, peak = self.watches.T
+        now = self.voltage[self.domain.nodes]
+        if not self.step:
+            activation[:] = peak[:] = np.nan
+            for group in self.groups:
+                rest = group.stepper.initial_state()[group.voltage_index]
+                before[np.searchsorted(self.domain.nodes, group.nodes)] = rest
+            low[:] = np.where(now < self.threshold, now, before)
+        if self.step >= output.map_from:
+            raised = np.isnan(activation) & (before < self.threshold) & (now >= self.threshold)
+            activation[raised], peak[raised] = time_now, now[raised]
+        before[:] = now
+
+    def extracellular(self) -> Array:
+        """The potential now, under the stimuli of the step that has just ended."""
+        assert self.elliptic and self._outer is not None
+        start, stop = ((self.step + shift) * self._config.solver.dt for shift in (-1, 0))
+        potential = self.elliptic.potential(self.voltage, start, stop, remember=False)
+        np.copyto(self._outer, potential, where=self.elliptic.present)
+        return self._outer
+
+    def subtract_diffusion(self, field: Array, out: Array, factor: float) -> None:
+        """At the tissue's nodes, `out` becomes `factor` times itself, less the rate at which `field` diffuses."""
+        self._native.tissue_subtract_diffusion(
+            self._loop, pointer("double", field), pointer("double", out), factor
+        )
+
+    def stimulus_change(self) -> Array:
+        """What the stimuli added to each node's potential in the last step."""
+        loop, dt, change = self._loop, self._config.solver.dt, np.zeros(self.domain.size)
+        for index, (_, nodes) in enumerate(self.stimulated):
+            pulses = interface().addressof(loop.stimuli[index], "pulses")
+            on = self._native.tissue_time_on(pulses, (self.step - 1) * dt, self.step * dt)
+            change[nodes - self.domain.margin] += loop.stimuli[index].rate * on
+        return change
+
+    def _hook(self, what: int, address: Any, start: float, stop: float) -> int:
+        domain, buffer = self.domain, interface().buffer(address, self._fields["voltage"].nbytes)
+        field = np.frombuffer(buffer)
+        if what == self._native.TISSUE_EXCHANGE:
+            self._ranks.exchange(field, domain.margin, domain.grid.plane)
+        elif what == self._native.TISSUE_SHOW:
+            self.extracellular()
+        else:
+            assert self.elliptic
+            outer = self.elliptic.potential(domain.own(field), start, stop, remember=True)
+            np.add(domain.own(field), outer, out=domain.own(self._fields["intracellular"]))
+        return 0
+
+    def _note(self, kind: object, error: BaseException, traceback: object) -> None:
+        self._error = error
+
+    def sample_now(self) -> Array:
+        """One row, with this rank's columns."""
+        if self.elliptic and self.columns:
+            self.extracellular()
+        return np.array([[self._loop.probes[index][0] for index in range(len(self.columns))]])
+
+    def run(self, stop: int) -> Array:
+        """Take the steps up to `stop`, and return the probes' samples. After an error the state is lost."""
+        loop, every = self._loop, self._config.output.probe_steps
+        samples = np.empty((stop // every - self.step // every, len(self.columns)))
+        loop.stop, loop.over, loop.sampled, loop.samples, loop.ticks = (
+            stop,
+            0,
+            0,
+            pointer("double", samples),
+            0,
+        )
+        if self.elliptic or self._ranks.size > 1:
+            signature = "int32_t(int32_t, double *, double, double)"
+            loop.hook = _hook = interface().callback(signature, self._hook, error=1, onerror=self._note)
+        self._ticks[:], began, self._error = 0, time.perf_counter(), None
+        share_work(self._native.tissue_work, loop, range(loop.threads))
+        seconds = time.perf_counter() - began
+        self.seconds, self.has_stepped = self.seconds + seconds, True
+        self.cell_seconds += seconds * int(self._ticks.sum()) / max(loop.ticks * loop.threads, 1)
+        if error := _earliest([group.failure() for group in self.groups]) or self._error:
+            raise error
+        return samples
+
+    def alarm(self) -> SimulationError | None:
+        return _earliest([group.alarm() for group in self.groups])
+
+
+def _earliest(errors: Sequence[SimulationError | None]) -> SimulationError | None:
+    return min(filter(None, errors), key=lambda error: (error.time, error.cell), default=None)

@@ -1,0 +1,209 @@
+"""The class `Tissue`."""
+
+from __future__ import annotations
+
+import os
+import signal
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cellml_compile.errors import UnknownNameError, UsageError
+from cellml_compile.files import check_outputs
+from cellml_compile.runtime import arrays
+from cellml_compile.runtime.arrays import Array, read_only
+from cellml_compile.runtime.engine import Progress
+from cellml_compile.runtime.fixed import whole_steps
+from cellml_compile.runtime.internals import names_of
+from cellml_compile.tissue.checkpoint import read_header
+from cellml_compile.tissue.run import Run, deferring
+from cellml_compile.tissue.streaming import stream
+
+
+def _path(given: object) -> Path:
+    if not isinstance(given, (str, os.PathLike)):
+        raise UsageError(f"expected a path, not {given!r:.60}")
+    return Path(given)
+
+
+def _reporter(progress: Progress | None) -> Progress:
+    if progress is not None and not callable(progress):
+        raise UsageError(f"progress must be a function of the share that is done, not {progress!r:.60}")
+    return progress or (lambda _: None)
+
+
+class Tissue:
+    """Coupled cells on a regular grid, from a TOML file or from a dict of the same form.
+
+    `threads` defaults to one per core. With a `communicator` of mpi4py the grid is split among its ranks, each
+    with one thread by default, and all ranks must make the same calls.
+
+    Fields are read-only copies with the grid's shape, indexed by x, y and z. They have NaN outside the tissue.
+    """
+
+    def __init__(
+        self,
+        config: str | os.PathLike[str] | Mapping[str, Any],
+        *,
+        threads: int | None = None,
+        communicator: Any = None,
+    ) -> None:
+        self._run = Run(config, threads, communicator)
+        self._samples: list[Array] = []
+
+    def run(
+        self, folder: str | os.PathLike[str], *, resume: bool | None = None, progress: Progress | None = None
+    ) -> dict[str, Any]:
+        """Go to the configuration's duration, with output and checkpoints in a folder. Returns the summary.
+
+        If the folder has the checkpoint of a run that did not finish, this goes on from it. `resume=True` goes on
+        from a finished one too, and `resume=False` ignores one.
+        """
+        with self._run.ranks.together():
+            if resume not in (None, True, False):
+                raise UsageError(f"resume must be None, True or False, not {resume!r:.60}")
+            path, report = _path(folder), _reporter(progress)
+        self._samples = []
+        return stream(self._run, path, resume, report)
+
+    def advance(self, duration: float, *, progress: Progress | None = None) -> None:
+        """Go on for a whole number of steps, in ms, and write nothing. After Ctrl-C the tissue can go on."""
+        run, dt = self._run, self._run.config.solver.dt
+        with run.ranks.together():
+            report = _reporter(progress)
+            steps, rest = whole_steps(arrays.not_negative(duration, "duration"), dt)
+            run.require_feasible(steps)
+            if rest:
+                raise UsageError(f"a duration of {duration:g} ms is no multiple of the step, {dt:g} ms")
+        if len(set(run.ranks.everyones(steps))) > 1:
+            raise UsageError("the ranks were given different durations to advance by")
+        end, probed = run.loop.step + steps, len(run.labels) > 1
+        if probed and steps and not self._samples and run.loop.step % run.config.output.probe_steps == 0:
+            self._samples.append(run.sample_now())
+        with deferring(signal.SIGINT) as caught:
+            while run.loop.step < end:
+                rows = run.next_slice(end)
+                self._samples += [rows] if probed else []
+                if any(run.ranks.everyones(bool(caught))):
+                    raise KeyboardInterrupt
+                run.report(report, 1 - (end - run.loop.step) / steps)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. It may replace a file, but none that the tissue is made from."""
+        run = self._run
+        run.require_whole()
+        with run.ranks.together():
+            file = _path(path)
+            if run.ranks.is_first and os.path.exists(os.path.realpath(file)):
+                check_outputs({"the checkpoint": file}, run.inputs())
+        run.checkpoints.write(file, {"warning": run.warning}, keep_previous=False)
+
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Go to the state in a checkpoint of the same configuration. Its duration may have been another."""
+        with self._run.ranks.together():
+            file = _path(path)
+        self._run.restore(file, self._run.ranks.on_first(lambda: read_header(file)))
+        self._samples = []
+
+    @property
+    def time(self) -> float:
+        """In ms."""
+        return self._run.time
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The nodes along each axis."""
+        return self._run.config.grid.shape
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        """The nodes' coordinates along each axis, in mm."""
+        return tuple(
+            np.linspace(0, step * (count - 1), count)
+            for step, count in zip(self._run.config.grid.spacing, self.shape)
+        )
+
+    def _whole(self, own: Array) -> Array:
+        return read_only(np.concatenate(self._run.ranks.everyones(own)).reshape(self.shape))
+
+    @property
+    def voltage(self) -> Array:
+        """The membrane potential in mV. It can be set, to one value or to a field."""
+        return self._whole(self._run.watched("before"))
+
+    @voltage.setter
+    def voltage(self, values: ArrayLike) -> None:
+        loop = self._run.loop
+        with self._run.ranks.together():
+            given = arrays.shaped(values, "voltage", (), self.shape, finite=False)
+            own = np.broadcast_to(given, self.shape)[loop.domain.planes.start : loop.domain.planes.stop]
+            if not np.isfinite(at_nodes := own.reshape(-1)[loop.domain.nodes]).all():
+                raise UsageError("voltage must be finite at every node of the tissue")
+        loop.voltage[loop.domain.nodes] = at_nodes
+        loop.watch_from_here()
+
+    @property
+    def activation(self) -> Array:
+        """When each node first rose through the threshold, in ms; NaN if it has not."""
+        return self._whole(self._run.watched("activation"))
+
+    @property
+    def repolarisation(self) -> Array:
+        """When each node repolarised after that, in ms; NaN if it has not."""
+        return self._whole(self._run.watched("repolarisation"))
+
+    @property
+    def extracellular(self) -> Array:
+        """A bidomain's extracellular potential in mV, in the bath too."""
+        if not self._run.loop.elliptic:
+            raise UsageError("only a bidomain has an extracellular potential")
+        return self._whole(self._run.loop.extracellular())
+
+    @property
+    def ionic_current(self) -> Array:
+        """Under the coupling "current", its mean over the last step in uA/cm^2, positive outward. NaN before one."""
+        config, loop = self._run.config, self._run.loop
+        if not config.solver.holds:
+            raise UsageError('the cells give their current only with coupling = "current"')
+        rates = (loop.stimulus_change() - loop.change)[loop.domain.nodes] / config.solver.dt
+        return self._whole(
+            loop.domain.spread(rates * (100 * config.tissue.capacitance if loop.has_stepped else np.nan))
+        )
+
+    @property
+    def probes(self) -> dict[str, Array]:
+        """The samples that `advance` has taken: "time", and the columns of probes.csv."""
+        rows = np.vstack([np.empty((0, len(self._run.labels))), *self._samples])
+        return dict(zip(self._run.labels, read_only(rows).T))
+
+    def __getitem__(self, name: str) -> Array:
+        """Any variable of the cells. It is NaN in a region whose model has no such name."""
+        with self._run.ranks.together():
+            own = self._own_values(name)
+        return self._whole(own)
+
+    def _own_values(self, name: str) -> Array:
+        loop, errors = self._run.loop, []
+        own = np.full(loop.domain.size, np.nan)
+        for kind in self._run.kinds:
+            try:
+                names_of(kind.stepper)(name)
+            except UnknownNameError as error:
+                errors.append(error)
+                continue
+            if kind.group:
+                own[kind.group.nodes] = kind.group.values(name, self.time, loop.voltage)
+        if len(errors) == len(self._run.kinds):
+            raise errors[0]
+        return own
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A Tissue cannot be pickled or copied. Use `save` and `restore`.")
+
+    def __repr__(self) -> str:
+        config = self._run.config
+        kind = "bidomain" if config.bidomain else "monodomain"
+        return f"<Tissue: a {kind} of {' x '.join(map(str, self.shape))} nodes, at t = {self.time:g} ms>"

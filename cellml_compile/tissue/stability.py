@@ -1,0 +1,58 @@
+"""Refuses an explicit step of diffusion that would be unstable."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cellml_compile.errors import UsageError
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.tissue.config import Solver
+from cellml_compile.tissue.loop import Loop
+from cellml_compile.tissue.ranks import Ranks
+from cellml_compile.tissue.stencil import Stencil, volumes
+
+_ITERATIONS = 100
+_SAFETY = 1.01
+"""An eigenvalue this far beyond the estimate would have grown ten-million-fold in those iterations."""
+
+
+def _largest_rate(loop: Loop, ranks: Ranks, bound: float) -> float:
+    """By Lanczos' method. It decides only whether a run may start, so its sums may depend on the ranks."""
+    domain = loop.domain
+    weights = volumes(domain.grid, domain.planes).ravel()
+
+    def dot(a: Array, b: Array) -> float:
+        return sum(ranks.everyones(float(np.einsum("i,i,i", weights, domain.own(a), domain.own(b)))))
+
+    vector, before = domain.new_field(), domain.new_field()
+    domain.own(vector)[domain.nodes] = np.random.default_rng(ranks.rank).standard_normal(len(domain.nodes))
+    diagonal, beside = list[float](), [math.sqrt(dot(vector, vector))]
+    while len(diagonal) < _ITERATIONS and (not diagonal or beside[-1] > 1e-9 * bound):
+        vector /= beside[-1]
+        if ranks.size > 1:
+            ranks.exchange(vector, domain.margin, domain.grid.plane)
+        loop.subtract_diffusion(vector, before, -beside[-1])
+        diagonal.append(dot(before, vector))
+        before -= diagonal[-1] * vector
+        beside.append(math.sqrt(dot(before, before)))
+        vector, before = before, vector
+    return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))[-1])
+
+
+def require_stable(solver: Solver, stencil: Stencil, loop: Loop, ranks: Ranks) -> None:
+    """The stencil's bound is exact for fibres along an axis, and up to 60 % too high for oblique ones."""
+    radius, allowed = stencil.radius, 2 * solver.order / solver.dt * (1 + 1e-9)
+    if solver.implicit or radius <= allowed:
+        return
+    if len(stencil.offsets) > 2 * loop.domain.grid.dimensions:
+        radius = min(radius, _SAFETY * _largest_rate(loop, ranks, radius))
+    if radius > allowed:
+        limit = 2 * solver.order / radius
+        digit = 10.0 ** (math.floor(math.log10(limit)) - 2)
+        raise UsageError(
+            f"{solver.where} is {solver.dt:g} ms, and explicit diffusion on this grid is stable only up to "
+            f"{math.floor(limit / digit + 1e-9) * digit:.3g} ms\n"
+            '  Shorten it. diffusion = "crank-nicolson" has no such limit, but a wave is slowed by a long step.'
+        )
