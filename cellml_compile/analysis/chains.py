@@ -10,7 +10,7 @@ import numpy as np
 from cellml_compile.analysis.equations import Equations
 from cellml_compile.analysis.identities import cancels
 from cellml_compile.analysis.linearity import Affine, Coefficients, Dependence, add_terms
-from cellml_compile.analysis.samples import Samples
+from cellml_compile.analysis.probe_points import Samples
 from cellml_compile.expr.derive import Differentiator
 from cellml_compile.expr.forms import SUMS, Terms
 from cellml_compile.expr.node import ONE, Node, const

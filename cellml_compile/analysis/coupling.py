@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellml_compile.analysis.samples import Samples
+from cellml_compile.analysis.probe_points import Samples
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.node import Node
 from cellml_compile.model.graphs import reachable

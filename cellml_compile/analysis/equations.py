@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from cellml_compile.analysis.signals import HELD, PACING, SLOPED_PACING, Signal
+from cellml_compile.analysis.protocol_inputs import HELD, PACING, SLOPED_PACING, Signal
 from cellml_compile.analysis.singularities import remove_singularities
 from cellml_compile.analysis.stimulus import OwnStimulus, Stimuli
 from cellml_compile.analysis.switches import decide_at_switch_time

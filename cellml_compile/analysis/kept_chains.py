@@ -12,7 +12,7 @@ from dataclasses import replace
 from cellml_compile.analysis.chains import Chain, ChainFinder, linked_groups
 from cellml_compile.analysis.equations import Equations
 from cellml_compile.analysis.linearity import Dependence
-from cellml_compile.analysis.samples import Samples
+from cellml_compile.analysis.probe_points import Samples
 from cellml_compile.expr.node import NAN, Node
 from cellml_compile.expr.walk import Rewriter
 

@@ -12,7 +12,7 @@ from cellml_compile.analysis.chains import Chain, ChainFinder, LinearBlock
 from cellml_compile.analysis.equations import Equations
 from cellml_compile.analysis.kept_chains import with_kept_chains
 from cellml_compile.analysis.linearity import Dependence
-from cellml_compile.analysis.samples import Samples
+from cellml_compile.analysis.probe_points import Samples
 from cellml_compile.expr.derive import Differentiator
 from cellml_compile.expr.node import ZERO, Node, rebuild
 from cellml_compile.expr.ops import select

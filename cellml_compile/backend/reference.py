@@ -11,7 +11,7 @@ from cellml_compile.expr.node import ZERO, Node
 from cellml_compile.expr.sparse import pivots
 from cellml_compile.expr.symbols import STIMULUS, TIME
 from cellml_compile.expr.walk import postorder
-from cellml_compile.methods.tableaus import RODAS4
+from cellml_compile.methods.common.tableaus import RODAS4
 
 
 def reference_code(system: System, first: int) -> tuple[list[Node], dict[str, Any]]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
-from cellml_compile.analysis.signals import HELD
+from cellml_compile.analysis.protocol_inputs import HELD
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import ZERO, Node, apply, intern, symbol

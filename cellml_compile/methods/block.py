@@ -14,7 +14,7 @@ from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node, symbol
 from cellml_compile.methods.be_chain import implicit_solve
-from cellml_compile.methods.implicit import linearised, linearly_implicit
+from cellml_compile.methods.common.implicit import linearised, linearly_implicit
 from cellml_compile.methods.options import Groups
 from cellml_compile.methods.problem import ChainStep, Problem, Updates
 from cellml_compile.methods.registry import method

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from cellml_compile.analysis.system import System
 from cellml_compile.kernel.routines import Program, Routine
-from cellml_compile.methods.adaptive import jacobian_entries, rates_routine
+from cellml_compile.methods.common.adaptive import jacobian_entries, rates_routine
 from cellml_compile.methods.options import Choice
 from cellml_compile.methods.registry import adaptive_method
 

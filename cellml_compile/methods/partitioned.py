@@ -16,10 +16,10 @@ from cellml_compile.expr.ops import balanced, equal, largest, phi, select, total
 from cellml_compile.expr.symbols import CYCLE, SWITCH_TIME
 from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.kernel.periods import sampled
+from cellml_compile.methods.common.relaxation import relaxed, relaxes
 from cellml_compile.methods.options import MULTIPLE, Choice, Option, States
 from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
-from cellml_compile.methods.relaxation import relaxed, relaxes
 from cellml_compile.methods.sast1 import along_tangent
 
 CALM_SLOPE = 1.0

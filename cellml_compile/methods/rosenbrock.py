@@ -10,9 +10,9 @@ from cellml_compile.analysis.system import System
 from cellml_compile.expr.node import ZERO, symbol
 from cellml_compile.expr.sparse import SparseLU
 from cellml_compile.kernel.routines import Program, Routine
-from cellml_compile.methods.adaptive import jacobian_entries, moves_edges, rates_routine, time_slopes
+from cellml_compile.methods.common.adaptive import jacobian_entries, moves_edges, rates_routine, time_slopes
+from cellml_compile.methods.common.tableaus import RODAS4
 from cellml_compile.methods.registry import adaptive_method
-from cellml_compile.methods.tableaus import RODAS4
 
 
 @adaptive_method("rosenbrock", order=4)

@@ -2,10 +2,10 @@
 
 from cellml_compile.expr.node import Node, apply
 from cellml_compile.expr.ops import phi
+from cellml_compile.methods.common.relaxation import relaxed, relaxes
 from cellml_compile.methods.options import REFORMULATE
 from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
-from cellml_compile.methods.relaxation import relaxed, relaxes
 
 _MOST_GROWTH = 1.0
 """The largest `dt * slope` that is followed where the rate is not linear in its state.

@@ -1,9 +1,9 @@
 """The second-order method of Sundnes, Artebrant, Skavhaug and Tveito (2009)."""
 
 from cellml_compile.expr.node import Node
+from cellml_compile.methods.common.relaxation import relaxed, relaxes
 from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
-from cellml_compile.methods.relaxation import relaxed, relaxes
 from cellml_compile.methods.sast1 import along_tangent, sast1
 
 

@@ -15,8 +15,8 @@ from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import Rewriter, postorder
 from cellml_compile.kernel.periods import sampled, step_mean
-from cellml_compile.methods.implicit import linearised, linearly_implicit
-from cellml_compile.methods.multirate import GROUPS, group_multiples, long_steps
+from cellml_compile.methods.common.implicit import linearised, linearly_implicit
+from cellml_compile.methods.common.multirate import GROUPS, group_multiples, long_steps
 from cellml_compile.methods.options import REFORMULATE
 from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from cellml_compile.analysis.chains import NEGATIVE_RATE, outflows
-from cellml_compile.analysis.samples import Samples
+from cellml_compile.analysis.probe_points import Samples
 from cellml_compile.expr.blocks import Transitions, branch, generator_exponential, items, matrix_times, repeat
 from cellml_compile.expr.node import Node, apply, const, intern
 from cellml_compile.expr.ops import frozen, largest, select, smallest, sqrt, total

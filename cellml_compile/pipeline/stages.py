@@ -18,8 +18,8 @@ from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.lower import lower
 from cellml_compile.kernel.regroup import regroup
 from cellml_compile.kernel.tables import tabulate
+from cellml_compile.methods.common.step import build_kernel
 from cellml_compile.methods.registry import find_method
-from cellml_compile.methods.step import build_kernel
 from cellml_compile.model.model import Model
 from cellml_compile.pipeline import metadata
 from cellml_compile.pipeline.dump import Dump

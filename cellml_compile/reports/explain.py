@@ -10,10 +10,10 @@ from cellml_compile.analysis.system import System
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.symbols import DT, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
-from cellml_compile.methods import reformulation
+from cellml_compile.methods.common import reformulation
+from cellml_compile.methods.common.step import solved_schemes
 from cellml_compile.methods.problem import ChainStep
 from cellml_compile.methods.registry import Method, find_method
-from cellml_compile.methods.step import solved_schemes
 from cellml_compile.pipeline import metadata, stages
 from cellml_compile.pipeline.dump import Dump
 from cellml_compile.settings import Settings

@@ -15,8 +15,8 @@ from cellml_compile.analysis.buffering import buffered_states
 from cellml_compile.analysis.exchange import independent_states
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import SimulationError
-from cellml_compile.methods.multirate import GROUPS
-from cellml_compile.methods.reformulation import reductions_of
+from cellml_compile.methods.common.multirate import GROUPS
+from cellml_compile.methods.common.reformulation import reductions_of
 from cellml_compile.methods.registry import Method, find_method
 from cellml_compile.model.model import Model
 from cellml_compile.pipeline import stages

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from cellml_compile.analysis.conditions import Conditions, magnitude
-from cellml_compile.analysis.signals import HELD
+from cellml_compile.analysis.protocol_inputs import HELD
 from cellml_compile.analysis.switches import PULSE_SHAPES, switches, time_to_switch
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.derive import Differentiator
@@ -16,8 +16,8 @@ from cellml_compile.expr.ops import equal, select, smallest, total
 from cellml_compile.expr.symbols import STIMULUS, TIME
 from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.kernel.routines import Program, Routine
-from cellml_compile.methods.resets import MOST_TURNS, apply_resets
-from cellml_compile.methods.sizes import find_sizes
+from cellml_compile.methods.common.resets import MOST_TURNS, apply_resets
+from cellml_compile.methods.common.sizes import find_sizes
 
 _WORTH_TABLES = 150
 """Levels of more operations than this, such as those of the potential's rate, are regrouped and tabulated."""

@@ -15,14 +15,14 @@ from cellml_compile.expr.symbols import DT
 from cellml_compile.expr.walk import Rewriter, substitute
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.periods import with_periods
-from cellml_compile.methods.adaptive import with_common_routines
-from cellml_compile.methods.alarms import build_alarms
-from cellml_compile.methods.multirate import long_steps, two_step_multiples
-from cellml_compile.methods.precision import increments
+from cellml_compile.methods.common.adaptive import with_common_routines
+from cellml_compile.methods.common.alarms import build_alarms
+from cellml_compile.methods.common.multirate import long_steps, two_step_multiples
+from cellml_compile.methods.common.precision import increments
+from cellml_compile.methods.common.reformulation import ReducedChain, reductions_of, with_steady_states
+from cellml_compile.methods.common.resets import with_resets
 from cellml_compile.methods.problem import ChainStep, Problem, Updates
-from cellml_compile.methods.reformulation import ReducedChain, reductions_of, with_steady_states
 from cellml_compile.methods.registry import Method
-from cellml_compile.methods.resets import with_resets
 
 
 def _net_fluxes(chain: Chain) -> Updates:

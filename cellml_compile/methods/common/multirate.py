@@ -18,8 +18,8 @@ from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.symbols import DT
 from cellml_compile.expr.walk import substitute
 from cellml_compile.kernel.periods import is_middle, steps_in
+from cellml_compile.methods.common.precision import increment
 from cellml_compile.methods.options import MULTIPLE, Multiples
-from cellml_compile.methods.precision import increment
 from cellml_compile.methods.problem import Updates
 from cellml_compile.methods.registry import Method
 
