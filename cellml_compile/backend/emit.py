@@ -23,6 +23,7 @@ from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import ZERO
 from cellml_compile.expr.symbols import STIMULUS, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
+from cellml_compile.kernel.hoist import hoist
 from cellml_compile.kernel.kernel import Input, Kernel
 from cellml_compile.kernel.lower import Lowering
 from cellml_compile.resources import data_folder
@@ -135,7 +136,7 @@ def _input(given: Input, kernel: Kernel, units: Mapping[str, str]) -> dict[str, 
 
 
 def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
-    equations = system.equations
+    equations, kernel = system.equations, kernel if kernel.early else hoist(kernel)
     printer = Printer(kernel.names, heading.units, kernel.tables)
     context = (
         adaptive_code(kernel, kernel.program, printer) if kernel.program else stepping_code(kernel, printer)

@@ -12,7 +12,6 @@ from cellml_compile.expr.node import Node, apply, as_number
 from cellml_compile.expr.ops import sign, total
 from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, STEP_MEAN, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import dependents, postorder
-from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.kernel import TABLE_KEY, Kernel, Table
 
 _CLOCK = {TIME: "t", SWITCH_TIME: "t_switch", END_TIME: "t_end", PHASE: "phase", STEP_MEAN: "mean"}
@@ -25,25 +24,6 @@ def slots(array: str, nodes: Iterable[Node]) -> dict[Node, str]:
 
 def stores(array: str, nodes: Iterable[Node]) -> list[tuple[str, Node]]:
     return [(f"{array}[{index}]", node) for index, node in enumerate(nodes)]
-
-
-def _of_the_clock(roots: Sequence[Node], binding: Binding, samples: Iterable[Node]) -> list[Node]:
-    """What depends on time but on no state, and is needed by something that does."""
-    order = postorder(roots)
-    blocks = dependents(order, [*samples, *(node.args[0] for node in order if node.op == "item")])
-    plain = {node for node in order if binding.when(node) is When.CLOCK and node not in blocks}
-    wanted = set(roots).union(*(node.args for node in order if node not in plain))
-    return [node for node in order if node in plain and node in wanted]
-
-
-def _early(roots: Sequence[Node], given: Iterable[Node], binding: Binding, when: When) -> list[Node]:
-    """The numbers that can be computed at `when` and are needed later."""
-    wanted, order = set(roots), postorder(roots, stop=set(given))
-    for node in reversed(order):
-        if binding.when(node) > when or (node.is_boolean and node in wanted):
-            wanted.update(node.args)
-    early = [node for node in order if node in wanted and binding.when(node) is when and node.op != "const"]
-    return [node for node in early if not node.is_boolean and (node.args or when is When.RUN)]
 
 
 def _guard(table: Table) -> Node:
@@ -75,28 +55,13 @@ def _table(table: Table, printer: Printer, given: dict[Node, str], dialect: Dial
     }
 
 
-def _by_period(kernel: Kernel, per_cell: Sequence[Node], binding: Binding) -> dict[Node, int]:
-    """The values to keep per cell, and after how many steps each goes stale: 0 for never."""
-    periods = {name: sample.period for name, sample in kernel.samples.items()}
-    kept = dict.fromkeys([*periods, *per_cell])
-    for node in postorder(per_cell, stop=kernel.samples):
-        periods[node] = math.gcd(*(periods[arg] for arg in node.args))
-        slower = [arg for arg in node.args if periods[arg] != periods[node] and arg.args]
-        numbers = [arg for arg in slower if not arg.is_boolean and binding.when(arg) is When.CELL]
-        kept |= dict.fromkeys(numbers)
-    return {node: periods[node] for node in kept}
-
-
 class EarlyValues:
     """What a kernel's graphs, its tables and its alarms need that is computed per run or per cell."""
 
     def __init__(self, kernel: Kernel, roots: Sequence[Node], known: Sequence[Node]) -> None:
-        self._kernel, binding = kernel, Binding(kernel.parameters)
-        self._conditions = [alarm.condition for alarm in kernel.alarms]
-        columns = [column for table in kernel.tables for column in table.columns]
-        per_cell = _early([*roots, *self._conditions], known, binding, When.CELL)
-        self._per_cell = _by_period(kernel, per_cell, binding)
-        self._per_run = _early([*roots, *self._conditions, *columns], known, binding, When.RUN)
+        assert kernel.early
+        self._kernel, self._conditions = kernel, [alarm.condition for alarm in kernel.alarms]
+        self._per_cell, self._per_run = kernel.early.per_cell, kernel.early.per_run
         self._u = slots("u", self._per_run)
         self.inputs = slots("in", [each.symbol for each in kernel.inputs])
         self._k = slots("k", self._per_cell)
@@ -148,7 +113,8 @@ def _with_prefetches(code: str, states: int) -> str:
 def stepping_code(kernel: Kernel, printer: Printer) -> dict[str, Any]:
     """What the templates need to know of a fixed step."""
     dialect = Dialect.FLOATS if kernel.single else Dialect.DOUBLES
-    per_step = _of_the_clock(kernel.outputs, Binding(kernel.parameters), kernel.samples)
+    assert kernel.early
+    per_step = kernel.early.per_step
     early = EarlyValues(kernel, kernel.outputs, per_step)
     states = {
         y: f"cc_narrow({place})" if kernel.single else place for y, place in slots("y", kernel.states).items()

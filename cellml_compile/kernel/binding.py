@@ -6,9 +6,8 @@ from collections.abc import Iterable
 from enum import IntEnum
 
 from cellml_compile.expr.node import Node
-from cellml_compile.expr.symbols import CYCLE, DT, END_TIME, PHASE, STEP_MEAN, SWITCH_TIME, TIME
+from cellml_compile.expr.symbols import Kind, kind_of
 from cellml_compile.expr.walk import postorder
-from cellml_compile.kernel.kernel import SAMPLE_PREFIX
 
 
 class When(IntEnum):
@@ -21,12 +20,14 @@ class When(IntEnum):
     STATE = 3
 
 
+_BY_KIND = {Kind.STEP_SIZE: When.RUN, Kind.SAMPLE: When.CELL, Kind.CLOCK: When.CLOCK, Kind.ANY: When.STATE}
+
+
 class Binding:
     """Answers for any node, also one that is built later."""
 
     def __init__(self, parameters: Iterable[Node], tables: bool = False) -> None:
-        self._when = {DT: When.RUN, CYCLE: When.RUN} | dict.fromkeys(parameters, When.CELL)
-        self._when |= dict.fromkeys((TIME, SWITCH_TIME, END_TIME, PHASE, STEP_MEAN), When.CLOCK)
+        self._when = dict.fromkeys(parameters, When.CELL)
         self._keys: dict[Node, Node] = {}
         self._tables = tables
 
@@ -36,10 +37,10 @@ class Binding:
             if node.op == "symbol" and node.value.startswith("$signal"):
                 when[node] = When.CLOCK
                 continue
-            if node.op == "symbol" and node.value.startswith(SAMPLE_PREFIX):
-                when[node] = When.CELL
+            if node.op == "symbol":
+                when[node] = _BY_KIND[kind_of(node)]
                 continue
-            when[node] = max([when[a] for a in node.args], default=When(When.STATE * (node.op == "symbol")))
+            when[node] = max([when[a] for a in node.args], default=When.RUN)
             if not self._tables or when[node] is not When.STATE or node.op == "frozen":
                 continue
             keys = {self._keys.get(arg) for arg in node.args if when[arg] is not When.RUN}

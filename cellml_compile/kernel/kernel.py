@@ -12,7 +12,6 @@ from cellml_compile.expr.walk import postorder
 from cellml_compile.kernel.routines import Program, Routine
 
 TABLE_KEY = symbol("$voltage")
-SAMPLE_PREFIX = "$sample"
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,18 @@ class Input:
 
 
 @dataclass(frozen=True)
+class Early:
+    """The nodes that are computed ahead of the step, which reads them from where they are kept."""
+
+    per_run: tuple[Node, ...]
+    """From the step size alone."""
+    per_cell: Mapping[Node, int]
+    """From parameters and samples too, each with the number of steps after which it is stale: 0 for never."""
+    per_step: tuple[Node, ...]
+    """From time too, but from no state."""
+
+
+@dataclass(frozen=True)
 class Kernel:
     states: tuple[Node, ...]
     updates: tuple[Node, ...]
@@ -86,6 +97,8 @@ class Kernel:
     """The symbol for the potential at which a cell is held, if one can be."""
     averaged: Node | None = None
     """A function of time and parameters that may jump within a step. The updates read its mean, as `STEP_MEAN`."""
+    early: Early | None = None
+    """Set by `hoist`, the last pass."""
 
     @property
     def inputs(self) -> list[Input]:

@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from cellml_compile.expr.node import ONE, Node, apply, as_condition, as_number, intern, symbol
+from cellml_compile.expr.node import ONE, Node, apply, as_condition, as_number, intern
 from cellml_compile.expr.ops import equal
-from cellml_compile.expr.symbols import CYCLE, PHASE, STEP_MEAN
+from cellml_compile.expr.symbols import CYCLE, PHASE, STEP_MEAN, Kind, declared
 from cellml_compile.expr.walk import Rewriter, postorder
-from cellml_compile.kernel.kernel import SAMPLE_PREFIX, Kernel, Sample
+from cellml_compile.kernel.kernel import Kernel, Sample
 
 
 def sampled(value: Node, period: int) -> Node:
@@ -55,7 +55,7 @@ def with_periods(kernel: Kernel) -> Kernel:
         if new.op != "sampled":
             return new
         assert samples.keys().isdisjoint(postorder(new.args)), "a sample of a sample"
-        name = symbol(f"{SAMPLE_PREFIX}{len(samples)}")
+        name = declared(f"$sample{len(samples)}", Kind.SAMPLE)
         samples[name] = Sample(new.args[0], new.value)
         return name
 

@@ -1,0 +1,58 @@
+"""Takes out of the step what need not be computed at every step of every cell.
+
+After this pass `kernel.early` lists those nodes, by how often they change. The graphs stay as they were: code
+that is given a listed node reads it, and does not look under it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from cellml_compile.expr.node import Node
+from cellml_compile.expr.walk import dependents, postorder
+from cellml_compile.kernel.binding import Binding, When
+from cellml_compile.kernel.kernel import Early, Kernel
+
+
+def _of_the_clock(roots: Sequence[Node], binding: Binding, samples: Iterable[Node]) -> list[Node]:
+    """What depends on time but on no state, and is needed by something that does."""
+    order = postorder(roots)
+    blocks = dependents(order, [*samples, *(node.args[0] for node in order if node.op == "item")])
+    plain = {node for node in order if binding.when(node) is When.CLOCK and node not in blocks}
+    wanted = set(roots).union(*(node.args for node in order if node not in plain))
+    return [node for node in order if node in plain and node in wanted]
+
+
+def _known_at(when: When, roots: Sequence[Node], given: Iterable[Node], binding: Binding) -> list[Node]:
+    """The numbers that can be computed at `when` and are needed later."""
+    wanted, order = set(roots), postorder(roots, stop=set(given))
+    for node in reversed(order):
+        if binding.when(node) > when or (node.is_boolean and node in wanted):
+            wanted.update(node.args)
+    early = [node for node in order if node in wanted and binding.when(node) is when and node.op != "const"]
+    return [node for node in early if not node.is_boolean and (node.args or when is When.RUN)]
+
+
+def _by_period(kernel: Kernel, per_cell: Sequence[Node], binding: Binding) -> dict[Node, int]:
+    """The values to keep per cell, and after how many steps each goes stale."""
+    periods = {name: sample.period for name, sample in kernel.samples.items()}
+    kept = dict.fromkeys([*periods, *per_cell])
+    for node in postorder(per_cell, stop=kernel.samples):
+        periods[node] = math.gcd(*(periods[arg] for arg in node.args))
+        slower = [arg for arg in node.args if periods[arg] != periods[node] and arg.args]
+        numbers = [arg for arg in slower if not arg.is_boolean and binding.when(arg) is When.CELL]
+        kept |= dict.fromkeys(numbers)
+    return {node: periods[node] for node in kept}
+
+
+def hoist(kernel: Kernel) -> Kernel:
+    binding = Binding(kernel.parameters)
+    # Under an adaptive method each cell has its own time.
+    per_step = [] if kernel.program else _of_the_clock(kernel.outputs, binding, kernel.samples)
+    roots = [*kernel.outputs, *(alarm.condition for alarm in kernel.alarms)]
+    columns = [column for table in kernel.tables for column in table.columns]
+    per_cell = _by_period(kernel, _known_at(When.CELL, roots, per_step, binding), binding)
+    per_run = _known_at(When.RUN, [*roots, *columns], per_step, binding)
+    return replace(kernel, early=Early(tuple(per_run), per_cell, tuple(per_step)))
