@@ -15,10 +15,11 @@ from cellml_compile.errors import AccuracyWarning, Error, UsageError, warn
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.symbols import STIMULUS, SWITCH_TIME, TIME
 from cellml_compile.files import claimed, replacing
+from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
-from cellml_compile.pipeline import metadata, stages
+from cellml_compile.pipeline import stages
 from cellml_compile.pipeline.dump import Dump
-from cellml_compile.settings import Settings
+from cellml_compile.settings import DEFAULT_METHOD, Settings
 
 _UNWRITABLE = re.compile(r"[\x00-\x1f\\;=|]")
 """What Make would read as syntax, and has no escape that Ninja and CMake read too."""
@@ -94,10 +95,10 @@ class SourceFiles:
 
     def write(self, model: Model, settings: Settings, dump: Path | None) -> None:
         """The settings leave nothing to search for."""
-        if not metadata.stands_alone(settings):
+        if hooks := find_method(settings.method, settings.options).base.hooks:
             raise UsageError(
-                f"{settings.method} needs SUNDIALS, which only Python loads, and the C interface needs libm alone\n"
-                "  Use --method rosenbrock. Its NAME_rates also suits a CVODE of your own."
+                f"{settings.method} needs {hooks}, which only Python loads, and the C interface needs libm alone\n"
+                f"  Use --method {DEFAULT_METHOD}. Its NAME_rates also suits a CVODE of your own."
             )
         depfile = _depfile(self.paths[0], model)
         settings = replace(settings, hold_voltage=model.voltage in model.rates)

@@ -41,7 +41,7 @@ def _newton(problem: Problem, unknowns: list[Node], known: Updates, dt: Node) ->
     return dict(zip(unknowns, [first + spoilt, *others]))
 
 
-@method("be", order=1)
+@method("be", order=1, work=3.0)
 def backward_euler(problem: Problem, dt: Node) -> Updates:
     """Advance the potential, then what is linear and depends on it alone, then the rest by Newton's method."""
     system, rates = problem.system, problem.rates

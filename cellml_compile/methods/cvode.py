@@ -13,7 +13,7 @@ from cellml_compile.methods.registry import adaptive_method
 JACOBIAN = Choice("jacobian", ("analytic", "numerical"))
 
 
-@adaptive_method("cvode", order=5, options=[JACOBIAN])
+@adaptive_method("cvode", order=5, options=[JACOBIAN], work=100, hooks="SUNDIALS", keeps_solver=True)
 def cvode(system: System, options: Mapping[str, object]) -> Program:
     """`places` says where each entry of `jacobian` goes in a matrix that is stored by columns."""
     rates = rates_routine(system)

@@ -36,7 +36,7 @@ def _describe(step: ChainStep) -> dict[str, Any]:
     return {"how": f"exp(A dt) is computed {when}"}
 
 
-@chain_solver("mrl", order=2, options=[TOLERANCE], describe=_describe)
+@chain_solver("mrl", order=2, options=[TOLERANCE], describe=_describe, work=1.5)
 def matrix_rush_larsen(step: ChainStep) -> list[Node]:
     if is_long(step):
         return in_loops(step)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from cellml_compile.errors import UsageError
@@ -19,6 +19,8 @@ class Option:
     low: float
     high: float
     whole: bool = False
+    search: str | None = None
+    """The search that fills it in when it is left open, as `search/settle.py` names it."""
 
     def read(self, given: object) -> float:
         try:
@@ -39,6 +41,7 @@ class Choice:
 
     name: str
     words: tuple[str, ...]
+    search: None = field(default=None, init=False)
 
     @property
     def default(self) -> str:
@@ -62,6 +65,8 @@ class States:
 
     name: str
     default: None = None
+    search: str | None = None
+    """As an `Option`'s."""
 
     def read(self, given: object) -> Any:
         return None if given is None else self._names(given)
@@ -136,7 +141,7 @@ class Reduced(Groups):
 
 AnyOption = Option | Choice | States
 MULTIPLE = Option("multiple", 1, 1, 10_000, whole=True)
-REFORMULATE = Reduced("reformulate")
+REFORMULATE = Reduced("reformulate", search="reductions")
 
 
 def option_text(value: object) -> str:

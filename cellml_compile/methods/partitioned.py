@@ -38,8 +38,8 @@ class _OpenOption(Option):
 
 
 _OPTIONS = (
-    States("stiff"),
-    _OpenOption(MULTIPLE.name, None, MULTIPLE.low, MULTIPLE.high, whole=True),  # type: ignore[arg-type]
+    States("stiff", search="partition"),
+    _OpenOption(MULTIPLE.name, None, MULTIPLE.low, MULTIPLE.high, whole=True, search="partition"),  # type: ignore[arg-type]
     Choice("chains", ("conserved", "plain")),
 )
 

@@ -46,6 +46,22 @@ class Base:
     """What it does with a system, given the options, as sections for `explain`. Each has a "title"."""
     coupled: Coupled | None = None
     """The states that it advances in groups, given the options. A gate among them takes no longer step."""
+    work: float = 1.0
+    """Roughly what a state costs in one step, where Euler's costs 1. For an adaptive method, in one short call."""
+    averages_pulses: bool = False
+    """Whether a step takes the mean of a pulse. Otherwise a pulse lasts a whole number of steps."""
+    rtol: float = 1e-7
+    """The default under error control. It must keep a cell that fires by itself, and so gathers errors of
+    phase, within 1e-3 (MRMS)."""
+    hooks: str | None = None
+    """The library that its C calls, as `runtime/hooks.py` names it."""
+    keeps_solver: bool = False
+    """Whether it restarts at such cost that a tissue keeps each cell's solver from one job to the next."""
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether its C can step with no library but libm."""
+        return self.hooks is None
 
 
 @dataclass(frozen=True)
@@ -57,6 +73,8 @@ class ChainSolver:
     options: tuple[Option, ...]
     describe: Callable[[ChainStep], dict[str, Any]] | None
     """What it does with a chain, as data for `explain`. The key "how" holds a sentence."""
+    work: float = 1.0
+    """The factor by which it makes a step dearer, roughly."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +103,15 @@ class Method:
     def order(self) -> int:
         return min(self.base.order, self.solver.order) if self.solver else self.base.order
 
+    @property
+    def work(self) -> float:
+        return self.base.work * (self.solver.work if self.solver else 1.0)
+
+    @property
+    def searches(self) -> list[str]:
+        """Those that have an option to fill in, in the order of the options."""
+        return [each.search for each in self.offered if each.search and each.name not in self.options]
+
 
 _bases: dict[str, Base] = {}
 _solvers: dict[str, ChainSolver] = {}
@@ -102,22 +129,35 @@ def method(
     multirate: bool = False,
     describe: Describe | None = None,
     coupled: Coupled | None = None,
+    work: float = 1.0,
+    averages_pulses: bool = False,
 ) -> Callable[[_Rule], _Rule]:
     """Declare a base method: a function of a `Problem` and the step, which returns each state's next value."""
 
     def register(rule: _Rule) -> _Rule:
         base = Base(name, rule, order, exact_gates, conserves, None, tuple(options), multirate, describe)  # type: ignore[arg-type]
-        _bases.update(dict.fromkeys((name, *aliases), replace(base, coupled=coupled)))
+        base = replace(base, coupled=coupled, work=work, averages_pulses=averages_pulses)
+        _bases.update(dict.fromkeys((name, *aliases), base))
         return rule
 
     return register
 
 
-def adaptive_method(name: str, *, order: int, options: Sequence[AnyOption] = ()) -> Callable[[_Rule], _Rule]:
+def adaptive_method(
+    name: str,
+    *,
+    order: int,
+    options: Sequence[AnyOption] = (),
+    rtol: float = Base.rtol,
+    work: float = 10.0,
+    hooks: str | None = None,
+    keeps_solver: bool = False,
+) -> Callable[[_Rule], _Rule]:
     """Declare a method with error control: a function of a `System` and the options, which returns a `Program`."""
 
     def register(rule: _Rule) -> _Rule:
-        _adaptive[name] = Base(name, None, order, False, True, rule, tuple(options))  # type: ignore[arg-type]
+        base = Base(name, None, order, False, True, rule, tuple(options))  # type: ignore[arg-type]
+        _adaptive[name] = replace(base, rtol=rtol, work=work, hooks=hooks, keeps_solver=keeps_solver)
         return rule
 
     return register
@@ -129,11 +169,12 @@ def chain_solver(
     order: int,
     options: Sequence[Option] = (),
     describe: Callable[[ChainStep], dict[str, Any]] | None = None,
+    work: float = 1.0,
 ) -> Callable[[_Rule], _Rule]:
     """Declare a chain solver: a function of a `ChainStep`, which returns each occupancy's next value."""
 
     def register(rule: _Rule) -> _Rule:
-        _solvers[name] = ChainSolver(name, rule, order, tuple(options), describe)  # type: ignore[arg-type]
+        _solvers[name] = ChainSolver(name, rule, order, tuple(options), describe, work)  # type: ignore[arg-type]
         return rule
 
     return register
@@ -145,6 +186,16 @@ def known() -> tuple[Mapping[str, Base], Mapping[str, ChainSolver]]:
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         importlib.import_module(f"{__package__}.{module.name}")
     return dict(sorted(_bases.items())), dict(sorted(_solvers.items()))
+
+
+def adaptive_methods() -> Mapping[str, Base]:
+    known()
+    return dict(sorted(_adaptive.items()))
+
+
+def base_named(name: str) -> Base | None:
+    """The base of a method as a user wrote it. None for `auto` and for a mistake, which `find_method` explains."""
+    return {**known()[0], **_adaptive}.get(name.lower().partition("+")[0].strip())
 
 
 def find_method(name: str, options: Mapping[str, object] | None = None) -> Method:

@@ -5,7 +5,7 @@ from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
 
 
-@method("rk2", order=2)
+@method("rk2", order=2, work=1.8)
 def heun(problem: Problem, dt: Node) -> Updates:
     """Follow the mean of the rates at the start and at the end of an Euler step."""
     first = problem.rates

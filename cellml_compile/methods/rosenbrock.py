@@ -15,7 +15,7 @@ from cellml_compile.methods.common.tableaus import RODAS4
 from cellml_compile.methods.registry import adaptive_method
 
 
-@adaptive_method("rosenbrock", order=4)
+@adaptive_method("rosenbrock", order=4, rtol=1e-6)
 def rosenbrock(system: System, options: object) -> Program:
     """`linearise` gives f, df/dt and the Jacobian's entries; `factorise` and `solve` apply the inverse of W."""
     rates, entries, slopes = rates_routine(system), jacobian_entries(system), time_slopes(system)

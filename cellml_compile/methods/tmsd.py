@@ -48,7 +48,16 @@ def _mean_stimulus(system: System) -> dict[Node, Node]:
     return {pulses: step_mean(pulses)}
 
 
-@method("tmsd", order=1, exact_gates=True, options=[REFORMULATE, GROUPS], multirate=True, describe=_describe)
+@method(
+    "tmsd",
+    order=1,
+    exact_gates=True,
+    options=[REFORMULATE, GROUPS],
+    multirate=True,
+    describe=_describe,
+    work=1.5,
+    averages_pulses=True,
+)
 def tmsd(problem: Problem, dt: Node) -> Updates:
     """Advance each group at its own multiple of the step."""
     system = problem.system

@@ -153,7 +153,7 @@ def _describe(step: ChainStep) -> dict[str, Any]:
     return {"how": "the series is summed at every step, or where that would be long a matrix is squared"}
 
 
-@chain_solver("uni", order=2, options=[TOLERANCE], describe=_describe)
+@chain_solver("uni", order=2, options=[TOLERANCE], describe=_describe, work=1.5)
 def uniformization(step: ChainStep) -> list[Node]:
     if is_long(step):
         return in_loops(step)

@@ -19,7 +19,7 @@ from cellml_compile.methods.options import option_text
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime import abi, cpu
-from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, DEFAULT_RTOL
+from cellml_compile.runtime.adaptive import ATOL_PER_RTOL
 from cellml_compile.runtime.builds import require_constant
 from cellml_compile.runtime.manifest import InputInfo, Manifest, VariableInfo
 from cellml_compile.runtime.names import resolve
@@ -76,11 +76,6 @@ def exposed_constants(model: Model, settings: Settings) -> list[str]:
     return names
 
 
-def stands_alone(settings: Settings) -> bool:
-    """Whether the method's C can step with no library but libm."""
-    return find_method(settings.method, settings.options).base.name != "cvode"
-
-
 def heading(system: System, settings: Settings) -> Heading:
     model = system.equations.model
     method = find_method(settings.method, settings.options)
@@ -97,9 +92,9 @@ def heading(system: System, settings: Settings) -> Heading:
         units=units(model, settings),
         declarations=abi.declarations(settings.name),
         dt=settings.dt or (DEFAULT_DT_MS / system.equations.ms_per_unit if has_default_dt else 0.0),
-        rtol=DEFAULT_RTOL.get(method.name, 1e-7),
+        rtol=method.base.rtol,
         atol_per_rtol=ATOL_PER_RTOL,
-        stands_alone=stands_alone(settings),
+        stands_alone=method.base.stands_alone,
     )
 
 
@@ -182,6 +177,10 @@ def manifest(
         table_widths=[table.padded_width for table in kernel.tables],
         cycle=kernel.cycle,
         adaptive=kernel.program is not None,
+        rtol=method.base.rtol,
+        hooks=method.base.hooks,
+        keeps_solver=method.base.keeps_solver,
+        work=method.work,
         signals=[signal.variable for signal in equations.signals],
         alarms=[(alarm.message, alarm.variable) for alarm in kernel.alarms],
         inputs=[

@@ -12,6 +12,11 @@ from cellml_compile.errors import BuildError
 from cellml_compile.runtime.abi import ABI_VERSION, OLDER_VERSIONS
 
 FILE_NAME = "manifest.json"
+_UNDECLARED: dict[str, dict[str, Any]] = {
+    "rosenbrock": {"rtol": 1e-6},
+    "cvode": {"hooks": "SUNDIALS", "keeps_solver": True, "work": 100.0},
+}
+"""What the methods of earlier releases needed, whose manifests do not say."""
 
 
 class VariableInfo(NamedTuple):
@@ -103,6 +108,11 @@ class Manifest:
     """For each state that a reset sets, the variables in the tests and values of its resets."""
     resets: int = 0
     """How many the model has."""
+    rtol: float = 1e-7
+    hooks: str | None = None
+    keeps_solver: bool = False
+    work: float = 10.0
+    """What the method declares. See `Base` in `methods/registry.py`."""
 
     @property
     def knows_scale(self) -> bool:
@@ -141,6 +151,6 @@ class Manifest:
                 )
             fields["variables"] = {name: VariableInfo(*info) for name, info in fields["variables"].items()}
             fields["inputs"] = _read_inputs(fields)
-            return cls(**fields)
+            return cls(**_UNDECLARED.get(fields["method"], {}) | fields)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise BuildError(f"{path} is missing or damaged ({error})\n  Compile the model again.") from None

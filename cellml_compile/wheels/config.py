@@ -10,7 +10,9 @@ from typing import Any
 
 from cellml_compile.errors import UsageError, did_you_mean
 from cellml_compile.export.python_package import CLASSES
+from cellml_compile.methods.registry import base_named
 from cellml_compile.resources import bundled_models
+from cellml_compile.runtime.hooks import HOOKS
 from cellml_compile.settings import Settings, read_settings
 
 TABLE = "tool.hatch.build.hooks.cellml-compile"
@@ -107,8 +109,8 @@ def _read_member(root: Path, name: str, entry: Any) -> Member:
 
 def check_dependencies(members: Sequence[Member], declared: Collection[str]) -> None:
     """A wheel must ask for what its steppers import. `declared` holds the project's normalised names."""
-    needed = ["numpy", "cffi"]
-    needed += ["scikit-sundae"] if any(m.settings.method.strip().lower() == "cvode" for m in members) else []
+    bases = filter(None, (base_named(member.settings.method) for member in members))
+    needed = ["numpy", "cffi", *sorted({HOOKS[base.hooks].distribution for base in bases if base.hooks})]
     if missing := [name for name in needed if name not in declared]:
         raise UsageError(
             f"pyproject.toml: error: [project]: dependencies must list {' and '.join(missing)}, "

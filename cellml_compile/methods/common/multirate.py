@@ -23,7 +23,7 @@ from cellml_compile.methods.options import MULTIPLE, Multiples
 from cellml_compile.methods.problem import Updates
 from cellml_compile.methods.registry import Method
 
-GROUPS = Multiples("groups")
+GROUPS = Multiples("groups", search="groups")
 
 
 def group_multiples(system: System, groups: Mapping[str, Collection[str]]) -> dict[Node, int]:
