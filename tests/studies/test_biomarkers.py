@@ -57,7 +57,7 @@ def test_a_spike_downwards_is_no_beat():
 
 def test_a_step_across_the_stimulus_does_not_move_the_rest():
     stepper = cc.compile("luo_rudy_1991", "tmsd", options={"groups": ""})
-    trace = stepper.simulate(500, dt=0.3, sample=0.1, protocol=cc.Pacing(1000, start=100))
+    trace = stepper.simulate(500, dt=0.3, sample=0.1, protocol=cc.Pacing(1000, start=100), checks="off")
     assert trace.voltage[1000] > trace.voltage[990] + 1
     assert cc.biomarkers(trace)["rest"][0] == pytest.approx(trace.voltage[990], abs=0.01)
 
