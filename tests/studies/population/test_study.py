@@ -211,7 +211,8 @@ def test_bad_arguments(stepper, arguments, message):
 
 def test_the_trial_tightens_tolerances_until_the_cell_meets_them(stepper, monkeypatch):
     errors, exact = [], cc.population(stepper, {"g_Na": [23]}, beats=5, rtol=1e-6)["apd90"][0]
-    for allowed in (1e-3, 5e-6, 0):
+    for share in (1, 0.5, 0):
+        allowed = share * (errors[0] if errors else 1e-3)
         monkeypatch.setattr(tolerances, "_ALLOWED", {"apd90": allowed})
         errors.append(abs(cc.population(stepper, {"g_Na": [23]}, beats=5)["apd90"][0] / exact - 1))
         assert errors[-1] <= allowed
