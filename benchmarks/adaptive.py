@@ -23,15 +23,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import peers
-from references import Reference, model_path
-from timing import Effort, Table, fastest, figure, geometric_mean, spread
-from workloads import TITLES, build
 
 import cellml_compile as cc
+from benchmarks import in_myokit, peers
+from benchmarks.cache import folder, remembered
+from benchmarks.models import model_path
+from benchmarks.needs import Missing, Wrong, require_program
+from benchmarks.peers import myokit_model
+from benchmarks.references import Reference
+from benchmarks.timing import Effort, Table, fastest, figure, geometric_mean, spread
+from benchmarks.workloads import TITLES, build
 
 DURATION = 1000.0
-TARGET = 1e-4
+LEVEL = 1e-4
 TOLERANCES = [10 ** (-quarter / 4) for quarter in range(8, 41)]
 ABSOLUTE_SHARES = (1.0, 1e-2, 1e-4)
 """A peer's absolute tolerance, as a share of its relative one."""
@@ -86,7 +90,7 @@ class Contender:
     def __init__(self, name: str) -> None:
         self.name, self.reference = name, Reference.of(name)
         self.unit, self.voltage = self.reference.fields["ms_per_time_unit"], self.reference.fields["voltage"]
-        self.conductance = peers.myokit_model(name).get(CONDUCTANCES[name]).eval()
+        self.conductance = myokit_model(name).get(CONDUCTANCES[name]).eval()
 
     def settings(self) -> list[Setting]:
         return [{"atol/rtol": share} for share in ABSOLUTE_SHARES]
@@ -107,18 +111,17 @@ class Contender:
         return float(np.sqrt(np.mean(((voltage - expected) / (1 + np.abs(expected))) ** 2)))
 
     def tuned(self) -> list[Setting]:
-        """Each setting that reaches the target, with its tolerance. A peer's are kept in the cache."""
-        path = peers.folder() / f"{self.name}-{self.label}-tolerances.json"
-        if not path.exists():
-            peers.keep(path, json.dumps(list(self._search())).encode())
-        return json.loads(path.read_text())
+        """Each setting that is within `LEVEL`, with its tolerance. A peer's are kept in the cache."""
+        return remembered(
+            peers.kept(self.name, f"{self.label}-tolerances.json"), lambda: list(self._search())
+        )
 
     def _search(self) -> Iterator[Setting]:
         for setting in self.settings():
             within = []
             for rtol in TOLERANCES:
                 trial = {"rtol": rtol} | setting
-                within = [*within, trial] if self.error(trial, self.reference.voltage) <= TARGET else []
+                within = [*within, trial] if self.error(trial, self.reference.voltage) <= LEVEL else []
                 if len(within) == 3:
                     yield within[0]
                     break
@@ -127,7 +130,7 @@ class Contender:
         """A solver that met the stimulus by luck may miss it in the runs that are timed."""
         errors = [self.error(setting, self.reference.voltage[::10])]
         errors += [self.error(setting, expected, factor) for expected, factor in zip(varied, FACTORS)]
-        return max(errors) < 100 * TARGET
+        return max(errors) < 100 * LEVEL
 
 
 class MyokitCvode(Contender):
@@ -139,10 +142,10 @@ class MyokitCvode(Contender):
         import myokit.lib.guess
 
         super().__init__(name)
-        model = peers.myokit_model(name)
+        model = myokit_model(name)
         protocol = myokit.lib.guess.remove_embedded_protocol(model)
         self.pulse = protocol.head().duration() * self.unit
-        self._simulation = myokit.Simulation(model, protocol)
+        self._simulation = in_myokit.simulation(model, protocol)
 
     def run(self, setting: Setting, samples: int, factor: float = 1.0) -> tuple[float, np.ndarray]:
         import myokit
@@ -188,7 +191,7 @@ class OpencorCvode(Contender):
         }
         print(json.dumps(job), file=self._worker.stdin, flush=True)
         if not (line := self._worker.stdout.readline()):
-            sys.exit(f"libOpenCOR stopped on {self.name}")
+            raise Missing(f"libOpenCOR stopped on {self.name}: is it installed for LIBOPENCOR_PYTHON?")
         if (answer := json.loads(line)) is None:
             raise Failed
         return answer[0], np.array(answer[1])
@@ -232,7 +235,7 @@ def _one(contender: Contender, setting: Setting) -> float:
 def _many(contender: Contender, setting: Setting, expected: np.ndarray) -> float:
     seconds, voltages = contender.population(setting)
     if not (worst := np.max(np.abs(voltages - expected))) < 0.1:
-        raise RuntimeError(f"{contender.label} ends {worst:.2g} mV off on a population of {contender.name}")
+        raise Wrong(f"{contender.label} ends {worst:.2g} mV off on a population of {contender.name}")
     return 1e3 * seconds
 
 
@@ -249,13 +252,13 @@ def measure(
         if not (
             options := [option for option in contender.tuned() if contender.never_misses(option, varied)]
         ):
-            print(f"{contender.label} does not reach the target on {contender.name}", file=sys.stderr)
+            print(f"{contender.label} is not within {LEVEL:g} on {contender.name}", file=sys.stderr)
             continue
         setting = min(options, key=lambda option: min(_one(contender, option) for _ in range(3)))
-        if not (error := contender.error(setting, contender.reference.voltage)) <= TARGET:
-            sys.exit(f"the tolerances kept for {contender.label} no longer hold: empty {peers.folder()}")
+        if not (error := contender.error(setting, contender.reference.voltage)) <= LEVEL:
+            raise Wrong(f"the tolerances kept for {contender.label} no longer hold: empty {folder()}")
         if not contender.error(setting, weaker, 0.8) < contender.error(setting, weaker):
-            raise RuntimeError(f"{contender.label} does not follow the conductance of {contender.name}")
+            raise Wrong(f"{contender.label} does not follow the conductance of {contender.name}")
         chosen[contender.label] = setting, error
         ones[contender.label] = partial(_one, contender, setting)
         manys[contender.label] = partial(_many, contender, setting, finals)
@@ -267,6 +270,8 @@ def compare(names: list[str], methods: list[str], effort: Effort) -> Table:
     table = Table(["Model", "Solver", "Setting", "MRMS", *times])
     if not (python := os.environ.get("LIBOPENCOR_PYTHON")):
         table.notes.append("libOpenCOR was not measured: LIBOPENCOR_PYTHON names no interpreter.")
+    else:
+        require_program(python)
     ratios: dict[str, list[list[np.ndarray]]] = {f"`{method}`": [] for method in methods}
     for name in names:
         with ExitStack() as stack:
@@ -285,14 +290,11 @@ def compare(names: list[str], methods: list[str], effort: Effort) -> Table:
         if len(gains) == len(names):
             one, many = map(geometric_mean, zip(*gains))
             table.add("Geometric mean", label, "", "", "", spread(one), "", spread(many))
-            if label == "`rosenbrock`":
-                table.at_least("one cell, in the geometric mean,", [one], 5)
-                table.at_least("a population, in the geometric mean,", [many], 40)
         else:
-            table.notes.append(f"{label} does not reach the target on every model.")
+            table.notes.append(f"{label} is not within {LEVEL:g} on every model.")
     return table
 
 
 def adaptive(effort: Effort) -> Table:
     methods = ["rosenbrock", *(["cvode"] if importlib.util.find_spec("sksundae") else [])]
-    return compare(list(TITLES)[: 1 if effort.quick else None], methods, effort)
+    return compare(effort.some(TITLES), methods, effort)

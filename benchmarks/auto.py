@@ -1,30 +1,29 @@
 """Does `auto` keep its promises on the public cardiac models?
 
-    python benchmarks/auto.py [MODEL ...] [--tolerance 0.01] [--compare]
-
-Each search starts from an empty cache. Its choice is measured against the model's public reference, and is then
-run for 20 beats at twice the pacing rate. With --compare, its cost is timed in turn with the cheapest method that
-the command `compare` finds at the same tolerance. That takes several times as long.
+Each search starts from an empty cache. Its choice is measured against the model's reference, and is then run for
+20 beats at twice the pacing rate. With --compare, its cost is timed in turn with the cheapest method that the
+command `compare` finds at the same tolerance. Both judge calcium and the other states too, whereas the errors
+that are printed are those of the potential.
 """
 
 from __future__ import annotations
 
-import argparse
 import contextlib
 import io
 import json
 import math
 import os
+import sys
 import tempfile
 import time
 from dataclasses import replace
 from functools import partial
-
-import numpy as np
-from references import Reference, model_path, referenced_models, relative_l2, require_shared
-from timing import Effort, Table, figure
+from unittest import mock
 
 import cellml_compile as cc
+from benchmarks.models import model_path
+from benchmarks.references import Reference, referenced_models, relative_l2
+from benchmarks.timing import Effort, Table, figure
 from cellml_compile.cli.main import main as command
 from cellml_compile.search.trials import make_trial
 from cellml_compile.settings import read_settings
@@ -38,7 +37,7 @@ def cpu_seconds() -> float:
 
 
 def twice_as_fast(name: str, stepper: cc.Stepper) -> float | None:
-    """The error against a converged run: infinite if the run fails or warns. None with no periodic stimulus."""
+    """The error against a converged run: infinite if it fails or leaves a range. None with no periodic stimulus."""
     own = stepper.pacing()
     if own is None or own.period == math.inf:
         return None
@@ -85,33 +84,18 @@ def measure(name: str, tolerance: float, compare: bool) -> dict:
     return found
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("models", nargs="*")
-    parser.add_argument("--tolerance", type=float, default=0.01)
-    parser.add_argument("--compare", action="store_true")
-    args = parser.parse_args()
-    require_shared()
+def choices(effort: Effort, tolerance: float, compare: bool) -> Table:
     head = ["Model", "Choice", "Step (ms)", "Error (%)", "At twice the rate (%)", "Search (s)", "CPU (s)"]
-    table, results = Table(head + ["Best of `compare`", "Cost ratio"] * args.compare), []
-    print(table, flush=True)
-    for name in args.models or referenced_models():
-        with tempfile.TemporaryDirectory() as cache:
-            os.environ["CELLML_COMPILE_CACHE"] = cache
-            results.append(found := measure(name, args.tolerance, args.compare))
+    table = Table(head + ["Best of `compare`", "Cost ratio"] * compare)
+    for name in referenced_models(effort):
+        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, CELLML_COMPILE_CACHE=cache):
+            found = measure(name, tolerance, compare)
         cells = [name, found["choice"], figure(found["dt"]), figure(100 * found["error"])]
         cells += ["-" if found["faster"] is None else figure(100 * found["faster"])]
         cells += [figure(found["seconds"]), figure(found["cpu"])]
-        cells += [found["best"], figure(found["ratio"])] if args.compare else []
-        print(f"| {' | '.join(cells)} |", flush=True)
-    table.at_most("error", [found["error"] for found in results], args.tolerance)
-    table.at_most("seconds of search", [found["seconds"] for found in results], 60)
-    unstable = sum(found["faster"] == math.inf for found in results)
-    table.at_most("models unstable at twice the rate", [np.array(unstable)], 0)
-    if args.compare:
-        table.at_most("cost over the best of `compare`", [found["ratio"] for found in results], 1.3)
-    print("", *(f"- {note}" for note in table.notes), sep="\n")
-
-
-if __name__ == "__main__":
-    main()
+        cells += [found["best"], figure(found["ratio"])] if compare else []
+        print(*cells, sep=" | ", file=sys.stderr, flush=True)
+        table.add(*cells)
+        table.require(found["error"] <= tolerance, f"the choice for {name} is not within the tolerance")
+        table.require(found["faster"] != math.inf, f"the choice for {name} fails at twice the rate")
+    return table

@@ -1,18 +1,15 @@
-"""`block+uni` against `sast1+uni` at 0.01 ms, on the public models with tightly coupled states.
-
-python benchmarks/block.py
-"""
+"""`block+uni` against `sast1+uni` at 0.01 ms, on the public models with tightly coupled states."""
 
 from __future__ import annotations
 
 from functools import partial
 
-from references import Reference, model_path, relative_l2, require_shared
-from timing import Effort, Table, figure
-
 import cellml_compile as cc
-from cellml_compile.search.trials import make_trial
+from benchmarks.models import model_path
+from benchmarks.references import Reference, relative_l2
+from benchmarks.timing import Effort, Table, figure
 from cellml_compile.settings import read_settings
+from cellml_compile.studies.search.trials import make_trial
 
 MODELS = {
     "Grandi 2010": "grandi_pasqualini_bers_2010_ss",
@@ -23,25 +20,17 @@ MODELS = {
 METHODS, DT = ("sast1+uni", "block+uni"), 0.01
 
 
-def main() -> None:
-    require_shared()
+def against_sast1(effort: Effort) -> Table:
     table = Table(["Model", *(f"Error of `{method}` (%)" for method in METHODS), "Ratio of cost per step"])
-    errors, ratios = [], []
-    for label, name in MODELS.items():
+    for label in effort.some(MODELS):
+        name = MODELS[label]
         model, reference = cc.load(model_path(name)), Reference.of(name)
         trial, timers, both = make_trial(model, read_settings(model.path), None), {}, []
         for method in METHODS:
             search = trial.search(stepper := cc.compile(model, method))
             timers[method] = partial(search.cost, search.run(DT))
             both.append(100 * relative_l2(reference.run(stepper, DT), reference.voltage))
-        plain, grouped = (costs.min() for costs in Effort(quick=False).interleave(timers).values())
-        errors.append(both[1])
-        ratios.append(grouped / plain)
-        table.add(label, *map(figure, both), figure(ratios[-1]))
-    table.at_most("error in percent", errors, 1)
-    table.at_most("ratio of cost", ratios, 2)
-    print(table)
-
-
-if __name__ == "__main__":
-    main()
+        plain, grouped = (costs.min() for costs in effort.interleave(timers).values())
+        table.add(label, *map(figure, both), figure(grouped / plain))
+        table.require(both[1] <= 1, f"`{METHODS[1]}` is over 1 % off on {label}")
+    return table

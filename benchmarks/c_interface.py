@@ -1,11 +1,7 @@
-"""The C interface's cost per cell and step, beside that of `Cells` on one thread.
-
-python benchmarks/c_interface.py [--quick] [MODEL...]
-"""
+"""The C interface's cost per cell and step, beside that of `Cells` on one thread, on two bundled models."""
 
 from __future__ import annotations
 
-import argparse
 import ctypes
 import subprocess
 import sys
@@ -15,9 +11,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import Effort, Table, figure
 
 import cellml_compile as cc
+from benchmarks.needs import Wrong, require_program
+from benchmarks.timing import Effort, Table, figure
+from cellml_compile.runtime.internals import unaudited
 
 METHOD = "sast1+uni"
 LAYOUTS = ("C, rows", "C, columns", "C, columns, held")
@@ -39,11 +37,12 @@ def library(model: str, folder: Path) -> ctypes.CDLL:
 def in_c(loaded: ctypes.CDLL, layout: int, count: int, calls: int, steps: int) -> float:
     seconds: float = loaded.timed(ctypes.c_size_t(count), layout, calls, steps)
     if seconds < 0:
-        raise SystemExit("the run in C failed")
+        raise Wrong("the run in C failed")
     return seconds
 
 
 def in_python(stepper: cc.Stepper, count: int, calls: int, steps: int) -> float:
+    stepper = unaudited(stepper)  # The C interface does not check its step either.
     cells, stimulus, duration = stepper.cells(count, threads=1), np.zeros(count), steps * stepper.dt
     began = time.process_time()
     if count == 1:
@@ -53,22 +52,16 @@ def in_python(stepper: cc.Stepper, count: int, calls: int, steps: int) -> float:
     return time.process_time() - began
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=["luo_rudy_1991", "bondarenko_2004"])
-    parser.add_argument("--quick", action="store_true")
-    args = parser.parse_args()
-    effort, table = Effort(args.quick), Table(["Model", "Cells", "Steps per call", "Python", *LAYOUTS])
-    for model in effort.some(args.models):
+def costs(effort: Effort) -> Table:
+    require_program("cc")
+    table = Table(["Model", "Cells", "Steps per call", "Python", *LAYOUTS])
+    for model in effort.some(("luo_rudy_1991", "bondarenko_2004")):
         with tempfile.TemporaryDirectory() as folder:
             loaded, stepper = library(model, Path(folder)), cc.compile(model, METHOD)
             for count, calls, steps in CASES:
                 timers = {"Python": partial(in_python, stepper, count, calls, steps)}
                 timers |= {n: partial(in_c, loaded, i, count, calls, steps) for i, n in enumerate(LAYOUTS)}
-                costs = [1e9 * s / (count * calls * steps) for s in effort.interleave(timers).values()]
-                table.add(Path(model).stem, f"{count:,}", f"{steps:,}", *map(figure, costs))
-    print(f"ns of CPU time per cell and step, under {METHOD}\n\n{table}")
-
-
-if __name__ == "__main__":
-    main()
+                each = [1e9 * s / (count * calls * steps) for s in effort.interleave(timers).values()]
+                table.add(model, f"{count:,}", f"{steps:,}", *map(figure, each))
+    table.notes.append(f"Nanoseconds of CPU time per cell and step, under `{METHOD}`.")
+    return table

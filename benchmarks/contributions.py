@@ -1,4 +1,4 @@
-"""The sections of the speed benchmark on what each optimisation, and single precision, contributes."""
+"""The sections on what each optimisation, and single precision, contributes."""
 
 from __future__ import annotations
 
@@ -9,14 +9,24 @@ from itertools import pairwise
 from unittest import mock
 
 import numpy as np
-from peers import SAMPLE
-from references import Reference, model_path, relative_l2
-from timing import Effort, Table, figure, spread
-from workloads import GRL1_MODELS, TITLES, build, grl1_step, population, require_upstroke, single_cells
 
 import cellml_compile as cc
+from benchmarks.in_myokit import SAMPLE
+from benchmarks.models import model_path
+from benchmarks.references import Reference, relative_l2
+from benchmarks.timing import Effort, Table, figure, spread
+from benchmarks.workloads import (
+    GRL1_MODELS,
+    TITLES,
+    build,
+    grl1_step,
+    population,
+    require_upstroke,
+    single_cells,
+)
+from cellml_compile import driver
 from cellml_compile.analysis.equations import constant_names
-from cellml_compile.pipeline import stages
+from cellml_compile.runtime.internals import unaudited
 
 
 def _unevaluated(name: str) -> cc.Stepper:
@@ -25,9 +35,9 @@ def _unevaluated(name: str) -> cc.Stepper:
     with (
         tempfile.TemporaryDirectory() as cache,
         mock.patch.dict(os.environ, CELLML_COMPILE_CACHE=cache),
-        mock.patch.object(stages, "regroup", lambda kernel, *_, **__: kernel),
+        mock.patch.object(driver, "regroup", lambda kernel, *_, **__: kernel),
     ):
-        return cc.compile(model, "grl1", tables=False, expose=constant_names(model))
+        return unaudited(cc.compile(model, "grl1", tables=False, expose=constant_names(model)))
 
 
 def optimisations(effort: Effort) -> Table:

@@ -2,7 +2,7 @@
 
 The step is halved from 0.1 ms until three runs in a row are stable and their error, around the first upstroke,
 falls to under 1 %. Each line shows those three. A method that stalls is tried again without tables, and its line
-says so. Exits with 1 if any method does not converge.
+says so.
 
 By default each base runs on each model, with +uni where a chain is too stiff for it, and each chain solver runs
 with sast1 on each model that has chains.
@@ -10,19 +10,21 @@ with sast1 on each model that has chains.
 
 from __future__ import annotations
 
-import argparse
 import math
-import sys
 import time
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
-from references import Reference, model_path, referenced_models, require_shared
 
 import cellml_compile as cc
+from benchmarks.models import model_path
+from benchmarks.references import Reference, referenced_models
+from benchmarks.timing import Effort, Result, tally
 from cellml_compile.analysis.equations import assemble
 from cellml_compile.analysis.system import classify
 from cellml_compile.methods.registry import find_method, known
+from cellml_compile.runtime.internals import unaudited
 
 BEFORE_MS, AFTER_MS = 10, 20
 MOST_STEPS = 4e7
@@ -45,7 +47,7 @@ def upstroke(reference: Reference) -> slice:
 
 def has_stiff_chain(model: cc.Model, states: list[str], duration: float) -> bool:
     stepper = cc.compile(model, "sast1+uni")
-    trace, names = stepper.simulate(duration, 0.005, sample=0.5), stepper.state_names
+    trace, names = unaudited(stepper).simulate(duration, 0.005, sample=0.5), stepper.state_names
     rows = np.column_stack([trace[name] for name in names])
     outflows = np.abs([np.diag(stepper.jacobian(t, y)) for t, y in zip(trace.time, rows)])
     return bool(outflows[:, np.isin(names, states)].max() > STIFF_PER_MS)
@@ -85,38 +87,19 @@ def converge(stepper: cc.Stepper, reference: Reference, stretch: slice, duration
     return falls(list(runs.values())[-3:]), shown
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("only", nargs="*", help="parts of the names of the models to check (all)")
-    parser.add_argument("--method", action="append", help="a method to check, in place of the default set")
-    parser.add_argument("--full", action="store_true", help="every base, alone and with every chain solver")
-    args = parser.parse_args()
-    require_shared()
-    names = [name for name in referenced_models() if not args.only or any(part in name for part in args.only)]
-    if not names:
-        parser.error("no model with a reference has such a name")
-    try:
-        asked = [find_method(method).name for method in args.method or ()]
-    except cc.Error as fault:
-        parser.error(str(fault))
-    warnings.simplefilter("error", cc.AccuracyWarning)
-    verdicts = []
-
-    def tell(good: bool, name: str, method: str, text: str) -> None:
-        verdicts.append(good)
-        print("ok  " if good else "FAIL", f"{name:50} {method:10} {text}", flush=True)
-
-    for name in names:
+def _checks(effort: Effort, asked: list[str], full: bool) -> Iterator[tuple[bool, str]]:
+    warnings.simplefilter(
+        "error", cc.AccuracyWarning
+    )  # A range that is left. The step's error is judged here.
+    for name in referenced_models(effort):
         reference = Reference.of(name)
         stretch = upstroke(reference)
         duration = reference.fields["trace"]["sample_ms"] * (stretch.stop - 1)
         try:
             model = cc.load(model_path(name))
-            methods = asked or methods_for(model, duration, args.full)
+            methods = asked or methods_for(model, duration, full)
         except (cc.Error, cc.AccuracyWarning) as fault:
-            tell(False, name, "", str(fault))
+            yield False, f"{name}: {fault}"
             continue
         for method in methods:
             began = time.perf_counter()
@@ -129,10 +112,8 @@ def main() -> int:
                     text = f"{text}; without tables {plain}"
             except cc.Error as fault:
                 good, text = False, str(fault)
-            tell(good, name, method, f"{text}  {time.perf_counter() - began:.0f} s")
-    print(f"{sum(verdicts)} passed, {len(verdicts) - sum(verdicts)} failed")
-    return int(not all(verdicts))
+            yield good, f"{name:50} {method:10} {text}  {time.perf_counter() - began:.0f} s"
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def every_method(effort: Effort, method: list[str] | None, full: bool) -> Result:
+    return tally(_checks(effort, [find_method(each).name for each in method or ()], full))

@@ -1,4 +1,4 @@
-"""The section of the speed benchmark on how far a step is from the processor's limit.
+"""The section on how far a step is from the processor's limit.
 
 Virtual machines seldom offer hardware counters, so instructions are counted by single-stepping a short run.
 """
@@ -19,11 +19,20 @@ from unittest import mock
 
 import cffi
 import numpy as np
-from peers import native_library
-from timing import Effort, Table, figure
-from workloads import GRL1_MODELS, MARKOV_MODELS, QUIET, TITLES, build, grl1_step, phases, population
 
 import cellml_compile as cc
+from benchmarks.peers import native_library
+from benchmarks.timing import Effort, Table, figure
+from benchmarks.workloads import (
+    GRL1_MODELS,
+    MARKOV_MODELS,
+    QUIET,
+    TITLES,
+    build,
+    grl1_step,
+    phases,
+    population,
+)
 from cellml_compile.runtime import cpu, engine
 
 _VECTORS = 4
@@ -146,9 +155,10 @@ def limit(effort: Effort) -> Table:
     probe = _probe(width)
     peaks = effort.interleave({kind: partial(_peak, probe, kind) for kind in ("fma", "add", "divide")})
     fma, add, divide = (costs.min() for costs in peaks.values())
-    cases = [(name, "grl1", grl1_step(name)) for name in effort.some(GRL1_MODELS)]
-    cases += [(name, "sast1+uni", 0.02) for name in effort.some(MARKOV_MODELS)]
-    for name, method, dt in cases:
+    cases = [(name, "grl1") for name in GRL1_MODELS] + [(name, "sast1+uni") for name in MARKOV_MODELS]
+    chosen = effort.some(dict(cases))
+    for name, method in (case for case in cases if case[0] in chosen):
+        dt = grl1_step(name) if method == "grl1" else 0.02
         stepper = build(name, method)
         n = _instructions(probe, name, stepper, dt, width)
         cost = width * np.median(effort.interleave({"": population(name, stepper, dt)})[""])

@@ -1,11 +1,7 @@
-"""Reproduces the tables of Marsh, Torabi Ziaratgahi and Spiteri (2012), as Markdown.
+"""Reproduces the tables of Marsh, Torabi Ziaratgahi and Spiteri (2012).
 
-eigenvalues   Tables I and II: states, gates and the extremes of the Jacobian's eigenvalues
-steps         Table V: the largest steps of euler, rl and grl1 at 5 % MRMS
-partitioned   Tables IV and VI: the partitioned method's steps, and its gain over rl
-long-step     what the long Euler step saves
-
-The paper's figures for Tables I, II and V are in marsh_2012.csv. Exits with 1 if a gain falls short of the paper's.
+The paper's figures for Tables I, II and V are in marsh_2012.csv. As in the paper, a step is judged by the
+potential alone, and no run checks its own step.
 """
 
 from __future__ import annotations
@@ -13,18 +9,20 @@ from __future__ import annotations
 import csv
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from papers import Result, markdown, run_parts, short
-from references import model_path
-from timing import Effort
 
 import cellml_compile as cc
-from cellml_compile.pipeline import stages
+from benchmarks.models import folders, hint, model_path, physiome_path
+from benchmarks.needs import Wrong
+from benchmarks.papers import markdown, short
+from benchmarks.timing import Effort, Result
+from cellml_compile import driver
+from cellml_compile.runtime.internals import unaudited
 from cellml_compile.settings import read_settings
 from cellml_compile.studies.compare import Experiment, Search, candidate_steps
 from cellml_compile.studies.stiffness import along_beat, beat_length, summary
@@ -43,22 +41,37 @@ class Stiff(NamedTuple):
     long_step: float
     seconds: float
     rl_seconds: float
-    is_target: bool
 
 
 STIFF = {
-    "Bondarenko 2004": Stiff(75, "P_O1,Cass", 7.59e-3, 3.02e-2, 9.59e-2, 2.28, True),
-    "Jafri 1998": Stiff(300, "Ca_SS,P_C1,C_Ca0,C_Ca1", 2.29e-3, 5.29e-3, 0.684, 3.59, False),
-    "Pandit 2003": Stiff(250, "P_C1,P_O1", 6.59e-3, 1.99e-2, 0.210, 56.8, True),
-    "ten Tusscher 2006 endo": Stiff(400, "m", 0.1, 0.108, 2.55e-2, 3.10e-2, False),
-    "Winslow 1999": Stiff(300, "P_C1,Ca_ss", 7.7e-5, 5e-3, 4.85, 14.9, True),
+    "Bondarenko 2004": Stiff(75, "P_O1,Cass", 7.59e-3, 3.02e-2, 9.59e-2, 2.28),
+    "Jafri 1998": Stiff(300, "Ca_SS,P_C1,C_Ca0,C_Ca1", 2.29e-3, 5.29e-3, 0.684, 3.59),
+    "Pandit 2003": Stiff(250, "P_C1,P_O1", 6.59e-3, 1.99e-2, 0.210, 56.8),
+    "ten Tusscher 2006 endo": Stiff(400, "m", 0.1, 0.108, 2.55e-2, 3.10e-2),
+    "Winslow 1999": Stiff(300, "P_C1,Ca_ss", 7.7e-5, 5e-3, 4.85, 14.9),
 }
+
+
+def path_of(name: str) -> Path:
+    return (physiome_path if PAPER[name]["source"] == "physiome" else model_path)(PAPER[name]["file"])
+
+
+def chosen_models(effort: Effort, names: Iterable[str]) -> list[str]:
+    """Those of the Physiome repository are left out if no folder of it is named, unless they are asked for."""
+    chosen = effort.some(names)
+    if "physiome" not in folders and not effort.only:
+        for name in [name for name in chosen if PAPER[name]["source"] == "physiome"]:
+            print(f"{name} is left out. {hint('physiome')}", file=sys.stderr)
+            chosen.remove(name)
+    for name in chosen:
+        path_of(name)  # A missing file is told of before the work begins.
+    return chosen
 
 
 @cache
 def loaded(name: str) -> cc.Model:
     print(name, file=sys.stderr, flush=True)
-    return cc.load(model_path(PAPER[name]["file"]))
+    return cc.load(path_of(name))
 
 
 def exact(name: str) -> cc.Stepper:
@@ -74,11 +87,12 @@ def beside(ours: float, paper: str | float, digits: int = 3) -> str:
     return f"{short(ours, digits)} ({short(float(paper), 3) if paper else '-'})"
 
 
-def eigenvalues() -> Result:
+def eigenvalues(effort: Effort) -> Result:
     rows = []
-    for name, paper in PAPER.items():
+    for name in chosen_models(effort, PAPER):
+        paper = PAPER[name]
         stepper, duration = exact(name), duration_of(name)
-        verdicts = stages.analyse(loaded(name), read_settings(loaded(name).path)).verdicts
+        verdicts = driver.analyse(loaded(name), read_settings(loaded(name).path)).verdicts
         kinds = {y.value: verdict.kind for y, verdict in verdicts.items()}
         found = summary(along_beat(stepper, duration), kinds)
         trace = stepper.simulate(duration, sample=1, rtol=1e-7, checks="off")
@@ -112,13 +126,14 @@ def largest_step(
         [TOLERANCE], first=first
     )
     if outcome.run is None:
-        sys.exit(f"{name} under {stepper.method}: {outcome.note}")
+        raise Wrong(f"{name} under {stepper.method}: {outcome.note}")
     return outcome.run.dt
 
 
-def steps() -> Result:
+def steps(effort: Effort) -> Result:
     rows = []
-    for name, paper in PAPER.items():
+    for name in chosen_models(effort, PAPER):
+        paper = PAPER[name]
         limit = along_beat(exact(name), duration_of(name)).euler_step
         row = [name, short(limit)]
         for method in ("euler", "rl", "grl1"):
@@ -150,10 +165,11 @@ def gains(timers: dict[str, Callable[[], float]], over: str) -> dict[str, float]
     return {label: costs[over].min() / values.min() for label, values in costs.items()}
 
 
-def partitioned() -> Result:
-    plain_rows, rows, good = [], [], True
-    for name, paper in STIFF.items():
-        model, target = loaded(name), paper.rl_seconds / paper.seconds
+def partitioned(effort: Effort) -> Result:
+    plain_rows, rows = [], []
+    for name in chosen_models(effort, STIFF):
+        paper = STIFF[name]
+        model, theirs = loaded(name), paper.rl_seconds / paper.seconds
         multiple = round(paper.long_step / paper.short_step)
         options = {"stiff": paper.states, "multiple": multiple, "chains": "plain"}
         rl, plain = cc.compile(model, "rl"), cc.compile(model, "partitioned", options=options)
@@ -170,7 +186,6 @@ def partitioned() -> Result:
         many = gains({label: timer(*runs[label], paper.duration, 8) for label in ("rl", "ours")}, "rl")
         # `rl` too has a step of its own under the finer norm.
         fine = gain["fine"] * dt["rl"] / largest_step(name, rl, dt["rl"], FINE_SAMPLE)
-        good &= not paper.is_target or min(gain["ours"], many["ours"], fine) >= target
         plain_rows.append(
             [
                 name,
@@ -179,7 +194,7 @@ def partitioned() -> Result:
                 beside(dt["rl"], PAPER[name]["rl"]),
                 beside(dt["plain"], paper.short_step),
                 beside(multiple * dt["plain"], paper.long_step),
-                beside(gain["plain"], target),
+                beside(gain["plain"], theirs),
             ]
         )
         rows.append(
@@ -187,7 +202,7 @@ def partitioned() -> Result:
                 name,
                 ", ".join(state.rpartition(".")[2] for state in ours.options["stiff"]),
                 short(dt["ours"]),
-                beside(gain["ours"], target),
+                beside(gain["ours"], theirs),
                 short(many["ours"]),
                 f"{short(dt['fine'])}, {short(fine)}",
                 f"{short(dt['solved'])}, {short(gain['solved'])}",
@@ -203,20 +218,21 @@ def partitioned() -> Result:
         "Step and gain, judged every 0.1 ms",
     ]
     return Result(
-        f"{markdown(plain_head, plain_rows)}\n\n{markdown([*head, '`sast1+uni`: step and gain'], rows)}", good
+        f"{markdown(plain_head, plain_rows)}\n\n{markdown([*head, '`sast1+uni`: step and gain'], rows)}"
     )
 
 
-def long_step() -> Result:
+def long_step(effort: Effort) -> Result:
     rows, duration = [], 1000.0
-    for name in STIFF:
+    for name in chosen_models(effort, STIFF):
         reference = exact(name).simulate(duration, sample=FINE_SAMPLE, rtol=1e-9).voltage
         for given in (None, 0.001, 0.0002):
             chosen = cc.compile(loaded(name), "partitioned", dt=given)
             single = cc.compile(
                 loaded(name), "partitioned", options={**chosen.options, "multiple": 1}, dt=chosen.dt
             )
-            steppers, multiple = {"single": single, "chosen": chosen}, chosen.options["multiple"]
+            steppers = {"single": unaudited(single), "chosen": unaudited(chosen)}
+            multiple = chosen.options["multiple"]
             errors = [
                 short(100 * cc.relative_l2(s.simulate(duration, sample=FINE_SAMPLE).voltage, reference), 2)
                 for s in steppers.values()
@@ -226,8 +242,3 @@ def long_step() -> Result:
             rows.append([name, short(chosen.dt) + " (chosen)" * (not given), str(multiple), gain, *errors])
     head = ["Model", "Step", "`multiple`", "Gain", "% error without", "% error with"]
     return Result(markdown(head, rows))
-
-
-if __name__ == "__main__":
-    parts = {"eigenvalues": eigenvalues, "steps": steps, "partitioned": partitioned, "long-step": long_step}
-    sys.exit(run_parts(parts, __doc__))

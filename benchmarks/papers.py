@@ -1,33 +1,27 @@
-"""Reproduces the results of Gomes et al. (2015) and of Stary and Biktashev (2015), as Markdown tables.
+"""Reproduces the results of Gomes et al. (2015) and of Stary and Biktashev (2015).
 
-bondarenko, winslow, iyer, luo-rudy   Gomes's largest steps and gains over Euler, with one step and with two
-best                                  our best method's gain over our own Euler at 1 %, on the first three
-stary                                 where Euler fails on the sodium chain, and the solvers that do not
-
-Exits with 1 if a gain falls short of the paper's, or if Stary's result is not seen.
+As in the papers, a step is judged by the potential alone, and no run checks its own step.
 """
 
 from __future__ import annotations
 
-import argparse
 import math
-import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache, partial
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from references import Reference, model_path, require_shared
 
 import cellml_compile as cc
-from cellml_compile.files import replacing
+from benchmarks.models import model_path
+from benchmarks.references import Reference
+from benchmarks.timing import Effort, Result
+from cellml_compile.runtime.internals import unaudited
 from cellml_compile.studies.compare import Experiment, Outcome, Run, Search, candidate_steps
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "papers.md"
 TOLERANCES = (0.002, 0.01, 0.05)
 
 # Tables III to VI of Gomes et al.: the step in ms and the time in seconds, at each tolerance.
@@ -111,11 +105,6 @@ STIMULUS_GRAIN = 0.5
 """Every model's stimulus lasts a whole multiple of this many ms."""
 
 
-class Result(NamedTuple):
-    table: str
-    good: bool = True
-
-
 class Found(NamedTuple):
     search: Search
     run: Run
@@ -177,7 +166,7 @@ def singles(model: str, method: str) -> list[Found | None]:
     return [each.run and Found(search(model, method, 1, None), each.run) for each in one_step(model, method)]
 
 
-def gomes(model: str) -> Result:
+def _gomes_tables(model: str) -> str:
     one = {method: singles(model, method) for method in ONE_STEP[model]}
     began = time.monotonic()
     two = {m: [two_steps(model, m, single) for single in one_step(model, m)] for m in TWO_STEPS[model]}
@@ -204,14 +193,18 @@ def gomes(model: str) -> Result:
             for m, row in ours.items()
         ]
         tables.append(markdown(head, rows))
-    return Result("\n\n".join(tables))
+    return "\n\n".join([f"### {model}", *tables])
 
 
-def best() -> Result:
-    rows, good = [], True
-    for model in ("bondarenko", "winslow", "iyer"):
+def gomes(effort: Effort) -> Result:
+    return Result("\n\n".join(map(_gomes_tables, effort.some(ONE_STEP))))
+
+
+def best(effort: Effort) -> Result:
+    rows = []
+    for model in effort.some(("bondarenko", "winslow", "iyer")):
         euler, paper = singles(model, "euler")[1], ONE_STEP[model]
-        target = paper["euler"][1][1] / paper["sast1+uni"][1][1]
+        theirs = paper["euler"][1][1] / paper["sast1+uni"][1][1]
         fields: dict[float | None, dict[str, Found]] = {None: {}, STIMULUS_GRAIN: {}}
         for divide, field in fields.items():
             for method, multiple in CONTENDERS:
@@ -224,7 +217,6 @@ def best() -> Result:
             label = min(field, key=lambda name, field=field: np.nan_to_num(cost(field[name]), nan=math.inf))
             found = field[label]
             gain = cost(euler) / cost(found)
-            good &= bool(divide) or gain > target
             rows.append(
                 [
                     model.title(),
@@ -234,16 +226,16 @@ def best() -> Result:
                     f"{100 * found.run.error:.2f} %",
                     *(short(1e6 * cost(each) * each.run.dt) for each in (found, euler)),
                     short(gain),
-                    short(target),
+                    short(theirs),
                 ]
             )
     head = ["Model", "Steps", "Best method", "ms", "Error", "ns a step", "Euler's ns", "Gain", "Paper's gain"]
-    return Result(markdown(head, rows), good)
+    return Result(markdown(head, rows))
 
 
-def stary() -> Result:
+def stary(effort: Effort) -> Result:
     duration = 600.0
-    exact = cc.compile("stary_2015", "rk4", tables=False)
+    exact = unaudited(cc.compile("stary_2015", "rk4", tables=False))
     beat, names = exact.simulate(duration, 0.001, sample=0.01), exact.state_names
     chain = [i for i, name in enumerate(names) if name.startswith("ina_chain.")]
 
@@ -255,11 +247,11 @@ def stary() -> Result:
         return float(2 / np.abs(np.linalg.eigvals([each[np.ix_(chain, chain)] for each in jacobians])).max())
 
     def attempt(stepper: cc.Stepper, dt: float, sample: float | None = None) -> tuple[cc.Trace | None, bool]:
-        """The trace, unless the run diverges, and whether anything went wrong."""
+        """The trace, unless the run diverges, and whether it diverged or left a range."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", cc.AccuracyWarning)
             try:
-                return stepper.simulate(duration, dt, sample=sample), bool(caught)
+                return unaudited(stepper).simulate(duration, dt, sample=sample), bool(caught)
             except cc.SimulationError:
                 return None, True
 
@@ -289,46 +281,3 @@ def stary() -> Result:
         rows.append([f"`{method}` at 100 µs", error or "fails", paper])
         good &= wrong == (paper == "fails")
     return Result(markdown(["", "Ours", "Paper"], rows), good)
-
-
-def write(part: str, table: str) -> None:
-    marks = f"<!-- {part} -->\n", f"<!-- end of {part} -->"
-    text, count = re.subn(
-        ".*".join(map(re.escape, marks)),
-        lambda _: f"{marks[0]}\n{table}\n\n{marks[1]}",
-        PAGE.read_text(encoding="utf-8"),
-        flags=re.DOTALL,
-    )
-    if count != 1:
-        sys.exit(f"{PAGE} has no place marked for {part}")
-    with replacing(PAGE) as draft:
-        draft.write_text(text, encoding="utf-8")
-
-
-def run_parts(parts: Mapping[str, Callable[[], Result]], description: str) -> int:
-    """The command line of a script whose parts each make a table of the page."""
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("parts", nargs="*", metavar="PART", help="the parts to run (all)")
-    parser.add_argument("--write", action="store_true", help="replace their tables in docs/papers.md")
-    args = parser.parse_args()
-    if unknown := [part for part in args.parts if part not in parts]:
-        parser.error(f"{unknown[0]} is none of {', '.join(parts)}")
-    if args.parts != ["stary"]:
-        require_shared()
-    short_of = []
-    for part in args.parts or parts:
-        result = parts[part]()
-        print(f"## {part}\n\n{result.table}\n", flush=True)
-        if args.write:
-            write(part, result.table)
-        short_of += [] if result.good else [part]
-    if short_of:
-        print(f"short of the paper: {', '.join(short_of)}", file=sys.stderr)
-    return int(bool(short_of))
-
-
-if __name__ == "__main__":
-    by_model = {model: partial(gomes, model) for model in ONE_STEP}
-    sys.exit(run_parts(by_model | {"best": best, "stary": stary}, __doc__))

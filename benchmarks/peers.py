@@ -1,7 +1,6 @@
 """The fixed-step peers: gotranx's C and Myokit's `Simulation1d`.
 
 Their libraries and their errors against the references are kept in the user's cache folder.
-`python benchmarks/peers.py [MODEL...]` prepares them ahead of a benchmark.
 """
 
 from __future__ import annotations
@@ -18,19 +17,24 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from references import SHORT_NAMES, Reference, model_path, require_shared
+
+from benchmarks import in_myokit
+from benchmarks.cache import digest, folder, keep, remembered
+from benchmarks.in_myokit import SAMPLE
+from benchmarks.models import model_path
+from benchmarks.needs import Wrong
+from benchmarks.references import FORMAT, Reference
+from benchmarks.timing import Effort, Table
 
 FLAGS = ["-O3", "-march=native", "-ffast-math"]
-SAMPLE = 0.1
-"""Milliseconds between the samples of a reference trace."""
 TOLERANCE = 0.01
+MODELS = ("luo-rudy", "ten-tusscher", "ohara-rudy", "iyer", "bondarenko", "winslow")
 
 # Each cell takes all its steps at once, so its states stay in the cache and its branches are predicted.
 _LOOP = """
@@ -59,26 +63,17 @@ LOOP(advance_euler, explicit_euler)
 """
 
 
-def versions() -> dict[str, str]:
+def version(package: str) -> str | None:
     try:
-        return {name: importlib.metadata.version(name) for name in ("gotranx", "myokit")}
+        return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:
-        sys.exit("this needs the peers: pip install -e '.[bench]'")
+        return None
 
 
-@cache
-def folder() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
-    key = "-".join([*map("-".join, versions().items()), sys.implementation.cache_tag])
-    path = base / "cellml-compile-benchmarks" / key
-    path.mkdir(parents=True, exist_ok=True)
-    return path
-
-
-def keep(path: Path, content: bytes) -> None:
-    private = path.with_name(f"{path.name}.{os.getpid()}")
-    private.write_bytes(content)
-    private.replace(path)
+def kept(name: str, file: str) -> Path:
+    """Where to keep what the installed peers make of this model."""
+    tools = f"gotranx-{version('gotranx')}-myokit-{version('myokit')}-{sys.implementation.cache_tag}"
+    return folder() / f"peers-{FORMAT}-{tools}" / digest(model_path(name)) / file
 
 
 def native_library(source: str, flags: list[str]) -> bytes:
@@ -92,11 +87,7 @@ def native_library(source: str, flags: list[str]) -> bytes:
 
 
 def myokit_model(name: str) -> Any:
-    import myokit.formats.cellml
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return myokit.formats.cellml.CellMLImporter().model(str(model_path(name)))
+    return in_myokit.read(model_path(name))
 
 
 def steps_to_try(smallest: float) -> Iterator[float]:
@@ -132,8 +123,8 @@ class Peer:
 
     def error(self, dt: float) -> float:
         """The relative L2 error of the voltage, or infinity as soon as it is sure to pass `TOLERANCE`."""
-        path = folder() / f"{self.name}-{self.tool}-{self.scheme}-errors.json"
-        known = json.loads(path.read_text()) if path.exists() else {}
+        path = kept(self.name, f"{self.tool}-{self.scheme}-errors.json")
+        known = remembered(path, dict)
         if (key := f"{dt:.9g}") not in known:
             expected = self.reference.voltage
             total, done, size = 0.0, 0, expected @ expected
@@ -157,17 +148,14 @@ class Gotranx(Peer):
 
     def __init__(self, name: str, scheme: str) -> None:
         super().__init__(name, scheme)
-        source, path = folder() / f"{name}-gotranx.json", folder() / f"{name}-gotranx.so"
-        if not source.exists():
-            print(f"generating gotranx's C for {name}", file=sys.stderr)
-            keep(source, json.dumps(_generate(name)).encode())
-        generated = json.loads(source.read_text())
+        generated = remembered(kept(name, "gotranx.json"), lambda: _generate(name))
+        path = kept(name, "gotranx.so")
         if not path.exists():
             keep(path, native_library(f"{generated['code']}\n#define SIZE {len(self.states)}{_LOOP}", FLAGS))
         library = ctypes.CDLL(str(path))
         self._places = [library.state_index(generated["names"][state].encode()) for state in self.states]
         if sorted(self._places) != list(range(len(self.states))):
-            raise RuntimeError(f"gotranx's states of {name} are not the reference's")
+            raise Wrong(f"gotranx's states of {name} are not the reference's")
         self._parameters = np.empty(ctypes.c_int.in_dll(library, "NUM_PARAMS").value)
         library.init_parameter_values(ctypes.c_void_p(self._parameters.ctypes.data))
         self._loop = library[f"advance_{scheme}"]
@@ -205,6 +193,7 @@ def _generate(name: str) -> dict[str, Any]:
     from gotranx.codegen.c import Format
     from gotranx.schemes import Scheme
 
+    print(f"generating gotranx's C for {name}", file=sys.stderr)
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
     model = myokit_model(name)
     model.remove_derivative_references()  # gotranx cannot read a derivative on a right-hand side.
@@ -229,7 +218,7 @@ class Myokit(Peer):
         super().__init__(name, scheme)
         self._model = myokit_model(name)
         if [state.qname() for state in self._model.states()] != self.states:
-            raise RuntimeError(f"Myokit's states of {name} are not the reference's")
+            raise Wrong(f"Myokit's states of {name} are not the reference's")
         voltage = self._model.get(self.states[self.voltage])
         if self._model.label("membrane_potential") is None:
             voltage.set_label("membrane_potential")
@@ -240,7 +229,7 @@ class Myokit(Peer):
 
     def _simulation(self, count: int, start: float, dt: float) -> Any:
         if count not in self._simulations:
-            kind = _kept_simulation(f"{self.name}_myokit_{self.scheme}".replace("-", "_"))
+            kind = _kept_simulation(self.name, self.scheme)
             self._simulations[count] = kind(self._model, ncells=count, rl=self.scheme == "rl")
         simulation = self._simulations[count]
         simulation.reset()
@@ -273,15 +262,17 @@ class Myokit(Peer):
             yield np.array(log[f"0.{name}"][:samples]) * self.reference.fields["mv_per_voltage_unit"]
 
 
-def _kept_simulation(module: str) -> Any:
+def _kept_simulation(model: str, scheme: str) -> Any:
     """`Simulation1d`, built by Myokit with its own flags, but only once."""
     import myokit
 
+    module = f"myokit_{scheme}_{digest(model_path(model))}"
+
     class Kept(myokit.Simulation1d):
         def _compile(self, name: str, template: Any, variables: Any, *rest: Any) -> Any:
-            path = folder() / f"{module}.so"
+            path = kept(model, f"{module}.so")
             if not path.exists():
-                print(f"building {module}", file=sys.stderr)
+                print(f"building Myokit's {scheme} for {model}", file=sys.stderr)
                 variables = variables | {"module_name": module}
                 built, where = super()._compile(module, template, variables, *rest, store_build=True)
                 keep(path, Path(built.__file__).read_bytes())
@@ -294,22 +285,27 @@ def _kept_simulation(module: str) -> Any:
 
 def _require_finite(peer: Peer, states: np.ndarray) -> None:
     if not np.isfinite(states).all():
-        raise RuntimeError(f"{peer.label} diverged on {peer.name} while it was timed")
+        raise Wrong(f"{peer.label} diverged on {peer.name} while it was timed")
+
+
+@cache
+def gotranx_step(name: str, scheme: str) -> float:
+    if (step := Gotranx(name, scheme).largest_step()) is None:
+        raise Wrong(f"gotranx's {scheme} does not reproduce the reference of {name} at any step")
+    return step
 
 
 @cache
 def contenders(name: str) -> dict[Peer, float | None]:
     """Each peer and its largest step. None if that is under half of Euler's, which has the cheapest step."""
-    euler = Gotranx(name, "euler")
-    if (step := euler.largest_step()) is None:
-        raise RuntimeError(f"gotranx's Euler does not reproduce the reference of {name} at any step")
+    step = gotranx_step(name, "euler")
     others = [Gotranx(name, "grl"), Myokit(name, "rl"), Myokit(name, "euler")]
-    return {peer: peer.largest_step(step / 2) for peer in others} | {euler: step}
+    return {peer: peer.largest_step(step / 2) for peer in others} | {Gotranx(name, "euler"): step}
 
 
-if __name__ == "__main__":
-    require_shared()
-    for model in sys.argv[1:] or SHORT_NAMES:
-        for found, dt in contenders(model).items():
-            result = f"error {found.error(dt):.2g} at {dt:.3g} ms" if dt else "no useful step"
-            print(f"{model}, {found.label}: {result}", flush=True)
+def prepare(effort: Effort) -> Table:
+    table = Table(["Model", "Peer", "Largest step within 1 %, ms", "Error"])
+    for name in effort.some(MODELS):
+        for peer, dt in contenders(name).items():
+            table.add(name, peer.label, *((f"{dt:.3g}", f"{peer.error(dt):.2g}") if dt else ["none of use"]))
+    return table

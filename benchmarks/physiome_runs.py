@@ -1,4 +1,4 @@
-"""Runs the Physiome models that a peer can, for `accuracy.py physiome`."""
+"""Runs `rosenbrock` on the Physiome models that Myokit reads: their rates at the start, and a run against scipy's."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from coverage import Start, compiled_start, judge, peer_results, try_model
-from references import SHARED
 
 import cellml_compile as cc
+from benchmarks.needs import Missing
+from benchmarks.public_files import Start, compiled_start, judge, myokit_start, physiome_files, try_model
+from benchmarks.timing import Effort, Result, tally
 
 _MOST_CALLS = 20_000
 _AGREEMENT = 1e-2
@@ -19,14 +20,6 @@ _AGREEMENT = 1e-2
 
 class _TooCostly(Exception):
     pass
-
-
-def _references() -> dict[str, Any]:
-    return {each["file"]: each for each in peer_results(SHARED, "physiome") if each.get("states")}
-
-
-def files() -> list[str]:
-    return list(_references())
 
 
 def _stretch(model: Any, stepper: Any) -> float:
@@ -81,15 +74,22 @@ def _build(built: list[Any], model: Any) -> Start:
     return compiled_start(built[1])
 
 
-def check(names: list[str]) -> Iterator[tuple[bool, str]]:
+def _checks(effort: Effort) -> Iterator[tuple[bool, str]]:
     warnings.simplefilter("ignore")
-    references = _references()
-    for file in names:
-        built: list[Any] = []
-        start = try_model(SHARED / "models" / "physiome" / file, references[file], partial(_build, built))
-        outcome, failed = judge(file, start)
+    starts = {
+        file: (path, myokit_start(path)) for file, path in physiome_files(Effort(False, effort.only)).items()
+    }
+    if not (usable := [file for file, (_, reference) in starts.items() if reference]):
+        raise Missing("Myokit gives the rates of none of these files")
+    for file in Effort(effort.quick).some(usable):
+        (path, reference), built = starts[file], []
+        outcome, failed = judge(path, try_model(path, reference, partial(_build, built)))
         if failed or not built:
             yield not failed, f"{file}: {outcome.verdict}: {outcome.detail}"
         else:
             good, line = _run(*built)
             yield good, f"{file}: {outcome.verdict}; {line}"
+
+
+def runs(effort: Effort) -> Result:
+    return tally(_checks(effort))

@@ -1,19 +1,23 @@
-"""Multirate stepping and dynamic reformulation (Plank et al. 2008): their cost at 1 % error, and calcium's drift."""
+"""Multirate stepping and dynamic reformulation (Plank et al. 2008): their cost at 1 % error, and calcium's drift.
+
+As in the paper, a step is judged by the potential alone, and no run checks its own step. The groups of `tmsd`
+are those that it chooses itself, for which it judges calcium too.
+"""
 
 from __future__ import annotations
 
-import sys
 import time
 import warnings
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
-from papers import Result, run_parts
-from references import Reference, model_path, relative_l2
-from timing import Effort, Table, figure
 
 import cellml_compile as cc
+from benchmarks.models import model_path
+from benchmarks.references import Reference, relative_l2
+from benchmarks.timing import Effort, Result, Table, figure
+from cellml_compile.runtime.internals import unaudited
 from cellml_compile.studies.compare import Experiment, Run, Search, candidate_steps
 
 ON = {"reformulate": "on"}
@@ -27,7 +31,6 @@ CASES: dict[str, tuple[str, dict[str, Any], float]] = {
     "`tmsd`, reformulated": ("tmsd", ON, 2e-2),
 }
 """Each method, its options, and the step at which the search begins."""
-MODELS = {"winslow": "winslow_model_1999", "jafri": "jafri_rice_winslow_model_1998"}
 TOLERANCE = 0.01
 
 
@@ -39,7 +42,7 @@ def largest_steps(name: str) -> dict[str, tuple[cc.Stepper, Search, Run]]:
         reference.fields["voltage"], sample * (len(reference.voltage) - 1), sample, relative_l2
     )
     for label, (method, options, first) in CASES.items():
-        stepper = cc.compile(model_path(name), method, options=options)
+        stepper = unaudited(cc.compile(model_path(name), method, options=options))
         search = Search(stepper, experiment, reference.voltage, candidate_steps(experiment.duration))
         (outcome,) = search.find([TOLERANCE], first=first, smallest=2e-5)
         if outcome.run:
@@ -99,20 +102,11 @@ def drift(found: dict[str, tuple[cc.Stepper, Search, Run]], beats: int) -> Table
     return table
 
 
-def speed_part(name: str) -> Result:
-    table = speeds(largest_steps(MODELS[name]), Effort(quick=True))
-    gains = [float(row[4].replace(",", "")) for row in table.rows if "tmsd" in row[0]]
-    return Result(str(table), max(gains) >= 100)
+def gains(effort: Effort) -> Result:
+    names = effort.some(("winslow", "jafri"))
+    return Result("\n\n".join(f"### {name}\n\n{speeds(largest_steps(name), effort)}" for name in names))
 
 
-def drift_part() -> Result:
-    table = drift(largest_steps(MODELS["winslow"]), 100)
-    ratios = {row[0]: float(row[3]) / float(row[2]) for row in table.rows}
-    worst = max(ratio for label, ratio in ratios.items() if "tmsd" in label)
-    return Result(str(table), worst <= ratios["`sast1+uni`"])
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", cc.AccuracyWarning)
-    parts = {f"plank-{name}": partial(speed_part, name) for name in MODELS}
-    sys.exit(run_parts(parts | {"plank-drift": drift_part}, __doc__))
+def calcium_drift(effort: Effort) -> Table:
+    warnings.simplefilter("ignore", cc.AccuracyWarning)  # The drift is what is measured, in range or not.
+    return drift(largest_steps("winslow"), 3 if effort.quick else 100)

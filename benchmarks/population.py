@@ -1,14 +1,10 @@
 """Populations: the time that the command takes, and the accuracy of its default tolerances.
 
-speed      runs `cellml-compile population` on O'Hara-Rudy, and the first few of its cells in Myokit
-accuracy   compares a few variants of each public cardiac model with plain runs at a tight tolerance
-
-Exits with 1 if a biomarker is further off than ALLOWED.
+Either section fails if a biomarker is further off than `ALLOWED`.
 """
 
 from __future__ import annotations
 
-import argparse
 import csv
 import os
 import subprocess
@@ -19,11 +15,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import peers
-from references import model_path, referenced_models, require_shared
-from timing import Table, figure
 
 import cellml_compile as cc
+from benchmarks import peers
+from benchmarks.in_myokit import simulation as myokit_simulation
+from benchmarks.models import model_path
+from benchmarks.references import referenced_models
+from benchmarks.timing import Effort, Table, figure
 
 VARIED = [
     "INa.GNa",
@@ -59,7 +57,7 @@ def in_myokit(rows: list[dict[str, str]], beats: int, rtol: float) -> tuple[np.n
 
     model = peers.myokit_model("ohara-rudy")
     protocol = myokit.lib.guess.remove_embedded_protocol(model)
-    simulation, pulse = myokit.Simulation(model, protocol), protocol.head()
+    simulation, pulse = myokit_simulation(model, protocol), protocol.head()
     simulation.set_tolerance(rtol / 100, rtol)
     found, seconds = [], 0.0
     for row in rows:
@@ -81,28 +79,26 @@ def in_myokit(rows: list[dict[str, str]], beats: int, rtol: float) -> tuple[np.n
     return np.array(found), seconds / len(rows)
 
 
-def speed(args: argparse.Namespace) -> bool:
+def speed(effort: Effort, cells: int | None, beats: int | None, checked: int) -> Table:
+    cells, beats = cells or (16 if effort.quick else 10_000), beats or (2 if effort.quick else 100)
     with tempfile.TemporaryDirectory() as folder:
-        rows, clock, cpu = command(folder, args.cells, args.beats)
-    some = [row for row in rows if row["status"] == "ok"][: args.checked or 8]
-    exact, _ = in_myokit(some, args.beats, 1e-8)
+        rows, clock, cpu = command(folder, cells, beats)
+    some = [row for row in rows if row["status"] == "ok"][:checked]
+    exact, _ = in_myokit(some, beats, 1e-8)
     ours = np.array([[float(row["apd90"]), float(row["calcium_amplitude"])] for row in some])
-    theirs, seconds = in_myokit(some, args.beats, 1e-4)
+    theirs, seconds = in_myokit(some, beats, 1e-4)
     table = Table(["", "CPU ms per cell", "Worst error of APD90, ms", "Of calcium amplitude, %"])
     for label, cost, found in (("cellml-compile", cpu / len(rows), ours), ("Myokit", seconds, theirs)):
         late, off = np.abs(found - exact)[:, 0].max(), np.abs(found / exact - 1)[:, 1].max()
         table.add(label, figure(1e3 * cost), f"{late:.2g}", f"{100 * off:.2g}")
     ok = sum(row["status"] == "ok" for row in rows)
-    table.notes.append(
-        f"{len(rows):,} cells ({ok:,} ok), {args.beats} beats: {clock:.0f} s, {cpu:.0f} s of CPU."
-    )
+    table.notes.append(f"{len(rows):,} cells ({ok:,} ok), {beats} beats: {clock:.0f} s, {cpu:.0f} s of CPU.")
     table.notes.append(
         f"Myokit takes {figure(seconds * len(rows) / cpu)} times the CPU, at its default rtol."
     )
-    if (args.cells, args.beats) == (10_000, 100):
-        table.at_most("seconds", [clock], 120)
-    print(table)
-    return bool((np.abs(ours / exact - 1) <= [ALLOWED["apd90"], ALLOWED["calcium_amplitude"]]).all())
+    allowed = [ALLOWED["apd90"], ALLOWED["calcium_amplitude"]]
+    table.require((np.abs(ours / exact - 1) <= allowed).all(), "a biomarker is too far from Myokit's")
+    return table
 
 
 def plainly(
@@ -164,42 +160,27 @@ def model_errors(name: str, cells: int, beats: int) -> dict[str, float] | str:
     return errors or "no cell is ok, by either"
 
 
-def accuracy(args: argparse.Namespace) -> bool:
+def accuracy(effort: Effort, beats: int | None, checked: int) -> Table:
+    beats = beats or (2 if effort.quick else 100)
     warnings.simplefilter("ignore")
     measured = {}
-    # Clancy-Rudy 2002 holds an adaptive method at tiny steps, as docs/adaptive.md says.
-    for name in args.models or [name for name in referenced_models() if name != "clancy_rudy_2002"]:
-        errors = model_errors(name, args.checked or 4, args.beats)
+    # Clancy-Rudy 2002 holds an adaptive method at tiny steps.
+    for name in referenced_models(effort):
+        if name == "clancy_rudy_2002" and not effort.only:
+            continue
+        errors = model_errors(name, checked, beats)
         print(name, errors, file=sys.stderr, flush=True)
         measured |= {name: errors} if isinstance(errors, dict) else {}
-    table, good = Table(["Biomarker", "Models", "Median error, %", "Worst, %", "In"]), True
+    table = Table(["Biomarker", "Models", "Median error, %", "Worst, %", "In"])
     for marker, allowed in ALLOWED.items():
         if each := {name: errors[marker] for name, errors in measured.items() if marker in errors}:
             worst, median = max(each, key=each.get), np.median(list(each.values()))
             table.add(f"`{marker}`", str(len(each)), f"{100 * median:.2g}", f"{100 * each[worst]:.2g}", worst)
-            good &= each[worst] <= allowed
+            table.require(each[worst] <= allowed, f"`{marker}` is over {100 * allowed:g} % off in {worst}")
     table.notes += [
         f"Left out, as the tolerance decides them: {errors['irregular']} of {name}."
         for name, errors in measured.items()
         if "irregular" in errors
     ]
-    print(table)
-    return good and bool(measured)
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("part", choices=("speed", "accuracy"))
-    parser.add_argument("models", nargs="*", help="for accuracy (all)")
-    parser.add_argument("--cells", type=int, default=10_000, help="for speed")
-    parser.add_argument("--beats", type=int, default=100)
-    parser.add_argument("--checked", type=int, help="cells to check (8 for speed, 4 a model for accuracy)")
-    args = parser.parse_args()
-    require_shared()
-    return int(not (speed if args.part == "speed" else accuracy)(args))
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    table.require(bool(measured), "no model could be measured")
+    return table

@@ -1,43 +1,62 @@
-"""The public models and reference results, which lie in ../shared beside the checkout."""
+"""Reference traces of the cardiac models, which Myokit makes on first use."""
 
 from __future__ import annotations
 
-import csv
-import json
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-SHORT_NAMES = {
-    "luo-rudy": "luo_rudy_1991",
-    "ten-tusscher": "ten_tusscher_model_2006_epi",
-    "ohara-rudy": "ohara_rudy_2011_endo",
-    "iyer": "iyer_2004",
-    "bondarenko": "bondarenko_szigeti_bett_kim_rasmusson_2004_apical",
-    "winslow": "winslow_model_1999",
-}
+from benchmarks import in_myokit
+from benchmarks.cache import digest, folder, remembered
+from benchmarks.models import cardiac_models, model_path
+from benchmarks.needs import Missing, require_package
+from benchmarks.timing import Effort, Table
+from cellml_compile.runtime.internals import unaudited
+
+FORMAT = 1
+"""Raise it when a reference is made in another way, so that none that was kept is used."""
 
 
-def require_shared() -> None:
-    if not (SHARED / "references").is_dir():
-        sys.exit(f"this needs the public models and references in {SHARED}")
+@cache
+def _fields(path: Path) -> dict[str, Any]:
+    def make() -> dict[str, Any]:
+        require_package("myokit")
+        print(f"making the reference of {path.stem} with Myokit", file=sys.stderr, flush=True)
+        try:
+            return in_myokit.reference(path)
+        except in_myokit.Unusable as reason:
+            return {"none": str(reason)}
+
+    return remembered(folder() / f"references-{FORMAT}" / f"{digest(path)}.json", make)
 
 
-def model_path(name: str) -> Path:
-    return SHARED / "models" / "cardiac" / f"{SHORT_NAMES.get(name, name)}.cellml"
+def referenced_models(effort: Effort) -> Iterator[str]:
+    """The chosen models of the folder, but for those that Myokit cannot solve."""
+    found = False
+    for name in effort.some(list(cardiac_models())):
+        if reason := _fields(model_path(name)).get("none"):
+            print(f"{name} is left out, as it has no reference: {reason}", file=sys.stderr)
+        else:
+            found = True
+            yield name
+    if not found:
+        raise Missing("none of these models has a reference")
 
 
-def referenced_models() -> list[str]:
-    return sorted(path.stem for path in (SHARED / "references" / "cardiac").glob("*.json"))
-
-
-def method_errors() -> list[dict[str, str]]:
-    with (SHARED / "references" / "methods.tsv").open() as stream:
-        return list(csv.DictReader(stream, delimiter="\t"))
+def prepare(effort: Effort) -> Table:
+    table = Table(["Model", "Duration, ms", "Its change at ten times the tolerance, MRMS"])
+    for name in referenced_models(effort):
+        trace = Reference.of(name).fields["trace"]
+        table.add(
+            name, f"{trace['sample_ms'] * (len(trace['v_mv']) - 1):g}", f"{trace['own_error_mrms']:.0e}"
+        )
+    table.notes.append(f"They are kept in {folder()}.")
+    return table
 
 
 @dataclass(frozen=True)
@@ -46,17 +65,19 @@ class Reference:
 
     @classmethod
     def of(cls, name: str) -> Reference:
-        path = SHARED / "references" / "cardiac" / f"{SHORT_NAMES.get(name, name)}.json"
-        return cls(json.loads(path.read_text()))
+        if reason := (fields := _fields(model_path(name))).get("none"):
+            raise Missing(f"{model_path(name)} has no reference: {reason}")
+        return cls(fields)
 
     @property
     def voltage(self) -> np.ndarray:
         return np.array(self.fields["trace"]["v_mv"])
 
     def run(self, stepper: Any, dt: float, duration: float | None = None) -> np.ndarray:
-        """A stepper's voltage at the reference's times."""
+        """A stepper's voltage at the reference's times. The caller judges its error, so the run does not."""
         sample = self.fields["trace"]["sample_ms"]
-        return stepper.simulate(duration or sample * (len(self.voltage) - 1), dt, sample=sample).voltage
+        duration = duration or sample * (len(self.voltage) - 1)
+        return unaudited(stepper).simulate(duration, dt, sample=sample).voltage
 
     def rate_error(self, stepper: Any) -> float:
         """The worst error of `rhs` at the samples, relative to the size of the terms that cancel in each rate."""

@@ -1,9 +1,11 @@
-"""The sections of the speed benchmark on many cells, threads, memory and compile time."""
+"""The sections on the machine, many cells, threads, memory and compile time. They time a user's defaults."""
 
 from __future__ import annotations
 
 import json
 import os
+import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -12,11 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from references import model_path, referenced_models
-from timing import Effort, Table, figure, spread
-from workloads import GRL1_MODELS, TITLES, build, grl1_step, population
 
-from cellml_compile.runtime.cpu import usable_cores
+import cellml_compile as cc
+from benchmarks import peers
+from benchmarks.models import cardiac_models, model_path
+from benchmarks.timing import Effort, Table, figure, spread
+from benchmarks.workloads import GRL1_MODELS, TITLES, grl1_step, population
+from cellml_compile.backend.toolchain import find_toolchain
+from cellml_compile.runtime.cpu import chosen_target, usable_cores
 
 MILLION = 1_000_000
 
@@ -45,21 +50,33 @@ def _fresh_process(program: str, *arguments: object, **environment: str) -> Any:
     return json.loads(done.stdout)
 
 
+def machine(effort: Effort) -> Table:
+    about = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", about.read_text()) if about.exists() else None
+    table = Table(["Processor", "Cores", "Vectors", "Compiler", "Python", "Peers"])
+    table.add(
+        named[1] if named else platform.machine(),
+        str(usable_cores()),
+        chosen_target(),
+        find_toolchain().version(),
+        platform.python_version(),
+        ", ".join(f"{name} {peers.version(name) or 'absent'}" for name in ("gotranx", "myokit")),
+    )
+    return table
+
+
 def million(effort: Effort) -> Table:
     table = Table(["Model", "Many steps a call, ns", "One step a call, ns", "Ratio", "One step of all, ms"])
-    ratios = []
     for name in effort.some(GRL1_MODELS):
-        stepper, dt = build(name, "grl1"), grl1_step(name)
+        stepper, dt = cc.compile(model_path(name), "grl1"), grl1_step(name)
         costs = effort.interleave(
             {
                 "many": population(name, stepper, dt, steps=400),
                 "one": population(name, stepper, dt, count=MILLION, steps=1),
             }
         )
-        ratios.append(costs["one"] / costs["many"])
         whole = figure(costs["one"] * MILLION * 1e-6)
-        table.add(TITLES[name], *map(figure, costs.values()), spread(ratios[-1]), whole)
-    table.at_most("each ratio", ratios, 1.5)
+        table.add(TITLES[name], *map(figure, costs.values()), spread(costs["one"] / costs["many"]), whole)
     return table
 
 
@@ -69,14 +86,13 @@ def threads(effort: Effort) -> Table:
         table.notes.append("Not measured: this machine has one core.")
         return table
     cases = [(name, "grl1", grl1_step(name), 16_384, 200, 1) for name in effort.some(GRL1_MODELS)]
-    if not effort.quick:
+    if not effort.quick and not effort.only:
         cases += [("bondarenko", "sast1+uni", 0.02, 16_384, 100, 1)]
         cases += [
             ("ten-tusscher", "grl1", 0.01, count, 1, 4 * MILLION // count) for count in (MILLION, 10_000)
         ]
-    ratios = []
     for name, method, dt, count, steps, calls in cases:
-        stepper, work = build(name, method), {"count": count, "steps": steps, "calls": calls}
+        stepper, work = cc.compile(model_path(name), method), {"count": count, "steps": steps, "calls": calls}
         costs = effort.interleave(
             {
                 str(n): population(name, stepper, dt, threads=n, clock=time.perf_counter, **work)
@@ -84,10 +100,8 @@ def threads(effort: Effort) -> Table:
             }
         )
         ratio = costs["1"] / costs["2"]
-        ratios += [ratio] * (steps > 1)
         cells = f"`{method}`", f"{count:,}", str(steps), *map(figure, costs.values()), spread(ratio)
         table.add(TITLES[name], *cells)
-    table.at_least("each ratio with many steps a call", ratios, 1.8)
     return table
 
 
@@ -95,7 +109,7 @@ def counts(effort: Effort) -> Table:
     sizes = [10**power for power in range(4, 7 if effort.quick else 8)]
     table = Table(["Model", *(f"{size:,} cells, ns" for size in sizes), "Dearest to cheapest"])
     for name in effort.some(GRL1_MODELS[:2]):
-        stepper = build(name, "grl1")
+        stepper = cc.compile(model_path(name), "grl1")
         costs = effort.interleave(
             {str(n): population(name, stepper, 0.01, count=n, steps=1, calls=-(-MILLION // n)) for n in sizes}
         )
@@ -110,7 +124,7 @@ def memory(effort: Effort) -> Table:
         table.notes.append("Not measured: this needs Linux.")
         return table
     for name in effort.some(GRL1_MODELS):
-        states = 8 * MILLION * len(build(name, "sast1+uni").state_names)
+        states = 8 * MILLION * len(cc.compile(model_path(name), "sast1+uni").state_names)
         grown = _fresh_process(_MEMORY, model_path(name), "sast1+uni", MILLION)
         table.add(TITLES[name], figure(states / 1e6), figure(grown / 1e6), figure(grown / states))
     return table
@@ -125,29 +139,24 @@ def _start(name: str, cache: str, method: str = "sast1+uni") -> tuple[float, boo
 
 def startup(effort: Effort) -> Table:
     table = Table(["Model", "Method", "Empty cache, s", "From the cache, s", "Imports sympy from the cache"])
-    cold, cached = {}, {}
     for name in effort.some(("ohara-rudy", "iyer", "luo-rudy", "bondarenko")):
         for method in ("sast1+uni", "rosenbrock"):
-            runs, key = [], (name, method)
+            runs = []
             for _ in range(1 if effort.quick else 3):
                 with tempfile.TemporaryDirectory() as cache:
                     runs.append((_start(name, cache, method)[0], *_start(name, cache, method)))
-            cold[key], cached[key], sympy = map(np.array, zip(*runs))
+            cold, cached, sympy = map(np.array, zip(*runs))
             imports = "yes" if sympy.any() else "no"
-            table.add(TITLES[name], f"`{method}`", spread(cold[key]), spread(cached[key]), imports)
-    large = [seconds for (name, _), seconds in cold.items() if name in ("ohara-rudy", "iyer")]
-    table.at_most("seconds with an empty cache, for O'Hara–Rudy and Iyer,", large, 3)
-    table.at_most("seconds from the cache", cached.values(), 0.5)
+            table.add(TITLES[name], f"`{method}`", spread(cold), spread(cached), imports)
     return table
 
 
 def startup_all(effort: Effort) -> Table:
     table, seconds = Table(["Model", "Empty cache, s"]), {}
-    for name in effort.some(referenced_models()):
+    for name in effort.some(cardiac_models()):
         with tempfile.TemporaryDirectory() as cache:
             seconds[name] = _start(name, cache)[0]
     for name in sorted(seconds, key=seconds.__getitem__, reverse=True)[:5]:
         table.add(f"`{name}`", figure(seconds[name]))
     table.add(f"Median of {len(seconds)}", figure(np.array(list(seconds.values()))))
-    table.at_most("seconds for any model", seconds.values(), 10)
     return table

@@ -1,33 +1,27 @@
-"""Show that the time and memory to load or compile a model grow about linearly with its size.
+"""Shows that the time and memory to load or compile a model grow about linearly with its size.
 
-    python benchmarks/scaling.py [MODEL] [--copies 1 2 5 10 20] [--method M]
-
-Each size is one file that holds copies of all the components of MODEL, joined by their time. The default is
-O'Hara-Rudy 2011, from the public models in ../shared. A long sum and a long chain of implicit equations are
-measured too. Each load runs in a new process, and the memory is the growth of that process's peak.
+Each size is one file that holds copies of all the components of O'Hara-Rudy 2011, joined by their time. A long
+sum and a long chain of implicit equations are measured too. Each load runs in a new process, and the memory is
+the growth of that process's peak.
 """
 
 from __future__ import annotations
 
-import argparse
 import copy
 import multiprocessing
 import os
 import resource
-import sys
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
 from lxml import etree
 
-CHECKOUT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(CHECKOUT))
+from benchmarks.models import model_path
+from benchmarks.timing import Effort, Table
+from cellml_compile.compiler import compile as compile_model
+from cellml_compile.model.load import load_model
 
-from cellml_compile.compiler import compile as compile_model  # noqa: E402
-from cellml_compile.model.load import load_model  # noqa: E402
-
-DEFAULT_MODEL = CHECKOUT.parent / "shared" / "models" / "cardiac" / "ohara_rudy_2011_endo.cellml"
 MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML">'
 
 
@@ -87,28 +81,19 @@ def measure(path: str, method: str | None) -> tuple[int, float, float]:
     return len(model.variables), sum(os.times()[:4]) - began, peak_megabytes() - before + compiler
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("model", nargs="?", type=Path, default=DEFAULT_MODEL)
-    parser.add_argument("--copies", nargs="+", type=int, default=[1, 2, 5, 10, 20])
-    parser.add_argument("--method", help="compile with this method too, and not only load")
-    options = parser.parse_args()
-    if not options.model.is_file():
-        parser.error(f"{options.model} does not exist: name a model")
-    cases = [(f"{options.model.stem} x {n}", n, repeated(options.model, n)) for n in options.copies]
-    cases += [(f"sum of {5000 * n} terms", n, long_sum(5000 * n)) for n in (1, 10)]
-    cases += [(f"{1000 * n} implicit equations", n, implicit_chain(1000 * n)) for n in (1, 10)]
-    print(f"{'':32}{'variables':>10}{'s':>8}{'MB':>8}{'s/size':>8}{'MB/size':>9}")
+def loading(effort: Effort, copies: list[int] | None, method: str | None) -> Table:
+    model, sizes = model_path("ohara-rudy"), (1,) if effort.quick else (1, 10)
+    copies = copies or ([1, 2] if effort.quick else [1, 2, 5, 10, 20])
+    cases = [(f"{model.stem} x {n}", n, repeated(model, n)) for n in copies]
+    cases += [(f"sum of {5000 * n} terms", n, long_sum(5000 * n)) for n in sizes]
+    cases += [(f"{1000 * n} implicit equations", n, implicit_chain(1000 * n)) for n in sizes]
+    table = Table(["Model", "Variables", "Seconds", "MB", "Seconds for its size", "MB for its size"])
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.cellml"
         for label, size, text in cases:
             path.write_bytes(text)
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                count, seconds, memory = pool.apply(measure, [str(path), options.method])
-            print(f"{label:32}{count:10}{seconds:8.2f}{memory:8.1f}{seconds / size:8.3f}{memory / size:9.1f}")
-
-
-if __name__ == "__main__":
-    main()
+                count, seconds, memory = pool.apply(measure, [str(path), method])
+            costs = f"{seconds:.2f}", f"{memory:.1f}", f"{seconds / size:.3f}", f"{memory / size:.1f}"
+            table.add(label, str(count), *costs)
+    return table

@@ -1,14 +1,11 @@
 """Whether fixed steps warn when they are wrong, and only then, on the public cardiac models; and what that costs.
 
-python benchmarks/self_check.py [--method M ...] [--model NAME ...] [--cost | --tissue STEP]
-
 A run is wrong if its potential (relative L2) or APD90 is over 2 % from `rosenbrock`, or its calcium amplitude over 5 %.
 It is plainly right if those are within a quarter of their limits, and no other state is 20 % off.
 """
 
 from __future__ import annotations
 
-import argparse
 import sys
 import tempfile
 import time
@@ -17,12 +14,13 @@ from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
-from references import model_path, referenced_models, relative_l2, require_shared
-from timing import Table, figure
 
 import cellml_compile as cc
-from cellml_compile.runtime.check.step_error import calcium_variables
+from benchmarks.models import model_path
+from benchmarks.references import referenced_models, relative_l2
+from benchmarks.timing import Effort, Table, figure
 from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.step_error import calcium_variables
 
 METHODS = [
     "euler",
@@ -77,28 +75,32 @@ def verdict(stepper: cc.Stepper, dt: float, true: cc.Trace) -> tuple[str, str]:
     return ("between, and warns" if message else "between"), detail
 
 
-def sweep(models: list[str], methods: list[str], verbose: bool) -> None:
+def sweep(effort: Effort, method: list[str] | None, verbose: bool) -> Table:
+    warnings.simplefilter("ignore", cc.ModelWarning)
+    methods = method or METHODS[: 1 if effort.quick else None]
     counts: Counter[str] = Counter()
-    for name in models:
+    for name in referenced_models(effort):
         exact = cc.compile(model_path(name))
         true = beat(exact, rtol=1e-8, checks="off")
-        for method in methods:
-            stepper = cc.compile(model_path(name), method)
+        for each in methods:
+            stepper = cc.compile(model_path(name), each)
             for dt in STEPS:
                 kind, detail = verdict(stepper, dt, true)
                 counts[kind] += 1
                 if verbose or kind.isupper():
-                    print(f"{name} {method} {dt}: {kind} {detail}", flush=True)
+                    print(f"{name} {each} {dt}: {kind} {detail}", flush=True)
     table = Table(["Runs that are", "Count"])
     for kind, count in counts.most_common():
         table.add(kind, str(count))
-    print(table)
+    table.require(not counts["WRONG IN SILENCE"], "a run was wrong and did not warn")
+    return table
 
 
-def strands(models: list[str], dt: float) -> None:
+def strands(effort: Effort, step: float) -> Table:
     """A strand with every default, stimulated evenly, must do what one cell does."""
+    warnings.simplefilter("ignore", cc.ModelWarning)
     table = Table(["Model", "Method", "Cell's step", "Potential (%)", "Calcium amplitude (%)", "Warns"])
-    for name in models:
+    for name in referenced_models(effort):
         exact = cc.compile(model_path(name))
         record = [each for each in calcium_variables(manifest_of(exact)) if each in exact.state_names][:1]
         current = -60 if exact.simulate(0).voltage[0] < -20 else -0.8
@@ -107,7 +109,7 @@ def strands(models: list[str], dt: float) -> None:
             "grid": {"size": ["0.4 mm"], "spacing": "0.2 mm"},
             "tissue": {"conductivity": "0.1 S/m"},
             "cell": {"model": str(model_path(name))},
-            "solver": {"duration": "1000 ms", "step": f"{dt} ms"},
+            "solver": {"duration": "1000 ms", "step": f"{step} ms"},
             "stimulus": [
                 {"from": ["0 mm"], "start": "1 ms", "duration": "1 ms", "current": f"{current} uA/uF"}
             ],
@@ -123,7 +125,7 @@ def strands(models: list[str], dt: float) -> None:
         warned = [str(w.message) for w in said if w.category is cc.AccuracyWarning]
         table.add(*(row := [name, cell["method"], str(cell["step_ms"]), *sizes, "; ".join(warned)]))
         print(*row, file=sys.stderr, flush=True)
-    print(table)
+    return table
 
 
 def _jobs(stepper: cc.Stepper, dt: float) -> dict[str, Callable[[str, int], None]]:
@@ -153,9 +155,9 @@ def _jobs(stepper: cc.Stepper, dt: float) -> dict[str, Callable[[str, int], None
     }
 
 
-def cost(models: list[str]) -> None:
+def cost(effort: Effort) -> Table:
     """The time that is spent in the check, as a share of a job of about a second."""
-    from cellml_compile.runtime.check.watch import Watch
+    from cellml_compile.runtime.watch import Watch
 
     spent, depth = [0.0], [0]
 
@@ -170,7 +172,7 @@ def cost(models: list[str]) -> None:
 
     Watch.visit, Watch.end, Watch._rehearse = map(timed, (Watch.visit, Watch.end, Watch._rehearse))
     table = Table(["Model", "Job", "In the check (%)", "Time over that with no check"])
-    for name in models:
+    for name in effort.some(("luo-rudy", "ten-tusscher", "ohara-rudy", "iyer")):
         for job in _jobs(cc.compile(model_path(name), "tmsd+be"), 0.02):
 
             def seconds(checks: str, size: int, name: str = name, job: str = job) -> float:
@@ -186,30 +188,4 @@ def cost(models: list[str]) -> None:
             size = int(size / taken)
             plain, checked = np.min([[seconds("off", size), seconds("warn", size)] for _ in range(3)], axis=0)
             table.add(name, job, figure(100 * spent[0] / plain), figure(checked / plain))
-    print(table)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--model", nargs="+")
-    parser.add_argument("--method", nargs="+", default=METHODS)
-    parser.add_argument("--cost", action="store_true", help="time the check instead")
-    parser.add_argument(
-        "--tissue", type=float, metavar="STEP", help="try default strands at this step instead"
-    )
-    parser.add_argument("--verbose", action="store_true", help="print every run")
-    args = parser.parse_args()
-    require_shared()
-    warnings.simplefilter("ignore", cc.ModelWarning)
-    if args.tissue:
-        strands(args.model or referenced_models(), args.tissue)
-    elif args.cost:
-        cost(args.model or ["luo-rudy", "ten-tusscher", "ohara-rudy", "iyer"])
-    else:
-        sweep(args.model or referenced_models(), args.method, args.verbose)
-
-
-if __name__ == "__main__":
-    main()
+    return table

@@ -1,19 +1,19 @@
 """Counts the beats to steady state, with and without acceleration, and compares the cycles that they reach.
 
-Exits with 1 if the two differ.
+It fails if the two differ.
 """
 
 from __future__ import annotations
 
-import argparse
 import sys
 import time
 import warnings
 
 import numpy as np
-from references import model_path, require_shared
 
 import cellml_compile as cc
+from benchmarks.models import model_path
+from benchmarks.timing import Effort, Table
 
 CASES = [
     "ohara-rudy:1000",
@@ -26,25 +26,17 @@ CASES = [
 ]
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", metavar="MODEL:PERIOD", nargs="*", default=CASES)
-    parser.add_argument("--max-beats", type=int, default=10_000)
-    args = parser.parse_args()
-    require_shared()
+def beats(effort: Effort, max_beats: int) -> Table:
     warnings.filterwarnings("ignore", ".*did not reach a steady state")
-    print(
-        "| Model | Pacing, ms | Period | Plain beats | Accelerated | Ratio | Seconds | APD90 apart, ms | States apart |"
-    )
-    print("|---" * 9 + "|")
-    agree = True
-    for case in args.cases:
+    head = ["Model", "Pacing, ms", "Period", "Plain beats", "Accelerated", "Ratio", "Seconds"]
+    table = Table([*head, "APD90 apart, ms", "States apart"])
+    for case in effort.some(CASES):
         name, _, interval = case.partition(":")
-        stepper, pacing = cc.compile(model_path(name)), cc.Pacing(float(interval or 1000), start=10)
+        stepper, pacing = cc.compile(model_path(name)), cc.Pacing(float(interval), start=10)
         results, seconds, durations, cycles = [], [], [], []
         for accelerate in (False, True):
             began = time.process_time()
-            steady = cc.steady_state(stepper, pacing, accelerate=accelerate, max_beats=args.max_beats)
+            steady = cc.steady_state(stepper, pacing, accelerate=accelerate, max_beats=max_beats)
             seconds.append(time.process_time() - began)
             length = pacing.period * (steady.period or 1)
             run = {"state": steady.state, "protocol": pacing, "rtol": 1e-8}
@@ -57,15 +49,10 @@ def main() -> int:
         plain, fast = results
         apart = (np.linalg.norm(cycles[0] - fast.state, axis=1) / np.linalg.norm(fast.state)).min()
         late = abs(durations[0] - durations[1])
-        agree &= not plain.settled or (plain.period == fast.period and apart < 1e-3 and late < 0.1)
+        agree = not plain.settled or (plain.period == fast.period and apart < 1e-3 and late < 0.1)
         counts = [f"{each.beats}{'' if each.settled else ', unsettled'}" for each in results]
-        print(
-            f"| {name} | {pacing.period:g} | {fast.period} | {' | '.join(counts)} | {plain.beats / fast.beats:.1f} "
-            f"| {seconds[0]:.1f}, {seconds[1]:.2f} | {late:.4f} | {apart:.0e} |",
-            flush=True,
-        )
-    return int(not agree)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+        costs = f"{plain.beats / fast.beats:.1f}", f"{seconds[0]:.1f}, {seconds[1]:.2f}"
+        table.add(name, interval, str(fast.period), *counts, *costs, f"{late:.4f}", f"{apart:.0e}")
+        table.require(agree, f"the two cycles of {name} at {interval} ms differ")
+        print(*table.rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    return table

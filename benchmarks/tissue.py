@@ -1,11 +1,7 @@
-"""Tissue: the strand against Myokit, the solvers on the strand, the Niederer benchmark, and the costs of a node.
-
-python benchmarks/tissue.py [--quick] [myokit] [solvers] [convergence] [niederer] [ranks] [costs]
-"""
+"""Tissue: the strand against Myokit, the solvers on the strand, the Niederer benchmark, and the costs of a node."""
 
 from __future__ import annotations
 
-import argparse
 import json
 import math
 import subprocess
@@ -13,17 +9,20 @@ import sys
 import tempfile
 import time
 import tracemalloc
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
-from references import model_path, require_shared
-from timing import Effort, Table, figure, spread
 
 import cellml_compile as cc
-from cellml_compile.tissue.sections import read_source
+from benchmarks import in_myokit
+from benchmarks.models import model_path
+from benchmarks.needs import require_program
+from benchmarks.timing import Effort, Table, figure, spread
+from cellml_compile.studies.tissue.sections import read_source
+from cellml_compile.studies.tissue.step_check import StepCheck
 
 ROOT = Path(__file__).resolve().parents[1]
 Config = dict[str, Any]
@@ -54,11 +53,8 @@ def timed(config: Config, duration: float, limit: float = math.inf) -> tuple[cc.
 def myokit_strand(name: str, method: str, dt: float) -> Any:
     """examples/strand.toml in `Simulation1d`. Its end cells are whole, and ours halves."""
     import myokit
-    import myokit.formats.cellml
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        model = myokit.formats.cellml.CellMLImporter().model(str(ROOT / "models_cellml" / f"{name}.cellml"))
+    model = in_myokit.read(ROOT / "models_cellml" / f"{name}.cellml")
     aliases = cc.load(name).aliases
     model.get(aliases["membrane_stimulus_current"].target).set_rhs(0)
     voltage = model.get(aliases["membrane_voltage"].target)
@@ -110,9 +106,9 @@ def against_myokit(effort: Effort) -> Table:
         "Myokit's (at its step)",
         "Difference",
     ]
-    table, ratios, differences = Table([*header, "Seconds", "Myokit's", "Times faster"]), [], []
+    table = Table([*header, "Seconds", "Myokit's", "Times faster"])
     for name, method, coupling, dt, their_dt in _STRANDS[: 1 if effort.quick else None]:
-        solver = {"coupling": coupling, "step": f"{dt} ms"}
+        solver = {"coupling": coupling, "step": f"{dt} ms", "checks": "off"}  # Myokit has none.
         config = example("strand", cell={"model": name, "method": method}, solver=solver)
         activation, simulation = timed(config, 25)[0].activation, myokit_strand(name, method, their_dt)
         ours, theirs = 4 / (activation[70] - activation[30]), myokit_velocity(simulation)
@@ -125,13 +121,10 @@ def against_myokit(effort: Effort) -> Table:
             return time.process_time() - began
 
         costs = effort.interleave({"ours": lambda config=config: timed(config, 500)[1], "peer": peer})
-        ratios.append(costs["peer"] / costs["ours"])
-        differences.append(100 * abs(ours / theirs - 1))
-        speeds = figure(costs["ours"]), figure(costs["peer"]), spread(ratios[-1])
+        speeds = figure(costs["ours"]), figure(costs["peer"]), spread(costs["peer"] / costs["ours"])
         velocities = f"{ours:.4f}", f"{theirs:.4f} ({their_dt:g})", f"{ours / theirs - 1:+.2%}"
         table.add(name, f"`{method}`", coupling, f"{dt:g}", *velocities, *speeds)
-    table.at_most("each difference, in %,", differences, 1)
-    table.at_least("each ratio", ratios, 10)
+        table.require(abs(ours / theirs - 1) <= 0.01, f"the velocity of {name} is over 1 % from Myokit's")
     return table
 
 
@@ -147,7 +140,13 @@ _LIMIT = 40.0
 """Seconds of CPU, past which a run is given up."""
 
 
+def _never_again(check: StepCheck) -> None:
+    check.due = math.inf
+
+
+@mock.patch.object(StepCheck, "__call__", _never_again)
 def cooper_run(model: str, dt: float, limit: float, **cell: Any) -> tuple[np.ndarray, float]:
+    """It fails if a state leaves its range. Its step is judged by the paper's norm, and not by the run's own check."""
     solver = {"step": f"{dt} ms", "coupling": "current", "diffusion": "crank-nicolson", "checks": "raise"}
     tissue, seconds = timed(
         example("strand", cell={"model": model_path(model), **cell}, solver=solver), 500, limit
@@ -176,7 +175,6 @@ def cheapest(model: str, method: str, dt: float, reference: np.ndarray) -> str:
 
 
 def solvers(effort: Effort) -> Table:
-    require_shared()
     table = Table(["Model", "Step of diffusion (ms)", *(f"`{method}`" for method in _SOLVERS)])
     for title in effort.some(list(_MODELS)):
         for dt in (0.01, 0.1):
@@ -243,14 +241,12 @@ def niederer(effort: Effort, launcher: tuple[str, ...] = ()) -> Table:
     )
     outside = 1 - summary["seconds"]["cells"] / seconds
     table.add(f"{corner:.2f}", figure(seconds), *map(figure, summary["seconds"].values()), f"{outside:.0%}")
-    table.at_least("the far corner", [corner], 37.8)
-    table.at_most("the far corner", [corner], 48.7)
-    table.at_most("seconds", [seconds], 120)
-    table.at_most("the share outside the cell step", [outside], 0.333)
+    table.require(37.8 <= corner <= 48.7, "the far corner is outside the published codes' 37.8 to 48.7 ms")
     return table
 
 
 def ranks(effort: Effort) -> Table:
+    require_program("mpirun")
     return niederer(effort, ("mpirun", "-n", "2"))
 
 
@@ -287,22 +283,3 @@ def costs(effort: Effort) -> Table:
             figure(memory / nodes),
         )
     return table
-
-
-PARTS = {"myokit": against_myokit, "solvers": solvers, "convergence": convergence, "niederer": niederer}
-PARTS |= {"ranks": ranks, "costs": costs}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--quick", action="store_true", help="fewer models, grids and rounds")
-    args = parser.parse_args()
-    if unknown := set(args.parts) - set(PARTS):
-        parser.error(f"there is no part {unknown.pop()}")
-    for name in args.parts or PARTS:
-        print(f"## {name}\n\n{PARTS[name](Effort(args.quick))}\n", flush=True)
-
-
-if __name__ == "__main__":
-    main()

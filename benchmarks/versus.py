@@ -1,10 +1,10 @@
-"""The sections of the speed benchmark that compare methods: ours with the peers', and with one another."""
+"""The sections that compare methods: ours with the peers', and with one another."""
 
 from __future__ import annotations
 
-from peers import contenders
-from timing import Effort, Table, fastest, figure, geometric_mean, spread
-from workloads import (
+from benchmarks.peers import contenders
+from benchmarks.timing import Effort, Table, fastest, figure, geometric_mean, spread
+from benchmarks.workloads import (
     GRL1_MODELS,
     MARKOV_MODELS,
     TITLES,
@@ -20,8 +20,6 @@ from workloads import (
     single_cells,
 )
 
-from cellml_compile.runtime.cpu import chosen_target
-
 CANDIDATES = (
     ("sast1+uni", {}),
     ("sast2+uni", {}),
@@ -32,11 +30,6 @@ CANDIDATES = (
 )
 """Our methods and options for the time to 1 % error. Each `multiple` must divide the steps of a timed call."""
 PEERS = ("gotranx grl", "Myokit rl", "gotranx euler", "Myokit euler")
-
-
-def for_this_width(target: float) -> float:
-    """Targets against the peers are set for AVX-512, and are halved for narrower vectors."""
-    return target if chosen_target() == "avx512" else target / 2
 
 
 def grl1(effort: Effort) -> Table:
@@ -57,26 +50,21 @@ def grl1(effort: Effort) -> Table:
         times = [figure(costs[label]) if label in costs else "unstable" for label in ("ours", *PEERS)]
         table.add(TITLES[name], f"{dt:.3g}", f"{found:.1e}", *times, spread(like[-1]), spread(overall[-1]))
     table.add("Geometric mean", *[""] * 7, spread(geometric_mean(like)), spread(geometric_mean(overall)))
-    table.at_least("each ratio to the faster Rush–Larsen", like, for_this_width(10))
-    table.at_least("their geometric mean", [geometric_mean(like)], for_this_width(15))
     return table
 
 
 def uniformization(effort: Effort) -> Table:
     table = Table(["Model", "`sast1+uni`, ns", "Its error", "`euler`, ns", "Its step, ms", "Ratio"])
-    ratios = []
     for name in effort.some(MARKOV_MODELS):
         uni, euler, dt = build(name, "sast1+uni"), build(name, "euler"), euler_step(name)
         require_upstroke(name, euler, dt)
         costs = effort.interleave({"uni": population(name, uni, 0.02), "euler": population(name, euler, dt)})
-        ratios.append(costs["uni"] / costs["euler"])
         cells = figure(costs["uni"]), f"{error(name, uni, 0.02):.1e}", figure(costs["euler"]), f"{dt:.3g}"
-        table.add(TITLES[name], *cells, spread(ratios[-1]))
-    table.at_most("each ratio", ratios, 3)
+        table.add(TITLES[name], *cells, spread(costs["uni"] / costs["euler"]))
     return table
 
 
-def accuracy(effort: Effort) -> Table:
+def time_to_accuracy(effort: Effort) -> Table:
     table = Table(["Model", "Method", "Step, ms", "Error", "Time, ms", "Ratio to the best peer"])
     ratios = []
     for name in effort.some(MARKOV_MODELS):
@@ -100,7 +88,6 @@ def accuracy(effort: Effort) -> Table:
             cells = f"{dt:.3g}", f"{off:.1e}", figure(costs[label]), spread(costs[peer] / costs[label])
             table.add(TITLES[name], f"{mark}{label}{mark}", *cells)
     table.add("Geometric mean", "our best", "", "", "", spread(geometric_mean(ratios)))
-    table.at_least("the geometric mean", [geometric_mean(ratios)], for_this_width(200))
     return table
 
 

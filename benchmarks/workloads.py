@@ -10,11 +10,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from peers import TOLERANCE, Peer, contenders, steps_to_try
-from references import Reference, model_path, relative_l2
-from timing import Timer
 
 import cellml_compile as cc
+from benchmarks.models import model_path
+from benchmarks.needs import Wrong
+from benchmarks.peers import TOLERANCE, Peer, contenders, gotranx_step, steps_to_try
+from benchmarks.references import Reference, relative_l2
+from benchmarks.timing import Timer
+from cellml_compile.runtime.internals import unaudited
 
 TITLES = {
     "luo-rudy": "Luo–Rudy 1991",
@@ -32,12 +35,13 @@ CELLS = 4096
 
 
 def build(name: str, method: str, **settings: Any) -> cc.Stepper:
-    return cc.compile(model_path(name), method, **settings)
+    """Its runs check their ranges but not their step's error, for work beside a rival that has no such check."""
+    return unaudited(cc.compile(model_path(name), method, **settings))
 
 
 def grl1_step(name: str) -> float:
     """0.01 ms, or less where the method needs it to be within `TOLERANCE`."""
-    return min(0.01, *(dt for peer, dt in contenders(name).items() if peer.scheme == "grl" and dt))
+    return min(0.01, gotranx_step(name, "grl"))
 
 
 def euler_step(name: str) -> float:
@@ -58,7 +62,7 @@ def phases(name: str, states: list[str], count: int) -> np.ndarray:
 
 
 def error(name: str, stepper: cc.Stepper, dt: float) -> float:
-    """The relative L2 error of the voltage; infinite if the run fails or warns."""
+    """The relative L2 error of the voltage; infinite if the run fails or leaves a range."""
     reference = Reference.of(name)
     with warnings.catch_warnings():
         warnings.simplefilter("error", cc.AccuracyWarning)
@@ -70,7 +74,7 @@ def error(name: str, stepper: cc.Stepper, dt: float) -> float:
 
 def checked_error(name: str, stepper: cc.Stepper, dt: float) -> float:
     if not (found := error(name, stepper, dt)) <= TOLERANCE:
-        raise RuntimeError(f"{stepper} is {found:.2g} off the reference at {dt:g} ms")
+        raise Wrong(f"{stepper} is {found:.2g} off the reference at {dt:g} ms")
     return found
 
 
@@ -81,7 +85,7 @@ def require_upstroke(name: str, stepper: cc.Stepper, dt: float, like: cc.Stepper
     duration = samples * reference.fields["trace"]["sample_ms"]
     expected = reference.run(like, dt, duration) if like else reference.voltage[: samples + 1]
     if not (found := relative_l2(reference.run(stepper, dt, duration), expected)) < 1e-3:
-        raise RuntimeError(f"{stepper} is {found:.2g} off {like or 'the reference'} at {dt:g} ms")
+        raise Wrong(f"{stepper} is {found:.2g} off {like or 'the reference'} at {dt:g} ms")
 
 
 def _survives(name: str, stepper: cc.Stepper, dt: float, count: int) -> bool:
@@ -101,12 +105,12 @@ def largest_step(name: str, stepper: cc.Stepper, smallest: float, count: int) ->
 
 def require_agreement(name: str, stepper: cc.Stepper, dt: float, steps: int) -> None:
     """The vector code is what is timed, and the single cell's is what meets the reference: tie them."""
-    states = phases(name, stepper.state_names, 16)
+    stepper, states = unaudited(stepper), phases(name, stepper.state_names, 16)
     cells = stepper.cells(len(states), state=states, threads=1, start=QUIET[0])
     cells.advance(steps * dt, dt)
     alone = [stepper.simulate(steps * dt, dt, state=y, start=QUIET[0]).voltage[-1] for y in states]
     if not (worst := np.max(np.abs(cells.voltage - alone))) < 0.01:
-        raise RuntimeError(f"{stepper}: cells and simulate differ by {worst:.2g} mV")
+        raise Wrong(f"{stepper}: cells and simulate differ by {worst:.2g} mV")
 
 
 def population(
@@ -155,6 +159,6 @@ def single_cells(name: str, stepper: cc.Stepper, dt: float, steps: int = 2000) -
 def peer_population(peer: Peer, dt: float, count: int = 128, steps: int = 400) -> Timer:
     """Nanoseconds per cell and step."""
     if not peer.error(dt) <= TOLERANCE:
-        raise RuntimeError(f"{peer.label} is off the reference of {peer.name} at {dt:g} ms")
+        raise Wrong(f"{peer.label} is off the reference of {peer.name} at {dt:g} ms")
     states = phases(peer.name, peer.states, count)
     return lambda: 1e9 * peer.seconds_per_step(states, QUIET[0], dt, steps)

@@ -1,0 +1,1 @@
+"""Speed and accuracy on public models. `python -m benchmarks --help` lists the sections."""

@@ -1,0 +1,248 @@
+"""The list of sections. A section's module is imported only when it runs."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+UNCHECKED = (
+    "No run here checks its own step, as the rival has no such check. Errors are those of the potential."
+)
+AS_PUBLISHED = "As in the paper, steps are judged by the potential alone, and no run checks its own step."
+BARE = "The steps alone are timed: no run here, on either side of a ratio, checks its own step."
+CHECKED = "These runs have the defaults, so a fixed step's check of its own error is included."
+
+
+@dataclass(frozen=True)
+class Section:
+    target: str
+    """`module.function`. It takes an `Effort` and the options, and gives a `Table` or a `Result`."""
+    summary: str
+    folders: tuple[str, ...] = ("models",)
+    """The first is required."""
+    packages: tuple[str, ...] = ()
+    """Myokit is asked for anyway when a reference must be made."""
+    note: str = ""
+    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """Each flag, and its settings for argparse."""
+    has_cases: bool = True
+
+    def function(self) -> Callable[..., Any]:
+        module, _, name = self.target.partition(".")
+        return getattr(importlib.import_module(f"benchmarks.{module}"), name)
+
+
+def _positive(kind: type, text: str, **more: Any) -> dict[str, Any]:
+    def number(word: str) -> float:
+        if not 0 < (value := kind(word)) < math.inf:
+            raise ArgumentTypeError(f"{word} is not a positive number")
+        return value
+
+    return {"type": number, "help": text, "metavar": "N" if kind is int else "X", **more}
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return {"action": "store_true", "help": text}
+
+
+_PEERS, _MYOKIT, _MARSH = ("myokit", "gotranx"), ("myokit",), ("models", "physiome")
+_METHODS = {"--method": {"action": "append", "help": "a method to run in place of the usual set; repeatable"}}
+_BEATS = {"--beats": _positive(int, "beats to pace (100)")}
+
+SPEED = {
+    "machine": Section("resources.machine", "the processor, compiler and peers", (), has_cases=False),
+    "grl1": Section(
+        "versus.grl1", "a step of many cells, against gotranx and Myokit", packages=_PEERS, note=UNCHECKED
+    ),
+    "million": Section(
+        "resources.million", "a million cells, one step a call", packages=_PEERS, note=CHECKED
+    ),
+    "uniformization": Section(
+        "versus.uniformization", "a step of sast1+uni against one of euler", packages=_PEERS, note=BARE
+    ),
+    "time-to-accuracy": Section(
+        "versus.time_to_accuracy",
+        "the time to 1 percent error, against the peers",
+        packages=_PEERS,
+        note=UNCHECKED,
+    ),
+    "threads": Section("resources.threads", "two threads against one", packages=_PEERS, note=CHECKED),
+    "counts": Section("resources.counts", "the cost of a cell among few and many", note=CHECKED),
+    "memory": Section("resources.memory", "the memory of a million cells", note=CHECKED),
+    "startup": Section(
+        "resources.startup", "the time to a first step, with and without the cache", note=CHECKED
+    ),
+    "single-cell": Section(
+        "versus.single_cell", "a step of one cell, against gotranx", packages=_PEERS, note=UNCHECKED
+    ),
+    "optimisations": Section(
+        "contributions.optimisations", "what each optimisation gains", packages=_PEERS, note=BARE
+    ),
+    "precision": Section("contributions.precision", "single precision against double", note=BARE),
+    "limit": Section(
+        "machine_limit.limit", "a step against the processor's peak", packages=_PEERS, note=BARE
+    ),
+}
+GROUPS = {
+    "Speed (`speed` runs all of these)": SPEED,
+    "More on speed": {
+        "adaptive": Section(
+            "adaptive.adaptive",
+            "the adaptive methods against CVODE in Myokit and libOpenCOR",
+            packages=_MYOKIT,
+        ),
+        "startup-all": Section("resources.startup_all", "the time to compile each model", note=CHECKED),
+        "loading": Section(
+            "scaling.loading",
+            "the time and memory to load ever larger models",
+            options={
+                "--copies": _positive(int, "the sizes, in copies of the model (1 2 5 10 20)", nargs="+"),
+                "--method": {"help": "compile with this method too"},
+            },
+            has_cases=False,
+        ),
+        "c-interface": Section("c_interface.costs", "the C interface against Python's Cells", (), note=BARE),
+        "block": Section("block.against_sast1", "block+uni against sast1+uni", note=BARE),
+        "steady": Section(
+            "steady.beats",
+            "the beats to steady state, with and without acceleration",
+            options={"--max-beats": _positive(int, "where to give up (10000)", default=10_000)},
+        ),
+        "population-speed": Section(
+            "population.speed",
+            "a population of O'Hara-Rudy cells, against Myokit",
+            packages=_MYOKIT,
+            options={
+                "--cells": _positive(int, "its size (10000)"),
+                **_BEATS,
+                "--checked": _positive(int, "cells to run in Myokit too (8)", default=8),
+            },
+            has_cases=False,
+        ),
+        "step-check-cost": Section("self_check.cost", "what a fixed step's check of its own error costs"),
+    },
+    "Accuracy": {
+        "accuracy": Section("accuracy.fixed", "each model's rates, trace and tables, against Myokit"),
+        "adaptive-accuracy": Section(
+            "accuracy.adaptive", "rosenbrock and cvode on each model, against Myokit", packages=("sksundae",)
+        ),
+        "convergence": Section(
+            "convergence.every_method",
+            "that each method converges on each model",
+            options={**_METHODS, "--full": _switch("every base, alone and with every chain solver")},
+        ),
+        "auto": Section(
+            "auto.choices",
+            "the method and step that auto chooses for each model",
+            options={
+                "--tolerance": _positive(float, "the error allowed (0.01)", default=0.01),
+                "--compare": _switch("time each choice against the best that compare finds"),
+            },
+        ),
+        "step-check": Section(
+            "self_check.sweep",
+            "that fixed steps warn when they are wrong",
+            options={**_METHODS, "--verbose": _switch("print every run")},
+        ),
+        "step-check-tissue": Section(
+            "self_check.strands",
+            "a strand with every default, against one cell",
+            options={"--step": _positive(float, "the tissue's step in ms (0.02)", default=0.02)},
+        ),
+        "population-accuracy": Section(
+            "population.accuracy",
+            "a population's biomarkers, against tight plain runs",
+            options={**_BEATS, "--checked": _positive(int, "cells of each model (4)", default=4)},
+        ),
+    },
+    "Reading CellML": {
+        "physiome": Section(
+            "public_files.physiome",
+            "which Physiome files load, and match Myokit's rates",
+            ("physiome",),
+            _MYOKIT,
+            options={
+                "--build": _switch("compile each model, and call its rhs"),
+                "--verbose": _switch("show why each refused file is refused"),
+            },
+        ),
+        "physiome-runs": Section(
+            "physiome_runs.runs",
+            "rosenbrock on those files, against scipy",
+            ("physiome",),
+            ("myokit", "scipy"),
+        ),
+        "conformance": Section(
+            "public_files.conformance", "the verdicts of check on the CellML 1.0 test set", ("conformance",)
+        ),
+    },
+    "The papers' results": {
+        "gomes": Section(
+            "papers.gomes", "Gomes 2015: largest steps, and gains over Euler", note=AS_PUBLISHED
+        ),
+        "gomes-best": Section(
+            "papers.best", "Gomes 2015: the best method's gain over Euler", note=AS_PUBLISHED
+        ),
+        "stary": Section(
+            "papers.stary",
+            "Stary 2015: where Euler fails on the sodium chain",
+            (),
+            note=AS_PUBLISHED,
+            has_cases=False,
+        ),
+        "marsh-eigenvalues": Section("marsh.eigenvalues", "Marsh 2012, Tables I and II: stiffness", _MARSH),
+        "marsh-steps": Section(
+            "marsh.steps", "Marsh 2012, Table V: largest steps", _MARSH, note=AS_PUBLISHED
+        ),
+        "marsh-partitioned": Section(
+            "marsh.partitioned",
+            "Marsh 2012, Tables IV and VI: the partitioned method",
+            _MARSH,
+            note=AS_PUBLISHED,
+        ),
+        "marsh-long-step": Section(
+            "marsh.long_step", "Marsh 2012: what the long Euler step saves", _MARSH, note=AS_PUBLISHED
+        ),
+        "plank": Section("plank.gains", "Plank 2008: multirate steps and reformulation", note=AS_PUBLISHED),
+        "plank-drift": Section(
+            "plank.calcium_drift",
+            "Plank 2008: the drift of total calcium",
+            note=AS_PUBLISHED,
+            has_cases=False,
+        ),
+    },
+    "Tissue": {
+        "tissue-myokit": Section(
+            "tissue.against_myokit",
+            "a strand's velocity and cost, against Myokit",
+            (),
+            _MYOKIT,
+            UNCHECKED,
+            has_cases=False,
+        ),
+        "tissue-solvers": Section(
+            "tissue.solvers", "Cooper 2015: the solvers on a strand", note=AS_PUBLISHED
+        ),
+        "tissue-convergence": Section(
+            "tissue.convergence", "the Niederer slab at several spacings and steps", (), has_cases=False
+        ),
+        "tissue-costs": Section("tissue.costs", "the time and memory of a node", ()),
+        "niederer": Section(
+            "tissue.niederer", "the Niederer benchmark, on two threads", (), note=CHECKED, has_cases=False
+        ),
+        "niederer-ranks": Section(
+            "tissue.ranks", "the same on two MPI ranks", (), ("mpi4py",), CHECKED, has_cases=False
+        ),
+    },
+    "Filling the cache ahead of time": {
+        "references": Section("references.prepare", "make each model's reference trace with Myokit"),
+        "peers": Section(
+            "peers.prepare", "build the fixed-step peers, and find their steps", packages=_PEERS
+        ),
+    },
+}
+SECTIONS = {name: section for group in GROUPS.values() for name, section in group.items()}
