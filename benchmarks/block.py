@@ -8,8 +8,8 @@ import cellml_compile as cc
 from benchmarks.models import model_path
 from benchmarks.references import Reference, relative_l2
 from benchmarks.timing import Effort, Table, figure
+from cellml_compile.search.trials import make_trial
 from cellml_compile.settings import read_settings
-from cellml_compile.studies.search.trials import make_trial
 
 MODELS = {
     "Grandi 2010": "grandi_pasqualini_bers_2010_ss",

@@ -24,8 +24,8 @@ from benchmarks.workloads import (
     require_upstroke,
     single_cells,
 )
-from cellml_compile import driver
 from cellml_compile.analysis.equations import constant_names
+from cellml_compile.pipeline import stages
 from cellml_compile.runtime.internals import unaudited
 
 
@@ -35,14 +35,14 @@ def _unevaluated(name: str) -> cc.Stepper:
     with (
         tempfile.TemporaryDirectory() as cache,
         mock.patch.dict(os.environ, CELLML_COMPILE_CACHE=cache),
-        mock.patch.object(driver, "regroup", lambda kernel, *_, **__: kernel),
+        mock.patch.object(stages, "regroup", lambda kernel, *_, **__: kernel),
     ):
         return unaudited(cc.compile(model, "grl1", tables=False, expose=constant_names(model)))
 
 
 def optimisations(effort: Effort) -> Table:
-    stages = ["Plain", "+ partial evaluation", "+ tables", "+ vectors", "+ a second thread"]
-    table = Table(["Model", *stages, "In all", "Vectors without tables"])
+    columns = ["Plain", "+ partial evaluation", "+ tables", "+ vectors", "+ a second thread"]
+    table = Table(["Model", *columns, "In all", "Vectors without tables"])
     for name in effort.some(GRL1_MODELS):
         plain, direct, full = _unevaluated(name), build(name, "grl1", tables=False), build(name, "grl1")
         dt = grl1_step(name)
@@ -51,8 +51,8 @@ def optimisations(effort: Effort) -> Table:
         timers = [single_cells(name, stepper, dt, 1000) for stepper in (plain, direct, full)]
         timers += [population(name, full, dt, steps=400)]
         timers += [population(name, full, dt, steps=400, threads=2, clock=time.perf_counter)]
-        costs = effort.interleave(dict(zip(stages, timers)) | {"direct": population(name, direct, dt)})
-        steps = [costs[stage] for stage in stages]
+        costs = effort.interleave(dict(zip(columns, timers)) | {"direct": population(name, direct, dt)})
+        steps = [costs[stage] for stage in columns]
         gains = [f"{figure(after)} (×{figure(before / after)})" for before, after in pairwise(steps)]
         table.add(
             TITLES[name], figure(steps[0]), *gains, spread(steps[0] / steps[-1]), figure(costs["direct"])

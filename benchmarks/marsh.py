@@ -21,7 +21,7 @@ from benchmarks.models import folders, hint, model_path, physiome_path
 from benchmarks.needs import Wrong
 from benchmarks.papers import markdown, short
 from benchmarks.timing import Effort, Result
-from cellml_compile import driver
+from cellml_compile.pipeline import stages
 from cellml_compile.runtime.internals import unaudited
 from cellml_compile.settings import read_settings
 from cellml_compile.studies.compare import Experiment, Search, candidate_steps
@@ -92,7 +92,7 @@ def eigenvalues(effort: Effort) -> Result:
     for name in chosen_models(effort, PAPER):
         paper = PAPER[name]
         stepper, duration = exact(name), duration_of(name)
-        verdicts = driver.analyse(loaded(name), read_settings(loaded(name).path)).verdicts
+        verdicts = stages.analyse(loaded(name), read_settings(loaded(name).path)).verdicts
         kinds = {y.value: verdict.kind for y, verdict in verdicts.items()}
         found = summary(along_beat(stepper, duration), kinds)
         trace = stepper.simulate(duration, sample=1, rtol=1e-7, checks="off")

@@ -19,8 +19,8 @@ import cellml_compile as cc
 from benchmarks.models import model_path
 from benchmarks.references import referenced_models, relative_l2
 from benchmarks.timing import Effort, Table, figure
+from cellml_compile.runtime.check.step_error import calcium_variables
 from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.runtime.step_error import calcium_variables
 
 METHODS = [
     "euler",
@@ -157,7 +157,7 @@ def _jobs(stepper: cc.Stepper, dt: float) -> dict[str, Callable[[str, int], None
 
 def cost(effort: Effort) -> Table:
     """The time that is spent in the check, as a share of a job of about a second."""
-    from cellml_compile.runtime.watch import Watch
+    from cellml_compile.runtime.check.watch import Watch
 
     spent, depth = [0.0], [0]
 

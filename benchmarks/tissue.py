@@ -21,8 +21,8 @@ from benchmarks import in_myokit
 from benchmarks.models import model_path
 from benchmarks.needs import require_program
 from benchmarks.timing import Effort, Table, figure, spread
-from cellml_compile.studies.tissue.sections import read_source
-from cellml_compile.studies.tissue.step_check import StepCheck
+from cellml_compile.tissue.sections import read_source
+from cellml_compile.tissue.step_check import StepCheck
 
 ROOT = Path(__file__).resolve().parents[1]
 Config = dict[str, Any]
