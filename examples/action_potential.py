@@ -4,12 +4,12 @@ from matplotlib.figure import Figure
 
 import cellml_compile as cc
 
-stepper = cc.compile("bondarenko_2004", method="sast1+uni", expose=["itof.g_Kto_f"])
+stepper = cc.compile("bondarenko_2004", expose=["itof.g_Kto_f"])
 
 figure = Figure(layout="constrained")
 axes = figure.subplots()
 for label, parameters in {"control": {}, "I_Kto,f blocked": {"itof.g_Kto_f": 0}}.items():
-    trace = stepper.simulate(70, dt=0.02, sample=0.1, parameters=parameters)
+    trace = stepper.simulate(70, sample=0.1, parameters=parameters)
     axes.plot(trace.time, trace.voltage, label=label)
     print(
         f"{label}: peak {trace.voltage.max():.1f} mV, above -40 mV for {0.1 * (trace.voltage > -40).sum():.1f} ms"

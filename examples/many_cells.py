@@ -9,11 +9,11 @@ currents = np.linspace(0, 50, 500)  # uA/uF
 g_na, current = (grid.ravel() for grid in np.meshgrid(conductances, currents, indexing="ij"))
 
 parameters = {"ina.g_Na": g_na, "stimulus.amplitude": 0}  # The second turns off the file's own stimulus.
-stepper = cc.compile("luo_rudy_1991", method="rl", expose=parameters)
+stepper = cc.compile("luo_rudy_1991", expose=parameters)
 cells = stepper.cells(len(g_na), parameters=parameters)
 
-cells.advance(1, dt=0.01, stimulus=-current)
-cells.advance(19, dt=0.01)
+cells.advance(1, stimulus=-current)
+cells.advance(19)
 
 fired = (cells.voltage > -40).reshape(len(conductances), len(currents))
 for conductance, row in zip(conductances[::13], fired[::13]):

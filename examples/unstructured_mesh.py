@@ -59,7 +59,7 @@ def main():
     mesh = plate(LENGTH, WIDTH, SPACING, HOLE, RADIUS)
     x = mesh.p[0]
     no_pacing = cc.Pulse(0, duration=1, amplitude=0)  # takes the place of the model's own stimulus
-    cells = cc.compile("luo_rudy_1991", "sast2").cells(len(x), protocol=no_pacing)
+    cells = cc.compile("luo_rudy_1991", "auto").cells(len(x), protocol=no_pacing)
     edge = np.where(x < 0.7, -80.0, 0.0)  # uA/uF
     times = activation_times(mesh, cells, DIFFUSIVITY, 50, 0.02, lambda t: edge if t < 1.5 else None)
     if np.isnan(times).any():

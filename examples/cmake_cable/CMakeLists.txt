@@ -3,13 +3,13 @@ cmake_minimum_required(VERSION 3.20)
 project(cable LANGUAGES C CXX)
 
 set(MODEL luo_rudy_1991 CACHE STRING "A CellML file, or the name of a bundled model")
-set(METHOD sast1+uni CACHE STRING "The method that advances the cells")
+set(METHOD auto CACHE STRING "The method that advances the cells")
 option(NATIVE "Use this processor's vector instructions" ON)
 
 execute_process(COMMAND cellml-compile --cmake-dir OUTPUT_VARIABLE cellml_dir OUTPUT_STRIP_TRAILING_WHITESPACE)
 find_package(cellml_compile REQUIRED HINTS "${cellml_dir}")
 
-cellml_compile_add_library(cell MODEL "${MODEL}" METHOD "${METHOD}" DT 0.01)
+cellml_compile_add_library(cell MODEL "${MODEL}" METHOD "${METHOD}")
 if(NATIVE)
   target_compile_options(cell PRIVATE -march=native)
 endif()

@@ -13,7 +13,7 @@ namespace {
 const std::size_t count = 200;
 const double spacing = 0.01;      // cm
 const double diffusivity = 0.001; // cm2/ms
-const double dt = cell_DT;        // ms
+const double dt = 0.01;           // ms. Diffusion needs a shorter step than a lone cell does
 const int steps_per_ms = static_cast<int>(1 / dt + 0.5);
 
 int report(const cellml_fault &fault)
@@ -38,6 +38,7 @@ int main()
 {
     cellml_fault fault;
     cellml_options options{};
+    if (dt < cell_DT) options.dt = dt;
     options.no_own_stimulus = 1;
     cell_solver *made;
     if (cell_solver_new(&options, &made, &fault) != CELLML_OK) return report(fault);

@@ -1,6 +1,6 @@
 # One cell in C. `make` generates the model's C and builds ./beat, which prints an action potential.
 MODEL ?= luo_rudy_1991
-METHOD ?= sast1+uni
+METHOD ?= rosenbrock
 CFLAGS ?= -O2 -march=native
 
 beat: beat.o cell.o

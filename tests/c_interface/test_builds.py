@@ -178,7 +178,7 @@ def test_the_makefile_example(tmp_path):
     folder = shutil.copytree(ROOT / "examples/makefile", tmp_path / "my example")
     original = (ROOT / "models_cellml/luo_rudy_1991.cellml").read_text(encoding="utf-8")
     write(folder, original, "my model.cellml")
-    make = ["make", "-j2", "MODEL=my model.cellml"]
+    make = ["make", "-j2", "MODEL=my model.cellml", "METHOD=sast1+uni"]
     assert run(*make, cwd=folder).count("--source-only") == 1
     expected = cc.compile("luo_rudy_1991", "sast1+uni").simulate(499, sample=1).voltage
     assert expected.max() > 0

@@ -170,7 +170,9 @@ def test_a_model_with_no_potential_is_refused(tmp_path):
         cc.Tissue(passive((1,), 0.5, 0.01, cell={"model": str(path)}))
 
 
-def test_the_strand_conducts_as_in_myokit():
-    """benchmarks/tissue.py gives 0.7224 mm/ms for Myokit's Simulation1d."""
-    activation = after(ROOT / "examples/strand.toml", 20).activation
+def test_the_strand_conducts_as_in_myokit(tmp_path):
+    """benchmarks/tissue.py gives 0.7224 mm/ms for Myokit's Simulation1d, under Euler's method."""
+    text = (ROOT / "examples/strand.toml").read_text(encoding="utf-8")
+    (path := tmp_path / "a.toml").write_text(text.replace("[cell]", '[cell]\nmethod = "euler"'))
+    activation = after(path, 20).activation
     assert 4 / (activation[70] - activation[30]) == pytest.approx(0.7224, rel=0.001)

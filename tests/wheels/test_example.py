@@ -35,6 +35,9 @@ def dist(tmp_path_factory):
     """The sdist, and the wheel that was built from it."""
     folder = tmp_path_factory.mktemp("example")
     project = copy_into(folder, EXAMPLE) / EXAMPLE
+    # Both models are adaptive. One takes fixed steps here, so that the wheel holds each kind.
+    settings, model = project / "pyproject.toml", 'model = "luo_rudy_1991"'
+    settings.write_text(settings.read_text().replace(model, f'{model}\nmethod = "sast1"\ndt = 0.02'))
     run(sys.executable, "-m", "build", "--no-isolation", cwd=project, **stand_in(folder / "site"))
     return project / "dist"
 
