@@ -42,7 +42,7 @@ typedef struct {
     double origin, dt, end;
     int64_t first, steps;
     int32_t cycle, last; /* `last`: look for alarms at the job's end too */
-    NAME_trace *trace;   /* or NULL; for one cell only */
+    NAME_trace *trace;   /* [traces], or NULL */
 
     double rtol, atol;
     double *carry;      /* NAME_carry_size() doubles per cell, aligned; zero at first, then kept between jobs */
@@ -50,10 +50,12 @@ typedef struct {
     int64_t unfinished; /* counts the blocks that have not reached `end` */
     void *const *hooks; /* functions of another library that the method calls */
 
-    NAME_trace *watched; /* fixed steps: samples of some cells, whose places are times */
-    const int64_t *watched_cells;
-    int64_t watching; /* how many */
+    const int64_t *traced; /* [traces]: the cell of each trace, in rising order */
+    int64_t traces;
 } NAME_job;
+
+/* Where a method keeps a cell's solver from one job to the next. Zero at first. */
+typedef struct { double words[16]; } NAME_room;
 
 /* One cell under error control, against which fixed steps are checked. */
 typedef struct {

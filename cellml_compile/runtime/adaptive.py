@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
+from typing import Any
 
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime import sundials
-from cellml_compile.runtime.arrays import Array, aligned_empty
-from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, Recording
+from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Pace, Progress
+from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library, Tables
+from cellml_compile.runtime.storage import Storage
 
 DEFAULT_RTOL = {"rosenbrock": 1e-6, "cvode": 1e-7}
 """What keeps a cell that fires by itself, and so gathers errors of phase, within 1e-3 (MRMS)."""
 ATOL_PER_RTOL = 0.1
 """The default `atol`, as a share of `rtol`."""
 _FINEST_TABLE = 1e-10
+_LENT_STEPS = 1000
 _MOST_STEPS = 1e11
 """In one call. The generated code gives up on a cell that would need more."""
 
@@ -29,47 +33,79 @@ def tables_for(library: Library, rtol: float) -> Tables:
 class AdaptiveEngine(Engine):
     """A job takes some blocks some steps on. What a cell needs in order to go on later is its `carry`."""
 
-    _carry: Array | None = None
+    _carry: Storage | None = None
+    _rooms: Any = None
     _calls = 0
     _seconds_per_block = SLICE_SECONDS
 
-    def _advance(self, duration: float, recording: Recording | None, progress: Progress) -> None:
-        library, storage, job, pace = self.library, self.storage, self._job, self._pace
+    @property
+    def carry(self) -> Storage:
+        storage, size = self.storage, self.library.carry_size
+        if self._carry is None or self._carry.size != size:
+            self._carry = Storage(storage.count, size, storage.width)
+            self._carry.memory[:] = 0
+        return self._carry
+
+    def memories(self) -> list[Storage]:
+        return [self.storage, self.carry]
+
+    def keep_solvers(self) -> None:
+        """Give each cell room for a solver that lasts from job to job, where the job's `call` is below zero."""
+        self._rooms = self.library.new("room[]", self.storage.blocks * self.storage.width)
+
+    def free_solvers(self) -> Callable[[], None]:
+        """A function that makes the kept solvers start afresh, and frees them. It does not keep the engine alive."""
+        job, library, rooms = self.job, self.library, self._rooms
+        storage = self.storage
+
+        def free(_alive: object = (rooms, storage)) -> None:
+            last = library.new("job *", job.c[0])
+            last.call, last.steps, last.claimed = -1, 0, 0
+            job.work(last, job.reports[0])
+
+        return free
+
+    def lend(self, pace: Pace, until: float) -> Job:
+        self.ready(pace, until)
+        self._set_control(_LENT_STEPS)
+        return self.job
+
+    def _set_control(self, steps: int) -> None:
+        library, job, pace = self.library, self.job, self._pace
+        if library.manifest.method == "cvode" and not job.c.hooks:
+            job.set_hooks([*sundials.addresses(), int(library.ffi.cast("uintptr_t", self._rooms or 0))])
+        job.set_tables(tables_for(library, pace.rtol))
+        job.set_carry(self.carry.memory)
+        job.c.dt, job.c.rtol, job.c.atol, job.c.steps = pace.dt, pace.rtol, pace.atol, steps
+        if not self._is_traced:
+            job.set_traces(self._recordings, lambda times: times)
+            self._is_traced = True
+
+    def _advance(self, duration: float, progress: Progress) -> None:
+        storage, job, pace = self.storage, self.job.c, self._pace
         if pace.dt < max(1e-14 * (abs(self.time) + duration), duration / _MOST_STEPS):
             raise UsageError(
                 f"a largest step of {pace.dt:g} is too small to get through {duration:g}. "
-                f"Give a larger dt, or none: {library.manifest.method} chooses its own steps."
+                f"Give a larger dt, or none: {self.library.manifest.method} chooses its own steps."
             )
-        size = storage.blocks * storage.width * library.function("carry_size")()
-        if self._carry is None or len(self._carry) != size:
-            self._carry = aligned_empty(size)
-            self._carry[:] = 0
-        tables = tables_for(library, pace.rtol)
-        if library.manifest.method == "cvode":
-            job.hooks = self._hooks = library.ffi.new(
-                "void *[]", [library.ffi.cast("void *", a) for a in sundials.addresses()]
-            )
+        self._set_control(max(50, 10**6 // (storage.size + 10)))
         self._calls += 1
-        job.tables, job.carry, job.call = tables.handle, library.pointer(self._carry), self._calls
-        job.origin, job.end, job.dt = self.time, self.time + duration, pace.dt
-        job.rtol, job.atol, job.steps = pace.rtol, pace.atol, max(50, 10**6 // (storage.size + 10))
-        trace = recording and self._record_into(recording, recording.times)
-        before = storage.memory.copy(), self._carry.copy()
+        job.call, job.origin, job.end = self._calls, self.time, self.time + duration
+        carry = self.carry.memory
+        before = storage.memory.copy(), carry.copy()
         try:
             error = self._run_blocks(progress)
         except BaseException:  # Cells stand at different times now, so they all go back.
-            storage.memory[:], self._carry[:] = before
+            storage.memory[:], carry[:] = before
+            self.job.clear_reports()
             raise
         self.time = job.end
-        if recording:
-            recording.done = trace.next  # type: ignore[union-attr]
         if error:
             raise error
 
     def _run_blocks(self, progress: Progress) -> SimulationError | None:
-        job, blocks = self._job, self.storage.blocks
-        assert self._carry is not None
-        times = self._carry.reshape(blocks, -1)[:, : self.storage.width]  # A carry starts with its time.
+        job, blocks = self.job.c, self.storage.blocks
+        times = self.carry.states[:, 0]  # A carry starts with its time.
         errors: list[SimulationError] = []
         first, seconds = 0, self._seconds_per_block
         while first < blocks:
@@ -77,7 +113,7 @@ class AdaptiveEngine(Engine):
             began, job.blocks, job.unfinished = time.perf_counter(), first + count, count
             while job.unfinished:
                 job.claimed, job.unfinished = first, 0
-                if error := self._review(self._run_job(count * seconds)):
+                if self.job.run(count * seconds) and (error := self._review()):
                     errors.append(error)
                 if job.unfinished:
                     share = (times[first : first + count].mean() - job.origin) / (job.end - job.origin)

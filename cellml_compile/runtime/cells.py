@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NoReturn
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cellml_compile.errors import UsageError
@@ -14,7 +13,6 @@ from cellml_compile.runtime.builds import Variants
 from cellml_compile.runtime.engine import NO_STIMULUS, Engine, Progress
 from cellml_compile.runtime.overruled import warn_of_dropped
 from cellml_compile.runtime.prepare import read_pace
-from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.runtime.trace import voltage_name
 
 
@@ -50,7 +48,7 @@ class Cells:
                 file = library.manifest.file
                 raise UsageError(f"{file} has no membrane potential among its states to take a stimulus")
             current = self._storage.padded(arrays.shaped(stimulus, "stimulus", (), (len(self),)))
-        self._engine.advance(duration, pace, current, progress=progress)
+        self._engine.advance(duration, pace, current, progress)
 
     @property
     def time(self) -> float:
@@ -69,18 +67,8 @@ class Cells:
 
     def __getitem__(self, name: str) -> Array:
         """Each cell's value of any variable, now: a read-only copy."""
-        engine, library = self._engine, self._engine.library
-        found = library.names(name)
-        if found.variable in library.names.state_index:
-            return read_only(found.read(self._storage.get_state(library.names.state_index[found.variable])))
-        values, outputs = np.empty(len(self)), library.outputs([found.variable])
-        for first in range(0, len(self), CHUNK):
-            span = first, min(first + CHUNK, len(self))
-            points = engine.points(
-                np.array([self.time]), self._storage.get_states(*span), engine.parameters(*span)
-            )
-            values[slice(*span)] = library.evaluate(points, outputs)[0]
-        return read_only(found.read(values))
+        found = self._engine.library.names(name)
+        return read_only(found.read(self._engine.values(found.variable)))
 
     def __setitem__(self, name: str, value: ArrayLike) -> None:
         """Set a state or a constant, for all cells or for each."""

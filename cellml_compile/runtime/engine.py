@@ -1,32 +1,33 @@
-"""What every kind of method needs in order to run in C: inputs, signals, threads, failures and alarms."""
+"""The one owner of a set of cells: their memory, their inputs, their job and what is recorded of them.
+
+`simulate`, `Cells` and populations call `advance`. A tissue calls `ready`, and runs the job from its own loop in C.
+"""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError, warn
 from cellml_compile.runtime import failures
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.failures import Culprit
+from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library
+from cellml_compile.runtime.manifest import InputInfo
+from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.schedules import Plan, Schedule
-from cellml_compile.runtime.storage import Storage
-from cellml_compile.runtime.threads import share_work
+from cellml_compile.runtime.storage import CHUNK, Storage
 
 Progress = Callable[[float], None]
 
 SLICE_SECONDS = 0.15
 """Python regains control this often, to report progress and to see Ctrl-C."""
-_THREAD_SECONDS = 1e-4
-"""Less work than this is not worth waking a thread for."""
 NO_STIMULUS: Array = np.zeros(1)
-NOT_HELD: Array = np.full(1, math.nan)
-"""The last input, which only a library built with `hold_voltage` reads: the potential to hold, or NaN."""
 
 
 @dataclass(frozen=True)
@@ -38,49 +39,39 @@ class Pace:
     atol: float = 0.0
 
 
-class Recording:
-    """One cell's states at given times."""
-
-    def __init__(self, times: Array, size: int) -> None:
-        self.times = times
-        self.states = np.empty((len(times), size))
-        self.done = 0
-
-
 class Engine(ABC):
-    """Some cells on their way. One cell alone (`single`) runs on plain doubles."""
+    """`count` cells in vectors, or with None one cell on plain doubles."""
 
     def __init__(
-        self, library: Library, count: int, single: bool, threads: int, start: float, plan: Plan, checks: str
+        self, library: Library, count: int | None, threads: int, start: float, plan: Plan, checks: str
     ) -> None:
         if checks not in ("warn", "raise", "off"):
             raise UsageError(f"checks must be 'warn', 'raise' or 'off', not {checks!r:.60}")
-        self.storage = Storage(count, len(library.manifest.states), 1 if single else library.block_size)
-        self.single, self.threads, self.plan, self.time = single, threads, plan, start
+        self.storage = Storage(count or 1, len(library.manifest.states), library.block_size if count else 1)
+        self.threads, self.plan, self.time = threads, plan, start
         self._start, self.checks = start, checks
+        self.name_cell: Callable[[int], Culprit] = Culprit.numbered
+        """How errors speak of a cell."""
+        self.held: Array = np.full(1, math.nan)
+        """The potential at which to hold each lane, or NaN. Only a library built with `hold_voltage` reads it."""
         self._alarm: str | None = None
         self._doubt: str | None = None
         """What is wrong with the result, if no alarm gives a plainer sign."""
         self._told = False
         self._sums: dict[tuple[int, ...], Array] = {}
+        self._recordings: list[Recording] = []
         self.use(library, {})
+
+    # -- States, parameters and other variables
 
     def use(self, library: Library, parameters: Mapping[str, Array]) -> None:
         """Go on with this build of the model, and with these parameters changed."""
         storage, self.library = self.storage, library
         storage.parameters |= {name: storage.padded(values) for name, values in parameters.items()}
-        self._work = library.function("advance_one" if self.single else "advance")
-        self._job = library.new(
-            "job *", {"states": library.pointer(storage.memory), "blocks": storage.blocks}
-        )
-        self._last_finite = np.empty((self.threads, storage.size + 1))
-        self._reports = [
-            library.new("report *", {"last_finite": library.pointer(r)}) for r in self._last_finite
-        ]
-        self._inputs: list[Array] = []
+        self.job = Job(library, storage, self.threads)
         if parameters:  # They may have opened or closed a leak from a chain.
             self._sums = {}
-        self._scheduled_until = -math.inf
+        self._scheduled_until, self._is_traced = -math.inf, not self._recordings
 
     def before_change(self) -> None:  # noqa: B027
         """A user is about to set states or parameters."""
@@ -89,7 +80,7 @@ class Engine(ABC):
         self.storage.set_state(index, values)
         for states in [states for states in self._sums if index in states]:
             del self._sums[states]
-            self._inputs = []
+            self.job.inputs = []
 
     def parameters(self, first: int = 0, stop: int = 1) -> Array:
         return self.storage.get_parameters(self.library.defaults, first, stop)
@@ -97,42 +88,155 @@ class Engine(ABC):
     def schedules(self, start: float, stop: float) -> list[Schedule]:
         return self.plan.schedules(self.library.manifest.signals, start, stop)
 
-    def points(self, times: Array, states: Array, parameters: Array) -> Array:
-        """What the exact equations take, with the protocol's values at those times."""
-        driven = self.schedules(times[0], times[-1]) if self.plan.pacings or self.plan.clamps else []
-        return self.library.points(times, states, parameters, [schedule.at(times) for schedule in driven])
+    def values(self, variable: str, given: Mapping[int, Array] | None = None) -> Array:
+        """A variable in every cell, now. `given` has values that take the place of some states."""
+        storage, given, time = self.storage, given or {}, np.array([self.time])
+        if (index := self.library.names.state_index.get(variable)) is not None:
+            return given[index] if index in given else storage.get_state(index)
+        values = np.empty(storage.count)
+        for first in range(0, storage.count, CHUNK):
+            stop = min(first + CHUNK, storage.count)
+            states = storage.get_states(first, stop)
+            for index, replaced in given.items():
+                states[:, index] = replaced[first:stop]
+            parameters = self.parameters(first, stop)
+            (values[first:stop],) = variables_at(
+                self.library, self.plan, [variable], time, states, parameters
+            )
+        return values
 
-    def clamped(self, times: Array) -> dict[int, Array]:
-        """The values of the clamped states, by index. NaN where a state is free."""
+    def _clamped(self, times: Array) -> Iterator[tuple[int, Array]]:
+        """The clamped states, by index, and their values. NaN where a state is free."""
         index = self.library.names.state_index
-        return {index[name]: clamp.at(times) for name, clamp in self.plan.clamps.items() if name in index}
+        return ((index[name], clamp.at(times)) for name, clamp in self.plan.clamps.items() if name in index)
 
     def apply_clamps(self) -> None:
         """Show a clamp's value from its very time, not from the end of the next step."""
-        for index, (value,) in self.clamped(np.array([self.time])).items() if self.plan.clamps else ():
+        for index, (value,) in self._clamped(np.array([self.time])) if self.plan.clamps else ():
             if not math.isnan(value):
                 self.storage.set_state(index, np.array(value))
 
+    def memories(self) -> list[Storage]:
+        """All that a cell needs in order to go on: its states, and whatever the method carries."""
+        return [self.storage]
+
+    # -- Recording
+
+    def record(self, recording: Recording) -> Recording:
+        """Fill it as the cells go on. A first sample at the present time is taken at once."""
+        self._recordings.append(recording)
+        self._is_traced = False
+        if len(recording.times) and recording.times[0] <= self.time:
+            for position, cell in enumerate(recording.cells):
+                recording.fill(position, 1, self.storage.get_cell(cell))
+        return recording
+
+    def stop_recording(self, recording: Recording) -> None:
+        self._recordings.remove(recording)
+        self._is_traced = False
+
+    def finish(self, recording: Recording) -> None:
+        """Of a recording that ends now. Rounding may have put its last sample past the end."""
+        self.stop_recording(recording)
+        for position, cell in enumerate(recording.cells):
+            recording.fill(position, len(recording.times), self.storage.get_cell(cell))
+
+    def recorded(self, recording: Recording, variables: Sequence[str], position: int = 0) -> list[Array]:
+        """Any variables of one of a finished recording's cells, at its times. States are views of it."""
+        states, index, cell = (
+            recording.states[position],
+            self.library.names.state_index,
+            recording.cells[position],
+        )
+        for column, held in self._clamped(recording.times) if self.plan.clamps else ():
+            np.copyto(states[:, column], held, where=~np.isnan(held))
+        computed = [name for name in variables if name not in index]
+        values = np.empty((len(computed), len(recording.times)))
+        for first in range(0, len(recording.times) if computed else 0, CHUNK):
+            part, parameters = slice(first, first + CHUNK), self.parameters(cell, cell + 1)
+            values[:, part] = variables_at(
+                self.library, self.plan, computed, recording.times[part], states[part], parameters
+            )
+        found = dict(zip(computed, values))
+        return [states[:, index[name]] if name in index else found[name] for name in variables]
+
+    # -- Running
+
+    def ready(self, pace: Pace, until: float, stimulus: Array = NO_STIMULUS) -> None:
+        """Set up the job, all but the span that it covers, for steps up to a time."""
+        job, self._pace, self._stimulus = self.job, pace, stimulus
+        if not job.inputs:
+            kinds = self.library.manifest.inputs
+            job.set_inputs([self._input(each) for each in kinds])
+            self._stimulus_at = [each.kind for each in kinds].index("stimulus")
+        elif job.inputs[self._stimulus_at] is not stimulus:
+            job.set_input(self._stimulus_at, stimulus)
+        if until >= self._scheduled_until:
+            periods = [pacing.period for pacing in self.plan.pacings]
+            self._scheduled_until = until + 16 * min(periods, default=math.inf)
+            job.set_signals(self.schedules(self.time, self._scheduled_until))
+
+    def _input(self, which: InputInfo) -> Array:
+        if which.kind == "parameter":
+            name = which.name or ""
+            return self.storage.parameters.get(name, np.array([self.library.defaults[name]]))
+        if which.kind == "sum":
+            if which.states not in self._sums:
+                self._sums[which.states] = self.storage.summed(which.states)
+            return self._sums[which.states]
+        return self._stimulus if which.kind == "stimulus" else self.held
+
     def advance(
-        self,
-        duration: float,
-        pace: Pace,
-        stimulus: Array = NO_STIMULUS,
-        recording: Recording | None = None,
-        progress: Progress | None = None,
+        self, duration: float, pace: Pace, stimulus: Array = NO_STIMULUS, progress: Progress | None = None
     ) -> None:
         if progress is not None and not callable(progress):
             raise UsageError(f"progress must be a function of the share that is done, not {progress!r:.60}")
         if not self.storage.size or not duration:
             self.time += duration
             return
-        self._pace, self._stimulus = pace, stimulus
-        self._bind_inputs(stimulus)
-        self._bind_signals(self.time + duration)
-        self._advance(duration, recording, progress or (lambda _: None))
+        self.ready(pace, self.time + duration, stimulus)
+        self._advance(duration, progress or (lambda _: None))
         self.apply_clamps()
         if self._alarm or self._doubt:
             self.tell()
+
+    @abstractmethod
+    def _advance(self, duration: float, progress: Progress) -> None:
+        """Run jobs until the duration is over. Whatever happens, all cells end at `self.time`."""
+
+    @abstractmethod
+    def lend(self, pace: Pace, until: float) -> Job:
+        """The job, ready for a loop in C that counts steps from time 0. Call it again after `record`."""
+
+    # -- What went wrong
+
+    def failure(self) -> SimulationError | None:
+        """The first state that has stopped being finite since the job's reports were cleared."""
+        if (event := self.job.earliest("failure")) is None:
+            return None
+        states, parameters = (
+            self.job.last_finite[event.thread, None, :-1],
+            self.parameters(event.cell, event.cell + 1),
+        )
+        point = points_at(self.library, self.plan, np.array([event.time]), states, parameters)
+        cell, at_start = self.name_cell(event.cell), event.time == self._start
+        return failures.failure(self.library, point, event.what, cell, self._pace.dt, at_start)
+
+    def alarm(self) -> SimulationError | None:
+        """The first sign since then that the result is wrong, although it is finite."""
+        if (event := self.job.earliest("alarm")) is None:
+            return None
+        return failures.alarm(
+            self.library.manifest, event.what, self.name_cell(event.cell), event.time, self._pace.dt
+        )
+
+    def _review(self) -> SimulationError | None:
+        """After a job that has something to report: the error that must stop the run. Other alarms are noted."""
+        error = self.failure()
+        if not error and not self._alarm and self.checks != "off" and (alarm := self.alarm()):
+            error, self._alarm = (alarm, None) if self.checks == "raise" else (None, str(alarm))
+        self.job.clear_reports()
+        return error
 
     def tell(self) -> None:
         """Warn of what has been noted, once in a run."""
@@ -140,71 +244,17 @@ class Engine(ABC):
             self._told = True
             warn(message, AccuracyWarning)
 
-    @abstractmethod
-    def _advance(self, duration: float, recording: Recording | None, progress: Progress) -> None:
-        """Run jobs until the duration is over. Whatever happens, all cells end at `self.time`."""
 
-    def _bind_inputs(self, stimulus: Array) -> None:
-        library, job, storage = self.library, self._job, self.storage
-        if not self._inputs:
-            self._inputs = [storage.parameters.get(n, np.array([x])) for n, x in library.defaults.items()]
-            self._inputs.append(stimulus)
-            for states in library.manifest.sums:
-                if tuple(states) not in self._sums:
-                    self._sums[tuple(states)] = storage.summed(states)
-                self._inputs.append(self._sums[tuple(states)])
-            self._inputs.append(NOT_HELD)
-            job.inputs = self._pointers = library.ffi.new(
-                "double *[]", list(map(library.pointer, self._inputs))
-            )
-            job.per_cell = self._flags = library.ffi.new("int32_t[]", [len(x) > 1 for x in self._inputs])
-        at = len(library.defaults)
-        if self._inputs[at] is not stimulus:
-            self._inputs[at] = stimulus
-            self._pointers[at], self._flags[at] = library.pointer(stimulus), len(stimulus) > 1
+def points_at(library: Library, plan: Plan, times: Array, states: Array, parameters: Array) -> Array:
+    """What the exact equations take, with the protocol's values at those times."""
+    driven = (
+        plan.schedules(library.manifest.signals, times[0], times[-1]) if plan.pacings or plan.clamps else []
+    )
+    return library.points(times, states, parameters, [schedule.at(times) for schedule in driven])
 
-    def _bind_signals(self, stop: float) -> None:
-        if stop < self._scheduled_until:
-            return
-        periods = [pacing.period for pacing in self.plan.pacings]
-        self._scheduled_until = stop + 16 * min(periods, default=math.inf)
-        self._schedules = self.schedules(self.time, self._scheduled_until)
-        fields = [[*map(self.library.pointer, schedule), len(schedule.times)] for schedule in self._schedules]
-        self._job.signals = self._signals = self.library.new("signal[]", fields or 1)
 
-    def _record_into(self, recording: Recording, places: Array) -> Any:
-        """The caller keeps `places` and the result alive while jobs run."""
-        pointers = map(self.library.pointer, (places, recording.states))
-        self._job.trace = trace = self.library.new("trace *", [*pointers, len(places), recording.done])
-        return trace
-
-    def _run_job(self, expected_seconds: float) -> list[Any]:
-        """Run the job as it is set up, and return the threads' reports."""
-        reports = self._reports[: min(self.storage.blocks, 1 + int(expected_seconds / _THREAD_SECONDS))]
-        for report in reports:
-            report.failure.cell = report.alarm.cell = -1
-        share_work(self._work, self._job, reports)
-        return reports
-
-    def _review(self, reports: list[Any]) -> SimulationError | None:
-        """The error for the earliest failure, or for an alarm that must stop the run. Other alarms are noted."""
-        library, manifest = self.library, self.library.manifest
-        if failed := [report for report in reports if report.failure.cell >= 0]:
-            report = min(failed, key=lambda report: (report.failure.time, report.failure.cell))
-            event, states = report.failure, self._last_finite[self._reports.index(report), None, :-1]
-            point = self.points(np.array([event.time]), states, self.parameters(event.cell, event.cell + 1))
-            at_start = event.time == self._start
-            return failures.failure(library, point, event.what, event.cell, self._pace.dt, at_start)
-        raised = [report.alarm for report in reports if report.alarm.cell >= 0]
-        if not raised or self._alarm or self.checks == "off":
-            return None
-        event = min(raised, key=lambda event: (event.time, event.cell))
-        what, variable = manifest.alarms[event.what]
-        message = (
-            f"{manifest.file}: {what} in {failures.moment(manifest, event.cell, event.time)}, so the result is "
-            f"not to be trusted. {failures.advice(manifest, self._pace.dt)}"
-        )
-        if self.checks == "raise":
-            return SimulationError(message, event.cell, event.time, variable)
-        self._alarm = message
-        return None
+def variables_at(
+    library: Library, plan: Plan, variables: Sequence[str], times: Array, states: Array, parameters: Array
+) -> Array:
+    """A row for each variable, from a row of states for each point."""
+    return library.evaluate(points_at(library, plan, times, states, parameters), library.outputs(variables))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,20 @@ _CRAWLING = 1
 """As in `control.c.j2`."""
 
 
-def moment(manifest: Manifest, cell: int, time: float) -> str:
+class Culprit(NamedTuple):
+    """A cell, as an error numbers it and as its message speaks of it."""
+
+    number: int
+    name: str
+
+    @classmethod
+    def numbered(cls, cell: int) -> Culprit:
+        return cls(cell, f"cell {cell}")
+
+
+def moment(manifest: Manifest, cell: Culprit, time: float, how: str = "at") -> str:
     units = manifest.variables[manifest.time].units if manifest.time else "dimensionless"
-    return f"cell {cell} at t = {time:.6g} {units}".removesuffix(" dimensionless")
+    return f"{cell.name} {how} t = {time:.6g} {units}".removesuffix(" dimensionless")
 
 
 def advice(manifest: Manifest, dt: float) -> str:
@@ -69,7 +81,7 @@ def bad_start(library: Library) -> str | None:
     return found[1] if found else None
 
 
-def _endless(manifest: Manifest, reason: int, name: str, cell: int, time: float) -> SimulationError:
+def _endless(manifest: Manifest, reason: int, name: str, cell: Culprit, time: float) -> SimulationError:
     what = f"resets of {name} follow one another without end."
     if reason == _CRAWLING:
         what = (
@@ -77,11 +89,11 @@ def _endless(manifest: Manifest, reason: int, name: str, cell: int, time: float)
             "  Try a shorter run or a larger rtol. The model may also switch back and forth without end."
         )
     message = f"{manifest.file}: {manifest.method} cannot go on in {moment(manifest, cell, time)}: {what}"
-    return SimulationError(message, cell, time, name)
+    return SimulationError(message, cell.number, time, name)
 
 
 def failure(
-    library: Library, point: Array, state: int, cell: int, dt: float, at_start: bool
+    library: Library, point: Array, state: int, cell: Culprit, dt: float, at_start: bool
 ) -> SimulationError:
     """The error for a state that stopped being finite in the step after `point`.
 
@@ -95,7 +107,7 @@ def failure(
     if variable and (at_start or manifest.variables[variable].kind == "iterated"):
         hint = "Check its parameters and the initial state." if at_start else _NO_ROOT
         message = f"{cause}\n  This is {moment(manifest, cell, time)}. {hint}"
-        return SimulationError(message, cell, time, variable)
+        return SimulationError(message, cell.number, time, variable)
     name = manifest.states[state]
     message = (
         f"{manifest.file}: {manifest.method} diverged in {moment(manifest, cell, time)}: {name} is not finite"
@@ -109,4 +121,13 @@ def failure(
     elif manifest.resets and not cause:
         cause = "Its resets may follow one another without end, or too often for this step."
     lines = [message, *([cause] if cause else []), advice(manifest, dt)]
-    return SimulationError("\n  ".join(lines), cell, time, name)
+    return SimulationError("\n  ".join(lines), cell.number, time, name)
+
+
+def alarm(manifest: Manifest, which: int, cell: Culprit, time: float, dt: float) -> SimulationError:
+    what, variable = manifest.alarms[which]
+    message = (
+        f"{manifest.file}: {what} in {moment(manifest, cell, time)}, so the result is not to be trusted. "
+        f"{advice(manifest, dt)}"
+    )
+    return SimulationError(message, cell.number, time, variable)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, Recording
+from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Pace, Progress
+from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Tables
 
 if TYPE_CHECKING:
@@ -42,18 +43,6 @@ class FixedEngine(Engine):
     watch: Watch | None = None
     """What estimates the steps' error."""
 
-    def record_cells(self, cells: Sequence[tuple[int, Array, Array]]) -> Any:
-        """From now on write each cell's states at its times to its rows. Returns traces that count what is written."""
-        library, job = self.library, self._job
-        fields = [[library.pointer(times), library.pointer(rows), len(times), 0] for _, times, rows in cells]
-        traces, indices = (
-            library.new("trace[]", fields),
-            library.ffi.new("int64_t[]", [cell[0] for cell in cells]),
-        )
-        job.watched, job.watched_cells, job.watching = traces, indices, len(cells)
-        self._recorded = cells, traces, indices
-        return traces
-
     def distrust(self, error: SimulationError) -> None:
         """The watch has found the steps too far off."""
         if self.checks == "raise":
@@ -66,10 +55,33 @@ class FixedEngine(Engine):
             self.tell()
 
     def _stop_watching(self) -> None:
-        self.watch = None
-        self.record_cells([])
+        if self.watch:
+            self.watch.give_up()
 
-    def _advance(self, duration: float, recording: Recording | None, progress: Progress) -> None:
+    def lend(self, pace: Pace, until: float) -> Job:
+        self.ready(pace, until)
+        cycle = self.library.manifest.cycle
+        self._origin, self._dt = 0.0, pace.dt
+        self._set_step(cycle, self.library.tables(pace.dt, cycle))
+        self._trace()
+        return self.job
+
+    def _set_step(self, cycle: int, tables: Tables) -> None:
+        self.job.set_tables(tables)
+        job = self.job.c
+        job.origin, job.dt, job.cycle = self._origin, self._dt, cycle
+
+    def _trace(self) -> None:
+        self.job.set_traces(self._recordings, self._places)
+        self._is_traced = True
+
+    def _places(self, times: Array) -> Array:
+        """In steps from the origin. A time that only rounding takes off a step's end is on it."""
+        places = (times - self._origin) / self._dt
+        nearest, rounding = np.rint(places), 1e-9 + 4e-16 * np.abs(times / self._dt)
+        return np.where(np.abs(places - nearest) <= rounding, nearest, places)
+
+    def _advance(self, duration: float, progress: Progress) -> None:
         """Take whole cycles, then whole steps with every state at the same step, then one shorter step."""
         library, dt, start = self.library, self._pace.dt, self.time
         (steps, rest), cycle = whole_steps(duration, dt), library.manifest.cycle
@@ -84,48 +96,38 @@ class FixedEngine(Engine):
             watch.begin(duration, dt, stimulus)
         for count, length in ((steps - steps % cycle, cycle), (steps % cycle, 1)):
             if count:
-                self._run(count, dt, length, library.tables(dt, length), recording, report)
+                self._run(count, dt, length, library.tables(dt, length), report)
         if rest:
-            self._run(1, rest, 1, library.no_tables, recording, report)
+            self._run(1, rest, 1, library.no_tables, report)
             self.time, self._dt = start + duration, 0.0
         if self.watch and self.time >= self.watch.wake:
             self.watch.end()
 
-    def _run(
-        self,
-        steps: int,
-        dt: float,
-        cycle: int,
-        tables: Tables,
-        recording: Recording | None,
-        report: Callable[[], None],
-    ) -> None:
+    def _run(self, steps: int, dt: float, cycle: int, tables: Tables, report: Callable[[], None]) -> None:
         if dt != self._dt or self._steps % cycle:
             self._origin, self._steps, self._dt = self.time, 0, dt
-        job, stop = self._job, self._steps + steps
-        job.tables, job.origin, job.dt, job.cycle = tables.handle, self._origin, dt, cycle
-        if recording:
-            places = (recording.times - self._origin) / dt
-            nearest, rounding = np.rint(places), 1e-9 + 4e-16 * np.abs(recording.times / dt)
-            places = np.where(np.abs(places - nearest) <= rounding, nearest, places)
-            trace = self._record_into(recording, places)
+            self._is_traced &= not self._recordings
+        job, stop = self.job.c, self._steps + steps
+        self._set_step(cycle, tables)
         while self._steps < stop:
             pace = self._seconds_per_step or 2e-8 * (self.storage.size + 1) * self.storage.blocks
             count = min(max(1, int(SLICE_SECONDS / pace / cycle)) * cycle, stop - self._steps)
             if self.watch and (ahead := (self.watch.due - self.time) / dt) < count:
                 count = min(max(math.ceil(ahead / cycle - 1e-6), 1) * cycle, count)
+            if not self._is_traced:
+                self._trace()
             job.first, job.steps, job.claimed = self._steps, count, 0
             job.end, job.last = self._origin + (job.first + count) * dt, job.first + count == stop
             began = time.perf_counter()
             try:
-                reports = self._run_job(count * pace)
+                has_news = self.job.run(count * pace)
             finally:
                 if job.claimed:
                     self._steps, self.time = job.first + count, job.end
                     self.steps_taken += count
             # Follow a slower pace at once and a faster one by degrees, so that no slice takes long.
             self._seconds_per_step = max((time.perf_counter() - began) / count, pace / 8, 1e-10)
-            if error := self._review(reports):
+            if has_news and (error := self._review()):
                 self._stop_watching()
                 raise error
             if self.watch and self._alarm:
@@ -133,5 +135,3 @@ class FixedEngine(Engine):
             elif self.watch and self.time + 1e-3 * dt >= self.watch.due:
                 self.watch.visit()
             report()
-        if recording:
-            recording.done = trace.next

@@ -74,6 +74,7 @@ class Library:
         self._prove_arithmetic(path)
         self.names = Names(manifest)
         self.block_size: int = self.function("block_size")()
+        self.carry_size: int = self.function("carry_size")() if manifest.adaptive else 0
         self.defaults = {name: math.nan if x is None else x for name, x in manifest.parameters.items()}
         size = len(manifest.states)
         self.rate_outputs = np.arange(size, dtype=np.int32)
@@ -104,6 +105,10 @@ class Library:
 
     def pointer(self, array: Array) -> Any:
         return self.ffi.from_buffer("double[]", array)
+
+    def signals(self, schedules: Sequence[Sequence[Array]]) -> Any:
+        """The caller keeps the schedules alive."""
+        return self.new("signal[]", [[*map(self.pointer, each), len(each[0])] for each in schedules] or 1)
 
     def outputs(self, variables: Sequence[str]) -> np.ndarray[Any, np.dtype[np.int32]]:
         return np.array([self._outputs[name] for name in variables], dtype=np.int32)

@@ -120,10 +120,6 @@ class Manifest:
         return self.voltage is not None and not self.tentative
 
     @property
-    def sums(self) -> list[list[int]]:
-        return [list(each.states) for each in self.inputs if each.kind == "sum"]
-
-    @property
     def clocked_pulses(self) -> bool:
         return bool(self.clocks)
 

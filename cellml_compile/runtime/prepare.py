@@ -75,7 +75,7 @@ def launch(
     values, plan = variants.read(parameters, *each), Plan(protocol, variants.base)
     library = variants.exposing(values, plan.driven)
     kind = AdaptiveEngine if library.manifest.adaptive else FixedEngine
-    engine = kind(library, count or 1, count is None, threads, start, plan, checks)
+    engine = kind(library, count, threads, start, plan, checks)
     if values:
         engine.use(library, values)
     if plan.pacings:

@@ -20,7 +20,7 @@ from cellml_compile.runtime.check.budget import Ledger
 from cellml_compile.runtime.check.repeats import watching_one
 from cellml_compile.runtime.check.watch import Watch, can_be_watched
 from cellml_compile.runtime.cpu import usable_cores
-from cellml_compile.runtime.engine import Engine, Progress, Recording
+from cellml_compile.runtime.engine import Engine, Progress
 from cellml_compile.runtime.fixed import whole_steps
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
@@ -28,7 +28,7 @@ from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
 from cellml_compile.runtime.prepare import Parameters, State, default_dt, default_sample, launch, read_pace
 from cellml_compile.runtime.protocols import Pacing, Protocol
-from cellml_compile.runtime.storage import CHUNK
+from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.trace import Trace
 
 
@@ -157,15 +157,12 @@ class Stepper:
         times = _sample_times(start, duration, sample, len(manifest.states) + len(computed))
 
         engine = launch(self._variants, None, parameters, state, protocol, 1, start, checks)
-        recording = Recording(times, len(manifest.states))
-        recording.states[0], recording.done = engine.storage.get_states(0, 1), 1
+        recording = engine.record(Recording(times, len(manifest.states)))
         with watching_one(engine, self._ledger if self._audits else None, pace.dt, duration):
-            engine.advance(duration, pace, recording=recording, progress=progress)
-        final_state = engine.storage.get_states(0, 1)[0]
-        recording.states[recording.done :] = final_state  # Where rounding puts the last sample past the end.
-        for index, held in engine.clamped(times).items():
-            np.copyto(recording.states[:, index], held, where=~np.isnan(held))
-        series = dict(zip(manifest.states, recording.states.T)) | _computed(engine, recording, computed)
+            engine.advance(duration, pace, progress=progress)
+        engine.finish(recording)
+        names, final_state = [*manifest.states, *computed], engine.storage.get_cell(0)
+        series = dict(zip(names, engine.recorded(recording, names)))
         onsets = partial(_onsets, engine, start, start + duration)
         return Trace(manifest, times, series, final_state, onsets, 0.0 if manifest.adaptive else pace.dt)
 
@@ -222,16 +219,6 @@ def _sample_times(start: float, duration: float, sample: float, width: int) -> A
     times: Array = start + sample * np.arange(intervals + 1 + bool(rest), dtype=float)
     times[-1] = start + duration
     return times
-
-
-def _computed(engine: Engine, recording: Recording, names: list[str]) -> dict[str, Array]:
-    """Variables that are not states, from the sampled states."""
-    values = np.empty((len(names), len(recording.times)))
-    for first in range(0, len(recording.times) if names else 0, CHUNK):
-        part = slice(first, first + CHUNK)
-        points = engine.points(recording.times[part], recording.states[part], engine.parameters())
-        values[:, part] = engine.library.evaluate(points, engine.library.outputs(names))
-    return dict(zip(names, values))
 
 
 def _onsets(engine: Engine, start: float, stop: float) -> Array:

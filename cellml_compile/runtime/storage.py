@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -22,6 +22,10 @@ class Storage:
         self.states = self.memory.reshape(self.blocks, -1, width)[:, :size]
         self.parameters: dict[str, Array] = {}
         """One value, or one per lane."""
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.width == 1
 
     def padded(self, values: Array) -> Array:
         """A private copy of one value, or of one per cell, as C reads it."""
@@ -48,6 +52,9 @@ class Storage:
     def get_state(self, index: int) -> Array:
         return np.array(self.states[:, index]).reshape(-1)[: self.count]
 
+    def get_cell(self, cell: int) -> Array:
+        return np.array(self.states[cell // self.width, :, cell % self.width])
+
     def get_states(self, first: int, stop: int) -> Array:
         """A row per cell. `first` starts a block."""
         blocks = self.states[first // self.width : -(-stop // self.width)]
@@ -62,7 +69,7 @@ class Storage:
             rows[:, column] = values[first:stop] if len(values) > 1 else values
         return rows
 
-    def summed(self, indices: list[int]) -> Array:
+    def summed(self, indices: Iterable[int]) -> Array:
         """Some states' sum: one value if all cells agree, and otherwise one per lane."""
         sums = np.zeros((self.blocks, self.width))
         for index in indices:

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import weakref
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cellml_compile.errors import SimulationError, UsageError
-from cellml_compile.runtime import failures, sundials
-from cellml_compile.runtime.arrays import Array, aligned_empty
+from cellml_compile.errors import UsageError
+from cellml_compile.runtime.adaptive import AdaptiveEngine
+from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.audit import Case
-from cellml_compile.runtime.engine import NO_STIMULUS, NOT_HELD, Pace
+from cellml_compile.runtime.failures import Culprit
 from cellml_compile.runtime.internals import manifest_of, variants_of
-from cellml_compile.runtime.library import Library, Tables
 from cellml_compile.runtime.prepare import launch, read_pace
 from cellml_compile.runtime.protocols import Pulse
 from cellml_compile.runtime.stepper import Stepper
-from cellml_compile.runtime.storage import CHUNK, Storage
+from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.tissue.c_library import interface, pointer
 from cellml_compile.tissue.cell_types import CellType, Values
 from cellml_compile.tissue.config import Solver
@@ -30,8 +30,6 @@ from cellml_compile.tissue.stencil import Indices
 
 _SWITCHED_OFF = Pulse(-2.0, 1.0, 0.0)
 """Any protocol replaces the model's own stimulus."""
-_KEPT_WORDS = 16
-"""Room for `cc_kept`, of the CVODE driver."""
 
 
 def keeps_solvers(stepper: Stepper, solver: Solver) -> bool:
@@ -39,15 +37,11 @@ def keeps_solvers(stepper: Stepper, solver: Solver) -> bool:
     return stepper.method == "cvode" and solver.holds
 
 
-def carry_size(stepper: Stepper) -> int:
-    return int(variants_of(stepper).base.function("carry_size")()) if stepper.adaptive else 0
-
-
 def doubles_per_cell(stepper: Stepper, solver: Solver) -> int:
     manifest = manifest_of(stepper)
     size = len(manifest.states)
     kept = 2 * size * size + 25 * (size + 70) if keeps_solvers(stepper, solver) else 0
-    return size + carry_size(stepper) + 2 * (len(manifest.parameters) + len(manifest.sums)) + kept + 3
+    return size + variants_of(stepper).base.carry_size + 2 * len(manifest.inputs) + kept + 1
 
 
 def steps_per_step(cell: CellType, stepper: Stepper, dt: float) -> int:
@@ -79,27 +73,20 @@ class Group:
             self._pace = pace = read_pace(manifest, step, cell.rtol, cell.atol)
             parameters = self._at_nodes(cell.all_parameters(stepper))
             self._protocol = protocol = _SWITCHED_OFF if manifest.stimulus else None
-            self._engine = engine = launch(
+            self.engine = engine = launch(
                 variants_of(stepper), len(nodes), parameters, state, protocol, threads, 0.0, solver.checks
             )
         self.storage, self.voltage_index = engine.storage, manifest.states.index(manifest.voltage or "")
         self._lanes = np.pad(nodes + domain.margin, (0, -len(nodes) % self.storage.width), "edge")
-        self._held = np.zeros(len(self._lanes)) if solver.holds else None
-        self._carry = aligned_empty(len(self._lanes) * carry_size(stepper))
-        self._carry[:] = 0
-        self._kept = np.zeros((len(self._lanes), _KEPT_WORDS)) if keeps_solvers(stepper, solver) else None
-        self._alive: list[Any] = [self.storage.memory, self._carry, self._kept]
-        self._last_finite = np.zeros((threads, self.storage.size + 1))
-        self._reports = [
-            self._new("cell_report *", {"last_finite": pointer("double", row)}) for row in self._last_finite
-        ]
-        self._clear_reports()
-        self._job = self._new("cell_job *", self._inputs() | self._pacing(pace))
-        ffi, library = interface(), engine.library
-        address = int(library.ffi.cast("uintptr_t", library.function("advance")))
-        self._advance = ffi.cast("void (*)(cell_job *, cell_report *)", address)
-        if self._kept is not None:
-            weakref.finalize(self, _free_solvers, self._advance, self._job, self._reports[0], self._alive)
+        engine.name_cell = partial(_culprit, domain, nodes)
+        self._holds, self._free_solvers = solver.holds, None
+        if solver.holds:
+            engine.held = np.zeros(len(self._lanes))
+        if keeps_solvers(stepper, solver) and isinstance(engine, AdaptiveEngine):
+            engine.keep_solvers()
+            self._free_solvers = engine.free_solvers()
+            weakref.finalize(self, self._free_solvers)
+        self._job = engine.lend(pace, 1.0)
 
     def first_cell(self) -> LoneCell:
         """As it is now."""
@@ -110,7 +97,7 @@ class Group:
 
     def case(self, cell: int, voltage: Array | None = None) -> Case:
         """A cell as it is now, given the potential at the rank's nodes, to be run from time 0."""
-        case = Case.of(self._engine, cell)
+        case = replace(Case.of(self.engine, cell), start=0.0)
         if voltage is not None:
             case.state[self.voltage_index] = voltage[self.nodes[cell]]
         return case
@@ -122,63 +109,27 @@ class Group:
             for name, value in values.items()
         }
 
-    def _new(self, kind: str, initial: object) -> Any:
-        self._alive.append(made := interface().new(kind, initial))
-        return made
-
-    def _inputs(self) -> dict[str, Any]:
-        """The fields of a job that say where the cells and their inputs are."""
-        storage, library = self.storage, self._engine.library
-        inputs = [storage.parameters.get(name, np.array([x])) for name, x in library.defaults.items()]
-        inputs += [NO_STIMULUS, *map(storage.summed, library.manifest.sums)]
-        inputs.append(NOT_HELD if self._held is None else self._held)
-        schedules = self._engine.schedules(0.0, 1.0)
-        self._alive += [inputs, schedules, library]
-        signals = [[*(pointer("double", part) for part in each), len(each.times)] for each in schedules]
-        return {
-            "states": pointer("double", storage.memory),
-            "blocks": storage.blocks,
-            "inputs": self._new("double *[]", [pointer("double", values) for values in inputs]),
-            "per_cell": self._new("int32_t[]", [len(values) > 1 for values in inputs]),
-            "signals": self._new("cell_signal[]", signals or 1),
-        }
-
-    def _pacing(self, pace: Pace) -> dict[str, Any]:
-        """The fields of a job that say how it steps."""
-        library, ffi = self._engine.library, interface()
-        manifest = library.manifest
-        fields: dict[str, Any] = {"dt": pace.dt, "cycle": manifest.cycle}
-        tables = (
-            adaptive_tables(library, pace) if manifest.adaptive else library.tables(pace.dt, manifest.cycle)
-        )
-        self._alive.append(tables)
-        fields["tables"] = ffi.cast("cell_table *", int(library.ffi.cast("uintptr_t", tables.handle)))
-        if manifest.adaptive:
-            fields |= {
-                "rtol": pace.rtol,
-                "atol": pace.atol,
-                "steps": 1000,
-                "carry": pointer("double", self._carry),
-            }
-        if manifest.method == "cvode":
-            addresses = [*sundials.addresses(), 0 if self._kept is None else self._kept.ctypes.data]
-            fields["hooks"] = self._new("void *[]", [ffi.cast("void *", address) for address in addresses])
-        return fields
-
     def fields(self) -> dict[str, Any]:
-        """Those of a `tissue_group`."""
+        """Those of a `tissue_group`. They point into this group."""
+        ffi, job, library = interface(), self._job, self.engine.library
+
+        def cast(kind: str, address: Any) -> Any:
+            """The two libraries declare the same types under names of their own."""
+            return ffi.cast(kind, int(library.ffi.cast("uintptr_t", address)))
+
+        self._reports = ffi.new("cell_report *[]", [cast("cell_report *", each) for each in job.reports])
         return {
-            "advance": self._advance,
-            "job": self._job,
-            "reports": self._new("cell_report *[]", self._reports),
+            "advance": cast("void (*)(cell_job *, cell_report *)", job.work),
+            "job": cast("cell_job *", job.c),
+            "reports": self._reports,
             "nodes": pointer("int64_t", self._lanes),
-            "held": interface().NULL if self._held is None else pointer("double", self._held),
+            "held": pointer("double", self.engine.held) if self._holds else ffi.NULL,
             "count": len(self.nodes),
             "steps": self._steps,
             "width": self.storage.width,
             "states": self.storage.size,
             "voltage": self.voltage_index,
-            "sums_on": self._kept is not None,
+            "sums_on": self._free_solvers is not None,
         }
 
     def chunks(self) -> list[tuple[int, int]]:
@@ -192,8 +143,8 @@ class Group:
 
     def forget_solvers(self) -> None:
         """CVODE's history is in no checkpoint, so a run that writes one goes on as one that has read it."""
-        if self._kept is not None:
-            _free_solvers(self._advance, self._job, self._reports[0], None)
+        if self._free_solvers:
+            self._free_solvers()
 
     def state_address(self, node: int, state: int) -> int:
         block, lane = divmod(int(np.searchsorted(self.nodes, node)), self.storage.width)
@@ -203,79 +154,23 @@ class Group:
         """A row for each cell, with its states and what an adaptive method carries, some cells at a time."""
         for first in range(0, len(self.nodes), CHUNK):
             stop = min(first + CHUNK, len(self.nodes))
-            yield np.hstack([part.get_states(first, stop) for part in self._parts()])
+            yield np.hstack([part.get_states(first, stop) for part in self.engine.memories()])
 
     def set_rows(self, read: Callable[[int], Array]) -> None:
         """From a function that gives the next few rows."""
         self.forget_solvers()
-        self._clear_reports()
+        self._job.clear_reports()
         for first in range(0, len(self.nodes), CHUNK):
             rows = read(min(CHUNK, len(self.nodes) - first))
-            for part, columns in zip(self._parts(), np.hsplit(rows, [self.storage.size])):
+            for part, columns in zip(self.engine.memories(), np.hsplit(rows, [self.storage.size])):
                 part.set_states(columns, first)
-
-    def _parts(self) -> list[Storage]:
-        if not len(self._carry):
-            return [self.storage]
-        carry = copy.copy(self.storage)  # A carry lies in blocks too.
-        carry.states = self._carry.reshape(carry.blocks, -1, carry.width)
-        carry.size = carry.states.shape[1]
-        return [self.storage, carry]
 
     def values(self, name: str, time: float, voltage: Array) -> Array:
         """Any variable of each cell, given the potential at the rank's nodes."""
-        engine, library = self._engine, self._engine.library
-        found, values = library.names(name), np.empty(len(self.nodes))
-        for first in range(0, len(values), CHUNK):
-            span = slice(first, min(first + CHUNK, len(values)))
-            states = self.storage.get_states(span.start, span.stop)
-            states[:, self.voltage_index] = voltage[self.nodes[span]]
-            points = engine.points(np.array([time]), states, engine.parameters(span.start, span.stop))
-            values[span] = library.evaluate(points, library.outputs([found.variable]))[0]
-        return found.read(values)
-
-    def _clear_reports(self) -> None:
-        for report in self._reports:
-            report.failure.cell = report.alarm.cell = -1
-
-    def _position(self, cell: int) -> str:
-        return f"the cell at {self._domain.grid.position(self._domain.first + self.nodes[cell])}"
-
-    def failure(self) -> SimulationError | None:
-        """The first state that has stopped being finite."""
-        failed = [
-            (r.failure.time, r.failure.cell, i) for i, r in enumerate(self._reports) if r.failure.cell >= 0
-        ]
-        if not failed:
-            return None
-        (time, cell, thread), engine = min(failed), self._engine
-        states = self._last_finite[thread, None, :-1]
-        point = engine.points(np.array([time]), states, engine.parameters(cell, cell + 1))
-        state = self._reports[thread].failure.what
-        error = failures.failure(engine.library, point, state, cell, self._job.dt, time == 0)
-        message = str(error).replace(f"cell {cell} at t", f"{self._position(cell)} at t", 1)
-        return SimulationError(message, int(self._domain.first + self.nodes[cell]), time, error.variable)
-
-    def alarm(self) -> SimulationError | None:
-        """The first sign that the cells' step is unstable."""
-        raised = [(r.alarm.time, r.alarm.cell, r.alarm.what) for r in self._reports if r.alarm.cell >= 0]
-        if not raised:
-            return None
-        (time, cell, which), manifest = min(raised), manifest_of(self.stepper)
-        what, variable = manifest.alarms[which]
-        message = (
-            f"{manifest.file}: {what} in {self._position(cell)} at t = {time:.6g} ms, so the result is not to be "
-            f"trusted. {failures.advice(manifest, self._job.dt)}"
-        )
-        return SimulationError(message, int(self._domain.first + self.nodes[cell]), time, variable)
+        found, self.engine.time = self.engine.library.names(name), time
+        return found.read(self.engine.values(found.variable, {self.voltage_index: voltage[self.nodes]}))
 
 
-def adaptive_tables(library: Library, pace: Pace) -> Tables:
-    accuracy = min(10.0 ** math.floor(math.log10(pace.rtol / 10) + 1e-9), 1e-5)
-    return library.tables(accuracy, 1) if accuracy >= 1e-10 else library.no_tables
-
-
-def _free_solvers(advance: Any, job: Any, report: Any, _alive: object) -> None:
-    last = interface().new("cell_job *", job[0])
-    last.call, last.steps = -1, 0
-    advance(last, report)
+def _culprit(domain: Domain, nodes: Indices, cell: int) -> Culprit:
+    node = int(domain.first + nodes[cell])
+    return Culprit(node, f"the cell at {domain.grid.position(node)}")

@@ -230,12 +230,12 @@ class Loop:
         seconds = time.perf_counter() - began
         self.seconds, self.has_stepped = self.seconds + seconds, True
         self.cell_seconds += seconds * int(self._ticks.sum()) / max(loop.ticks * loop.threads, 1)
-        if error := _earliest([group.failure() for group in self.groups]) or self._error:
+        if error := _earliest([group.engine.failure() for group in self.groups]) or self._error:
             raise error
         return samples
 
     def alarm(self) -> SimulationError | None:
-        return _earliest([group.alarm() for group in self.groups])
+        return _earliest([group.engine.alarm() for group in self.groups])
 
 
 def _earliest(errors: Sequence[SimulationError | None]) -> SimulationError | None:

@@ -14,9 +14,10 @@ from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.reference import Reference
 from cellml_compile.runtime.check.step_error import Discrepancy, Summary, Yardstick, least_sizes
-from cellml_compile.runtime.engine import Engine, Pace, Recording
+from cellml_compile.runtime.engine import Engine, Pace, variables_at
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.library import Library
+from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.schedules import Plan
 
 CHUNK = 2500
@@ -44,9 +45,8 @@ class Case:
     @classmethod
     def of(cls, engine: Engine, cell: int = 0) -> Case:
         """One of an engine's cells, from where it stands."""
-        storage = engine.storage
-        state = storage.states[cell // storage.width, :, cell % storage.width].copy()
-        return cls(engine.library, engine.plan, engine.parameters(cell, cell + 1), engine.time, state)
+        parameters, state = engine.parameters(cell, cell + 1), engine.storage.get_cell(cell)
+        return cls(engine.library, engine.plan, parameters, engine.time, state)
 
     def pieces(self, start: float, stop: float) -> Iterator[tuple[float, float]]:
         """The end of each stretch of one stimulus between two times, and that stimulus."""
@@ -62,13 +62,10 @@ class Case:
         library, index = self.library, self.library.names.state_index
         if all(name in index for name in names):
             return states.T[[index[name] for name in names]]
-        driven = [s.at(times) for s in self.plan.schedules(library.manifest.signals, times[0], times[-1])]
-        return library.evaluate(
-            library.points(times, states, self.parameters, driven), library.outputs(names)
-        )
+        return variables_at(library, self.plan, names, times, states, self.parameters)
 
     def engine(self) -> FixedEngine:
-        engine = FixedEngine(self.library, 1, True, 1, self.start, self.plan, "off")
+        engine = FixedEngine(self.library, None, 1, self.start, self.plan, "off")
         engine.use(
             self.library, {name: np.array(x) for name, x in zip(self.library.defaults, self.parameters[0])}
         )
@@ -174,11 +171,12 @@ class Audit:
         """Run the case again in fixed steps, for `count` samples."""
         engine, pace = self.case.engine(), Pace(dt)
         for first in range(0, count, CHUNK):
-            recording = Recording(self.times(first, min(first + CHUNK, count)), len(self.case.state))
-            for end, stimulus in self.case.pieces(engine.time, recording.times[-1]):
-                engine.advance(max(end - engine.time, 0.0), pace, np.array([stimulus]), recording)
-            recording.states[recording.done :] = engine.storage.get_states(0, 1)
-            take(recording.states)
+            times = self.times(first, min(first + CHUNK, count))
+            recording = engine.record(Recording(times, len(self.case.state)))
+            for end, stimulus in self.case.pieces(engine.time, times[-1]):
+                engine.advance(max(end - engine.time, 0.0), pace, np.array([stimulus]))
+            engine.finish(recording)
+            take(recording.states[0])
 
     def drifts(self) -> bool:
         """Whether the cell beats by itself, so that an error in its period adds up."""

@@ -38,7 +38,7 @@ class Reference:
     def follow(self, end: float, stimulus: float, schedules: list[Schedule], times: Array, out: Array) -> int:
         """Go on to `end`, with a row of `out` at each of the times. Returns the rows that it got to."""
         library, cell = self._library, self.cell
-        signals = library.new("signal[]", [[*map(library.pointer, s), len(s.times)] for s in schedules])
+        signals = library.signals(schedules)
         trace = library.new("trace *", [library.pointer(times), library.pointer(out), len(times), 0])
         cell.signals, cell.stimulus = signals, stimulus
         cell.most_tries = cell.tries + 20 * len(times) + 4000

@@ -25,6 +25,7 @@ from cellml_compile.runtime.check.watched_cells import unlike_cells
 from cellml_compile.runtime.engine import NO_STIMULUS, Engine
 from cellml_compile.runtime.failures import moment
 from cellml_compile.runtime.fixed import FixedEngine
+from cellml_compile.runtime.recording import Recording
 
 _LEG = 4 * CHUNK
 """The samples of a beat. A window lasts a whole number of legs."""
@@ -44,9 +45,14 @@ _MOST_CHANGES, _MOST_CUTS = 24, 4
 class _Watched:
     def __init__(self, cell: int, audit: Audit) -> None:
         self.cell, self.audit = cell, audit
-        self.buffer = np.empty((CHUNK, len(audit.case.state)))
-        self.places = audit.times(0, CHUNK)
         self.low = self.high = audit.case.state
+        self.recording = self.next_recording()
+
+    def next_recording(self) -> Recording:
+        """Up to the end of a chunk."""
+        first = self.audit.run.count
+        times = self.audit.times(first, first + CHUNK - first % CHUNK)
+        return Recording(times, len(self.audit.case.state), [self.cell])
 
 
 def can_be_watched(engine: Engine) -> TypeGuard[FixedEngine]:
@@ -80,10 +86,12 @@ class Watch:
     def hand_over(self, engine: FixedEngine) -> None:
         """Another engine goes on with the same cell."""
         self._engine, self._goes_on, self._counted = engine, True, 0
-        if self._watched:
-            written = self._traces[0].next
-            self._bind()
-            self._traces[0].next = written
+        for each in self._watched:
+            engine.record(each.recording)
+
+    def give_up(self) -> None:
+        self._keep([])
+        self._engine.watch = None
 
     def cleared_range(self) -> tuple[Array, Array] | None:
         """The lowest and highest states that were audited, if a run of one call was well within the limits."""
@@ -208,32 +216,35 @@ class Watch:
         self._book.spent += audit_seconds(engine.storage.size, 0, 0)
         for cell in cells:
             self._add(cell)
-        self._bind()
+        self._keep(self._watched)
 
     def _add(self, cell: int) -> None:
         step = min(self.dt, self._longest)
         case = replace(Case.of(self._engine, cell), stimuli=[(self._engine.time, self._stimulus_of(cell))])
         self._watched.append(_Watched(cell, Audit(case, step, self._sample)))
+        self._engine.record(self._watched[-1].recording)
 
-    def _bind(self) -> None:
-        """Have the library record the watched cells, and the engine come back when a buffer is full."""
-        self._traces = self._engine.record_cells([(w.cell, w.places, w.buffer) for w in self._watched])
-        self.due = min((each.places[-1] for each in self._watched), default=math.inf)
+    def _keep(self, watched: list[_Watched]) -> None:
+        """Stop recording the others, and have the engine come back when a recording is full."""
+        for each in self._watched:
+            if each not in watched:
+                self._engine.stop_recording(each.recording)
+        self._watched = watched
+        self.due = min((each.recording.times[-1] for each in watched), default=math.inf)
         self.wake = min(self.due, self.wake)
 
     def _collect(self) -> None:
-        for each, trace in zip(self._watched, self._traces):
-            audit, rows = each.audit, each.buffer[: trace.next]
+        for each in self._watched:
+            audit, rows = each.audit, each.recording.states[0, : each.recording.taken()]
             tries = audit.reference.cell.tries
             audit.add(rows)
             if len(rows) and not self._goes_on:
                 some = rows[:: 1 + len(rows) // 64]
                 each.low, each.high = np.minimum(each.low, some.min(0)), np.maximum(each.high, some.max(0))
             self._book.spent += audit_seconds(rows.shape[1], audit.reference.cell.tries - tries, len(rows))
-            first = audit.run.count
-            each.places = audit.times(first, first + CHUNK - first % CHUNK)
-        self._watched = [each for each in self._watched if not each.audit.lost] or self._watched[:1]
-        self._bind()
+            self._engine.stop_recording(each.recording)
+            each.recording = self._engine.record(each.next_recording())
+        self._keep([each for each in self._watched if not each.audit.lost] or self._watched[:1])
 
     def _judge(self, least_ms: float) -> None:
         self._judged = self._engine.time
@@ -265,8 +276,7 @@ class Watch:
         drifting = [each for each in self._watched if each.audit.drifts()]
         if drifting and not self._drifting:
             self._drifting = max(drifting, key=lambda each: each.audit.potential_ratio())
-        self._watched = []
-        self._bind()
+        self._keep([])
 
     def _follow_stimulus(self) -> None:
         now, changed = self._engine.time, False
@@ -279,7 +289,7 @@ class Watch:
             if self.stimulus[strongest] < 2 * min(0.0, *(self._stimulus_of(w.cell) for w in self._watched)):
                 self._collect()
                 self._add(strongest)
-                self._bind()
+                self._keep(self._watched)
         self._changes += changed
         if self._changes > _MOST_CHANGES:
             self._rehearse()
@@ -308,15 +318,14 @@ class Watch:
         if finding is None:
             return False
         engine, manifest = self._engine, self._engine.library.manifest
-        where = moment(manifest, cell, finding.until).replace(" at t", " up to t", 1)
+        where = moment(manifest, engine.name_cell(cell), finding.until, "up to")
         message = (
             f"{manifest.file}: {manifest.method} at a step of {finding.dt:g} is off by {finding.sizes()}, in "
             f"{prefix}{where}, so the result is not to be trusted. {finding.remedy()}. The method rosenbrock "
             "controls its error, and auto chooses a fixed-step method and its step."
         )
-        self._watched, self._drifting, self._worst = [], None, math.inf
-        self._bind()
-        self.found, engine.watch = finding, None
+        self.found, self._drifting, self._worst = finding, None, math.inf
+        self.give_up()
         if self._tells:
             engine.distrust(SimulationError(message, cell, finding.until, finding.faults[0].variable))
         return True

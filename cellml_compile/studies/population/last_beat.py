@@ -13,9 +13,10 @@ from cellml_compile.runtime.check.audit import Finding
 from cellml_compile.runtime.check.budget import Ledger
 from cellml_compile.runtime.check.reference import has_reference
 from cellml_compile.runtime.check.watch import Watch
-from cellml_compile.runtime.engine import Engine, Pace, Recording
+from cellml_compile.runtime.engine import Engine, Pace
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.trace import voltage_name
 from cellml_compile.studies.biomarkers import measure
 from cellml_compile.studies.population.experiment import INACCURATE, Experiment, Timing
@@ -92,7 +93,7 @@ def measure_beat(
             earlier[1], onset, math.ceil(min(onset - earlier[1], 10 * timing.period) / coarse) + 1
         )
         recording = _recorded(engine, times, experiment.last)
-        state = recording.states[-1]
+        state = recording.states[0, -1]
         past = np.array([times - onset, _series(engine, recording, voltage_name(manifest))])[:, :-1]
         beat = _sampled(experiment, cell, timing, state, onset, first, past)
     if (activation := beat.markers["activation_time"]) > timing.pulse and len(dense_past(activation)) > len(
@@ -111,20 +112,16 @@ def watching(engine: Engine, tells: bool) -> Watch | None:
 
 
 def _recorded(engine: Engine, times: Array, pace: Pace) -> Recording:
-    recording = Recording(times, engine.storage.size)
-    recording.states[0], recording.done = engine.storage.get_states(0, 1), 1
-    engine.advance(times[-1] - times[0], pace, recording=recording)
-    recording.states[min(recording.done, len(times) - 1) :] = engine.storage.get_states(0, 1)[0]
+    recording = engine.record(Recording(times, engine.storage.size))
+    engine.advance(times[-1] - times[0], pace)
+    engine.finish(recording)
+    recording.states[0, -1] = engine.storage.get_cell(0)  # The very state, from which the next beat goes on.
     return recording
 
 
 def _series(engine: Engine, recording: Recording, name: str) -> Array:
-    library = engine.library
-    found = library.names(name)
-    if (index := library.names.state_index.get(found.variable)) is not None:
-        return found.read(recording.states[:, index].copy())
-    points = engine.points(recording.times, recording.states, engine.parameters())
-    return found.read(library.evaluate(points, library.outputs([found.variable]))[0])
+    found = engine.library.names(name)
+    return found.read(np.array(engine.recorded(recording, [found.variable])[0]))
 
 
 def _sampled(
@@ -149,7 +146,7 @@ def _sampled(
         manifest, np.append(past[0], offsets), np.append(past[1], voltage), ions, stimuli, *criteria
     )
     markers = {name: float(found[name][-1]) for name in experiment.markers}
-    peaks, finding = np.abs(recording.states[::16]).max(axis=0), watch.found if watch else None
+    peaks, finding = np.abs(recording.states[0, ::16]).max(axis=0), watch.found if watch else None
     return Beat(
-        str(found["status"][-1]), markers, recording.states[-1].copy(), peaks, offsets, voltage, finding
+        str(found["status"][-1]), markers, recording.states[0, -1].copy(), peaks, offsets, voltage, finding
     )

@@ -1,0 +1,110 @@
+"""The C job that advances some cells, and all that it points to. See `abi.py` for its fields."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.library import Library, Tables
+from cellml_compile.runtime.recording import Recording
+from cellml_compile.runtime.schedules import Schedule
+from cellml_compile.runtime.storage import Storage
+from cellml_compile.runtime.threads import share_work
+
+_THREAD_SECONDS = 1e-4
+"""Less work than this is not worth waking a thread for."""
+
+
+class Event(NamedTuple):
+    time: float
+    cell: int
+    what: int
+    """The state that failed, or the alarm's number."""
+    thread: int
+
+
+class Job:
+    """It keeps alive whatever C reads through it."""
+
+    def __init__(self, library: Library, storage: Storage, threads: int) -> None:
+        self._library, self._blocks = library, storage.blocks
+        self.work = library.function("advance_one" if storage.is_scalar else "advance")
+        self.c = library.new("job *", {"states": library.pointer(storage.memory), "blocks": storage.blocks})
+        self.last_finite = np.empty((threads, storage.size + 1))
+        """For each thread, the states of a cell before it failed."""
+        self.reports = [
+            library.new("report *", {"last_finite": library.pointer(r)}) for r in self.last_finite
+        ]
+        self.inputs: list[Array] = []
+        self._alive: dict[str, object] = {}
+        self.clear_reports()
+
+    def _point(self, field: str, value: Any, *owners: object) -> Any:
+        setattr(self.c, field, value)
+        self._alive[field] = value, owners
+        return value
+
+    def set_inputs(self, inputs: list[Array]) -> None:
+        """Each has one value, or one per lane."""
+        library, self.inputs = self._library, inputs
+        self._pointers = self._point(
+            "inputs", library.ffi.new("double *[]", list(map(library.pointer, inputs)))
+        )
+        self._flags = self._point("per_cell", library.ffi.new("int32_t[]", [len(x) > 1 for x in inputs]))
+
+    def set_input(self, index: int, values: Array) -> None:
+        self.inputs[index] = values
+        self._pointers[index], self._flags[index] = self._library.pointer(values), len(values) > 1
+
+    def set_signals(self, schedules: Sequence[Schedule]) -> None:
+        self._point("signals", self._library.signals(schedules), schedules)
+
+    def set_tables(self, tables: Tables) -> None:
+        self.c.tables, self._alive["tables"] = tables.handle, tables
+
+    def set_carry(self, carry: Array) -> None:
+        self._point("carry", self._library.pointer(carry))
+
+    def set_hooks(self, addresses: Sequence[int]) -> None:
+        ffi = self._library.ffi
+        self._point("hooks", ffi.new("void *[]", [ffi.cast("void *", address) for address in addresses]))
+
+    def set_traces(self, recordings: Sequence[Recording], places_of: Callable[[Array], Array]) -> None:
+        """`places_of` turns times into what the method reads."""
+        library, places = self._library, [places_of(each.times) for each in recordings]
+        order = sorted(
+            (cell, number, position)
+            for number, each in enumerate(recordings)
+            for position, cell in enumerate(each.cells)
+        )
+        traces = library.new("trace[]", len(order))
+        for index, (_, number, position) in enumerate(order):
+            trace, recording = traces[index], recordings[number]
+            trace.places, trace.count = library.pointer(places[number]), len(recording.times)
+            trace.states = library.pointer(recording.states[position])
+            recording.count_in(position, traces, index)
+        self._point("trace", traces if order else library.ffi.NULL, places, *recordings)
+        self._point("traced", library.ffi.new("int64_t[]", [cell for cell, _, _ in order]))
+        self.c.traces = len(order)
+
+    def clear_reports(self) -> None:
+        for report in self.reports:
+            report.failure.cell = report.alarm.cell = -1
+
+    def run(self, expected_seconds: float) -> bool:
+        """Run it as it is set up. Returns whether a thread has something to report, which the caller must clear."""
+        reports = self.reports[: min(self._blocks, 1 + int(expected_seconds / _THREAD_SECONDS))]
+        share_work(self.work, self.c, reports)
+        for report in reports:  # noqa: SIM110 - A generator would cost more than the shortest job.
+            if report.failure.cell >= 0 or report.alarm.cell >= 0:
+                return True
+        return False
+
+    def earliest(self, kind: str) -> Event | None:
+        """The first "failure" or "alarm" that any thread has reported."""
+        events = [getattr(report, kind) for report in self.reports]
+        found = [Event(e.time, e.cell, e.what, thread) for thread, e in enumerate(events) if e.cell >= 0]
+        return min(found, default=None)
