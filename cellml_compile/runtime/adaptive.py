@@ -8,14 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 from cellml_compile.errors import SimulationError, UsageError
-from cellml_compile.runtime import sundials
 from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Pace, Progress
+from cellml_compile.runtime.hooks import HOOKS
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library, Tables
 from cellml_compile.runtime.storage import Storage
 
-DEFAULT_RTOL = {"rosenbrock": 1e-6, "cvode": 1e-7}
-"""What keeps a cell that fires by itself, and so gathers errors of phase, within 1e-3 (MRMS)."""
 ATOL_PER_RTOL = 0.1
 """The default `atol`, as a share of `rtol`."""
 _FINEST_TABLE = 1e-10
@@ -72,8 +70,13 @@ class AdaptiveEngine(Engine):
 
     def _set_control(self, steps: int) -> None:
         library, job, pace = self.library, self.job, self._pace
-        if library.manifest.method == "cvode" and not job.c.hooks:
-            job.set_hooks([*sundials.addresses(), int(library.ffi.cast("uintptr_t", self._rooms or 0))])
+        if library.manifest.hooks and not job.c.hooks:
+            job.set_hooks(
+                [
+                    *HOOKS[library.manifest.hooks].addresses(),
+                    int(library.ffi.cast("uintptr_t", self._rooms or 0)),
+                ]
+            )
         job.set_tables(tables_for(library, pace.rtol))
         job.set_carry(self.carry.memory)
         job.c.dt, job.c.rtol, job.c.atol, job.c.steps = pace.dt, pace.rtol, pace.atol, steps

@@ -8,10 +8,11 @@ import numpy as np
 
 from cellml_compile.runtime.adaptive import AdaptiveEngine
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import Pace, Recording
+from cellml_compile.runtime.engine import Pace
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.protocols import Pacing
+from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.schedules import Plan
 
 _SAMPLE_MS, _SAMPLES, _SPANS = 0.01, 20_000, 100
@@ -21,16 +22,18 @@ def _run(library: Library, parameters: Array, state: Array, times: Array) -> tup
     """The states and the stimulus at even times, from a state at the first."""
     adaptive, duration = library.manifest.adaptive, float(times[-1] - times[0])
     kind = AdaptiveEngine if adaptive else FixedEngine
-    engine = kind(library, 1, True, 1, float(times[0]), Plan(None, library), "off")
+    engine = kind(library, None, 1, float(times[0]), Plan(None, library), "off")
     engine.use(library, dict(zip(library.defaults, parameters[0][:, None])))
     engine.storage.set_states(state)
-    recording = Recording(times, len(state))
-    recording.states[0], recording.done = state, 1
+    recording = engine.record(Recording(times, len(state)))
     pace = Pace(math.inf, 1e-7, 1e-9) if adaptive else Pace(duration / (len(times) - 1))
-    engine.advance(duration, pace, recording=recording)
-    recording.states[min(recording.done, len(times) - 1) :] = engine.storage.get_states(0, 1)
-    points = library.points(times, recording.states, parameters)
-    return recording.states, library.evaluate(points, library.stimulus_outputs[:1])[0]
+    engine.advance(duration, pace)
+    engine.finish(recording)
+    (states,) = recording.states
+    states[-1] = engine.storage.get_cell(0)
+    return states, library.evaluate(library.points(times, states, parameters), library.stimulus_outputs[:1])[
+        0
+    ]
 
 
 def _edge(library: Library, parameters: Array, state: Array, before: float, after: float) -> float:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
-from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, DEFAULT_RTOL, AdaptiveEngine
+from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, AdaptiveEngine
 from cellml_compile.runtime.builds import Variants
 from cellml_compile.runtime.engine import Engine, Pace
 from cellml_compile.runtime.fixed import FixedEngine
@@ -50,10 +50,10 @@ def read_pace(manifest: Manifest, dt: Any, rtol: Any, atol: Any) -> Pace:
     if not manifest.adaptive:
         if rtol is not None or atol is not None:
             raise UsageError(
-                f"{manifest.method} takes fixed steps: rtol and atol belong to rosenbrock and cvode"
+                f"{manifest.method} takes fixed steps: rtol and atol belong to adaptive methods, such as rosenbrock"
             )
         return Pace(arrays.step(dt))
-    rtol = DEFAULT_RTOL.get(manifest.method, 1e-7) if rtol is None else arrays.positive(rtol, "rtol")
+    rtol = manifest.rtol if rtol is None else arrays.positive(rtol, "rtol")
     if not 1e-14 <= rtol <= 0.1:
         raise UsageError(f"rtol must be from 1e-14 to 0.1, not {rtol:g}")
     atol = ATOL_PER_RTOL * rtol if atol is None else arrays.not_negative(atol, "atol")

@@ -33,8 +33,8 @@ _SWITCHED_OFF = Pulse(-2.0, 1.0, 0.0)
 
 
 def keeps_solvers(stepper: Stepper, solver: Solver) -> bool:
-    """Whether each cell has a CVODE that goes on from step to step."""
-    return stepper.method == "cvode" and solver.holds
+    """Whether each cell has a solver that goes on from step to step."""
+    return manifest_of(stepper).keeps_solver and solver.holds
 
 
 def doubles_per_cell(stepper: Stepper, solver: Solver) -> int:
@@ -135,14 +135,14 @@ class Group:
     def chunks(self) -> list[tuple[int, int]]:
         """Spans of blocks that are worth a thread's while, and that stay in its cache."""
         storage = self.storage
-        work = storage.size * (self._steps or (100 if self.stepper.method == "cvode" else 10))
+        work = storage.size * (self._steps or round(manifest_of(self.stepper).work))
         least, most = (max(1, budget // storage.width) for budget in (2048 // work, 16384 // storage.size))
         size = min(max(storage.blocks // 64, least), most)
         size += -size % 4 if size > 2 else 0  # Whole tiles.
         return [(first, min(first + size, storage.blocks)) for first in range(0, storage.blocks, size)]
 
     def forget_solvers(self) -> None:
-        """CVODE's history is in no checkpoint, so a run that writes one goes on as one that has read it."""
+        """A solver's history is in no checkpoint, so a run that writes one goes on as one that has read it."""
         if self._free_solvers:
             self._free_solvers()
 

@@ -23,8 +23,7 @@ from cellml_compile import __version__
 from cellml_compile.errors import Error, printable
 from cellml_compile.files import keep_permissions
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.tissue import cell_groups
+from cellml_compile.runtime.internals import manifest_of, variants_of
 from cellml_compile.tissue.assembly import Kind, described
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.loop import Loop
@@ -140,7 +139,10 @@ class Checkpoints:
         self._config, self._loop, self._ranks = config, loop, ranks
         self._tables = [_array_table(loop.watches)]
         for kind in kinds:
-            width, group = len(kind.stepper.state_names) + cell_groups.carry_size(kind.stepper), kind.group
+            width, group = (
+                len(kind.stepper.state_names) + variants_of(kind.stepper).base.carry_size,
+                kind.group,
+            )
             own = group and _Table(len(group.nodes), width, group.rows, group.set_rows)
             self._tables.append(own or _array_table(np.empty((0, width))))
         if loop.elliptic:

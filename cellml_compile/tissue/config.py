@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cellml_compile.errors import did_you_mean
+from cellml_compile.methods.registry import base_named
 from cellml_compile.tissue.cell_types import CELL_KEYS, CellType
 from cellml_compile.tissue.geometry import SHAPE_KEYS, Fibres, Grid, Shape
 from cellml_compile.tissue.sections import Section, read_source
@@ -148,8 +149,9 @@ def _medium(section: Section, grid: Grid) -> Medium:
 def _solver(section: Section, cell: CellType) -> Solver:
     dt, order = section.positive("step", "ms", "0.01 ms"), section.choice("order", 1, 2)
     implicit = section.choice("diffusion", "explicit", "crank-nicolson") != "explicit"
+    base = base_named(cell.method) if cell.method else None
     couplings = (
-        ("current", "splitting") if cell.method == "cvode" and order == 1 else ("splitting", "current")
+        ("current", "splitting") if base and base.keeps_solver and order == 1 else ("splitting", "current")
     )
     holds = section.choice("coupling", *couplings) == "current"
     if order == 2 and holds:

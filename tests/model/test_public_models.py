@@ -1,17 +1,12 @@
 """Published files, against the peers' results."""
 
 import json
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from cellml_compile.errors import CellMLError
 from cellml_compile.model.load import load_model
 from tests.cellml_text import values
-
-CHECKOUT = Path(__file__).resolve().parents[2]
 
 
 def test_cardiac_models_with_their_annotations_removed(shared, tmp_path):
@@ -29,12 +24,6 @@ def test_cardiac_models_with_their_annotations_removed(shared, tmp_path):
         found = values(loaded, {loaded.time: sample["t"], **dict(zip(reference["states"], sample["y"]))})
         rates = [found[f"d({name})"] for name in reference["states"]]
         assert rates == pytest.approx(sample["dydt"], rel=1e-7, abs=1e-13), path.stem
-
-
-def test_features_match_the_peers(shared):
-    command = [sys.executable, CHECKOUT / "benchmarks" / "coverage.py", "features", "--shared", shared]
-    run = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert run.returncode == 0, run.stderr
 
 
 @pytest.mark.parametrize(

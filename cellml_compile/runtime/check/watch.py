@@ -49,9 +49,11 @@ class _Watched:
         self.recording = self.next_recording()
 
     def next_recording(self) -> Recording:
-        """Up to the end of a chunk."""
-        first = self.audit.run.count
-        times = self.audit.times(first, first + CHUNK - first % CHUNK)
+        """Up to `due`, the end of a chunk, and on through the cycle of steps in which that falls."""
+        audit, first = self.audit, self.audit.run.count
+        count, cycle = CHUNK - first % CHUNK, audit.case.library.manifest.cycle
+        times = audit.times(first, first + count + math.ceil(cycle * audit.dt / audit.sample) + 1)
+        self.due = float(times[count - 1])
         return Recording(times, len(self.audit.case.state), [self.cell])
 
 
@@ -230,7 +232,7 @@ class Watch:
             if each not in watched:
                 self._engine.stop_recording(each.recording)
         self._watched = watched
-        self.due = min((each.recording.times[-1] for each in watched), default=math.inf)
+        self.due = min((each.due for each in watched), default=math.inf)
         self.wake = min(self.due, self.wake)
 
     def _collect(self) -> None:
