@@ -32,6 +32,8 @@ class Condition:
     """With the modes of the conditions within it held."""
     whole: bool
     """Whether it has an edge at every whole number, and not only at zero."""
+    pins: Node | None
+    """The state that stands still on an edge, if nothing else moves the level."""
 
 
 def magnitude(node: Node, depth: int = 5) -> Node:
@@ -121,10 +123,12 @@ class Conditions:
         for known, mode in self._sided.get(frozenset(form), ()):
             if 0 < abs(ratio := forms.ratio(form, known) or 0) < math.inf:
                 return mode if ratio > 0 else -mode
-        if old not in self._wanted or self._moving.isdisjoint(postorder(new.args)):
+        movers = self._moving.intersection(postorder(new.args)) if old in self._wanted else set()
+        if not movers:
             return None
         mode = symbol(f"$mode{len(self.found)}")
-        self.found.append(Condition(mode, _level(new), whole))
+        pins = movers.pop() if len(movers) == 1 and TIME not in movers else None
+        self.found.append(Condition(mode, _level(new), whole, pins))
         if whole:
             self._whole[level] = mode
         else:

@@ -21,7 +21,7 @@ class Growth(NamedTuple):
     """The states that can grow from a trace. Those of a group fall and grow together."""
 
 
-def _vanish_together(system: System, states: Collection[Node]) -> bool:
+def vanish_together(system: System, states: Collection[Node]) -> bool:
     rates = [system.equations.rates[y] for y in states]
     found = signs(rates, dict.fromkeys(states, 0))
     return all(found[rate] == 0 for rate in rates)
@@ -54,7 +54,7 @@ def _feeds_itself(system: System, y: Node, assumed: dict[Node, int | None]) -> b
 def _loops(system: System, states: Sequence[Node]) -> list[list[Node]]:
     """The groups of several states that act on one another, in a way that can change during a run."""
     loops, varying = [], {TIME, SWITCH_TIME, *system.equations.rates}
-    varying |= {signal.level for signal in system.equations.signals}
+    varying |= {s.level for s in system.equations.signals if symbol(s.variable) not in varying}
     for names in strong_components({y.value: [x.value for x in system.jacobian[y]] for y in states}):
         group = list(map(symbol, names))
         entries = [system.jacobian[y].get(x, ONE) for y in group for x in group]
@@ -66,7 +66,7 @@ def _loops(system: System, states: Sequence[Node]) -> list[list[Node]]:
 def find_growth(system: System, fixed: Collection[Node]) -> Growth:
     """`fixed` holds the states whose size is known, such as occupancies."""
     equations = system.equations
-    free = [y for y in equations.rates if y not in fixed or _vanish_together(system, [y])]
+    free = [y for y in equations.rates if y not in fixed or vanish_together(system, [y])]
     amounts = _amounts(system, free)
     assumed: dict[Node, int | None] = dict.fromkeys(amounts, 1)
     # A reset may turn the sign of a constant, and between two calls so may the user.
@@ -77,13 +77,13 @@ def find_growth(system: System, fixed: Collection[Node]) -> Growth:
     looped = {y for group in _loops(system, amounts) for y in group}
     groups = []
     for y in amounts:
-        alone = _vanish_together(system, [y])
+        alone = vanish_together(system, [y])
         if equations.model.knows_scale and not alone:
             continue  # In an excitable cell, what is fed from outside starts afresh in each beat.
         known = (assumed if alone else as_given) | {y: 1}
         if y in looped or _feeds_itself(system, y, known) or (alone and y.value in scaled):
             groups.append([y])
     for group in _loops(system, free):
-        if set(group).isdisjoint(amounts) and _vanish_together(system, group):
+        if set(group).isdisjoint(amounts) and vanish_together(system, group):
             groups.append(group)
     return Growth(amounts, groups)

@@ -6,6 +6,7 @@ from typing import Any
 
 from cellml_compile.backend.printer import Dialect, Printer
 from cellml_compile.backend.stepping import EarlyValues, slots, stores
+from cellml_compile.expr.node import FALSE
 from cellml_compile.expr.symbols import SWITCH_TIME, TIME
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.routines import Program
@@ -28,4 +29,6 @@ def adaptive_code(kernel: Kernel, program: Program, printer: Printer) -> dict[st
         code = printer.function(stores("out", routine.outputs), given | arrays)
         routines[name] = {"arrays": list(routine.inputs), "size": len(routine.outputs), "code": code}
     common = early.code(printer, slots("y", kernel.states), Dialect.DOUBLES)
-    return common | dict(program.data) | {"routines": routines, "driver": program.template}
+    states = [y.value for y in kernel.states]
+    lost = {states.index(a.variable): index for index, a in enumerate(kernel.alarms) if a.condition is FALSE}
+    return common | dict(program.data) | {"routines": routines, "driver": program.template, "lost": lost}

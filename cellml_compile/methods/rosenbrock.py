@@ -33,4 +33,5 @@ def rosenbrock(system: System, options: object) -> Program:
         "factorise": Routine({"jacobian": tuple(jacobian.values()), "shift": (shift,)}, factors.entries),
         "solve": Routine({"factors": stored, "right": right_side}, tuple(factors.solve(right_side, stored))),
     }
-    return Program("rosenbrock.c.j2", routines, {"tableau": RODAS4, "on_time": bool(slopes)})
+    rows = [*range(size), *range(len(slopes)), *(row for row, _ in entries)]
+    return Program("rosenbrock.c.j2", routines, {"tableau": RODAS4, "on_time": bool(slopes), "rows": rows})

@@ -11,13 +11,14 @@ from cellml_compile.analysis.protocol_inputs import HELD
 from cellml_compile.analysis.switches import PULSE_SHAPES, switches, time_to_switch
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.derive import Differentiator
-from cellml_compile.expr.node import ONE, ZERO, Node, const, symbol
+from cellml_compile.expr.node import FALSE, ONE, ZERO, Node, const, symbol
 from cellml_compile.expr.ops import equal, select, smallest, total
 from cellml_compile.expr.symbols import STIMULUS, TIME
 from cellml_compile.expr.walk import dependents, postorder
+from cellml_compile.kernel.kernel import Alarm
 from cellml_compile.kernel.routines import Program, Routine
 from cellml_compile.methods.common.resets import MOST_TURNS, apply_resets
-from cellml_compile.methods.common.sizes import find_sizes
+from cellml_compile.methods.common.sizes import find_sizes, losable
 
 _WORTH_TABLES = 150
 """Levels of more operations than this, such as those of the potential's rate, are regrouped and tabulated."""
@@ -109,6 +110,12 @@ def _watching(system: System, held: Conditions, tests: Sequence[Node]) -> dict[s
     return routines
 
 
+def lost_alarms(system: System) -> tuple[Alarm, ...]:
+    """The adaptive loop raises these itself."""
+    what = "fell below the smallest number that can be followed, and would grow again"
+    return tuple(Alarm(FALSE, f"{y.value} {what}", y.value) for y in losable(system))
+
+
 def with_common_routines(system: System, program: Program) -> Program:
     equations, held = system.equations, _located(system)
     states, tests = tuple(equations.rates), [held(reset.test) for reset in equations.resets]
@@ -125,12 +132,15 @@ def with_common_routines(system: System, program: Program) -> Program:
     sizes = find_sizes(system, [*(c.level for c in held.found if not c.whole), *tests])
     if sizes.routine:
         routines["sizes"] = sizes.routine
+    if lost := losable(system):
+        routines["growth"] = Routine({"y": states}, tuple(held(system.diagonal[y]) for y in lost))
     for name, routine in program.routines.items():
         routines[name] = replace(routine, outputs=tuple(map(held, routine.outputs)))
     read = set(postorder(levels))
     data = {
         "least_scales": sizes.least,
         "wholes": [int(condition.whole) for condition in held.found],
+        "pins": [-1 if c.pins is None else states.index(c.pins) for c in held.found],
         "nested": any(condition.mode in read for condition in held.found),
         "resets": [states.index(symbol(reset.variable)) for reset in equations.resets],
         "most_turns": MOST_TURNS,

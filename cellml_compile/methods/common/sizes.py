@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from cellml_compile.analysis.growth import find_growth
+from cellml_compile.analysis.growth import find_growth, vanish_together
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.derive import derivative
 from cellml_compile.expr.node import ZERO, Node, const, symbol
@@ -18,6 +18,8 @@ from cellml_compile.model.graphs import reachable
 _VOLTAGE_SCALE_MV = 100.0
 _UNSEEN = 1e-15
 """Without a potential, nothing says what is small. The least size is then this share of the usual one."""
+_FAINTEST = 1e-200
+"""No state is followed below this size, so that its rate and its error are still numbers."""
 _SLACK = 10.0
 """How far the size of a state that is followed may be above its value."""
 
@@ -27,8 +29,6 @@ class Sizes(NamedTuple):
     """At the start of a call."""
     routine: Routine | None
     """The sizes after a step from `before` to `y`, given `peak`: the larger of each size and value."""
-    followed: list[Node]
-    """The states that keep their relative accuracy, each by itself, however small they get."""
 
 
 def _known_scales(system: System) -> dict[Node, float]:
@@ -99,12 +99,19 @@ def find_sizes(system: System, levels: Sequence[Node]) -> Sizes:
         follows = (
             (share > 0) if others else (abs(y) > 0) & ((abs(y) <= abs(before[y])) | (system.diagonal[y] > 0))
         )
-        sizes |= {y: select(follows & (share < 1), share * peak[y], peak[y]) for y in group}
+        sizes |= {
+            y: select(follows & (share < 1), largest([share * peak[y], const(_FAINTEST)]), peak[y])
+            for y in group
+        }
     for y, edge in _thresholds(system, levels):
         sizes[y] = select(edge > 0, smallest([sizes[y], _SLACK * (abs(y) + edge)]), sizes[y])
 
     inputs = {"y": states, "before": tuple(before.values()), "peak": tuple(peak.values())}
     routine = None if sizes == peak else Routine(inputs, tuple(sizes.values()))
-    return Sizes(
-        [least[y] for y in states], routine, [group[0] for group in growth.groups if len(group) == 1]
-    )
+    return Sizes([least[y] for y in states], routine)
+
+
+def losable(system: System) -> list[Node]:
+    """The states that grow only from what is left of them, and so stay at zero once they fall below all numbers."""
+    groups = find_growth(system, _known_scales(system)).groups
+    return [y for y, *others in groups if not others and vanish_together(system, [y])]
