@@ -1,29 +1,27 @@
-"""`load` and `compile`: the driver behind the cache. A cached model needs neither the driver nor its imports."""
+"""`load` and `compile`, which settles what the user left open, and then has the pipeline build."""
 
 from __future__ import annotations
 
-import hashlib
 import os
-import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
-from cellml_compile import searches
-from cellml_compile.backend import cache
-from cellml_compile.backend.toolchain import find_toolchain
-from cellml_compile.errors import BuildError, ModelWarning, UsageError, warn
+from cellml_compile import log
+from cellml_compile.errors import ModelWarning, UsageError, warn
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model, Role
+from cellml_compile.pipeline import choices, libraries
 from cellml_compile.resources import locate_model
 from cellml_compile.roles import read_role, with_roles
-from cellml_compile.runtime import cpu
-from cellml_compile.runtime.library import Library
+from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.protocols import Protocol, parts_of
 from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.search import settle
 from cellml_compile.settings import DEFAULT_METHOD, Settings, is_auto, read_settings
+
+# Steppers that earlier releases pickled look for these here.
+_rebuild, _rebuild_from_bytes = libraries.rebuild, libraries.rebuild_from_bytes
 
 _LARGEST_SHORTCUT = 1 << 26
 
@@ -46,7 +44,9 @@ def load(
 
     voltage = read_role(voltage_variable, "voltage_variable")
     stimulus = read_role(stimulus_variable, "stimulus_variable")
-    loaded = with_roles(load_model(model_path(model)), voltage, stimulus)
+    path = model_path(model)
+    with log.stage("load", Path(path).name):
+        loaded = with_roles(load_model(path), voltage, stimulus)
     for fault in loaded.warnings:
         warn(str(fault), ModelWarning)
     return loaded
@@ -94,92 +94,49 @@ def compile(
         check_method=False,
     )
     protocol = None if protocol is None else parts_of(protocol)
-    is_file = not isinstance(model, Model)
-    if not isinstance(model, Model):
-        # A file that imports nothing is found in the cache by its bytes, without being parsed.
-        content = _small_file(path) if voltage_variable is None and stimulus_variable is None else b""
-        digests = [hashlib.sha256(content).hexdigest()]
-        known = searches.recalled(path, digests, settings, protocol) or (protocol is None and settings)
-        if known and content and (library := _cached(_key(path, digests, known))):
-            for fault in library.manifest.warnings:
-                warn(fault, ModelWarning)
-            return Stepper(library, partial(_rebuild_from_bytes, Path(path).name, content, known))
+    if isinstance(model, Model):
+        return _stepper(model, settings, protocol)
+    told = 0
+    if not (stepper := _from_cache(path, settings, protocol)):
         if not is_auto(method):
             find_method(method, options)  # A mistyped method is reported before any fault of the model.
         model = load(path)
-    model = _copied(settings.cast(model))
-    settings = searches.settled(model, settings, protocol)
-    library = built(model, settings)
-    if (
-        is_file
-    ):  # `load` has told the model's own. A search compiles one `Model` many times, and repeats none.
-        for fault in library.manifest.warnings[len(model.warnings) :]:
-            warn(fault, ModelWarning)
-    return Stepper(library, partial(_rebuild, model, settings))
+        stepper, told = _stepper(model, settings, protocol), len(model.warnings)
+    for fault in manifest_of(stepper).warnings[told:]:
+        warn(fault, ModelWarning)
+    return stepper
 
 
-def built(model: Model, settings: Settings, dump: Path | None = None) -> Library:
-    """The library for a model, from the cache or into it. With a folder to `dump` to, the stages run in any case."""
+def needs_search(path: str, settings: Settings) -> bool:
+    """Whether a search has something to choose.
+
+    Only settled settings are ever built, so for a cached model no method need be imported to tell.
+    """
+    without_step = replace(settings, dt=None)
+    is_built = libraries.is_built(Path(path).name, _content(path, settings), without_step)
+    return not is_built and settle.is_open(settings)
+
+
+def _stepper(model: Model, settings: Settings, protocol: Protocol | None) -> Stepper:
     model = settings.cast(model)
-    settings = searches.settled(model, settings)
-    key = _key(model.path, model.identity(), settings)
-    if dump is None and (library := _cached(key)):
-        return library
-    from cellml_compile.pipeline import stages
-    from cellml_compile.pipeline.dump import Dump
-
-    build = partial(stages.build, model, settings, find_toolchain(), cpu.chosen_target(), Dump(dump))
-    return Library(cache.store(key, build))
+    return libraries.stepper(model, settle.settled(model, settings, protocol))
 
 
-def _copied(model: Model) -> Model:
-    """A stepper rebuilds the model that it was made from, whatever is done to the caller's since."""
-    parts: dict[str, Any] = {name: dict(part) for name, part in vars(model).items() if isinstance(part, dict)}
-    return replace(model, **parts)
-
-
-def _key(path: str, digests: list[str], settings: Settings) -> str:
-    settings = replace(settings, voltage_variable=None, stimulus_variable=None)  # They are in the digests.
-    where = [cpu.machine(), cpu.chosen_target(), find_toolchain().identity()]
-    return cache.cache_key(Path(path).name, digests, repr(settings), where)
-
-
-def _cached(key: str) -> Library | None:
-    folder = cache.cache_folder() / key
-    if not os.path.isdir(folder):
+def _from_cache(path: str, settings: Settings, protocol: Protocol | None) -> Stepper | None:
+    """Without parsing the file."""
+    content = _content(path, settings)
+    known = choices.recalled(path, libraries.digests_of(content), settings, protocol)
+    if not content or (known is None and protocol is not None):
         return None
-    try:
-        return Library(folder)
-    except BuildError:
-        cache.discard(key)
-        return None
+    return libraries.cached_stepper(Path(path).name, content, known or settings)
 
 
-def _small_file(path: str) -> bytes:
-    """Nothing if there is any trouble with the file, which `load` will explain."""
+def _content(path: str, settings: Settings) -> bytes:
+    """The file's bytes. Nothing if roles change its model, or if there is any trouble, which `load` will explain."""
+    if settings.voltage_variable is not None or settings.stimulus_variable is not None:
+        return b""
     try:
-        return (
-            Path(path).read_bytes()
-            if os.path.isfile(path) and os.path.getsize(path) < _LARGEST_SHORTCUT
-            else b""
-        )
+        is_small = os.path.isfile(path) and os.path.getsize(path) < _LARGEST_SHORTCUT
+        return Path(path).read_bytes() if is_small else b""
     except OSError:
         return b""
-
-
-def _rebuild(model: Model, settings: Settings, exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
-    return built(model, replace(settings, expose=exposed, clamp=clamped))
-
-
-def _rebuild_from_bytes(
-    name: str, content: bytes, settings: Settings, exposed: tuple[str, ...], clamped: tuple[str, ...]
-) -> Library:
-    """Rebuild from the file as it was when it was compiled, whatever has become of it since."""
-    settings = replace(settings, expose=exposed, clamp=clamped)
-    if library := _cached(_key(name, [hashlib.sha256(content).hexdigest()], settings)):
-        return library
-    from cellml_compile.model.load import load_model
-
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, name).write_bytes(content)
-        return built(load_model(str(Path(folder, name))), settings)

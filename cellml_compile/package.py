@@ -1,6 +1,6 @@
 """The two calls through which a generated package opens itself where the compiler is installed.
 
-Packages of every release make them, so their names and signatures are kept. `package_files` writes packages.
+Packages of every release make them, so their names and signatures are kept. `export/python_package.py` writes them.
 """
 
 from __future__ import annotations
@@ -63,6 +63,7 @@ class _Rebuilding(Origin):
 
     def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
         from cellml_compile import compiler
+        from cellml_compile.pipeline import libraries
         from cellml_compile.settings import Settings
 
         with tempfile.TemporaryDirectory() as folder:
@@ -78,4 +79,6 @@ class _Rebuilding(Origin):
             raise BuildError("a file that the model imports has changed")
         manifest = self.manifest
         choices = manifest.name, manifest.method, manifest.options, manifest.units, manifest.tables
-        return compiler.built(model, Settings(*choices, exposed, manifest.precision, clamped, dt=manifest.dt))
+        return libraries.built(
+            model, Settings(*choices, exposed, manifest.precision, clamped, dt=manifest.dt)
+        )

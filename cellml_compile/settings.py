@@ -19,6 +19,8 @@ from cellml_compile.roles import read_role, with_roles
 from cellml_compile.runtime.names import name_list
 
 DEFAULT_METHOD = "rosenbrock"
+AUTO = "auto"
+"""In place of a method's name, it leaves the choice to a search."""
 DEFAULT_TOLERANCE = 0.01
 _NEEDED = ("cellml_compile", "cffi", "numpy", "pycparser")
 """What a generated package imports, and so must not hide."""
@@ -62,7 +64,7 @@ def _default_name(path: str, method: str) -> str:
 
 
 def is_auto(method: object) -> bool:
-    return isinstance(method, str) and method.strip().lower() == "auto"
+    return isinstance(method, str) and method.strip().lower() == AUTO
 
 
 def _positive(value: object, what: str) -> float:

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from cellml_compile import compiler, package, searches
+from cellml_compile import package
 from cellml_compile.cli.main import main
 from cellml_compile.model.charge import with_voltage_as_state
+from cellml_compile.pipeline import choices, libraries
 from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.search.settle import settled
 from cellml_compile.settings import read_settings
 from tests.building import loaded
 from tests.cellml_text import ode_model, write
@@ -51,7 +53,7 @@ def test_a_package_rebuilds_with_its_roles(tmp_path):
     from cellml_compile.export.python_package import write_package
 
     model = cc.load(write(tmp_path, TWO), **NAMED)
-    folder = write_package(model, compiler.built(model, read_settings(model.path)), tmp_path)
+    folder = write_package(model, libraries.built(model, read_settings(model.path)), tmp_path)
     stepper = package.open_package(str(folder / "__init__.py"))
     assert ends(stepper, 20, protocol=cc.Pacing(10), parameters={"k": 3}) == [-0.078, -64]
 
@@ -131,6 +133,6 @@ def test_a_search_is_remembered_by_content(tmp_path):
         model, rates={"c.x": 1000 * model.rates["c.x"], "c.y": model.rates["c.y"] / 1000}
     )
     asked = read_settings(model.path, "partitioned", options={"multiple": 1})
-    searches.settled(model, asked)
-    assert searches.recalled(model.path, model.identity(), asked, None)
-    assert not searches.recalled(model.path, swapped.identity(), asked, None)
+    settled(model, asked)
+    assert choices.recalled(model.path, model.identity(), asked, None)
+    assert not choices.recalled(model.path, swapped.identity(), asked, None)

@@ -22,7 +22,7 @@ from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import table, tell
 from cellml_compile.errors import Error, SimulationError, UsageError, printable
 from cellml_compile.files import replacing
-from cellml_compile.methods.registry import find_method, known
+from cellml_compile.methods.registry import base_named, find_method
 from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.settings import Settings, is_auto, read_settings
 
@@ -36,6 +36,8 @@ _METHODS_FOR_CHAINS = (
     *("euler", "rl+uni", "sast1+uni", "sast1+mrl", "sast1+be", "sast2+uni"),
     *("partitioned", "tmsd+be"),
 )
+_BASELINE = "euler"
+"""What speed-ups are measured against."""
 _TOLERANCES = (0.002, 0.01, 0.05)
 _DURATION_MS = 1000.0
 _SAMPLE_MS = 0.1
@@ -111,7 +113,8 @@ def _split(text: str) -> list[str]:
     """At each comma, except one within an option's list of states."""
     texts: list[str] = []
     for piece in text.split(","):
-        is_method = re.split("[+:]", piece)[0].strip().lower() in (*known()[0], "auto", "rosenbrock", "cvode")
+        name = re.split("[+:]", piece)[0]
+        is_method = is_auto(name) or base_named(name)
         if texts and not is_method and "=" in texts[-1]:
             texts[-1] += f",{piece}"
         else:
@@ -149,13 +152,10 @@ def _methods(model: Model, args: argparse.Namespace) -> dict[str, Settings]:
 
 def _stepper(model: Model, settings: Settings, tolerance: float) -> Stepper:
     """What the method leaves open, such as its groups, is settled for the tolerance."""
-    from cellml_compile import compiler, searches
+    from cellml_compile.pipeline.libraries import plain_stepper
+    from cellml_compile.search.settle import settled
 
-    settings = searches.settled(model, replace(settings, tolerance=tolerance))
-    build: dict[str, Any] = {
-        key: getattr(settings, key) for key in ("options", "units", "tables", "precision")
-    }
-    return compiler.compile(model, settings.method, **build)
+    return plain_stepper(model, settled(model, replace(settings, tolerance=tolerance)))
 
 
 def _experiment(model: Model, args: argparse.Namespace) -> Experiment:
@@ -300,7 +300,7 @@ def _figure(value: float | None, scale: float = 1.0) -> str:
 def _text(found: Mapping[str, Any]) -> str:
     """A block of rows for each tolerance, the cheapest method first."""
     units, reference, rows = found["time_units"], found["reference"], found["results"]
-    euler = {row["tolerance"]: row["seconds_per_cell"] for row in rows if row["method"] == "euler"}
+    euler = {row["tolerance"]: row["seconds_per_cell"] for row in rows if row["method"] == _BASELINE}
     head = ["tolerance", "method", f"step ({units})", "error", "ms per cell", "ns per step"]
     others = ["largest other error"] if any(row["other"] for row in rows) else []
     lines: list[Sequence[object]] = [[*head, *(["gain over euler"] if euler else []), *others, ""]]

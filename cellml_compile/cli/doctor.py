@@ -69,7 +69,8 @@ def _cache() -> str:
 def _trial() -> str:
     import numpy as np
 
-    from cellml_compile.compiler import built, compile, load
+    from cellml_compile.compiler import compile, load
+    from cellml_compile.pipeline.libraries import built
     from cellml_compile.settings import read_settings
 
     start = {"V": np.linspace(-150, 60, 19), "a": np.linspace(-3, 3, 19)}  # Some lie outside the tables.

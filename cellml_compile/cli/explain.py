@@ -56,18 +56,19 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _explain(args: argparse.Namespace, path: str, latex: Path | None) -> None:
-    from cellml_compile import compiler, searches
+    from cellml_compile import compiler
     from cellml_compile.pipeline import stages
     from cellml_compile.reports import chain_diagrams
     from cellml_compile.reports.explain import explain
     from cellml_compile.reports.latex import document
+    from cellml_compile.search import settle
     from cellml_compile.settings import read_settings
 
     settings = read_settings(path, **arguments.compile_choices(args))
     model = compiler.load(path, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
-    settings = searches.settled(model, settings)
+    settings = settle.settled(model, settings)
     system = stages.analyse(model, settings)
     if args.plot and not system.chains:
         raise Error(f"{args.model} has no Markov chain, so there is no state diagram to draw")

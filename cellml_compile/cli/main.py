@@ -10,9 +10,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 
-from cellml_compile import __version__
-from cellml_compile.cli.terminal import tell
+from cellml_compile import __version__, log
+from cellml_compile.cli.terminal import tell, telling_stages
 from cellml_compile.errors import AccuracyWarning, CellMLError, Error, ModelWarning, UsageError, did_you_mean
 from cellml_compile.resources import locate_model
 
@@ -29,6 +30,8 @@ def _overview() -> str:
 
 
 def _dispatch(words: list[str]) -> int:
+    if words[1:] and words[0] == "--verbose" and words[1] in COMMANDS:
+        words = [words[1], words[0], *words[2:]]
     name = words[0] if words and words[0] in COMMANDS else ""
     command = importlib.import_module(f"{__package__}.{name or 'package'}")
     parser = argparse.ArgumentParser(
@@ -39,6 +42,7 @@ def _dispatch(words: list[str]) -> int:
         allow_abbrev=False,
     )
     command.configure(parser)
+    parser.add_argument("--verbose", action="store_true", help="tell each stage of the work and its time")
     if not name:
         parser.add_argument("--version", action="version", version=f"cellml-compile {__version__}")
         if not words:
@@ -47,7 +51,9 @@ def _dispatch(words: list[str]) -> int:
         mistyped = words[0].isalpha() and not os.path.exists(locate_model(words[0]))
         if mistyped and (hint := did_you_mean(words[0], COMMANDS)):
             parser.error(f"{words[0]} is neither a command nor a model. {hint}")
-    status: int = command.run(parser.parse_args(words[bool(name) :]))
+    args = parser.parse_args(words[bool(name) :])
+    with telling_stages() if args.verbose else nullcontext(), log.stage(f"the command {name}".strip()):
+        status: int = command.run(args)
     sys.stdout.flush()
     return status
 

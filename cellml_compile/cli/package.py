@@ -53,14 +53,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _settled(path: str, asked: Settings, args: argparse.Namespace) -> tuple[Model, Settings]:
-    from cellml_compile import compiler, searches
+    from cellml_compile import compiler
+    from cellml_compile.search import settle
 
     model = compiler.load(path, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
-    settings = searches.settled(model, asked)
-    if searches.is_open(asked):
-        tell(searches.report(settings))
+    settings = settle.settled(model, asked)
+    if settle.is_open(asked):
+        tell(settle.report(settings))
     return model, settings
 
 
@@ -74,12 +75,12 @@ def _write_sources(path: str, asked: Settings, args: argparse.Namespace) -> None
 
 
 def _write_package(path: str, asked: Settings, args: argparse.Namespace) -> None:
-    from cellml_compile import compiler
     from cellml_compile.export.python_package import write_package
+    from cellml_compile.pipeline import libraries
     from cellml_compile.runtime.failures import bad_start
 
     model, settings = _settled(path, asked, args)
-    library = compiler.built(model, settings, args.dump)
+    library = libraries.built(model, settings, args.dump)
     if fault := bad_start(library):
         tell(f"warning: the model cannot run from its initial state\n  {fault}")
     print(write_package(model, library, args.output))

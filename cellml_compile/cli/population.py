@@ -119,12 +119,12 @@ def _run(args: argparse.Namespace, path: str, resume: Path | None) -> None:
 
 def _compile(args: argparse.Namespace, path: str, pacing: Pacing | None) -> Stepper:
     """A method that needs a search tries the population's pacing."""
-    from cellml_compile import compiler, searches
+    from cellml_compile import compiler
     from cellml_compile.runtime.internals import manifest_of
     from cellml_compile.settings import read_settings
 
     choices = arguments.compile_choices(args)
-    if searches.is_open(read_settings(path, **choices, dt=args.dt, check_method=False)):
+    if compiler.needs_search(path, read_settings(path, **choices, dt=args.dt, check_method=False)):
         stepper = compiler.compile(path, dt=args.dt, protocol=pacing, **choices)
         tell(f"note: {stepper.method} at a step of {stepper.dt:g} was tried on the file's own constants only")
     else:

@@ -144,21 +144,22 @@ def _tell_late_stimulus(stepper: Stepper, trace: Trace, parameters: dict[str, fl
 
 def _stepper(args: argparse.Namespace, path: str) -> Stepper:
     """Where a search chooses something, it follows the run's protocol, and its choice is told."""
-    from cellml_compile import compiler, searches
+    from cellml_compile import compiler
+    from cellml_compile.pipeline import libraries
+    from cellml_compile.search import settle
     from cellml_compile.settings import read_settings
 
     choices = arguments.compile_choices(args)
     asked = read_settings(path, **choices, dt=args.dt, check_method=False)
-    if not searches.is_open(asked):
+    if not compiler.needs_search(path, asked):
         return compiler.compile(path, **choices)
     model = compiler.load(path, **arguments.roles(args))
-    exact = args.protocol and compiler.compile(model, "rosenbrock", units=args.units, tables=False)
-    chosen = searches.settled(model, asked, _protocol(args, exact) or None)
-    tell(searches.report(chosen))
+    exact = args.protocol and libraries.exact_stepper(model, args.units)
+    chosen = settle.settled(model, asked, _protocol(args, exact) or None)
+    tell(settle.report(chosen))
     if args.set or args.state:
         tell("note: that choice was tried on the file's own constants and initial state")
-    choices |= {"method": chosen.method, "options": chosen.options, "dt": chosen.dt, "tolerance": None}
-    return compiler.compile(model, **choices)
+    return libraries.stepper(model, chosen)
 
 
 def _protocol(args: argparse.Namespace, stepper: Stepper) -> list[Any]:

@@ -68,6 +68,7 @@ def run(args: argparse.Namespace) -> int:
 def _analyse(args: argparse.Namespace) -> None:
     from cellml_compile import compiler
     from cellml_compile.pipeline import stages
+    from cellml_compile.pipeline.libraries import exact_stepper
     from cellml_compile.reports import stiffness_plot
     from cellml_compile.runtime.internals import manifest_of, names_of
     from cellml_compile.settings import read_settings
@@ -77,7 +78,7 @@ def _analyse(args: argparse.Namespace) -> None:
     model = compiler.load(args.model, **arguments.roles(args))
     for warning in model.warnings:
         tell(str(warning))
-    stepper = compiler.compile(model, "rosenbrock", tables=False)
+    stepper = exact_stepper(model)
     manifest, names = manifest_of(stepper), names_of(stepper)
     state = {name: x for name, x in given.items() if names(name).variable in names.state_index}
     parameters = {name: x for name, x in given.items() if name not in state}

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from cellml_compile.errors import printable
+from cellml_compile.log import LOGGER
 
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 5.0
@@ -16,6 +18,24 @@ _LOG_SECONDS = 5.0
 def tell(message: str) -> None:
     """Print to standard error. A model's text cannot drive the terminal."""
     print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+
+
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
+
+
+@contextmanager
+def telling_stages() -> Iterator[None]:
+    """Show the log."""
+    handler, level = _Teller(), LOGGER.level
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOGGER.setLevel(level)
+        LOGGER.removeHandler(handler)
 
 
 def table(rows: Iterable[Sequence[object]], indent: str = "") -> str:

@@ -46,7 +46,16 @@ def _describe(system: System, options: Mapping[str, Any]) -> list[dict[str, Any]
     return parts or [{"title": "Groups", "states": "none outside Markov chains"}]
 
 
-@method("block", order=1, exact_gates=True, options=[GROUPS], describe=_describe, coupled=_coupled, work=1.2)
+@method(
+    "block",
+    order=1,
+    exact_gates=True,
+    options=[GROUPS],
+    describe=_describe,
+    coupled=_coupled,
+    work=1.2,
+    linearises=True,
+)
 def block(problem: Problem, dt: Node) -> Updates:
     """Advance each group, and each chain that has no solver, by one sparse solve, and the rest as `sast1` does."""
     system, updates = problem.system, sast1(problem, dt)

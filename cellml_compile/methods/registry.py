@@ -48,6 +48,10 @@ class Base:
     """The states that it advances in groups, given the options. A gate among them takes no longer step."""
     work: float = 1.0
     """Roughly what a state costs in one step, where Euler's costs 1. For an adaptive method, in one short call."""
+    linearises: bool = False
+    """Whether every state follows its own linearisation, and so is stable where it decays by itself."""
+    stability: float = 2.0
+    """The most that the step times a rate of decay may be, in the states that it advances explicitly."""
     averages_pulses: bool = False
     """Whether a step takes the mean of a pulse. Otherwise a pulse lasts a whole number of steps."""
     rtol: float = 1e-7
@@ -130,6 +134,8 @@ def method(
     describe: Describe | None = None,
     coupled: Coupled | None = None,
     work: float = 1.0,
+    linearises: bool = False,
+    stability: float = Base.stability,
     averages_pulses: bool = False,
 ) -> Callable[[_Rule], _Rule]:
     """Declare a base method: a function of a `Problem` and the step, which returns each state's next value."""
@@ -137,6 +143,7 @@ def method(
     def register(rule: _Rule) -> _Rule:
         base = Base(name, rule, order, exact_gates, conserves, None, tuple(options), multirate, describe)  # type: ignore[arg-type]
         base = replace(base, coupled=coupled, work=work, averages_pulses=averages_pulses)
+        base = replace(base, linearises=linearises, stability=stability)
         _bases.update(dict.fromkeys((name, *aliases), base))
         return rule
 

@@ -5,7 +5,7 @@ from cellml_compile.methods.problem import Problem, Updates
 from cellml_compile.methods.registry import method
 
 
-@method("rk4", order=4, work=3.5)
+@method("rk4", order=4, work=3.5, stability=2.8)
 def runge_kutta(problem: Problem, dt: Node) -> Updates:
     """Follow a weighted mean of the rates at the start, twice at the middle, and at the end."""
     k = [problem.rates]

@@ -22,7 +22,14 @@ def along_tangent(y: Node, rate: Node, slope: Node, dt: Node, is_linear: bool) -
 
 
 @method(
-    "sast1", aliases=["grl1"], order=1, exact_gates=True, conserves=False, options=[REFORMULATE], work=1.2
+    "sast1",
+    aliases=["grl1"],
+    order=1,
+    exact_gates=True,
+    conserves=False,
+    options=[REFORMULATE],
+    work=1.2,
+    linearises=True,
 )
 def sast1(problem: Problem, dt: Node) -> Updates:
     """Advance each state along its own linearisation, which is exact for a gate."""

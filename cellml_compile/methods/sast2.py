@@ -7,7 +7,7 @@ from cellml_compile.methods.registry import method
 from cellml_compile.methods.sast1 import along_tangent, sast1
 
 
-@method("sast2", aliases=["grl2"], order=2, exact_gates=True, conserves=False, work=2.2)
+@method("sast2", aliases=["grl2"], order=2, exact_gates=True, conserves=False, work=2.2, linearises=True)
 def sast2(problem: Problem, dt: Node) -> Updates:
     """Advance each state along its linearisation, taken with all the others half a step ahead."""
     system, half = problem.system, sast1(problem, 0.5 * dt)

@@ -56,6 +56,7 @@ def _mean_stimulus(system: System) -> dict[Node, Node]:
     multirate=True,
     describe=_describe,
     work=1.5,
+    linearises=True,
     averages_pulses=True,
 )
 def tmsd(problem: Problem, dt: Node) -> Updates:

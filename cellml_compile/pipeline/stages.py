@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import gc
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from cellml_compile import log
 from cellml_compile.analysis.equations import assemble
 from cellml_compile.analysis.system import System, classify
 from cellml_compile.backend.emit import CSource, emit
@@ -26,6 +27,7 @@ from cellml_compile.pipeline.dump import Dump
 from cellml_compile.settings import Settings
 
 
+@log.stage("analyse")
 def analyse(model: Model, settings: Settings) -> System:
     model = settings.cast(model)
     exposed = metadata.exposed_constants(model, settings)
@@ -37,11 +39,17 @@ def uses_tables(model: Model, settings: Settings) -> bool:
     return settings.tables and metadata.in_volts(model)
 
 
+def _timed(name: str, rewrite: Callable[[Kernel], Kernel], kernel: Kernel) -> Kernel:
+    with log.stage(name):
+        return rewrite(kernel)
+
+
 def optimise(kernel: Kernel, tables: bool, dump: Dump) -> Kernel:
-    kernel = dump("regrouped", regroup(kernel, tables))
+    kernel = dump("regrouped", _timed("regroup", lambda each: regroup(each, tables), kernel))
     if tables:
-        kernel = dump("tabulated", tabulate(kernel))
-    return dump("batched", batch(dump("lowered", lower(kernel))))
+        kernel = dump("tabulated", _timed("tabulate", tabulate, kernel))
+    kernel = dump("lowered", _timed("lower", lower, kernel))
+    return dump("batched", _timed("batch", batch, kernel))
 
 
 def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
@@ -50,15 +58,16 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
         uses_tables(system.equations.model, settings),
     )
     single = settings.precision == "single"
-    if settings.hold_voltage:
-        kernel = hold(system, build_kernel(with_held_slopes(system), method, tables, single))
-    else:
-        kernel = build_kernel(system, method, tables, single)
+    with log.stage("the method"):
+        if settings.hold_voltage:
+            kernel = hold(system, build_kernel(with_held_slopes(system), method, tables, single))
+        else:
+            kernel = build_kernel(system, method, tables, single)
     if kernel.program is None:
         return kernel.period_by_period(lambda part: optimise(dump("kernel", part), tables, dump))
     return kernel.routine_by_routine(
         lambda part, routine: (
-            optimise(dump("kernel", part), tables, dump) if routine.optimise else lower(part)
+            optimise(dump("kernel", part), tables, dump) if routine.optimise else _timed("lower", lower, part)
         )
     )
 
@@ -91,7 +100,8 @@ def build(
     code.write_bytes(source.code.encode("ascii"))
     code.with_suffix(".h").write_bytes(source.header.encode("ascii"))
     built = folder / f"built{LIBRARY_SUFFIX}"
-    toolchain.build(code, built, target, source.parts)
+    with log.stage("the C compiler"):
+        toolchain.build(code, built, target, source.parts)
     # A process loads each path once, so a different library needs a different name.
     digest = hashlib.sha256(built.read_bytes()).hexdigest()
     library = built.rename(folder / f"lib{settings.name}-{digest[:8]}{LIBRARY_SUFFIX}")

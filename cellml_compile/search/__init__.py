@@ -1,1 +1,1 @@
-"""Searches by trial runs, for a method, a step, a partition, groups or reductions. `searches.py` calls them."""
+"""Searches by trial runs, for a method, a step, a partition, groups or reductions. `settle.py` calls them."""

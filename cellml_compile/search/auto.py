@@ -10,8 +10,8 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-from cellml_compile import searches
 from cellml_compile.errors import SimulationError, UsageError
+from cellml_compile.methods.common.multirate import GROUPS
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime.cpu import usable_cores
@@ -33,14 +33,17 @@ _CLOSE, _TIMINGS = 2.0, 5
 _CPU_SECONDS = 40.0
 """Once a method has been found, no further search begins after this much work, builds included."""
 
+Choose = Callable[[Model, Settings, Protocol | None], Settings]
+"""Fills in what some settings leave open."""
+
 
 def _cpu_seconds() -> float:
     return sum(os.times()[:4])
 
 
 class _Contest:
-    def __init__(self, trial: Trial, tolerance: float) -> None:
-        self.trial, self.tolerance = trial, tolerance
+    def __init__(self, trial: Trial, tolerance: float, settle: Choose) -> None:
+        self.trial, self.tolerance, self.settle = trial, tolerance, settle
         self.contenders: list[Contender] = []
         self._smallest = trial.experiment.duration / _MOST_STEPS[0]
         self._endured: set[tuple[Contender, float]] = set()
@@ -125,7 +128,7 @@ def _searched(
         best.settings, method=method, options=options, tolerance=contest.tolerance, dt=best.run.dt
     )
     try:
-        return [searches.settled(contest.trial.model, asked, contest.trial.experiment.protocol)]
+        return [contest.settle(contest.trial.model, asked, contest.trial.experiment.protocol)]
     except (SimulationError, UsageError):
         return []
 
@@ -138,11 +141,13 @@ def _reformulated(contest: _Contest, best: Contender) -> list[Settings]:
 
 def _multirate(contest: _Contest, best: Contender) -> list[Settings]:
     """Groups for `tmsd`, or a partition in place of `sast1`."""
-    base, plus, solver = best.settings.method.partition("+")
-    if base == "tmsd":
-        others = {key: value for key, value in best.settings.options.items() if key != "groups"}
+    method = find_method(best.settings.method)
+    if GROUPS in method.offered:
+        others = {key: value for key, value in best.settings.options.items() if key != GROUPS.name}
         return _searched(contest, best, best.settings.method, others)
-    return _searched(contest, best, f"partitioned{plus}{solver}", {}) if base in ("sast1", "block") else []
+    if not method.base.linearises or method.base.order > 1:
+        return []
+    return _searched(contest, best, "partitioned" + (f"+{method.solver.name}" if method.solver else ""), {})
 
 
 def _unmet(contest: _Contest, settings: Settings, tolerance: float) -> SimulationError:
@@ -176,13 +181,16 @@ def caution(model: Model, settings: Settings, protocol: Protocol | None) -> str:
     )
 
 
-def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Settings:
-    """Try the promising methods in rounds. Each round's best decides what the next is worth building."""
+def choose(model: Model, settings: Settings, protocol: Protocol | None, settle: Choose) -> Settings:
+    """Try the promising methods in rounds. Each round's best decides what the next is worth building.
+
+    `settle` runs a method's own searches.
+    """
     tolerance, deadline = settings.tolerance or DEFAULT_TOLERANCE, _cpu_seconds() + _CPU_SECONDS
     if tolerance >= 1:
         raise UsageError(f"a tolerance of {tolerance:g} allows any result. One percent is written 0.01.")
     trial = make_trial(model, settings, protocol)
-    contest, candidates = _Contest(trial, MARGIN * tolerance), Candidates(trial, settings)
+    contest, candidates = _Contest(trial, MARGIN * tolerance, settle), Candidates(trial, settings)
     contest.enter(candidates.first())
     best = contest.leader()
     contest.enter(

@@ -10,27 +10,21 @@ import numpy as np
 
 from cellml_compile.analysis.coupling import coupled_groups
 from cellml_compile.kernel.binding import Binding, When
+from cellml_compile.methods.options import MULTIPLE
+from cellml_compile.methods.registry import find_method
 from cellml_compile.pipeline import stages
 from cellml_compile.search.contenders import pulse_lengths
 from cellml_compile.search.trials import Trial
 from cellml_compile.settings import Settings
 from cellml_compile.studies.compare import states_of
 
-_WORK = {"euler": 1.0, "rl": 1.0, "sast1": 1.2, "block": 1.2, "tmsd": 1.5, "partitioned": 1.0}
-_WORK |= {"rk2": 1.8, "sast2": 2.2, "rk4": 3.5, "be": 3.0}
-"""Roughly what a step costs."""
-_EXACT_CHAINS = 1.5
 _DOUBT = 1.6
-"""How far those figures may be off."""
+"""How far the work that a method declares may be off."""
 _MOMENTS = 48
 
 
-def _base_of(settings: Settings) -> str:
-    return settings.method.partition("+")[0]
-
-
 def _work(settings: Settings) -> float:
-    return _WORK[_base_of(settings)] * (_EXACT_CHAINS if settings.method.endswith(("+mrl", "+uni")) else 1)
+    return find_method(settings.method).work
 
 
 class Candidates:
@@ -51,14 +45,12 @@ class Candidates:
         self._jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
 
     def _named(self, method: str, **options: object) -> Settings:
-        if method.startswith("tmsd"):
-            options = {"groups": {}} | options
         return replace(self._settings, method=method, options=options)
 
     def first(self) -> list[Settings]:
         """Those that are stable at long steps. They set the mark for the others."""
         diagonal = "block" if coupled_groups(self._system) else "sast1"
-        return [self._named(base + self._suffix) for base in ("tmsd", diagonal)]
+        return [self._named("tmsd" + self._suffix, groups={}), self._named(diagonal + self._suffix)]
 
     def rivals(self, best: Settings | None, dt: float) -> list[Settings]:
         """Other bases, unless a bound on their step shows that they cannot beat `best` at `dt`."""
@@ -75,12 +67,13 @@ class Candidates:
 
     def variants(self, best: Settings) -> Iterator[Settings]:
         """The same base with other chain solvers, and with long steps for its gates and chains."""
-        base, _, solver = best.method.partition("+")
-        if solver == "be":
+        method = find_method(best.method)
+        base, solver = method.base.name, method.solver
+        if solver and solver.order == 1:
             yield replace(best, method=f"{base}+{'mrl' if self._has_tabulated_chain() else 'uni'}")
         elif solver:
             yield replace(best, method=f"{base}+uni")
-        if base in ("rl", "sast1", "block") and (self._system.gates or solver):
+        if method.base.exact_gates and MULTIPLE in method.offered and (self._system.gates or solver):
             yield replace(best, options={"multiple": 2})
 
     def _has_tabulated_chain(self) -> bool:
@@ -95,13 +88,14 @@ class Candidates:
 
     def _bound(self, settings: Settings) -> float:
         """No longer step can do: it would miss a pulse, or the states that are advanced explicitly would grow."""
-        base, _, solver = settings.method.partition("+")
-        stable = {"markov"} if solver else set()
-        stable |= {"rl": {"gating"}, "sast2": {"gating", "markov", "nonlinear"}}.get(base, set())
+        method = find_method(settings.method)
+        stable = {"markov"} if method.solver else set()
+        stable |= {"gating"} if method.base.exact_gates else set()
+        stable |= {"gating", "markov", "nonlinear"} if method.base.linearises else set()
         explicit = [at for at, (kind, _) in enumerate(self._system.verdicts.values()) if kind not in stable]
         if not explicit:
             return self._longest
         decay = -np.linalg.eigvals(self._jacobians[:, explicit][:, :, explicit]).real
         # A mode that is too fast for a moment does little harm, so the few worst moments do not count.
         fastest = float(np.quantile(decay.max(axis=1), 0.9))
-        return min(self._longest, (2.8 if base == "rk4" else 2.0) / max(fastest, 1e-300))
+        return min(self._longest, method.base.stability / max(fastest, 1e-300))

@@ -8,6 +8,7 @@ from functools import reduce
 
 import numpy as np
 
+from cellml_compile.methods.registry import find_method
 from cellml_compile.runtime.protocols import Clamp, parts_of
 from cellml_compile.search.trials import Trial
 from cellml_compile.settings import Settings
@@ -50,8 +51,8 @@ def _divisors(trial: Trial) -> list[float]:
 
 
 def rounds_pulses(method: str) -> bool:
-    """Whether a pulse lasts a whole number of steps. `tmsd` takes its mean over each step instead."""
-    return not method.startswith("tmsd")
+    """Whether a pulse lasts a whole number of steps."""
+    return not find_method(method).base.averages_pulses
 
 
 class Contender:

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cellml_compile import compiler
 from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError
 from cellml_compile.model.model import Model
+from cellml_compile.pipeline.libraries import exact_stepper, plain_stepper
 from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
 from cellml_compile.runtime.stepper import Stepper
@@ -76,14 +76,7 @@ class Trial:
 
     def stepper(self, settings: Settings) -> Stepper:
         """A candidate, built. The settings must leave nothing to a search."""
-        return compiler.compile(
-            self.model,
-            settings.method,
-            options=settings.options,
-            units=settings.units,
-            tables=settings.tables,
-            precision=settings.precision,
-        )
+        return plain_stepper(self.model, settings)
 
     def search(self, stepper: Stepper, divide: float | None = None) -> Search:
         """The means to find a candidate's largest step, and its cost there."""
@@ -115,7 +108,7 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
     file = Path(model.path).name
     if not model.rates:
         raise UsageError(f"{file} has no differential equations, so there is no step to choose")
-    exact = compiler.compile(model, "rosenbrock", units=units, tables=False)
+    exact = exact_stepper(model, units)
     exact.simulate(0, protocol=parts, checks="off")  # A protocol that does not fit the model is refused here.
     clamps = [part for part in parts if isinstance(part, Clamp)]
     held = {names_of(exact)(clamp.variable).variable for clamp in clamps}

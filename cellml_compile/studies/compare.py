@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellml_compile import compiler
 from cellml_compile.errors import AccuracyWarning, SimulationError
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
+from cellml_compile.pipeline.libraries import exact_stepper
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.step_error import calcium_variables
 from cellml_compile.runtime.internals import manifest_of, unaudited
@@ -133,7 +133,7 @@ def make_reference(
     model: Model, experiment: Experiment, tolerance: float, units: str, seconds: float, report: Report
 ) -> Reference:
     """A solution whose own error is far below `tolerance`, from tightening error control until it stops changing."""
-    stepper = compiler.compile(model, "rosenbrock", units=units, tables=False)
+    stepper = exact_stepper(model, units)
     deadline, last, reason = time.thread_time() + seconds, None, "no two runs were completed in time"
     for rtol in _REFERENCE_RTOLS:
         try:

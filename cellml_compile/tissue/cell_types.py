@@ -18,11 +18,13 @@ from cellml_compile import compiler
 from cellml_compile.errors import SimulationError, UsageError, warn
 from cellml_compile.formats.state_files import load_state
 from cellml_compile.model.model import Model, Role
+from cellml_compile.pipeline.libraries import built
 from cellml_compile.resources import locate_model
 from cellml_compile.roles import with_roles
 from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.search.settle import settled
 from cellml_compile.settings import is_auto, read_settings
 from cellml_compile.tissue.geometry import Grid
 from cellml_compile.tissue.sections import Section
@@ -179,7 +181,8 @@ class CellType:
                     return stepper
             settings = replace(read_settings(self.model, self.method, **choices), hold_voltage=holds)
             if holds:
-                return Stepper(compiler.built(self.loaded(), settings), _never)
+                model = self.loaded()
+                return Stepper(built(model, settled(model, settings)), _never)
             return compiler.compile(self.loaded(), self.method, **choices)
 
     def loaded(self) -> Model:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cellml_compile import searches
+from cellml_compile import log
 from cellml_compile.backend.toolchain import find_toolchain
 from cellml_compile.errors import CellMLError, Error, ModelWarning
 from cellml_compile.export.python_package import STEPPER_LINE, copy_model, replacing_package, write_runtime
@@ -23,6 +23,7 @@ from cellml_compile.runtime import cpu
 from cellml_compile.runtime.failures import bad_start
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.packaged import ORIGINALS
+from cellml_compile.search import settle
 from cellml_compile.settings import Settings
 from cellml_compile.wheels.config import Member, fault
 
@@ -56,14 +57,16 @@ def write_steppers(members: Sequence[Member], output: Path, tell: Tell) -> None:
 
 def _write_member(member: Member, folder: Path, tell: Tell) -> Model:
     """The baseline build goes in the folder itself, and each wider one in a subfolder."""
-    model = member.settings.cast(load_model(member.path))
+    with log.stage("load", Path(member.path).name):
+        model = member.settings.cast(load_model(member.path))
     for warning in model.warnings:
         tell(str(warning))
     settings = _settled(model, member.settings, tell)
     for target in cpu.architecture_targets():
         place = folder if target == "baseline" else folder / target
         place.mkdir(parents=True)
-        stages.build(model, settings, find_toolchain().for_any_processor(), target, Dump(None), place)
+        with log.stage(f"the whole build for {target}", settings.name):
+            stages.build(model, settings, find_toolchain().for_any_processor(), target, Dump(None), place)
         if place == folder:
             _try_start(folder, tell)
         else:  # The C is the same for every target.
@@ -77,9 +80,9 @@ def _write_member(member: Member, folder: Path, tell: Tell) -> Model:
 def _settled(model: Model, asked: Settings, tell: Tell) -> Settings:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # They have been told.
-        settings = searches.settled(model, asked)
-    if searches.is_open(asked):
-        tell(f"{settings.name}: {searches.report(settings)}")
+        settings = settle.settled(model, asked)
+    if settle.is_open(asked):
+        tell(f"{settings.name}: {settle.report(settings)}")
     return settings
 
 

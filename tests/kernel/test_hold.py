@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cellml_compile import compiler
 from cellml_compile.errors import UsageError
+from cellml_compile.pipeline import libraries
 from cellml_compile.runtime import engine
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.settings import read_settings
@@ -23,7 +23,7 @@ HELD = np.linspace(-70, 40, 8)
 
 def holdable(text, method, **choices):
     settings = replace(read_settings("cell", method, **choices), hold_voltage=True)
-    return Stepper(compiler.built(loaded(text), settings), None)
+    return Stepper(libraries.built(loaded(text), settings), None)
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,8 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from cellml_compile import searches
 from cellml_compile.cli.main import main
+from cellml_compile.pipeline import choices
 from tests.building import ROOT, start_python
 from tests.tissues import after, excitable, merged, mm, results, saved
 
@@ -193,7 +193,7 @@ def test_the_checkpoint_of_another_tissue_is_refused(tmp_path, tables, message):
 @pytest.mark.filterwarnings("ignore:.* was written with another")
 def test_a_run_keeps_what_its_search_chose(tmp_path, monkeypatch):
     def choose(method, dt):
-        monkeypatch.setattr(searches, "recalled", lambda *a: replace(a[2], method=method, dt=dt))
+        monkeypatch.setattr(choices, "recalled", lambda *a: replace(a[2], method=method, dt=dt))
 
     config = merged(SHEET, cell={"method": "auto"})
     choose("rl", 0.01)
