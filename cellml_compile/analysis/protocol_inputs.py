@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from cellml_compile.expr.node import Node, symbol
 from cellml_compile.expr.ops import equal, select
-from cellml_compile.expr.symbols import TIME
+from cellml_compile.expr.symbols import TIME, Kind, declared
 
 PACING = "$pacing"
 """The name of the signal that replaces the model's own stimulus, in uA/uF."""
@@ -27,7 +27,8 @@ class Signal:
 
     @classmethod
     def of(cls, variable: str, index: int) -> Signal:
-        return cls(variable, *(symbol(f"$signal{index}.{part}") for part in ("level", "slope", "since")))
+        parts = (declared(f"$signal{index}.{part}", Kind.CLOCK) for part in ("level", "slope", "since"))
+        return cls(variable, *parts)
 
     @property
     def symbols(self) -> tuple[Node, Node, Node]:

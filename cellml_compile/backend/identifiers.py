@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import re
+from functools import lru_cache
 
 import numpy as np
+
+_UNSAFE = re.compile(r"[^A-Za-z0-9 _.,:=+'()^-]")
 
 
 def comment(text: object) -> str:
     """Text that cannot end a comment or a line, or form a trigraph."""
-    return re.sub(r"[^A-Za-z0-9 _.,:=+'()^-]", "_", str(text))[:200]
+    return _UNSAFE.sub("_", str(text))[:200]
 
 
 def string_literal(text: str) -> str:
@@ -33,6 +36,12 @@ def literal(value: float, single: bool = False) -> str:
     return repr(float(value)) + "f" * single
 
 
+@lru_cache(maxsize=8192)
+def _stem(name: str) -> str:
+    component, _, variable = (re.sub(r"[^A-Za-z0-9]", "_", part)[:60] for part in name.rpartition("."))
+    return f"{component if component[:1].isalpha() else 'c' + component}__{variable}"
+
+
 class Identifiers:
     """Distinct names within one function.
 
@@ -45,9 +54,7 @@ class Identifiers:
         self._counts: dict[str, int] = {}
 
     def variable(self, name: str) -> str:
-        component, _, variable = (re.sub(r"[^A-Za-z0-9]", "_", part)[:60] for part in name.rpartition("."))
-        stem = f"{component if component[:1].isalpha() else 'c' + component}__{variable}"
-        unique = stem
+        unique = stem = _stem(name)
         while unique in self._taken:
             unique = self.temporary(stem + "_")
         self._taken.add(unique)

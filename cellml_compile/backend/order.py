@@ -26,10 +26,10 @@ def interleaved(nodes: Sequence[Node]) -> list[Node]:
     waiting = [0] * len(nodes)
     for position, node in enumerate(nodes):
         # What the sides of a branch use is not among its operands, so it waits for everything before it.
-        needs = range(position) if node.op == "branch" else {index[a] for a in node.args if a in index}
-        waiting[position] = len(needs)
-        for need in needs:
-            users[need].append(position)
+        for need in range(position) if node.op == "branch" else map(index.get, node.args):
+            if need is not None:
+                waiting[position] += 1
+                users[need].append(position)
     ready_at = [0.0] * len(nodes)
     pending = [(0.0, position) for position, count in enumerate(waiting) if not count]
     ready: list[int] = []
@@ -46,7 +46,8 @@ def interleaved(nodes: Sequence[Node]) -> list[Node]:
         latency = _LATENCY.get(nodes[position].op, _USUAL_LATENCY)
         clock += _ISSUE if latency else 0.0
         for user in users[position]:
-            ready_at[user] = max(ready_at[user], clock + latency)
+            if ready_at[user] < clock + latency:
+                ready_at[user] = clock + latency
             waiting[user] -= 1
             if not waiting[user]:
                 heapq.heappush(pending, (ready_at[user], user))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from cellml_compile.analysis.switches import switches, time_to_switch
 from cellml_compile.analysis.system import System
@@ -14,7 +15,21 @@ from cellml_compile.expr.walk import postorder
 from cellml_compile.methods.common.tableaus import RODAS4
 
 
-def reference_code(system: System, first: int) -> tuple[list[Node], dict[str, Any]]:
+class ReferenceCode(NamedTuple):
+    tableau: Mapping[str, Any]
+    outputs: Sequence[int]
+    """Among the exact equations' values: the rates, the time to the next switch, the slopes in the stimulus,
+    and the resets' tests and values."""
+    stimulated: Sequence[int]
+    resets: Sequence[int]
+    clamped: Sequence[int]
+    """Those three are states: that have such a slope, that each reset sets, and that each signal drives, or -1."""
+    elimination: Sequence[int]
+    """For each pivot: its row, how many entries lie below it and to its right, and then where those are."""
+    on_time: bool
+
+
+def reference_code(system: System, first: int) -> tuple[list[Node], ReferenceCode]:
     """More outputs for the exact equations, to be numbered from `first`, and the template's data."""
     equations = system.equations
     index = {y.value: position for position, y in enumerate(equations.rates)}
@@ -30,12 +45,12 @@ def reference_code(system: System, first: int) -> tuple[list[Node], dict[str, An
         for k, below, right in pivots(len(index), entries)
         for number in (k, len(below), len(right), *below, *right)
     ]
-    return outputs, {
-        "tableau": RODAS4,
-        "outputs": [*range(len(rates)), *range(first, first + len(outputs))],
-        "stimulated": list(gains),
-        "resets": [index[reset.variable] for reset in resets],
-        "clamped": [index.get(signal.variable, -1) for signal in equations.signals],
-        "elimination": order,
-        "on_time": TIME in postorder([*rates, *equations.holds.values()]),
-    }
+    return outputs, ReferenceCode(
+        tableau=RODAS4,
+        outputs=[*range(len(rates)), *range(first, first + len(outputs))],
+        stimulated=list(gains),
+        resets=[index[reset.variable] for reset in resets],
+        clamped=[index.get(signal.variable, -1) for signal in equations.signals],
+        elimination=order,
+        on_time=TIME in postorder([*rates, *equations.holds.values()]),
+    )

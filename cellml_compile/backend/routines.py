@@ -1,34 +1,40 @@
-"""Prints an adaptive method's routines, with what they can compute early taken out of them."""
+"""The functions that an adaptive method calls."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from cellml_compile.backend.printer import Dialect, Printer
-from cellml_compile.backend.stepping import EarlyValues, slots, stores
+from cellml_compile.backend.early import EarlyValues
+from cellml_compile.backend.statements import Variable, slots, stores
 from cellml_compile.expr.node import FALSE
 from cellml_compile.expr.symbols import SWITCH_TIME, TIME
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.routines import Program
 
 
-def adaptive_code(kernel: Kernel, program: Program, printer: Printer) -> dict[str, Any]:
-    """What the templates need to know of a program. Each cell has its own time, so that is never early."""
-    early = EarlyValues(kernel, kernel.outputs, ())
-    given = (
-        early.given | {TIME: "now->t", SWITCH_TIME: "now->t_switch"} | slots("now->signals", kernel.signals)
-    )
-    given |= slots("now->modes", program.modes)
+class RoutineCode(NamedTuple):
+    arrays: Sequence[str]
+    """The names of its arguments."""
+    size: int
+    """How many results it writes to `out`."""
+    code: str
+
+
+def routine_code(kernel: Kernel, program: Program, early: EarlyValues) -> dict[str, RoutineCode]:
+    given = early.given | {TIME: Variable("t", "now"), SWITCH_TIME: Variable("t_switch", "now")}
+    given |= slots("signals", kernel.signals, "now") | slots("modes", program.modes, "now")
     routines = {}
     for name, routine in program.routines.items():
-        arrays = {
-            node: place
-            for array, nodes in routine.inputs.items()
-            for node, place in slots(array, nodes).items()
-        }
-        code = printer.function(stores("out", routine.outputs), given | arrays)
-        routines[name] = {"arrays": list(routine.inputs), "size": len(routine.outputs), "code": code}
-    common = early.code(printer, slots("y", kernel.states), Dialect.DOUBLES)
-    states = [y.value for y in kernel.states]
-    lost = {states.index(a.variable): index for index, a in enumerate(kernel.alarms) if a.condition is FALSE}
-    return common | dict(program.data) | {"routines": routines, "driver": program.template, "lost": lost}
+        arrays = {x: at for array, nodes in routine.inputs.items() for x, at in slots(array, nodes).items()}
+        code = early.printed(stores("out", routine.outputs), given | arrays)
+        routines[name] = RoutineCode(list(routine.inputs), len(routine.outputs), code)
+    return routines
+
+
+def loop_alarms(kernel: Kernel) -> dict[int, int]:
+    """The alarms that have no condition, as the method's loop raises them: each one's place, by its state's."""
+    states = {y.value: at for at, y in enumerate(kernel.states)}
+    return {
+        states[a.variable]: at for at, a in enumerate(kernel.alarms) if a.condition is FALSE and a.variable
+    }

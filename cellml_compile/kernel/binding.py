@@ -34,9 +34,6 @@ class Binding:
     def when(self, root: Node) -> When:
         when = self._when
         for node in () if root in when else postorder([root], stop=when):
-            if node.op == "symbol" and node.value.startswith("$signal"):
-                when[node] = When.CLOCK
-                continue
             if node.op == "symbol":
                 when[node] = _BY_KIND[kind_of(node)]
                 continue

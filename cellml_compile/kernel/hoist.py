@@ -16,11 +16,11 @@ from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.kernel import Early, Kernel
 
 
-def _of_the_clock(roots: Sequence[Node], binding: Binding, samples: Iterable[Node]) -> list[Node]:
+def _of_the_clock(kernel: Kernel, binding: Binding) -> list[Node]:
     """What depends on time but on no state, and is needed by something that does."""
-    order = postorder(roots)
-    blocks = dependents(order, [*samples, *(node.args[0] for node in order if node.op == "item")])
-    plain = {node for node in order if binding.when(node) is When.CLOCK and node not in blocks}
+    roots, order = kernel.outputs, kernel.nodes
+    blocks = dependents(order, [*kernel.samples, *(node.args[0] for node in order if node.op == "item")])
+    plain = {node for node in reversed(order) if binding.when(node) is When.CLOCK and node not in blocks}
     wanted = set(roots).union(*(node.args for node in order if node not in plain))
     return [node for node in order if node in plain and node in wanted]
 
@@ -31,7 +31,7 @@ def _known_at(when: When, roots: Sequence[Node], given: Iterable[Node], binding:
     for node in reversed(order):
         if binding.when(node) > when or (node.is_boolean and node in wanted):
             wanted.update(node.args)
-    early = [node for node in order if node in wanted and binding.when(node) is when and node.op != "const"]
+    early = [node for node in order if node in wanted and node.op != "const" and binding.when(node) is when]
     return [node for node in early if not node.is_boolean and (node.args or when is When.RUN)]
 
 
@@ -50,9 +50,9 @@ def _by_period(kernel: Kernel, per_cell: Sequence[Node], binding: Binding) -> di
 def hoist(kernel: Kernel) -> Kernel:
     binding = Binding(kernel.parameters)
     # Under an adaptive method each cell has its own time.
-    per_step = [] if kernel.program else _of_the_clock(kernel.outputs, binding, kernel.samples)
+    per_step = [] if kernel.program else _of_the_clock(kernel, binding)
     roots = [*kernel.outputs, *(alarm.condition for alarm in kernel.alarms)]
     columns = [column for table in kernel.tables for column in table.columns]
-    per_cell = _by_period(kernel, _known_at(When.CELL, roots, per_step, binding), binding)
+    own = _known_at(When.CELL, roots, per_step, binding) if kernel.parameters or kernel.samples else []
     per_run = _known_at(When.RUN, [*roots, *columns], per_step, binding)
-    return replace(kernel, early=Early(tuple(per_run), per_cell, tuple(per_step)))
+    return replace(kernel, early=Early(tuple(per_run), _by_period(kernel, own, binding), tuple(per_step)))

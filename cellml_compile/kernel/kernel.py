@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 from cellml_compile.expr.node import Node, symbol
@@ -116,9 +117,14 @@ class Kernel:
         sampled = [sample.value for sample in self.samples.values()]
         return [*self.updates, *sampled, *(node for routine in routines for node in routine.outputs)]
 
+    @cached_property
+    def nodes(self) -> Sequence[Node]:
+        """All that is under the outputs, operands first."""
+        return postorder(self.outputs)
+
     @property
     def tables(self) -> list[Table]:
-        return list(dict.fromkeys(node.value for node in postorder(self.outputs) if node.op == "lookup"))
+        return list(dict.fromkeys(node.value for node in self.nodes if node.op == "lookup"))
 
     def routine_by_routine(self, passes: Callable[[Kernel, Routine], Kernel]) -> Kernel:
         """Let passes treat each routine of the program as a kernel of its own."""

@@ -8,12 +8,15 @@ terms do, so fluxes that cancel in the model cancel with tables too.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from cellml_compile.expr import forms
 from cellml_compile.expr.blocks import matvec_operands
-from cellml_compile.expr.node import Node, intern
-from cellml_compile.expr.walk import Rewriter, postorder, substitute
+from cellml_compile.expr.functions import COMPARISONS
+from cellml_compile.expr.node import Node, apply, intern
+from cellml_compile.expr.ops import sign, total
+from cellml_compile.expr.walk import Rewriter, dependents, postorder, substitute
 from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.kernel import TABLE_KEY, Kernel, Table
 from cellml_compile.kernel.scopes import Scope, assign_scopes
@@ -120,3 +123,17 @@ def tabulate(kernel: Kernel) -> Kernel:
 
     gatherer = Rewriter(rule=gather)
     return replace(kernel, names=names).rewritten(gatherer, gatherer.images)
+
+
+def jump_mark(table: Table) -> Node:
+    """A number that changes wherever a column may jump or bend, however briefly."""
+    marks, keyed = [], dependents(table.columns, [TABLE_KEY])
+    for node in postorder(table.columns):
+        if node in keyed and node.op in ("floor", "ceil", "trunc"):
+            marks.append(node)
+        elif node in keyed and node.op == "rem":
+            marks.append(apply("trunc", node.args[0] / node.args[1]))
+        elif node in keyed and (node.op in COMPARISONS or node.op == "abs"):
+            gap = node.args[0] - (node.args[1] if node.op != "abs" else 0)
+            marks.append(sign(gap))
+    return total(math.sqrt(index + 0.5) * mark for index, mark in enumerate(dict.fromkeys(marks)))

@@ -14,6 +14,7 @@ from cellml_compile.analysis.system import System, classify
 from cellml_compile.backend.emit import CSource, emit
 from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, Toolchain
 from cellml_compile.kernel.batch import batch
+from cellml_compile.kernel.hoist import hoist
 from cellml_compile.kernel.hold import hold, with_held_slopes
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.lower import lower
@@ -74,7 +75,7 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
 
 def generate(model: Model, settings: Settings, dump: Dump) -> tuple[System, Kernel, CSource]:
     system = dump("system", analyse(dump("model", model), settings))
-    kernel = derive(system, settings, dump)
+    kernel = hoist(derive(system, settings, dump))
     return system, kernel, emit(system, kernel, metadata.heading(system, settings))
 
 
