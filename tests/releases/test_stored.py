@@ -4,8 +4,11 @@
 below: add to them, but change none.
 """
 
+import math
+import pickle
 import shutil
 import sys
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +17,7 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.studies.population import workers
+from tests.cellml_text import ode_model, write
 
 STRAND = {
     "grid": {"size": ["2 mm"], "spacing": "0.2 mm"},
@@ -61,6 +65,22 @@ def test_a_state(stored):
     assert cc.load_state(stored / "state.json", stepper) == pytest.approx(expected, rel=1e-3, abs=1e-8)
 
 
+def test_pickled_steppers(stored):
+    """Their libraries are gone, so they build again: one from its file's bytes, and one from its model."""
+    steppers = pickle.loads((stored / "steppers.pickle").read_bytes())
+    assert len(steppers) == 2
+    for stepper in steppers:
+        assert stepper.simulate(1, 0.5, parameters={"k": 3})["x"][-1] == pytest.approx(math.exp(-3))
+
+
+def store_steppers(folder):
+    with tempfile.TemporaryDirectory() as scratch, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CELLML_COMPILE_CACHE", scratch)
+        path = write(Path(scratch), ode_model({"x": (1, "-k * x")}, {"k": 2}))
+        steppers = [cc.compile(model, "sast1", expose=["k"]) for model in (cc.load(path), path)]
+        (folder / "steppers.pickle").write_bytes(pickle.dumps(steppers))
+
+
 def _interrupt(share):
     if share >= 0.8:
         raise KeyboardInterrupt
@@ -68,6 +88,7 @@ def _interrupt(share):
 
 def store(folder):
     folder.mkdir(parents=True)
+    store_steppers(folder)
     for name, config in TISSUES.items():
         tissue = cc.Tissue(config)
         tissue.advance(2)
