@@ -75,8 +75,9 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
 
 def generate(model: Model, settings: Settings, dump: Dump) -> tuple[System, Kernel, CSource]:
     system = dump("system", analyse(dump("model", model), settings))
-    kernel = hoist(derive(system, settings, dump))
-    return system, kernel, emit(system, kernel, metadata.heading(system, settings))
+    kernel = _timed("hoist", hoist, derive(system, settings, dump))
+    with log.stage("emit"):
+        return system, kernel, emit(system, kernel, metadata.heading(system, settings))
 
 
 @contextmanager
