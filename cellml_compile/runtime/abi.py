@@ -10,45 +10,50 @@ version 1 must stay readable: tests/releases/ runs one.
 """
 
 DECLARATIONS = """\
+/* Dimensions are in brackets, the outermost first. [state] runs through the states in their order. Cells are
+ * stored in blocks of NAME_block_size(), or of one for NAME_advance_one, and [cell] runs through whole blocks.
+ * Times and states are in the units that the model was compiled to. */
+
 /* A lookup table. With `count` 0 and one row of NaN, every cell computes directly. */
 typedef struct {
-    double *rows; /* aligned to 64 bytes */
-    double low, density, count;
+    double *rows; /* [count + 1][the row's coefficients], aligned to 64 bytes; floats, in single precision */
+    double low, density, count; /* the potential at which the first row starts; rows per unit of it; how many */
 } NAME_table;
 
 /* Samples of one cell's states. `places` are times, or with fixed steps count steps from the job's origin. */
 typedef struct {
-    const double *places;
-    double *states; /* [sample][state] */
-    int64_t count, next;
+    const double *places; /* [count], in rising order */
+    double *states;       /* [count][state], written */
+    int64_t count, next;  /* `next` is the first sample that is not yet written, and moves on */
 } NAME_trace;
 
 /* A protocol's input: from times[i] on it is levels[i] + slopes[i] (t - times[i]), or absent where that is NaN. */
 typedef struct {
-    const double *times, *levels, *slopes;
-    int64_t count;
+    const double *times, *levels, *slopes; /* [count] each; `times` rise */
+    int64_t count;                         /* at least 1 */
 } NAME_signal;
 
 /* Any number of threads may run one job at once: each claims blocks until none is left.
  * Fixed steps: steps `first` to `first + steps - 1`, where step n starts at `origin + n dt`, and the last ends
  * at `end`. Adaptive: each block tries up to `steps` steps, of at most `dt`, on its way from `origin` to `end`. */
 typedef struct {
-    double *states; /* [block][state][cell in block], aligned to 64 bytes */
-    int64_t blocks, claimed;
-    const double *const *inputs; /* each one value, or one per cell */
-    const int32_t *per_cell;
-    const NAME_table *tables;
-    const NAME_signal *signals;
-    double origin, dt, end;
-    int64_t first, steps;
-    int32_t cycle, last; /* `last`: look for alarms at the job's end too */
+    double *states; /* [blocks][state][cell in block], aligned to 64 bytes; advanced in place */
+    int64_t blocks, claimed;     /* `claimed` is the next block to take: 0 to run them all, and it moves on */
+    const double *const *inputs; /* [input], in the order of the manifest's `inputs`: each [1], or [cell] */
+    const int32_t *per_cell;     /* [input]: 1 where it is [cell], and else 0 */
+    const NAME_table *tables;    /* [table], filled for this job's `dt` and `cycle`, or its tolerance */
+    const NAME_signal *signals;  /* [signal]: the pacing, in uA/uF, and then each clamped variable */
+    double origin, dt, end;      /* times, as above */
+    int64_t first, steps;        /* counts of steps, as above */
+    int32_t cycle, last; /* fixed steps: the steps in a cycle, or 1; whether to look for alarms at the end too */
     NAME_trace *trace;   /* [traces], or NULL */
 
-    double rtol, atol;
-    double *carry;      /* NAME_carry_size() doubles per cell, aligned; zero at first, then kept between jobs */
-    int64_t call;       /* a new number sets every cell's time to `origin` */
+    /* These are for adaptive methods. */
+    double rtol, atol;  /* a step may err by `rtol` times a state, plus `atol` times its largest size so far */
+    double *carry;      /* [blocks][NAME_carry_size()][cell in block], aligned; zero at first, then kept */
+    int64_t call;       /* a new number sets every cell's time to `origin`; below zero, solvers are kept */
     int64_t unfinished; /* counts the blocks that have not reached `end` */
-    void *const *hooks; /* functions of another library that the method calls */
+    void *const *hooks; /* functions of another library, in the order that the method's template lists */
 
     const int64_t *traced; /* [traces]: the cell of each trace, in rising order */
     int64_t traces;
@@ -59,41 +64,53 @@ typedef struct { double words[16]; } NAME_room;
 
 /* One cell under error control, against which fixed steps are checked. */
 typedef struct {
-    double t, h;       /* its time and its next step */
-    double *y, *peaks; /* its states, and the size that each is judged by */
-    double *point;     /* as for NAME_evaluate, with the cell's parameters */
-    const NAME_signal *signals;
-    double stimulus, rtol, shortest, longest;
+    double t, h;       /* its time and its next step; with 0, that is the shortest */
+    double *y, *peaks; /* [state] each: its states, and the largest size that each has had */
+    double *point;     /* [point], as for NAME_evaluate, with the cell's parameters; the rest is overwritten */
+    const NAME_signal *signals;               /* [signal], as in a job */
+    double stimulus, rtol, shortest, longest; /* in uA/uF; the relative error allowed; the limits of a step */
     int64_t tries, most_tries, stops; /* steps so far, the count at which to return, and switches met */
 } NAME_reference;
 
+/* The earliest failure or alarm, and among those the first cell's. */
 typedef struct {
     double time;
-    int64_t cell; /* -1: nothing happened */
-    int32_t what;
+    int64_t cell; /* -1, which the caller sets: nothing happened */
+    int32_t what; /* which alarm; or which state, plus an adaptive method's cause times the number of states */
 } NAME_event;
 
 /* One thread's findings: the first state that fails, with the cell's states before, and the first alarm. */
 typedef struct {
     NAME_event failure, alarm;
-    double *last_finite;
+    double *last_finite; /* [state], written with a failure */
 } NAME_report;
 
-int32_t NAME_carry_size(void); /* adaptive methods only */
-int32_t NAME_block_size(void);
+int32_t NAME_carry_size(void); /* doubles per cell; adaptive methods only */
+int32_t NAME_block_size(void); /* cells per block */
+
+/* Run a job. Each thread that does needs a report of its own. */
 void NAME_advance(NAME_job *job, NAME_report *report);
 void NAME_advance_one(NAME_job *job, NAME_report *report); /* blocks of one cell; a part of its own */
 
-/* Choose a table's spacing and return the doubles that it needs; then fill them. Only with tables.
- * An adaptive method reads `dt` as the relative error that a table may have. */
+/* Only with tables. The first sets `low`, `density` and `count` of table number `which`, and returns the doubles
+ * that `rows` must have. The second fills those. `dt` and `cycle` are those of the jobs that will read the table,
+ * but an adaptive method reads `dt` as the relative error that a table may have. */
 int64_t NAME_plan_table(int32_t which, double dt, double cycle, NAME_table *table);
 void NAME_fill_table(int32_t which, double dt, double cycle, NAME_table *table);
 
-/* A point is time, states, parameters and signals. `which` indexes the rates, then the initial states, then
- * every variable, then the model's own stimulus and the time to its next switch. `out` is [wanted][count]. */
+/* The model's exact equations. A point is time, the states, the parameters, and each signal's level or NaN.
+ *   points  [count][point]
+ *   which   [wanted]: places among the rates, then the initial states, then every variable in the manifest's
+ *           order, then the model's own stimulus and the time to its next switch
+ *   out     [wanted][count], written */
 void NAME_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
+
+/* At one point, writes `matrix`, [state][state]: row i holds the derivatives of the rate of state i. */
 void NAME_jacobian(const double *point, double *matrix);
-void NAME_follow(NAME_reference *cell, double end, NAME_trace *trace); /* fixed steps only; may stop short */
+
+/* Fixed steps only. Moves the cell to the time `end`, and writes the samples of one trace, whose places are times.
+ * It stops short after `most_tries`, or where a state would not be finite. */
+void NAME_follow(NAME_reference *cell, double end, NAME_trace *trace);
 """
 
 

@@ -5,15 +5,13 @@ import pytest
 from cellml_compile.backend.identifiers import comment
 from cellml_compile.cli.main import main
 from cellml_compile.package import open_package
-from tests.building import ROOT, one_step, output_of, start_python
+from tests.building import ROOT, coarse, one_step, output_of, start_python
 from tests.cellml_text import apply, component, model, write
 
 PRINT_C = """
 import sys
-from cellml_compile import compiler
-from cellml_compile.pipeline import stages
-from cellml_compile.pipeline import dump
-from cellml_compile.pipeline import settings
+from cellml_compile import compiler, settings
+from cellml_compile.pipeline import dump, stages
 for name in sys.argv[1:]:
     model = compiler.load(name)
     text = stages.generate(model, settings.read_settings(model.path), dump.Dump())[2].code
@@ -40,6 +38,7 @@ def test_the_committed_sample_is_current(tmp_path):
             )
 
 
+@coarse
 def test_hostile_text_stays_text(tmp_path):
     attack = "x */ #error broke out ??/ {{ 1 // 0 }} \\"
     names = ["y", "next", "u", "NAN", "real", "errno", "a_" * 40 + "1", "a_" * 40 + "2"]
