@@ -22,12 +22,12 @@ from unittest import mock
 
 import cellml_compile as cc
 from benchmarks.models import model_path
-from benchmarks.references import Reference, referenced_models, relative_l2
+from benchmarks.references import Converged, referenced_models, relative_l2
 from benchmarks.timing import Effort, Table, figure
 from cellml_compile.cli.main import main as command
 from cellml_compile.search.trials import make_trial
 from cellml_compile.settings import read_settings
-from cellml_compile.studies.compare import Experiment, OutOfTimeError, simulate
+from cellml_compile.studies.compare import Comparison, OutOfTimeError, simulate
 
 BEATS = 20
 
@@ -42,7 +42,7 @@ def twice_as_fast(name: str, stepper: cc.Stepper) -> float | None:
     if own is None or own.period == math.inf:
         return None
     duration = own.start + BEATS * own.period / 2
-    run = Experiment(None, duration, 0.5, relative_l2, cc.Pacing(own.period / 2), checks="off")
+    run = Comparison(None, duration, 0.5, relative_l2, cc.Pacing(own.period / 2), checks="off")
     adaptive = cc.compile(model_path(name), tables=False)
     try:
         exact = simulate(adaptive, run, duration, deadline=time.thread_time() + 30, rtol=1e-7)
@@ -76,7 +76,7 @@ def measure(name: str, tolerance: float, compare: bool) -> dict:
     began, work = time.perf_counter(), cpu_seconds()
     stepper = cc.compile(model_path(name), "auto", tolerance=tolerance)
     found = {"seconds": time.perf_counter() - began, "cpu": cpu_seconds() - work}
-    reference = Reference.of(name)
+    reference = Converged.of(name)
     found["choice"] = f"`{stepper.method}`" + " in groups" * bool(stepper.options.get("groups"))
     found["dt"], found["error"] = stepper.dt, relative_l2(reference.run(stepper, None), reference.voltage)
     found["faster"] = twice_as_fast(name, stepper)

@@ -24,7 +24,7 @@ from benchmarks.timing import Effort, Result
 from cellml_compile.pipeline import stages
 from cellml_compile.runtime.internals import unaudited
 from cellml_compile.settings import read_settings
-from cellml_compile.studies.compare import Experiment, Search, candidate_steps
+from cellml_compile.studies.compare import Comparison, StepSearch, candidate_steps
 from cellml_compile.studies.stiffness import along_beat, beat_length, summary
 
 TOLERANCE, POINTS, FINE_SAMPLE = 0.05, 100, 0.1
@@ -121,8 +121,8 @@ def largest_step(
     duration = duration_of(name)
     sample = sample or duration / POINTS
     reference = exact(name).simulate(duration, sample=sample, rtol=1e-9, checks="off").voltage
-    experiment = Experiment(loaded(name).voltage, duration, sample, cc.mrms, checks=checks)
-    (outcome,) = Search(stepper, experiment, reference, candidate_steps(duration)).find(
+    experiment = Comparison(loaded(name).voltage, duration, sample, cc.mrms, checks=checks)
+    (outcome,) = StepSearch(stepper, experiment, reference, candidate_steps(duration)).find(
         [TOLERANCE], first=first
     )
     if outcome.run is None:

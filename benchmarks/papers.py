@@ -17,10 +17,10 @@ import numpy as np
 
 import cellml_compile as cc
 from benchmarks.models import model_path
-from benchmarks.references import Reference
+from benchmarks.references import Converged
 from benchmarks.timing import Effort, Result
 from cellml_compile.runtime.internals import unaudited
-from cellml_compile.studies.compare import Experiment, Outcome, Run, Search, candidate_steps
+from cellml_compile.studies.compare import Attempt, Comparison, Outcome, StepSearch, candidate_steps
 
 TOLERANCES = (0.002, 0.01, 0.05)
 
@@ -106,8 +106,8 @@ STIMULUS_GRAIN = 0.5
 
 
 class Found(NamedTuple):
-    search: Search
-    run: Run
+    search: StepSearch
+    run: Attempt
     multiple: int = 1
 
 
@@ -122,13 +122,13 @@ def short(value: float, digits: int = 3) -> str:
 
 
 @cache
-def search(model: str, method: str, multiple: int, divide: float | None) -> Search:
-    reference = Reference.of(model)
+def search(model: str, method: str, multiple: int, divide: float | None) -> StepSearch:
+    reference = Converged.of(model)
     sample = reference.fields["trace"]["sample_ms"]
     duration = sample * (len(reference.voltage) - 1)
     stepper = cc.compile(model_path(model), method, options={"multiple": multiple} if multiple > 1 else None)
-    experiment = Experiment(reference.fields["voltage"], duration, sample, cc.relative_l2)
-    return Search(stepper, experiment, reference.voltage, candidate_steps(duration, divide))
+    experiment = Comparison(reference.fields["voltage"], duration, sample, cc.relative_l2)
+    return StepSearch(stepper, experiment, reference.voltage, candidate_steps(duration, divide))
 
 
 @cache

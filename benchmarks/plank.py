@@ -15,10 +15,10 @@ import numpy as np
 
 import cellml_compile as cc
 from benchmarks.models import model_path
-from benchmarks.references import Reference, relative_l2
+from benchmarks.references import Converged, relative_l2
 from benchmarks.timing import Effort, Result, Table, figure
 from cellml_compile.runtime.internals import unaudited
-from cellml_compile.studies.compare import Experiment, Run, Search, candidate_steps
+from cellml_compile.studies.compare import Attempt, Comparison, StepSearch, candidate_steps
 
 ON = {"reformulate": "on"}
 CASES: dict[str, tuple[str, dict[str, Any], float]] = {
@@ -35,15 +35,15 @@ TOLERANCE = 0.01
 
 
 @cache
-def largest_steps(name: str) -> dict[str, tuple[cc.Stepper, Search, Run]]:
-    reference, found = Reference.of(name), {}
+def largest_steps(name: str) -> dict[str, tuple[cc.Stepper, StepSearch, Attempt]]:
+    reference, found = Converged.of(name), {}
     sample = reference.fields["trace"]["sample_ms"]
-    experiment = Experiment(
+    experiment = Comparison(
         reference.fields["voltage"], sample * (len(reference.voltage) - 1), sample, relative_l2
     )
     for label, (method, options, first) in CASES.items():
         stepper = unaudited(cc.compile(model_path(name), method, options=options))
-        search = Search(stepper, experiment, reference.voltage, candidate_steps(experiment.duration))
+        search = StepSearch(stepper, experiment, reference.voltage, candidate_steps(experiment.duration))
         (outcome,) = search.find([TOLERANCE], first=first, smallest=2e-5)
         if outcome.run:
             found[label] = stepper, search, outcome.run
@@ -56,7 +56,7 @@ def one_cell(stepper: cc.Stepper, dt: float) -> float:
     return time.process_time() - began
 
 
-def speeds(found: dict[str, tuple[cc.Stepper, Search, Run]], effort: Effort) -> Table:
+def speeds(found: dict[str, tuple[cc.Stepper, StepSearch, Attempt]], effort: Effort) -> Table:
     one = effort.interleave({k: lambda s=s, r=r: one_cell(s, r.dt) for k, (s, _, r) in found.items()})
     many = effort.interleave({k: lambda s=s, r=r: s.cost(r) or np.nan for k, (_, s, r) in found.items()})
     table = Table(["Method", "Step, ms", "Error, %", "One cell, ms", "Gain", "Many cells, ms each", "Gain"])
@@ -80,7 +80,7 @@ def total_calcium(stepper: cc.Stepper, state: np.ndarray) -> float:
     return 25.84 * cytosol + 0.0012 * with_calmodulin(y["Ca_ss"]) + 0.16 * junctional + 2.1 * y["Ca_NSR"]
 
 
-def drift(found: dict[str, tuple[cc.Stepper, Search, Run]], beats: int) -> Table:
+def drift(found: dict[str, tuple[cc.Stepper, StepSearch, Attempt]], beats: int) -> Table:
     """The worst distance from an accurate run, over the ends of all beats.
 
     The file's own switch holds sodium and potassium. Without it, beats turn irregular after a minute.

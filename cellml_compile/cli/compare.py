@@ -29,7 +29,7 @@ from cellml_compile.settings import Settings, is_auto, read_settings
 if TYPE_CHECKING:
     from cellml_compile.model.model import Model
     from cellml_compile.runtime.stepper import Stepper
-    from cellml_compile.studies.compare import Experiment, Outcome, Search
+    from cellml_compile.studies.compare import Comparison, Outcome, StepSearch
 
 _METHODS = ("euler", "rl", "sast1", "sast2", "rk4", "be", "partitioned", "tmsd")
 _METHODS_FOR_CHAINS = (
@@ -158,8 +158,8 @@ def _stepper(model: Model, settings: Settings, tolerance: float) -> Stepper:
     return plain_stepper(model, settled(model, replace(settings, tolerance=tolerance)))
 
 
-def _experiment(model: Model, args: argparse.Namespace) -> Experiment:
-    from cellml_compile.studies.compare import Experiment
+def _experiment(model: Model, args: argparse.Namespace) -> Comparison:
+    from cellml_compile.studies.compare import Comparison
     from cellml_compile.studies.norms import NORMS
 
     file = Path(model.path).name
@@ -179,7 +179,7 @@ def _experiment(model: Model, args: argparse.Namespace) -> Experiment:
         raise UsageError(f"a duration of {duration:g} is out of range")
     if args.sample and args.sample > duration:
         raise UsageError(f"--sample {args.sample:g} is longer than the duration, {duration:g}")
-    return Experiment(variable, duration, args.sample or min(sample, duration / _SAMPLES), NORMS[args.norm])
+    return Comparison(variable, duration, args.sample or min(sample, duration / _SAMPLES), NORMS[args.norm])
 
 
 def _reporter() -> Callable[[str], None]:
@@ -195,7 +195,7 @@ def _reporter() -> Callable[[str], None]:
     return report
 
 
-def _row(label: str, search: Search | None, outcome: Outcome, duration: float) -> Row:
+def _row(label: str, search: StepSearch | None, outcome: Outcome, duration: float) -> Row:
     found = outcome.run
     cost = search.cost(found) if search and found else None
     untimed = "not timed: cells at mixed phases fail" if found and cost is None else ""
@@ -259,7 +259,7 @@ def run(args: argparse.Namespace) -> int:
                 outcomes += [(label, compare.Outcome(each, None, note)) for each in tolerances]
                 continue
             options[label] = dict(stepper.options)
-            searches[label] = search = compare.Search(
+            searches[label] = search = compare.StepSearch(
                 stepper, experiment, reference.values, steps, say, beyond
             )
             outcomes += [(label, each) for each in search.find(tolerances, seconds=args.time_limit)]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cellml_compile.reports.figures import new_figure, plain
-from cellml_compile.studies.compare import Search
+from cellml_compile.studies.compare import StepSearch
 
 
-def draw_work(found: Mapping[str, Any], searches: Mapping[str, Search], path: Path) -> None:
+def draw_work(found: Mapping[str, Any], searches: Mapping[str, StepSearch], path: Path) -> None:
     """A dot per run, a ring on each step found, and a line through the worst error at or below each step.
 
     Only the steps found were timed. The other runs' cost per step is interpolated between those.

@@ -19,7 +19,7 @@ from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.search.candidates import Candidates
 from cellml_compile.search.contenders import Contender
 from cellml_compile.search.stability_check import Endurance
-from cellml_compile.search.trials import Trial, make_trial
+from cellml_compile.search.trials import TrialRun, make_trial
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
 
 MARGIN = 0.95
@@ -42,7 +42,7 @@ def _cpu_seconds() -> float:
 
 
 class _Contest:
-    def __init__(self, trial: Trial, tolerance: float, settle: Choose) -> None:
+    def __init__(self, trial: TrialRun, tolerance: float, settle: Choose) -> None:
         self.trial, self.tolerance, self.settle = trial, tolerance, settle
         self.contenders: list[Contender] = []
         self._smallest = trial.experiment.duration / _MOST_STEPS[0]

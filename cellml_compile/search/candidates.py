@@ -14,7 +14,7 @@ from cellml_compile.methods.options import MULTIPLE
 from cellml_compile.methods.registry import find_method
 from cellml_compile.pipeline import stages
 from cellml_compile.search.contenders import pulse_lengths
-from cellml_compile.search.trials import Trial
+from cellml_compile.search.trials import TrialRun
 from cellml_compile.settings import Settings
 from cellml_compile.studies.compare import states_of
 
@@ -28,7 +28,7 @@ def _work(settings: Settings) -> float:
 
 
 class Candidates:
-    def __init__(self, trial: Trial, settings: Settings) -> None:
+    def __init__(self, trial: TrialRun, settings: Settings) -> None:
         self._settings = replace(settings, tolerance=None)
         self._system = system = stages.analyse(trial.model, settings)
         self._longest = min(pulse_lengths(trial), default=math.inf)

@@ -10,9 +10,9 @@ import numpy as np
 
 from cellml_compile.methods.registry import find_method
 from cellml_compile.runtime.protocols import Clamp, parts_of
-from cellml_compile.search.trials import Trial
+from cellml_compile.search.trials import TrialRun
 from cellml_compile.settings import Settings
-from cellml_compile.studies.compare import Run, Search
+from cellml_compile.studies.compare import Attempt, StepSearch
 
 _WORTH_DIVIDING = 200
 """The most steps to a pulse at which it matters how they fall on its edges."""
@@ -29,7 +29,7 @@ def _common_divisor(times: list[float]) -> float:
     )
 
 
-def pulse_lengths(trial: Trial) -> list[float]:
+def pulse_lengths(trial: TrialRun) -> list[float]:
     """How long each pulse and each level of a clamp lasts. A longer step could miss one."""
     lengths = [pacing.duration for pacing in trial.pacings if pacing.duration]
     for part in parts_of(trial.experiment.protocol):
@@ -38,7 +38,7 @@ def pulse_lengths(trial: Trial) -> list[float]:
     return lengths
 
 
-def _divisors(trial: Trial) -> list[float]:
+def _divisors(trial: TrialRun) -> list[float]:
     """What a step should divide: the times of all edges, or failing that the lengths of the pulses.
 
     A pulse lasts a whole number of steps. Where the step is long, rounding it is most of the error.
@@ -56,17 +56,17 @@ def rounds_pulses(method: str) -> bool:
 
 
 class Contender:
-    def __init__(self, trial: Trial, settings: Settings) -> None:
+    def __init__(self, trial: TrialRun, settings: Settings) -> None:
         self.settings, self.stepper = settings, trial.stepper(settings)
-        self.run: Run | None = None
+        self.run: Attempt | None = None
         """At the largest step that is known to be good."""
         self.cost, self.timings = math.inf, 0
         self._largest = min(pulse_lengths(trial), default=math.inf) * (1 + 1e-9)
         self._ladders = {time: trial.search(self.stepper, time) for time in (*_divisors(trial), None)}
-        self._timer: Search = self._ladders[None]
+        self._timer: StepSearch = self._ladders[None]
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[Attempt]:
         """Every run so far, by rising step."""
         return sorted(
             (run for search in self._ladders.values() for run in search.runs), key=lambda run: run.dt

@@ -17,7 +17,7 @@ from cellml_compile.pipeline import stages
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.protocols import Protocol
-from cellml_compile.search.trials import Trial, make_trial
+from cellml_compile.search.trials import TrialRun, make_trial
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
 from cellml_compile.studies import modes
 from cellml_compile.studies.stiffness import Beat, along_beat
@@ -66,7 +66,7 @@ def choose(model: Model, settings: Settings, protocol: Protocol | None) -> Setti
     return replace(settings, options=options | {"multiple": multiple or 1}, dt=dt)
 
 
-def _trial(model: Model, settings: Settings, protocol: Protocol | None) -> Trial:
+def _trial(model: Model, settings: Settings, protocol: Protocol | None) -> TrialRun:
     try:
         return make_trial(model, settings, protocol)
     except SimulationError as error:
@@ -76,7 +76,7 @@ def _trial(model: Model, settings: Settings, protocol: Protocol | None) -> Trial
         ) from None
 
 
-def _step(trial: Trial, error: _Error, multiple: int, tolerance: float) -> float | None:
+def _step(trial: TrialRun, error: _Error, multiple: int, tolerance: float) -> float | None:
     """The largest step that meets the tolerance, as the next shorter does, while the next longer is stable."""
     manifest, duration = manifest_of(trial.exact), trial.experiment.duration
     unit = manifest.ms_per_time_unit if manifest.knows_scale else 1.0

@@ -13,8 +13,8 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.protocols import Clamp, Pacing, parts_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.search.contenders import rounds_pulses
-from cellml_compile.search.trials import Trial, rehearse
-from cellml_compile.studies.compare import Experiment, OutOfTimeError, simulate
+from cellml_compile.search.trials import TrialRun, rehearse
+from cellml_compile.studies.compare import Comparison, OutOfTimeError, simulate
 
 _LONGER = 5
 """How many times as long as the trial it is. It has as many samples."""
@@ -31,7 +31,7 @@ _ADAPTIVE_SECONDS, _FINER = 5.0, 8
 class _Range(NamedTuple):
     """Where the values of an experiment may lie."""
 
-    experiment: Experiment
+    experiment: Comparison
     low: Array
     high: Array
 
@@ -41,12 +41,12 @@ def _is_periodic(pacing: Pacing) -> bool:
     return pacing.period < math.inf and (pacing.duration or 0) < pacing.period / 2
 
 
-def _paced(experiment: Experiment, pacings: list[Pacing]) -> Experiment:
+def _paced(experiment: Comparison, pacings: list[Pacing]) -> Comparison:
     clamps = [part for part in parts_of(experiment.protocol) if isinstance(part, Clamp)]
     return replace(experiment, protocol=[*pacings, *clamps])
 
 
-def _harder(trial: Trial) -> Experiment:
+def _harder(trial: TrialRun) -> Comparison:
     experiment = trial.experiment
     longer = replace(experiment, duration=_LONGER * experiment.duration, sample=_LONGER * experiment.sample)
     if not any(map(_is_periodic, trial.pacings)):
@@ -62,7 +62,7 @@ class Endurance:
     asked for: at such a rate a cell may alternate or skip beats, and the least error decides which.
     """
 
-    def __init__(self, trial: Trial, tolerance: float) -> None:
+    def __init__(self, trial: TrialRun, tolerance: float) -> None:
         self._trial, self._tolerance = trial, tolerance
         self._range: _Range | None = None
         self._adaptive_fails = False

@@ -24,7 +24,7 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.search.lag_error import Kind, LongStep, lag_errors
-from cellml_compile.search.trials import Trial, make_trial
+from cellml_compile.search.trials import TrialRun, make_trial
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
 from cellml_compile.studies.stiffness import Beat, along_beat
 
@@ -82,7 +82,7 @@ def _with_groups(settings: Settings, groups: dict[str, list[str]]) -> Settings:
     return replace(settings, options={**settings.options, GROUPS.name: groups})
 
 
-def _largest_step(trial: Trial, stepper: Stepper, tolerance: float, longest: float) -> float:
+def _largest_step(trial: TrialRun, stepper: Stepper, tolerance: float, longest: float) -> float:
     """A round step that meets the tolerance, as the next smaller one does."""
     decades = range(math.floor(math.log10(longest) + 1e-9), -300, -1)
     steps = (float(f"{digits}e{decade}") for decade in decades for digits in (5, 4, 2.5, 2, 1.25, 1))

@@ -21,10 +21,10 @@ from cellml_compile.runtime.trace import Trace
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
 from cellml_compile.studies.beyond_potential import BeyondPotential
 from cellml_compile.studies.compare import (
-    Experiment,
+    Comparison,
+    Converged,
     OutOfTimeError,
-    Reference,
-    Search,
+    StepSearch,
     candidate_steps,
     make_reference,
     simulate,
@@ -38,16 +38,16 @@ _FIRING_MV = 30.0
 _TIME_CONSTANTS = 10
 _REFERENCE_SECONDS = 30.0
 
-_latest: dict[bytes, Trial] = {}
+_latest: dict[bytes, TrialRun] = {}
 """One search hands over to another, which needs the same trial."""
 
 
 @dataclass(frozen=True)
-class Trial:
+class TrialRun:
     model: Model
-    experiment: Experiment
+    experiment: Comparison
     """Its error is the relative L2 norm of the potential. With none, or a clamped one, it is the worst state's."""
-    reference: Reference
+    reference: Converged
     """Its `trace` has every state."""
     exact: Stepper
     """The adaptive stepper that made the reference, also good for `rhs` and `jacobian`."""
@@ -78,10 +78,10 @@ class Trial:
         """A candidate, built. The settings must leave nothing to a search."""
         return plain_stepper(self.model, settings)
 
-    def search(self, stepper: Stepper, divide: float | None = None) -> Search:
+    def search(self, stepper: Stepper, divide: float | None = None) -> StepSearch:
         """The means to find a candidate's largest step, and its cost there."""
         steps = candidate_steps(self.experiment.duration, divide)
-        return Search(stepper, self.experiment, self.reference.values, steps, beyond=self.beyond)
+        return StepSearch(stepper, self.experiment, self.reference.values, steps, beyond=self.beyond)
 
     def error(self, stepper: Stepper, dt: float) -> float:
         """Of one run. Infinite if it fails or warns."""
@@ -93,7 +93,7 @@ class Trial:
         return max(error, self.beyond(trace).weighted) if self.beyond else error
 
 
-def make_trial(model: Model, settings: Settings, protocol: Protocol | None) -> Trial:
+def make_trial(model: Model, settings: Settings, protocol: Protocol | None) -> TrialRun:
     """The trial for some settings. Its reference is good for their tolerance, or for 1 % if they have none."""
     tolerance, parts = min(settings.tolerance or DEFAULT_TOLERANCE, DEFAULT_TOLERANCE), parts_of(protocol)
     key = pickle.dumps((model.path, model.identity(), settings.units, tolerance, parts))
@@ -104,7 +104,7 @@ def make_trial(model: Model, settings: Settings, protocol: Protocol | None) -> T
     return trial
 
 
-def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Pulse | Clamp]) -> Trial:
+def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Pulse | Clamp]) -> TrialRun:
     file = Path(model.path).name
     if not model.rates:
         raise UsageError(f"{file} has no differential equations, so there is no step to choose")
@@ -115,7 +115,7 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
     pacings = () if manifest_of(exact).stimulus in held else _pacings(exact, parts)
     duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
     variable = model.voltage if model.knows_scale and model.voltage not in held else None
-    experiment = Experiment(variable, duration, sample, relative_l2, parts or None)
+    experiment = Comparison(variable, duration, sample, relative_l2, parts or None)
     try:
         experiment, rough = rehearse(exact, experiment, seconds=_REFERENCE_SECONDS)
     except OutOfTimeError:
@@ -135,12 +135,12 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
             f"no method can be shown to meet a tolerance of {tolerance:g} on {file}: {reason}\n"
             "  Loosen the tolerance, or name the method, its options and its step."
         ) from None
-    return Trial(model, experiment, reference, exact, pacings)
+    return TrialRun(model, experiment, reference, exact, pacings)
 
 
 def rehearse(
-    exact: Stepper, experiment: Experiment, dt: float | None = None, seconds: float = math.inf
-) -> tuple[Experiment, Trace]:
+    exact: Stepper, experiment: Comparison, dt: float | None = None, seconds: float = math.inf
+) -> tuple[Comparison, Trace]:
     """A run that is taken as true. If the model itself leaves a range in it, the experiment no longer minds that.
 
     Raises `OutOfTimeError` after `seconds` of CPU time.

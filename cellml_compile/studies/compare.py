@@ -42,7 +42,7 @@ Report = Callable[[str], None]
 
 
 @dataclass(frozen=True)
-class Experiment:
+class Comparison:
     """What is run, and how its error is measured."""
 
     variable: str | None
@@ -58,7 +58,7 @@ class Experiment:
         return trace[self.variable] if self.variable else states_of(trace)
 
 
-class Reference(NamedTuple):
+class Converged(NamedTuple):
     values: Array
     error: float
     """An estimate of its own error."""
@@ -66,7 +66,7 @@ class Reference(NamedTuple):
     trace: Trace
 
 
-class Run(NamedTuple):
+class Attempt(NamedTuple):
     dt: float
     error: float
     """In the experiment's norm. Infinite if the run raised an error or left a range."""
@@ -89,7 +89,7 @@ class Run(NamedTuple):
 
 class Outcome(NamedTuple):
     tolerance: float
-    run: Run | None
+    run: Attempt | None
     """None if no step was found."""
     note: str = ""
 
@@ -104,7 +104,7 @@ def states_of(trace: Trace) -> Array:
 
 
 def simulate(
-    stepper: Stepper, experiment: Experiment, dt: float, deadline: float = math.inf, rtol: float | None = None
+    stepper: Stepper, experiment: Comparison, dt: float, deadline: float = math.inf, rtol: float | None = None
 ) -> Trace:
     """A range that is left raises its warning as an error. `deadline` is in this thread's CPU time."""
 
@@ -130,8 +130,8 @@ def simulate(
 
 
 def make_reference(
-    model: Model, experiment: Experiment, tolerance: float, units: str, seconds: float, report: Report
-) -> Reference:
+    model: Model, experiment: Comparison, tolerance: float, units: str, seconds: float, report: Report
+) -> Converged:
     """A solution whose own error is far below `tolerance`, from tightening error control until it stops changing."""
     stepper = exact_stepper(model, units)
     deadline, last, reason = time.thread_time() + seconds, None, "no two runs were completed in time"
@@ -147,7 +147,7 @@ def make_reference(
         values = experiment.values(trace)
         if last is not None:
             if (change := experiment.norm(last, values)) <= tolerance / _REFERENCE_MARGIN:
-                return Reference(values, change, f"{stepper.method} without tables at rtol {rtol:g}", trace)
+                return Converged(values, change, f"{stepper.method} without tables at rtol {rtol:g}", trace)
             reason = f"it changed by {change:.2g} when rtol went down to {rtol:g}"
             report(f"reference: {reason}")
         last = values
@@ -167,7 +167,7 @@ def candidate_steps(duration: float, divide: float | None = None) -> list[float]
     return [dt for dt in steps if smallest <= dt <= largest]
 
 
-class Search:
+class StepSearch:
     """The runs of one method, which all tolerances share.
 
     Error does not fall steadily with the step: a stimulus covers more or fewer steps, and a method near its
@@ -178,7 +178,7 @@ class Search:
     def __init__(
         self,
         stepper: Stepper,
-        experiment: Experiment,
+        experiment: Comparison,
         reference: Array,
         steps: Sequence[float],
         report: Report = lambda _: None,
@@ -188,11 +188,11 @@ class Search:
         self._beyond = beyond
         self._steps, self._report = steps, report
         self._order = find_method(stepper.method).order
-        self._runs: dict[int, Run] = {}
+        self._runs: dict[int, Attempt] = {}
         self._costs: dict[float, float] = {}
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[Attempt]:
         """Every run so far, by rising step."""
         return [run for _, run in sorted(self._runs.items())]
 
@@ -266,23 +266,23 @@ class Search:
             note += f": at {run.dt:g} {run}"
         return Outcome(tolerance, None, note)
 
-    def run(self, dt: float, deadline: float = math.inf) -> Run:
+    def run(self, dt: float, deadline: float = math.inf) -> Attempt:
         experiment = self._experiment
         try:
             trace = simulate(self._stepper, experiment, dt, deadline)
         except (SimulationError, AccuracyWarning) as fault:
-            run = Run(dt, math.inf, "fails" if isinstance(fault, SimulationError) else "warns")
+            run = Attempt(dt, math.inf, "fails" if isinstance(fault, SimulationError) else "warns")
         else:
             # Multiples of the golden ratio cover the run evenly, and so do the few cells of each vector.
             shares = np.arange(_TIMED_CELLS) * (math.sqrt(5) - 1) / 2 % 1
             samples = (shares * len(trace.time)).astype(int)
             phases = np.column_stack([trace[name][samples] for name in self._stepper.state_names])
             error = experiment.norm(experiment.values(trace), self._reference)
-            run = Run(dt, error, "", phases, self._beyond(trace) if self._beyond else None)
+            run = Attempt(dt, error, "", phases, self._beyond(trace) if self._beyond else None)
         self._report(f"at step {dt:g} {run}")
         return run
 
-    def cost(self, run: Run) -> float | None:
+    def cost(self, run: Attempt) -> float | None:
         """CPU seconds per cell for the whole duration, on one thread, with the tables already filled.
 
         It is timed over a short stretch, on vectors of cells that each stand at another phase of the run.

@@ -38,7 +38,7 @@ _MODEL_KEYS = (
 
 
 @dataclass(frozen=True)
-class Member:
+class ListedModel:
     """One stepper of the generated package."""
 
     path: str
@@ -74,7 +74,7 @@ def read_output(root: Path, table: Mapping[str, Any]) -> Path:
     return folder
 
 
-def read_members(root: Path, table: Mapping[str, Any]) -> list[Member]:
+def read_members(root: Path, table: Mapping[str, Any]) -> list[ListedModel]:
     models = table.get("models")
     if not isinstance(models, Mapping) or not models:
         raise fault(".models", 'list at least one model, as in luo_rudy = { model = "luo_rudy.cellml" }')
@@ -87,7 +87,7 @@ def read_members(root: Path, table: Mapping[str, Any]) -> list[Member]:
     return [_read_member(root, name, entry) for name, entry in models.items()]
 
 
-def _read_member(root: Path, name: str, entry: Any) -> Member:
+def _read_member(root: Path, name: str, entry: Any) -> ListedModel:
     key = f".models.{name}"
     if isinstance(entry, Mapping):
         _check_keys(key, entry, _MODEL_KEYS)
@@ -102,12 +102,12 @@ def _read_member(root: Path, name: str, entry: Any) -> Member:
     here = Path(given) if root.samefile(".") else root / given
     path = str(bundled_models()[given] if bundled else here)
     try:
-        return Member(path, bundled, read_settings(path, name=name, **choices))
+        return ListedModel(path, bundled, read_settings(path, name=name, **choices))
     except UsageError as error:
         raise fault(key, str(error)) from None
 
 
-def check_dependencies(members: Sequence[Member], declared: Collection[str]) -> None:
+def check_dependencies(members: Sequence[ListedModel], declared: Collection[str]) -> None:
     """A wheel must ask for what its steppers import. `declared` holds the project's normalised names."""
     bases = filter(None, (base_named(member.settings.method) for member in members))
     needed = ["numpy", "cffi", *sorted({HOOKS[base.hooks].distribution for base in bases if base.hooks})]

@@ -25,7 +25,7 @@ from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.packaged import ORIGINALS
 from cellml_compile.search import settle
 from cellml_compile.settings import Settings
-from cellml_compile.wheels.config import Member, fault
+from cellml_compile.wheels.config import ListedModel, fault
 
 Tell = Callable[[str], None]
 
@@ -39,7 +39,7 @@ __all__ = ["stepper"]
 '''
 
 
-def write_steppers(members: Sequence[Member], output: Path, tell: Tell) -> None:
+def write_steppers(members: Sequence[ListedModel], output: Path, tell: Tell) -> None:
     """Write the package whole: a subpackage for each member, and one runtime for all."""
     with replacing_package(output, "`output`") as draft:
         for member in members:
@@ -55,7 +55,7 @@ def write_steppers(members: Sequence[Member], output: Path, tell: Tell) -> None:
         write_runtime(draft, members[0].settings.name)
 
 
-def _write_member(member: Member, folder: Path, tell: Tell) -> Model:
+def _write_member(member: ListedModel, folder: Path, tell: Tell) -> Model:
     """The baseline build goes in the folder itself, and each wider one in a subfolder."""
     with log.stage("load", Path(member.path).name):
         model = member.settings.cast(load_model(member.path))

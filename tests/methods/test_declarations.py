@@ -16,7 +16,7 @@ from cellml_compile.runtime.hooks import HOOKS, Hooks
 from cellml_compile.runtime.internals import variants_of
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.settings import read_settings
-from cellml_compile.wheels.config import Member, check_dependencies
+from cellml_compile.wheels.config import ListedModel, check_dependencies
 from tests.building import ROOT, build
 from tests.cellml_text import ode_model, write
 from tests.test_documentation import NEW_METHOD, fences
@@ -65,7 +65,7 @@ def test_a_library_of_hooks_is_asked_for_wherever_it_is_needed(rodas3, tmp_path,
     monkeypatch.setitem(HOOKS, "Other", Hooks("other-solver", lambda: calls.append(1) or (0,)))
     registry.adaptive_method("hooked", order=3, hooks="Other")(rodas3)
     with pytest.raises(UsageError, match="must list other-solver"):
-        check_dependencies([Member(path, False, read_settings(path, "hooked"))], ["numpy", "cffi"])
+        check_dependencies([ListedModel(path, False, read_settings(path, "hooked"))], ["numpy", "cffi"])
     assert main([path, "--method", "hooked", "--source-only", "-o", str(tmp_path)]) == 2
     assert "hooked needs Other" in capsys.readouterr().err
     cc.compile(path, "hooked").simulate(1)

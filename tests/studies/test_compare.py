@@ -8,10 +8,10 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.studies import compare
-from cellml_compile.studies.compare import Experiment, Search, candidate_steps, make_reference
+from cellml_compile.studies.compare import Comparison, StepSearch, candidate_steps, make_reference
 from tests.cellml_text import load, ode_model
 
-EXPERIMENT = Experiment("c.x", 10.0, 0.1, cc.relative_l2)
+EXPERIMENT = Comparison("c.x", 10.0, 0.1, cc.relative_l2)
 STEPS = candidate_steps(10.0)
 
 
@@ -45,7 +45,7 @@ def scripted_steppers_pass(monkeypatch):
 
 def find(error, tolerances, **limits):
     stepper = Scripted(error)
-    return Search(stepper, EXPERIMENT, np.ones(101), STEPS).find(tolerances, **limits), stepper.tried
+    return StepSearch(stepper, EXPERIMENT, np.ones(101), STEPS).find(tolerances, **limits), stepper.tried
 
 
 def test_finds_the_largest_step_for_each_tolerance_in_few_runs():
