@@ -74,7 +74,8 @@ class Stimuli:
         rate = self._rate(own.variable if own else None)
         (rate,) = substitute([rate], {symbol(own.variable): own.rest} if own else {})
         varying = dependents([rate], [*self.pulses.sources, *map(symbol, self.model.rates)])
-        left = total(part for part in terms(rate, varying) if not self.pulses.follows_state(part))
+        # Where a model has no stimulus current, a pulse of conductance is likely to be its stimulus.
+        left = total(part for part in terms(rate, varying) if not (own and self.pulses.follows_state(part)))
         return left if self.pulses.is_pulsed(left) and self._folded(left).op != "const" else ZERO
 
     def _feeding(self, own: OwnStimulus | None) -> set[str]:

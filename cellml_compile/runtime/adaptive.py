@@ -92,7 +92,7 @@ class AdaptiveEngine(Engine):
                 f"Give a larger dt, or none: {self.library.manifest.method} chooses its own steps."
             )
         self._set_control(max(50, 10**6 // (storage.size + 10)))
-        self._calls += 1
+        self._calls += not (self.is_one_run and self._calls)
         job.call, job.origin, job.end = self._calls, self.time, self.time + duration
         carry = self.carry.memory
         before = storage.memory.copy(), carry.copy()

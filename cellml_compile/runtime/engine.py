@@ -42,6 +42,9 @@ class Pace:
 class Engine(ABC):
     """`count` cells in vectors, or with None one cell on plain doubles."""
 
+    is_one_run = False
+    """Whether nothing is changed between calls, so that error control may keep the states' typical sizes."""
+
     def __init__(
         self, library: Library, count: int | None, threads: int, start: float, plan: Plan, checks: str
     ) -> None:

@@ -22,7 +22,10 @@ class BeyondPotential:
     """Each measure is weighted as a run's own check weighs it, so a run within 1 % never warns."""
 
     def __init__(self, reference: Trace, weight: float = 1.0) -> None:
-        self._yardstick = Yardstick(manifest_of(reference), float(reference.time[1] - reference.time[0]))
+        start = np.array([reference[name][0] for name in manifest_of(reference).states])
+        self._yardstick = Yardstick(
+            manifest_of(reference), float(reference.time[1] - reference.time[0]), start
+        )
         self._true, self._weight = self._summary(reference), weight
 
     def _summary(self, trace: Trace) -> Summary:

@@ -45,9 +45,10 @@ class _Judge:
                 trial = first_trial(
                     config, like(sample, cell), self._steppers[cell.method], case, whole_length(config)
                 )
-                if trial.ratio() > _ENOUGH and len(self._steppers) > 1:
+                end = config.solver.steps * config.solver.dt  # A pacemaker's error grows until then.
+                if trial.ratio(0, end) > _ENOUGH and (len(self._steppers) > 1 or trial.drifts()):
                     trial.confirm()
-                worst = max(worst, trial.ratio(), trial.alarmed * 1.0)
+                worst = max(worst, math.inf if trial.is_blind else trial.ratio(0, end), trial.alarmed * 1.0)
         except (SimulationError, UsageError):  # Not every method takes resets or single precision.
             return Choice(cell, math.inf)
         return Choice(cell, worst)

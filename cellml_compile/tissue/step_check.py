@@ -66,7 +66,7 @@ class StepCheck:
                 case = case_of(config, sample, kind.stepper)
                 with suppress(SimulationError):  # The run itself will fail, if it comes to that.
                     trial = first_trial(config, sample, kind.stepper, case, self._covered)
-                    if finding := trial.finding(_GOING_ON_MS):
+                    if finding := trial.finding(_GOING_ON_MS, config.solver.steps * config.solver.dt):
                         return self._fault(kind, finding, "a trial beat")
         return None
 
@@ -90,8 +90,9 @@ class StepCheck:
 
     def _fault(self, kind: Kind, finding: Finding, where: str) -> SimulationError:
         manifest = manifest_of(kind.stepper)
-        step = f"A step of {finding.shorter:g} ms in [solver] would do"
-        remedy = step if finding.does else f"No step down to {finding.shorter:g} ms does"
+        remedy = (
+            f"A step of {finding.shorter:g} ms in [solver] would do" if finding.does else finding.remedy()
+        )
         if not kind.is_default:
             remedy += ". Leave out the method and its options to have one chosen"
         message = (

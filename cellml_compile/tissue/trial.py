@@ -12,6 +12,7 @@ import numpy as np
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.audit import CHUNK, SAMPLE_MS, Audit, Case
 from cellml_compile.runtime.check.rehearsal import BEAT_MS, stimulated
+from cellml_compile.runtime.check.watched_cells import spread_out
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.tissue.cell_groups import Group
 from cellml_compile.tissue.cell_types import CellType, Values
@@ -21,7 +22,7 @@ from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.stencil import Indices, Stencil
 
-_MOST_SAMPLES = 4
+_MOST_SAMPLES = 8
 _LATEST_MS, _LONGEST_MS, _BEATS = 100.0, 2000.0, 3
 """A trial's first pulse comes no later than the first, and it follows so many fast beats, up to the second."""
 _MOST_LIFT_MV = 100.0
@@ -53,7 +54,7 @@ def samples_of(cell: CellType, domain: Domain, nodes: Indices, ranks: Ranks) -> 
     found = [own[pick(x[own])] for x in fields for pick in (np.argmin, np.argmax) if len(own)]
     if not len(near := np.unique([node for each in ranks.everyones(found) for node in each])):
         return []
-    fields.sort(key=lambda x: -np.ptp(x[near]) / (np.abs(x[near]).max() + 1e-300))
+    fields.sort(key=lambda x: -np.ptp(spread_out(x[near])))
     extremes = dict.fromkeys(int(near[pick(x[near])]) for x in fields for pick in (np.argmin, np.argmax))
     return [_at(cell, node) for node in list(extremes)[:_MOST_SAMPLES]]
 
@@ -85,7 +86,9 @@ def _lead(config: Config) -> float:
 
 def whole_length(config: Config) -> float:
     """Of a trial that shows a whole beat, or a few fast ones."""
-    if (first := _first_stimulus(config)) and first.pulses[3] > 1:
+    if not (first := _first_stimulus(config)):
+        return _LONGEST_MS  # Its cells may fire by themselves, and slowly.
+    if first.pulses[3] > 1:
         return min(max(_BEATS * first.pulses[2], BEAT_MS), _LONGEST_MS)
     return BEAT_MS
 
@@ -165,13 +168,12 @@ def case_of(config: Config, cell: CellType, stepper: Stepper) -> Case:
 
 
 def first_trial(config: Config, cell: CellType, stepper: Stepper, case: Case, length: float) -> Trial:
-    """Under the tissue's first stimulus; or, if that fires nothing in a whole beat, under a pulse that does.
+    """Under the tissue's first stimulus; or, if that fires nothing, under a pulse that does.
 
     Raises `SimulationError` if the cell fails.
     """
     trial = Trial(config, cell, stepper, replace(case, stimuli=_own_pulses(config, length)), length)
-    is_quiet = not trial.true.count or not trial.yardstick.upstrokes(trial.true)
-    if is_quiet and (length >= BEAT_MS or not trial.case.stimuli):
+    if not trial.beats():
         pulsed = stimulated(case, config.solver.dt)
         if pulsed.stimuli and trial.ratio() <= 1:
             return Trial(config, cell, stepper, pulsed, length)

@@ -175,6 +175,17 @@ def test_a_state_that_falls_to_nothing_grows_again(method):
     assert trace["waited"][-1] == pytest.approx(15 * np.log(10), rel=1e-5)
 
 
+@both
+def test_a_state_that_falls_below_all_numbers_and_would_grow_again_is_warned_of(method):
+    stepper, rest = (
+        build(REGROWING, method, expose=("turn",)),
+        dict.fromkeys(["seeded", "young", "old", "x"], 0),
+    )
+    stepper.simulate(1000, parameters={"turn": 1000}, state=rest)
+    with pytest.warns(cc.AccuracyWarning, match="fell below the smallest number"):
+        stepper.simulate(1500, parameters={"turn": 1000}, state=rest)
+
+
 ONSETS = ode_model(
     {
         "ramp": (0, 1),
@@ -219,7 +230,7 @@ ANY_METHOD = pytest.mark.parametrize(
 @ANY_METHOD
 def test_resets_set_one_another_off_until_they_end_or_fail(method, dt):
     stepper = build(LOOPS, method)
-    trace = stepper.simulate(5, dt, checks="off")
+    trace = stepper.simulate(5, dt)
     assert (trace["rounds"][-1], trace["x"][-1]) == pytest.approx((3, 11))
     with pytest.raises(cc.SimulationError, match=r"resets .*without end") as caught:
         stepper.simulate(5, dt, state={"most": 1e300}, checks="off")

@@ -6,7 +6,7 @@ import pytest
 import cellml_compile as cc
 from tests.building import build, relative_l2
 from tests.cellml_text import write
-from tests.small_cells import BUFFERED_CELL, CELL
+from tests.small_cells import BUFFERED_CELL, CELL, PACEMAKER
 from tests.tissues import merged
 
 
@@ -81,3 +81,29 @@ def test_a_tissue_that_goes_on_past_its_duration_is_checked_again(evenly):
     tissue.advance(0.5)
     with pytest.warns(cc.AccuracyWarning, match="off by"):
         tissue.advance(200)
+
+
+def test_neither_other_fields_nor_a_weak_first_stimulus_hide_a_fault(evenly):
+    config = evenly(BUFFERED_CELL, cell={"method": "sast1"})
+    weak = config["stimulus"][0] | {"start": "0 ms", "current": "-1 uA/uF"}
+    with pytest.warns(cc.AccuracyWarning, match="amplitude of c.Cai"):
+        cc.Tissue(config | {"stimulus": [weak, *config["stimulus"]]})
+    cell = {"parameters": {"kon": np.array([0.05, 200, 0.05])}, "state": {"h": np.array([0, 0.99, 1.0])}}
+    with pytest.warns(cc.AccuracyWarning, match="amplitude of c.Cai"):
+        cc.Tissue(evenly(CELL, cell=cell | {"method": "sast1"}))
+
+
+def test_the_default_keeps_a_pacemaker_in_time_to_the_end(tmp_path):
+    config = {
+        "grid": {"size": ["1 mm"], "spacing": "1 mm"},
+        "tissue": {"conductivity": "0.01 S/m"},
+        "cell": {"model": write(tmp_path, PACEMAKER)},
+        "solver": {"duration": "30 s", "step": "0.05 ms"},
+        "probe": [{"at": ["0 mm"], "name": "p"}],
+        "output": {"probes": "1 ms"},
+    }
+    with pytest.warns(cc.AccuracyWarning, match=r"% in c\.V"):
+        cc.Tissue(merged(config, cell={"method": "sast1"}))
+    (tissue := cc.Tissue(config)).advance(30_000)
+    true = build(PACEMAKER, "rosenbrock").simulate(30_000, sample=1, rtol=1e-8)
+    assert relative_l2(tissue.probes["p"], true.voltage) < 0.02

@@ -15,7 +15,7 @@ from cellml_compile.expr.symbols import DT
 from cellml_compile.expr.walk import Rewriter, substitute
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.periods import with_periods
-from cellml_compile.methods.common.adaptive import with_common_routines
+from cellml_compile.methods.common.adaptive import lost_alarms, with_common_routines
 from cellml_compile.methods.common.alarms import build_alarms
 from cellml_compile.methods.common.multirate import long_steps, two_step_multiples
 from cellml_compile.methods.common.precision import increments
@@ -128,4 +128,5 @@ def build_kernel(system: System, method: Method, tables: bool = False, single: b
         raise UsageError(
             f"{method.name} needs double precision. Choose a fixed-step method, or let auto choose one."
         )
-    return replace(kernel, program=with_common_routines(system, method.base.program(system, method.options)))
+    program = with_common_routines(system, method.base.program(system, method.options))
+    return replace(kernel, program=program, alarms=alarms + lost_alarms(system))

@@ -14,7 +14,7 @@ from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.reference import Reference
 from cellml_compile.runtime.check.step_error import Discrepancy, Summary, Yardstick, least_sizes
-from cellml_compile.runtime.engine import Engine, Pace, variables_at
+from cellml_compile.runtime.engine import Engine, Pace, points_at, variables_at
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.recording import Recording
@@ -25,6 +25,8 @@ CHUNK = 2500
 SAMPLE_MS = 0.1
 _ROUGH, _FINE = 2e-4, 1e-6
 """The reference's tolerance: at first, and to confirm a fault."""
+_FAIR_WAY = 100
+"""In samples."""
 _MOST_STEPS = 1e6
 """In a run that tries a shorter step."""
 
@@ -88,10 +90,14 @@ class Finding(NamedTuple):
         def percent(size: float) -> str:
             return f"{float(f'{100 * size:.2g}'):g}%" if size < 10 else "over 1000%"
 
+        if math.isnan(self.faults[0].size):
+            return f"an unknown amount, as {self.faults[0].what}"
         *others, last = [f"{percent(each.size)} in {each.what}" for each in self.faults]
         return f"{', '.join(others)} and {last}" if others else last
 
     def remedy(self) -> str:
+        if self.shorter == self.dt:
+            return "No step is known that would do"
         return (
             f"A step of {self.shorter:g} would do" if self.does else f"No step down to {self.shorter:g} does"
         )
@@ -100,7 +106,7 @@ class Finding(NamedTuple):
 def sample_for(library: Library, dt: float, duration: float, goes_on: bool = False) -> float:
     """The time between the samples that are judged: about `SAMPLE_MS` where that means something."""
     manifest = library.manifest
-    wanted = min(duration / 2000, 100 * dt)
+    wanted = min(duration / 2000, max(100 * dt, duration / 20_000))
     if manifest.knows_scale:
         wanted = min(SAMPLE_MS / manifest.ms_per_time_unit, math.inf if goes_on else duration / 20)
         if dt > (usual := SAMPLE_MS / manifest.ms_per_time_unit):
@@ -113,7 +119,7 @@ class Audit:
 
     def __init__(self, case: Case, dt: float, sample: float) -> None:
         self.case, self.dt, self.sample = case, dt, sample
-        self.yardstick = Yardstick(case.library.manifest, sample, case.plan.clamps)
+        self.yardstick = Yardstick(case.library.manifest, sample, case.state, case.plan.clamps)
         self._first = case.series(self.yardstick.series, np.array([case.start]), case.state[None])
         self.run, self.true = Summary(self.yardstick, self._first), Summary(self.yardstick, self._first)
         self._peaks = least_sizes(case.library.manifest)
@@ -161,8 +167,12 @@ class Audit:
         """The run's next samples."""
         if self.lost or not len(states):
             return
-        # A state that starts at nothing would otherwise be followed from there with ever shorter steps.
-        self._peaks = np.fmax(self._peaks, 1e-3 * np.abs(states[:: 1 + len(states) // 32]).max(axis=0))
+        # A state that starts at nothing would otherwise be followed from there with ever shorter steps. The run may be
+        # far off, so it cannot vouch for a size beyond any at the start.
+        sizes = np.abs(states[:: 1 + len(states) // 32]).max(axis=0)
+        self._peaks = np.fmax(
+            self._peaks, 1e-4 * np.minimum(sizes, np.abs(self.case.state).max() or math.inf)
+        )
         done = self._follow(self.reference, self.true, len(states))
         self.lost = done < len(states)
         self._keep(self.run, states[:done])
@@ -178,19 +188,31 @@ class Audit:
             engine.finish(recording)
             take(recording.states[0])
 
+    def pulses(self) -> int:
+        """About how many stimuli there have been."""
+        return (int(self.reference.cell.stops) + 1) // 2 + sum(value != 0 for _, value in self.case.stimuli)
+
+    def beats(self) -> int:
+        return len(self.yardstick.upstrokes(self.true)) if self.true.count else 0
+
     def drifts(self) -> bool:
         """Whether the cell beats by itself, so that an error in its period adds up."""
-        unforced = not self.reference.cell.stops and not any(value for _, value in self.case.stimuli)
-        return unforced and self.run.count > 0 and len(self.yardstick.upstrokes(self.true)) > 1
+        return self.beats() > 1 + self.pulses()
+
+    def grows(self) -> bool:
+        """Whether the error of a model with no potential is still rising."""
+        return (
+            not self.yardstick.voltage and self.run.count > 20 and self.yardstick.grows(self.run, self.true)
+        )
 
     def measure(
         self, least_ms: float = 0.0, until: float = 0.0, run: Summary | None = None
     ) -> list[Discrepancy]:
-        """Each kind of error, the worst first. With `until`, that of the potential has gone on growing to then."""
+        """Each kind of error, the worst first. With `until`, one that drifts has gone on growing to then."""
         if not self.true.count:
             return []
         found = self.yardstick(run or self.run, self.true, least_ms)
-        if until > self.end:
+        if until > self.end and self.drifts():
             growth = (until - self.case.start) / (self.end - self.case.start)
             found[0] = found[0]._replace(size=max(min(found[0].size * growth, 0.5), found[0].size))
         return sorted(found, key=lambda each: -each.ratio)
@@ -206,6 +228,7 @@ class Audit:
         """Replace the reference by a far better one, whose steps are too short to miss what the run's saw."""
         if self._fine:
             return
+        self._peaks = np.fmax(least_sizes(self.case.library.manifest), 1e-4 * self.reference.peaks)
         reference, true, self._fine = self._reference(_FINE), Summary(self.yardstick, self._first), True
         reference.cell.longest = max(self.dt, self.sample * self.run.count / 500)
         while true.count < self.run.count:
@@ -226,9 +249,34 @@ class Audit:
 
     def finding(self, least_ms: float = 0.0, until: float = 0.0, advise: bool = True) -> Finding | None:
         if not (faults := self.faults(least_ms, until)):
-            return None
+            return self._blindness()
         shorter = self._shorter(faults[0].ratio, least_ms, until) if advise else (self.dt, False)
-        return Finding(faults, max(until, self.end), self.dt, *shorter)
+        return Finding(faults, max(until if self.drifts() else 0.0, self.end), self.dt, *shorter)
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the reference was lost for another reason than that it had used up its steps after a fair way.
+
+        Where a rate is infinite from the start, as with a time constant of 0, only fixed steps have a meaning.
+        """
+        cell, case = self.reference.cell, self.case
+        if not self.lost or (cell.tries >= cell.most_tries and self.run.count >= _FAIR_WAY):
+            return False
+        start = points_at(case.library, case.plan, np.array([case.start]), case.state[None], case.parameters)
+        return bool(np.isfinite(case.library.evaluate(start, case.library.rate_outputs)).all())
+
+    def _blindness(self) -> Finding | None:
+        if not self.is_blind:
+            return None
+        time = self.reference.cell.t
+        why = f"error control cannot follow the model past t = {time:.6g}"
+        return Finding(
+            [Discrepancy(self.case.library.manifest.states[0], why, math.nan, 1)],
+            time,
+            self.dt,
+            self.dt,
+            False,
+        )
 
     def _shorter(self, ratio: float, least_ms: float, until: float) -> tuple[float, bool]:
         """A step that does with room to spare, if one is found soon."""

@@ -5,6 +5,7 @@ Costs are reckoned from counts of steps, not timed, so the same calls always get
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -33,6 +34,10 @@ class Ledger:
     spent: float = 0.0
     waiting: dict[Hashable, Any] = field(default_factory=dict)
     """The watch of the latest run of one cell, by where that run ended. The next may continue it."""
+    brief: Counter[Hashable] = field(default_factory=Counter)
+    """For each build and step, how many runs in a row were too short to show anything."""
+    verdicts: dict[Hashable, Any] = field(default_factory=dict)
+    """What a trial beat has shown of those."""
     _cleared: dict[Hashable, tuple[float, Array, Array]] = field(default_factory=dict)
 
     @property

@@ -11,7 +11,7 @@ from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.schedules import Schedule
 
 _SHORTEST = 1 / 256
-"""As a share of the fixed step. A step this short is taken whatever its error, so that no jump stops the cell."""
+"""As a share of the fixed step. What happens in less time than this is not told apart."""
 
 
 def has_reference(library: Library) -> bool:
@@ -41,6 +41,6 @@ class Reference:
         signals = library.signals(schedules)
         trace = library.new("trace *", [library.pointer(times), library.pointer(out), len(times), 0])
         cell.signals, cell.stimulus = signals, stimulus
-        cell.most_tries = cell.tries + 20 * len(times) + 4000
+        cell.most_tries = cell.tries + 8 * len(times) + 6000
         self._follow(cell, end, trace)
         return int(trace.next)

@@ -10,6 +10,8 @@ from cellml_compile.runtime.own_stimulus import own_pacing
 BEAT_MS = 1000.0
 _PULSE_MS, _LIFT = 1.0, 0.7
 """A pulse lifts the potential by this share of the way to zero."""
+_STEPS = 2000
+"""Of a trial, where nothing is known of the time scale."""
 _SCALED = 2.5
 _AT_REST = 0.15
 
@@ -39,7 +41,8 @@ def stimulated(case: Case, dt: float) -> Case:
 
 def rehearse(case: Case, dt: float, duration: float | None = None) -> Audit:
     """The audit of a run of the case. Raises `SimulationError` if that fails."""
-    duration = duration or BEAT_MS / case.library.manifest.ms_per_time_unit
+    manifest = case.library.manifest
+    duration = duration or (BEAT_MS / manifest.ms_per_time_unit if manifest.knows_scale else _STEPS * dt)
     audit = Audit(case, dt, sample_for(case.library, dt, duration))
     audit.rerun(dt, max(round(duration / audit.sample), 1), audit.add)
     return audit

@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 from cellml_compile.runtime.check.budget import Ledger
 from cellml_compile.runtime.check.watch import Watch, can_be_watched
+from cellml_compile.runtime.check.watched_cells import build_and_step
 from cellml_compile.runtime.engine import Engine
 from cellml_compile.runtime.shapes import shape_of
 
-_BINS = 20
-"""Parameters count as the same within a factor of `exp(1 / _BINS)`."""
 _CALL_SECONDS = 1e-4
 
 
 def _experiment(engine: Engine, dt: float) -> Hashable:
     """Equal for two runs that differ only in their states and times, and a little in their parameters."""
-    values = [float(values[0]) for values in engine.storage.parameters.values()]
-    bins = [(x > 0, round(_BINS * math.log(abs(x)))) if x else 0 for x in values]
     clamps = [(name, *(hash(part.tobytes()) for part in clamp)) for name, clamp in engine.plan.clamps.items()]
     pulses = [(pacing, shape_of(pacing.amplitude)) for pacing in engine.plan.pacings]
-    return engine.library, dt, *engine.storage.parameters, *bins, *pulses, *clamps
+    return build_and_step(engine, dt), *pulses, *clamps
 
 
 @contextmanager

@@ -105,7 +105,9 @@ class Summary:
 class Yardstick:
     """How runs of one model are judged, from samples that are `sample` apart."""
 
-    def __init__(self, manifest: Manifest, sample: float, clamped: Collection[str] = ()) -> None:
+    def __init__(
+        self, manifest: Manifest, sample: float, start: Array, clamped: Collection[str] = ()
+    ) -> None:
         self._manifest, self._sample_ms = manifest, sample * manifest.ms_per_time_unit
         self.voltage = manifest.voltage if manifest.knows_scale and manifest.voltage not in clamped else None
         """With no free potential, every state is judged at every sample."""
@@ -114,7 +116,11 @@ class Yardstick:
         """The variables that are kept at every sample."""
         self.block = max(round(_MEAN_MS / self._sample_ms), 1) if self.voltage else 1
         self._judged = np.array([y not in clamped and y != self.voltage for y in manifest.states])
-        self._least = least_sizes(manifest)
+        # What is left of a state that has all but vanished is judged by what it was, or by others in its units.
+        units = np.array([manifest.variables[y].units for y in manifest.states])
+        kin = {each: np.abs(start[units == each]).max() for each in set(units.tolist()) - {"dimensionless"}}
+        largest = np.array([kin.get(each, 0.0) for each in units.tolist()])
+        self._least = np.fmax(least_sizes(manifest), np.fmax(1e-4 * np.abs(start), 1e-10 * largest))
 
     def upstrokes(self, true: Summary) -> list[int]:
         return _upstrokes(true.series[0], self._threshold(true.series[0])) if self.voltage else []
@@ -171,6 +177,13 @@ class Yardstick:
         worst = int(np.argmax(np.where(self._judged, error / size / limits, -1)))
         name = self._manifest.states[worst]
         yield Discrepancy(name, name, float(error[worst] / size[worst]), float(limits[worst]))
+
+    def grows(self, run: Summary, true: Summary) -> bool:
+        """Whether the states' errors are clearly larger in the second half than in the first."""
+        want = true.means
+        errors = np.square((run.means - want) / np.maximum(np.abs(want).max(axis=0), self._least))
+        early, late = np.array_split(errors[:, self._judged], 2)
+        return bool(late.sum() > 2.5 * early.sum())
 
     def slow_states(self, run: Summary, true: Summary) -> list[Discrepancy]:
         """The relative L2 error of each state with units that changes little from one mean to the next."""

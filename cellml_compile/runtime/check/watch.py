@@ -8,6 +8,7 @@ open as the work so far pays for them.
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from typing import TypeGuard
@@ -19,9 +20,10 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check import budget
 from cellml_compile.runtime.check.audit import CHUNK, Audit, Case, Finding, sample_for
 from cellml_compile.runtime.check.budget import Ledger, audit_seconds, step_seconds
+from cellml_compile.runtime.check.outlook import Drift, next_event
 from cellml_compile.runtime.check.reference import has_reference
 from cellml_compile.runtime.check.rehearsal import rehearse, stimulated
-from cellml_compile.runtime.check.watched_cells import unlike_cells
+from cellml_compile.runtime.check.watched_cells import build_and_step, unlike_cells
 from cellml_compile.runtime.engine import NO_STIMULUS, Engine
 from cellml_compile.runtime.failures import moment
 from cellml_compile.runtime.fixed import FixedEngine
@@ -29,8 +31,8 @@ from cellml_compile.runtime.recording import Recording
 
 _LEG = 4 * CHUNK
 """The samples of a beat. A window lasts a whole number of legs."""
-_QUIET_LEGS, _MOST_LEGS = 10, 40
-"""How long a window waits for a beat, and how long it may last."""
+_SLOW_LEGS, _MOST_LEGS = 5, 40
+"""How long a window waits for the beats of a cell that is left alone; and the most for a window, or for events."""
 _FREE_SECONDS = 0.012
 """What a new run's first window may cost, however short the run."""
 _FEWEST_CELLS, _MOST_CELLS = 3, 24
@@ -72,18 +74,20 @@ class Watch:
         self.due = self.wake = -math.inf
         self._engine, self._book, self._goes_on = engine, book, goes_on
         self._watched: list[_Watched] = []
-        self._owed, self._coupled, self._has_fired = True, False, False
+        self._owed, self._is_new, self._coupled, self._has_fired = True, True, False, False
         self._free, self._longest, self._cuts, self._changes = _FREE_SECONDS, 0.0, 0, 0
         self._counted, self._last_open, self._spent_before = 0, math.inf, 0.0
-        self._drifting: _Watched | None = None
+        self._drift: Drift | None = None
+        self._next_event, self._event_legs = math.inf, 0
+        self._brief: Hashable = None
         self._range: tuple[Array, Array] | None = None
         self._worst = 0.0
         self._leg_seconds = audit_seconds(engine.storage.size, 300, _LEG)
-        self._duration = self._stop = self._sample = self._judged = 0.0
+        self._began = self._duration = self._stop = self._sample = self._judged = 0.0
 
     def excuse(self) -> None:
         """A run like this one was found right, so it gets only the windows that the work pays for."""
-        self._owed, self._free = False, 0.0
+        self._owed, self._free, self._is_new = False, 0.0, False
 
     def hand_over(self, engine: FixedEngine) -> None:
         """Another engine goes on with the same cell."""
@@ -115,12 +119,18 @@ class Watch:
             return
         if not self._watched:
             self._sample = sample_for(self._engine.library, dt, duration, self._goes_on)
+        if not self._longest and duration < _SOON * (self._sample if self._goes_on else self._usual_sample()):
+            self._count_brief()
+        elif self._brief and self._stop > self._began + _SOON * self._sample:
+            self._book.brief[self._brief], self._brief, self._owed = 0, None, not self._watched
+        if self._engine.watch is not self:
+            return
         if (step := min(dt, duration)) > 1.2 * self._longest:
             self._owed, self._longest = self._owed or self._longest > 0, step
         if changed and self._watched:
             self._follow_stimulus()
-        elif changed and not self._has_fired and not self._coupled:
-            self._owed = self._owed or bool(stimulus.any())
+        elif changed and not self._coupled and stimulus.any():
+            self._owed, self._drift = self._owed or not (self._has_fired or self._brief), None
         for each in self._watched:
             each.audit.dt = max(each.audit.dt, step)
         if duration > 2.5 * _LEG * self._sample and self._free:
@@ -128,6 +138,23 @@ class Watch:
         if not self._watched:
             self._plan()
             self.visit()
+
+    def _usual_sample(self) -> float:
+        return sample_for(self._engine.library, self.dt, self._duration, True)
+
+    def _count_brief(self) -> None:
+        """A loop may make new cells for each of its steps. Once that shows, one trial beat stands for them all."""
+        engine, book = self._engine, self._book
+        self._brief, self._began = (key := build_and_step(engine, self.dt)), engine.time
+        book.brief[key] += 1
+        if book.brief[key] <= _MOST_CUTS:
+            return
+        self._owed, self._free = False, 0.0
+        if key not in book.verdicts:
+            cells = unlike_cells(engine.storage, self.stimulus, None, _FEWEST_CELLS)
+            book.verdicts[key] = self._trial([(cell, Case.of(engine, cell), self.dt) for cell in cells])
+        finding, cell = book.verdicts[key]
+        self._report(finding, cell, "a trial beat of ")
 
     def visit(self) -> None:
         now = self._engine.time + 1e-3 * self.dt
@@ -152,23 +179,23 @@ class Watch:
                 self._collect()
                 self._judge(least_ms)
             self.wake = min(self.due, now + soon)
-        for each in filter(None, [self._drifting]):
-            self._report(each.audit.finding(least_ms, self._engine.time, self._tells), each.cell)
+        if self._drift:
+            self._report(self._drift.finding(now, self._tells), self._drift.cell)
         if not self._watched:
             self._plan()
 
     def interrupt(self) -> None:
         """The cells are about to be set from outside, so no reference can follow them any further."""
         if self._watched:
-            brief = self._engine.time - self._watched[0].audit.case.start < _SOON * self._sample
-            self._cuts = self._cuts + 1 if brief else 0
-            if not brief:
+            samples = (self._engine.time - self._watched[0].audit.case.start) / self._sample
+            self._cuts = self._cuts + 1 if samples < 10 * _SOON else 0
+            if samples >= _SOON:
                 self._collect()
                 self._judge(_GOING_ON_MS)
             if self._cuts >= _MOST_CUTS:
                 self._rehearse()
             self._close()
-        self._drifting = None
+        self._drift = None
         if not self._coupled and self._longest:
             self._owed, self.wake = True, -math.inf
 
@@ -186,14 +213,10 @@ class Watch:
         self._count_work()
         now, lack = self._engine.time, self._leg_seconds - self._book.credit
         wait = max(lack, 0.0) / (budget.SHARE * self._seconds_per_step()) * self.dt
-        self.due = now if self._owed else min(now + wait, max(self._last_open, now))
-        self.wake = min(self.due, self._drift_shows())
-
-    def _drift_shows(self) -> float:
-        if not self._drifting:
-            return math.inf
-        audit = self._drifting.audit
-        return audit.case.start + (audit.end - audit.case.start) / (audit.potential_ratio() + 1e-30)
+        self.due = now if self._owed else min(now + wait, max(min(self._last_open, self._next_event), now))
+        self.wake = min(self.due, self._drift.due if self._drift else math.inf)
+        if self._brief:
+            self.wake = min(self.wake, self._began + _SOON * self._sample)
 
     def _stimulus_of(self, cell: int) -> float:
         return float(self.stimulus[cell if len(self.stimulus) > 1 else 0])
@@ -214,6 +237,7 @@ class Watch:
         )
         if engine.time + self.dt >= self._last_open:
             self._last_open, self._free = math.inf, 0.0
+        self._next_event = math.inf
         self._owed, self._changes, self._spent_before, self._judged = False, 0, self._book.spent, engine.time
         self._book.spent += audit_seconds(engine.storage.size, 0, 0)
         for cell in cells:
@@ -251,23 +275,28 @@ class Watch:
     def _judge(self, least_ms: float) -> None:
         self._judged = self._engine.time
         for each in self._watched:
-            ratio = each.audit.ratio(least_ms)
+            ratio = math.inf if each.audit.is_blind else each.audit.ratio(least_ms)
             self._worst = max(self._worst, ratio)
-            if ratio > 1 and self._report(each.audit.finding(least_ms, advise=self._tells), each.cell):
+            if ratio > 1 and self._report(each.audit.finding(least_ms, self._stop, self._tells), each.cell):
                 return
 
     def _is_worth_more(self, legs: int) -> bool:
         first, book = self._watched[0].audit, self._book
         self._changes, self._cuts, self._coupled = 0, 0, False
         self._count_work()
-        self._has_fired |= not first.yardstick.voltage or any(
-            each.audit.yardstick.upstrokes(each.audit.true) for each in self._watched
-        )
+        self._has_fired |= not first.yardstick.voltage or any(each.audit.beats() for each in self._watched)
         spent = book.spent - self._spent_before
         self._leg_seconds = spent / legs / len(self._watched)
+        if self._is_new and self._event_legs < _MOST_LEGS:
+            self._next_event = next_event(self._engine, self._has_fired) - 2 * max(self.dt, self._sample)
+            self._event_legs += self._next_event < math.inf
         if first.lost or legs >= _MOST_LEGS:
             return False
-        if not self._has_fired and legs < _QUIET_LEGS and self._free:
+        is_left_alone = first.yardstick.voltage and not first.pulses() and first.beats() < 2
+        if self._next_event < self._engine.time + _LEG * self._sample or (
+            is_left_alone and legs < _SLOW_LEGS and self._free
+        ):
+            self._next_event = math.inf
             return True
         # What the rest of this call will earn goes, by half, to following the first beats without a break.
         coming = 0.5 * budget.SHARE * self._seconds_per_step() * (self._stop - self._engine.time) / self.dt
@@ -275,9 +304,9 @@ class Watch:
 
     def _close(self) -> None:
         self._note_range(self._watched)
-        drifting = [each for each in self._watched if each.audit.drifts()]
-        if drifting and not self._drifting:
-            self._drifting = max(drifting, key=lambda each: each.audit.potential_ratio())
+        if not self._drift:
+            drifts = filter(None, (Drift.of(each.audit, each.cell) for each in self._watched))
+            self._drift = min(drifts, key=lambda drift: drift.due, default=None)
         self._keep([])
 
     def _follow_stimulus(self) -> None:
@@ -301,20 +330,21 @@ class Watch:
     def _rehearse(self) -> None:
         """A coupled cell does not do alone what it does among others, so its steps are tried on a beat instead."""
         self._coupled, self._cuts = True, 0
-        for each in self._watched[:_FEWEST_CELLS]:
-            dt = each.audit.dt
-            case = stimulated(replace(each.audit.case, stimuli=[]), dt)
+        cases = [(each.cell, each.audit.case, each.audit.dt) for each in self._watched[:_FEWEST_CELLS]]
+        self._report(*self._trial(cases), "a trial beat of ")
+
+    def _trial(self, cases: list[tuple[int, Case, float]]) -> tuple[Finding | None, int]:
+        for cell, case, dt in cases:
             with suppress(SimulationError):  # The run itself will fail, if it comes to that.
-                audit = rehearse(case, dt)
+                audit = rehearse(stimulated(replace(case, stimuli=[]), dt), dt)
                 size, steps = len(case.state), audit.run.count * audit.sample / dt
                 self._leg_seconds = audit_seconds(
                     size, audit.reference.cell.tries, _LEG
                 ) + steps * step_seconds(size)
                 self._book.spent += self._leg_seconds
-                if self._report(audit.finding(), each.cell, "a trial beat of "):
-                    return
-                if not self._book.credit > 0:
-                    return
+                if finding := audit.finding(advise=self._tells):
+                    return finding, cell
+        return None, 0
 
     def _report(self, finding: Finding | None, cell: int, prefix: str = "") -> bool:
         if finding is None:
@@ -326,7 +356,7 @@ class Watch:
             f"{prefix}{where}, so the result is not to be trusted. {finding.remedy()}. The method rosenbrock "
             "controls its error, and auto chooses a fixed-step method and its step."
         )
-        self.found, self._drifting, self._worst = finding, None, math.inf
+        self.found, self._drift, self._worst = finding, None, math.inf
         self.give_up()
         if self._tells:
             engine.distrust(SimulationError(message, cell, finding.until, finding.faults[0].variable))

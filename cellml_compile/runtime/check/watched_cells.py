@@ -2,14 +2,40 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Hashable
+
 import numpy as np
 
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.engine import Engine
 from cellml_compile.runtime.storage import CHUNK, Storage
 
 _SPREAD = 32
 _ALIKE = 0.02
 """Cells whose states and inputs differ by less than this share of each one's size need not both be watched."""
+_BINS = 20
+"""Parameters count as the same within a factor of `exp(1 / _BINS)`."""
+
+
+def build_and_step(engine: Engine, dt: float) -> Hashable:
+    """Equal for two engines with the same step, whose cells have about the same range of parameters."""
+    given = engine.storage.parameters
+    ends = [
+        float(x)
+        for values in given.values()
+        for x in (values if len(values) == 1 else (values.min(), values.max()))
+    ]
+    return engine.library, dt, *given, *((x > 0, round(_BINS * math.log(abs(x)))) if x else 0 for x in ends)
+
+
+def spread_out(values: Array) -> Array:
+    """Each column on a scale that shows both shares of its largest value and decades. Zero counts as the least size."""
+    sizes = np.abs(values)
+    largest = sizes.max(axis=0) + 1e-300
+    least = np.maximum(np.where(sizes > 0, sizes, largest).min(axis=0), 1e-12 * largest)
+    scaled: Array = values / largest + np.log10(np.maximum(sizes, least) / largest) / 2
+    return scaled
 
 
 def unlike_cells(storage: Storage, stimulus: Array, voltage: int | None, most: int) -> list[int]:
@@ -33,7 +59,8 @@ def unlike_cells(storage: Storage, stimulus: Array, voltage: int | None, most: i
     cells, rows = cells[sound], rows[sound]
     if not len(cells):
         return []
-    rows = rows / (np.abs(rows).max(axis=0) + 1e-300)
+    states, given = np.hsplit(rows, [storage.size])
+    rows = np.hstack([states / (np.abs(states).max(axis=0) + 1e-300), spread_out(given)])
     # A cell that is being stimulated has the most to show.
     first = np.abs(stimulus[cells]) if len(stimulus) > 1 else np.zeros(len(cells))
     chosen = [int(np.argmax(first + 1e-9 * np.linalg.norm(rows - np.median(rows, axis=0), axis=1)))]

@@ -115,6 +115,7 @@ def _lead_in(
 def _courses(engine: Engine, pace: Pace, timing: Timing, marks: list[int], tick: Tick) -> Array:
     """For each cell, a row of states for each of the stimuli in `marks`."""
     states, end = [], timing.onset(marks[-1])
+    engine.is_one_run = True
 
     def report(share: float) -> None:
         tick((start + share * (onset - start)) / end)
