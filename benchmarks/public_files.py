@@ -41,6 +41,7 @@ PEER_ERRORS = {
     "aa770aa47c4c5f58": _TIME_UNCONVERTED,  # libCellML's cellml_unit_scaling_voi_indirect
     "ec930abf3fa9280d": _INVENTED_ZERO,  # bertram_sherman_2004
     "12f9f3e0996c49aa": _INVENTED_ZERO,  # fink_slepchenko_loew_1999
+    "ee299b1f441ce25c": _INVENTED_ZERO,  # grossman_feinberg_kuznetsov_dimitrov_paul_1998
     "1f6c584f53f0835c": _GUESS_AS_VALUE,  # OpenCOR's parabola_variant_dae_model
     "7a68e56c71da3a32": _GUESS_AS_VALUE,  # libCellML's variable_initialised_using_another_variable
 }
@@ -103,7 +104,7 @@ def try_model(path: Path, reference: Mapping[str, Any], start_of: Callable[[Mode
         model = load_model(str(path))
         start = start_of(model)
     except Error as error:
-        verdict = "refused, though a peer runs it" if "states" in reference else "refused, as by the peer"
+        verdict = "refused, though the peer reads it" if "states" in reference else "refused, as by the peer"
         return Outcome(verdict, " ".join(str(error).splitlines()[:2]).removeprefix(str(path)))
     except Exception:
         return Outcome("traceback", traceback.format_exc())
@@ -117,7 +118,7 @@ def judge(path: Path, outcome: Outcome) -> tuple[Outcome, bool]:
     reason = PEER_ERRORS.get(digest(path))
     if reason and outcome.verdict.startswith("refused" if reason == _INVENTED_ZERO else "differs"):
         return Outcome(f"{outcome.verdict}, and the peer is wrong", reason), False
-    return outcome, outcome.verdict in ("traceback", "differs", "refused, though a peer runs it")
+    return outcome, outcome.verdict in ("traceback", "differs", "refused, though the peer reads it")
 
 
 def physiome_files(effort: Effort) -> dict[str, Path]:

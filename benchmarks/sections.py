@@ -205,7 +205,7 @@ GROUPS = {
             note=AS_PUBLISHED,
         ),
         "marsh-long-step": Section(
-            "marsh.long_step", "Marsh 2012: what the long Euler step saves", _MARSH, note=AS_PUBLISHED
+            "marsh.long_step", "Marsh 2012: what the long Euler step saves", _MARSH, note=BARE
         ),
         "plank": Section("plank.gains", "Plank 2008: multirate steps and reformulation", note=AS_PUBLISHED),
         "plank-drift": Section(

@@ -173,7 +173,8 @@ def cost(effort: Effort) -> Table:
     Watch.visit, Watch.end, Watch._rehearse = map(timed, (Watch.visit, Watch.end, Watch._rehearse))
     table = Table(["Model", "Job", "In the check (%)", "Time over that with no check"])
     for name in effort.some(("luo-rudy", "ten-tusscher", "ohara-rudy", "iyer")):
-        for job in _jobs(cc.compile(model_path(name), "tmsd+be"), 0.02):
+        jobs = list(_jobs(cc.compile(model_path(name), "tmsd+be"), 0.02))
+        for job in jobs[: 1 if effort.quick else None]:
 
             def seconds(checks: str, size: int, name: str = name, job: str = job) -> float:
                 stepper = cc.compile(model_path(name), "tmsd+be")

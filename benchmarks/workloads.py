@@ -14,7 +14,7 @@ import numpy as np
 import cellml_compile as cc
 from benchmarks.models import model_path
 from benchmarks.needs import Wrong
-from benchmarks.peers import TOLERANCE, Peer, contenders, gotranx_step, steps_to_try
+from benchmarks.peers import TOLERANCE, Peer, gotranx_step, steps_to_try
 from benchmarks.references import Reference, relative_l2
 from benchmarks.timing import Timer
 from cellml_compile.runtime.internals import unaudited
@@ -45,8 +45,8 @@ def grl1_step(name: str) -> float:
 
 
 def euler_step(name: str) -> float:
-    """Clear of the edge of stability, where the peers' largest step lies. Its cost does not depend on it."""
-    return 0.75 * min(dt for peer, dt in contenders(name).items() if peer.scheme == "euler" and dt)
+    """Clear of the edge of stability, where the peer's largest step lies. Its cost does not depend on it."""
+    return 0.75 * gotranx_step(name, "euler")
 
 
 @cache
