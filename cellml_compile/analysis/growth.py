@@ -83,6 +83,14 @@ def find_growth(system: System, fixed: Collection[Node]) -> Growth:
         known = (assumed if alone else as_given) | {y: 1}
         if y in looped or _feeds_itself(system, y, known) or (alone and y.value in scaled):
             groups.append([y])
+    # Whatever feeds a state that nothing acts back on, it grows from a trace if its own slope turns positive.
+    positive = dict.fromkeys((y for y, rate in equations.rates.items() if rate.op != "const"), 1) | as_given
+    for name, *others in strong_components(
+        {y.value: [x.value for x in row] for y, row in system.jacobian.items()}
+    ):
+        y = symbol(name)
+        if not others and y in free and [y] not in groups and _feeds_itself(system, y, positive):
+            groups.append([y])
     for group in _loops(system, free):
         if set(group).isdisjoint(amounts) and vanish_together(system, group):
             groups.append(group)

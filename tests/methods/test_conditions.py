@@ -117,6 +117,26 @@ def test_two_conditions_that_switch_each_other_come_to_rest_where_they_meet(meth
     assert trace["x"][-1] == pytest.approx(1)
 
 
+THERMOSTAT = ode_model(
+    {"room": (0, "heat - room"), "heat": (0, "3 * (burning - heat)"), "burnt": (0, "burning")},
+    {"burning": "(2 if t < 60 else 0.5) if room < 1 else 0"},
+)
+
+
+@both
+def test_a_switch_that_acts_with_a_lag_comes_to_rest_too(method):
+    trace = build(THERMOSTAT, method).simulate(70, sample=1)
+    since = np.maximum(trace.time[30:] - 60, 0)
+    assert trace["room"][30:] == pytest.approx(
+        0.5 + 0.75 * np.exp(-since) - 0.25 * np.exp(-3 * since), abs=1e-5
+    )
+    assert np.diff(trace["burnt"][30:60]) == pytest.approx(1, abs=1e-5)
+    cells = build(THERMOSTAT, method).cells(3, state={"room": [0, 1, 2]})
+    for _ in range(5):
+        cells.advance(10)
+    assert cells["heat"] == pytest.approx(1, abs=1e-5)
+
+
 FAST = ode_model(
     {
         "follower": (0.5, "(u - follower) / tau"),
@@ -155,6 +175,9 @@ REGROWING = ode_model(
         "old": (1, "(r - 1) * old + young"),
         "x": (1, "r * x - y"),
         "y": (0, "r * y + x"),
+        "fed": (1, "r * fed + 1e-20 * (2 - drug)"),
+        "trace": (1, "-2 * trace"),
+        "present": (0, "1 if trace > 0 else 0"),
         "drug": (1, "-drug"),
         "waited": (0, "1 if drug > 1e-15 else 0"),
     },
@@ -172,6 +195,8 @@ def test_a_state_that_falls_to_nothing_grows_again(method):
     for name, values in expected.items():
         assert trace[name] == pytest.approx(values, rel=1e-3, abs=0), name
     assert trace["x"] / left == pytest.approx(np.cos(t), abs=1e-3)
+    assert trace["fed"][-1] == pytest.approx(1 + 4e-20 * np.exp(40), rel=1e-3)
+    assert trace["present"][-1] == pytest.approx(80)
     assert trace["waited"][-1] == pytest.approx(15 * np.log(10), rel=1e-5)
 
 

@@ -94,17 +94,26 @@ def _longest(system: System, rates: Mapping[Node, Node], levels: Sequence[Node])
 
 
 def _watching(system: System, held: Conditions, tests: Sequence[Node]) -> dict[str, Routine]:
-    """`levels` gives those of the conditions and the resets, and then the sizes of their terms."""
+    """`levels` gives those of the conditions and the resets, and then the sizes of their terms.
+
+    `drifts` gives the conditions' rates of change, and `turns` the rates of those and then the levels.
+    """
     states, edges = tuple(system.equations.rates), [condition.level for condition in held.found]
     levels, routines = [*edges, *tests], {}
     if levels:
         costly = len(postorder(levels)) > _WORTH_TABLES and not tests
         routines["levels"] = Routine({"y": states}, (*levels, *map(magnitude, levels)), optimise=costly)
+    rates = {y: held(rate) for y, rate in system.equations.rates.items()}
     if edges:
         speeds = {y: symbol(f"$speed{index}") for index, y in enumerate(states)}
         inputs = {"y": states, "speeds": tuple(speeds.values())}
         routines["drifts"] = Routine(inputs, tuple(map(_along(system, speeds), edges)))
-    longest = _longest(system, {y: held(rate) for y, rate in system.equations.rates.items()}, levels)
+        # The rate of the potential is long, and a switch on the potential acts on it with no lag.
+        moving, voltage = _along(system, speeds), system.equations.voltage
+        turns = [ZERO if voltage in postorder([x]) else moving(_along(system, rates)(x)) for x in edges]
+        if any(turn is not ZERO for turn in turns):
+            routines["turns"] = Routine(inputs, (*turns, *edges))
+    longest = _longest(system, rates, levels)
     if longest.op != "const" or longest.value < math.inf:
         routines["longest"] = Routine({"y": states}, (longest,))
     return routines

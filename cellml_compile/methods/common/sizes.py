@@ -104,7 +104,10 @@ def find_sizes(system: System, levels: Sequence[Node]) -> Sizes:
             for y in group
         }
     for y, edge in _thresholds(system, levels):
-        sizes[y] = select(edge > 0, smallest([sizes[y], _SLACK * (abs(y) + edge)]), sizes[y])
+        # One that only decays never reaches zero, and no error may take it there.
+        near = abs(y) + edge if vanish_together(system, [y]) else edge
+        size = _SLACK * (abs(y) + edge) + _FAINTEST
+        sizes[y] = select(near > 0, smallest([sizes[y], size]), sizes[y])
 
     inputs = {"y": states, "before": tuple(before.values()), "peak": tuple(peak.values())}
     routine = None if sizes == peak else Routine(inputs, tuple(sizes.values()))
