@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import chain, repeat
 from typing import NamedTuple
 
 from cellml_compile.analysis.switches import switches, time_to_switch
@@ -48,7 +47,7 @@ class ExactEquations:
 
     def printed(self, nodes: Iterable[Node], remarks: Iterable[str], dialect: Dialect) -> str:
         """A function that writes the nodes to `out`. The first of them have remarks."""
-        outputs = stores("out", map(self.lowered, nodes), chain(remarks, repeat("")))
+        outputs = stores("out", map(self.lowered, nodes), remarks)
         return self._sequencer.printed(outputs, self._point, dialect)
 
     def code(self, further: Sequence[Node]) -> ExactCode:
@@ -61,7 +60,7 @@ class ExactEquations:
             equations=self.printed(values, [*remarks, *equations.values], dialect),
             value_count=len(values),
             jacobian=self.printed(
-                slopes.values(), (f"of {y.value}, by {x.value}" for y, x in slopes), dialect
+                slopes.values(), (f"slope of {y.value}'s rate in {x.value}" for y, x in slopes), dialect
             ),
             jacobian_places=[index[y] * len(index) + index[x] for y, x in slopes],
             point_size=len(self._point),

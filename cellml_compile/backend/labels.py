@@ -51,7 +51,8 @@ class Labels:
         self._uses = {new: _Use(f"the step of {y.value}") for y, new in zip(kernel.states, kernel.updates)}
         for name, routine in kernel.program.routines.items() if kernel.program else ():
             for at, output in enumerate(routine.outputs if routine.optimise else ()):
-                self._note(output, _Use(f"result {at} of {name}()"))
+                label = routine.labels[at] if at < len(routine.labels) else f"result {at} of {name}()"
+                self._note(output, _Use(label))
         for alarm in kernel.alarms:
             self._note(alarm.condition, _Use("an alarm"))
         self._pass_down(list(self._uses))

@@ -27,7 +27,7 @@ def routine_code(kernel: Kernel, program: Program, early: EarlyValues) -> dict[s
     routines = {}
     for name, routine in program.routines.items():
         arrays = {x: at for array, nodes in routine.inputs.items() for x, at in slots(array, nodes).items()}
-        code = early.printed(stores("out", routine.outputs), given | arrays)
+        code = early.printed(stores("out", routine.outputs, routine.labels), given | arrays)
         routines[name] = RoutineCode(list(routine.inputs), len(routine.outputs), code)
     return routines
 

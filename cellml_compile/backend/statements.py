@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import repeat
+from itertools import chain, repeat
 from typing import NamedTuple
 
 from cellml_compile.expr.node import Node
@@ -202,7 +202,7 @@ def store(place: Expression, node: Node, remark: str = "") -> Output:
     return Output(node, partial(Assign, place, remark=remark))
 
 
-def stores(array: str, nodes: Iterable[Node], remarks: Iterable[str] = repeat("")) -> list[Output]:
-    """The nodes, written to the elements of an array."""
-    whole = Variable(array)
+def stores(array: str, nodes: Iterable[Node], remarks: Iterable[str] = ()) -> list[Output]:
+    """The nodes, written to the elements of an array. The first of them may have remarks."""
+    whole, remarks = Variable(array), chain(remarks, repeat(""))
     return [store(Element(whole, at), node, remark) for at, (node, remark) in enumerate(zip(nodes, remarks))]

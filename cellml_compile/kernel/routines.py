@@ -17,6 +17,8 @@ class Routine:
     outputs: tuple[Node, ...]
     optimise: bool = False
     """Whether to regroup and tabulate it. Otherwise it is computed as it is written."""
+    labels: tuple[str, ...] = ()
+    """What its first results are, for the comments of the generated code."""
 
 
 @dataclass(frozen=True)

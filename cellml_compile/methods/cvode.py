@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from cellml_compile.analysis.system import System
 from cellml_compile.kernel.routines import Program, Routine
-from cellml_compile.methods.common.adaptive import jacobian_entries, rates_routine
+from cellml_compile.methods.common.adaptive import jacobian_entries, jacobian_labels, rates_routine
 from cellml_compile.methods.options import Choice
 from cellml_compile.methods.registry import adaptive_method
 
@@ -19,6 +19,7 @@ def cvode(system: System, options: Mapping[str, object]) -> Program:
     rates = rates_routine(system)
     routines, entries = {"rates": rates}, {}
     if options[JACOBIAN.name] == "analytic" and (entries := jacobian_entries(system)):
-        routines["jacobian"] = Routine(rates.inputs, tuple(entries.values()), optimise=True)
+        labels = jacobian_labels(system)
+        routines["jacobian"] = Routine(rates.inputs, tuple(entries.values()), optimise=True, labels=labels)
     places = [column * len(rates.outputs) + row for row, column in entries]
     return Program("cvode.c.j2", routines, {"places": places})

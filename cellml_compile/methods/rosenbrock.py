@@ -10,7 +10,13 @@ from cellml_compile.analysis.system import System
 from cellml_compile.expr.node import ZERO, symbol
 from cellml_compile.expr.sparse import SparseLU
 from cellml_compile.kernel.routines import Program, Routine
-from cellml_compile.methods.common.adaptive import jacobian_entries, moves_edges, rates_routine, time_slopes
+from cellml_compile.methods.common.adaptive import (
+    jacobian_entries,
+    jacobian_labels,
+    moves_edges,
+    rates_routine,
+    time_slopes,
+)
 from cellml_compile.methods.common.tableaus import RODAS4
 from cellml_compile.methods.registry import adaptive_method
 
@@ -27,9 +33,13 @@ def rosenbrock(system: System, options: object) -> Program:
     stored = tuple(symbol(f"$factor{index}") for index in range(len(factors.entries)))
     right_side = tuple(symbol(f"$right{index}") for index in range(size))
     slopes = slopes if any(slope is not ZERO for slope in slopes) or moves_edges(system) else []
+    in_time = [f"the slope in time of {label}" for label in rates.labels[: len(slopes)]]
+    labels = (*rates.labels, *in_time, *jacobian_labels(system))
     routines = {
         "rates": rates,
-        "linearise": Routine(rates.inputs, (*rates.outputs, *slopes, *entries.values()), optimise=True),
+        "linearise": Routine(
+            rates.inputs, (*rates.outputs, *slopes, *entries.values()), optimise=True, labels=labels
+        ),
         "factorise": Routine({"jacobian": tuple(jacobian.values()), "shift": (shift,)}, factors.entries),
         "solve": Routine({"factors": stored, "right": right_side}, tuple(factors.solve(right_side, stored))),
     }

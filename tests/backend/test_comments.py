@@ -65,3 +65,11 @@ def test_the_inputs_are_listed_in_the_order_in_which_they_are_read():
     listed = re.findall(r"\d  (.*) \[", code[code.index("Inputs, in order") : code.index("#if")])
     assert listed == ["c.g", "stimulus from outside", "potential to hold, or NaN"]
     assert "c__g = in[0];" in code and "in[2] == in[2]" in code
+
+
+@pytest.mark.parametrize(("method", "routine"), [("rosenbrock", "linearise"), ("cvode", "jacobian")])
+def test_each_entry_of_an_adaptive_jacobian_is_named(method, routine):
+    body = code_of(method).partition(f"CC_CALLED void {routine}(")[2].partition("\n}")[0]
+    named = re.findall(r"out\[(\d+)\] = .*; /\* the slope of c.(\w)'s rate in c.(\w) \*/", body)
+    assert sorted(y + x for _, y, x in named) == ["VV", "Vh", "Vm", "hV", "hh", "mV", "mm"]
+    assert max(int(at) for at, _, _ in named) == body.count("out[") - 1

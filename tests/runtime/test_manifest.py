@@ -14,7 +14,7 @@ CHAIN = ode_model(
 
 
 def test_inputs_are_stored_or_follow_from_the_sums(tmp_path):
-    manifest = manifest_of(build(CHAIN, expose=("q", "p")))
+    manifest = manifest_of(build(CHAIN, "sast1", expose=("q", "p")))
     parameters = [InputInfo("parameter", "c.p"), InputInfo("parameter", "c.q")]
     assert manifest.inputs == [*parameters, InputInfo("stimulus"), InputInfo("sum", states=(1, 2, 3))]
 

@@ -26,13 +26,21 @@ _WORTH_TABLES = 150
 
 def rates_routine(system: System) -> Routine:
     rates = system.equations.rates
-    return Routine({"y": tuple(rates)}, tuple(rates.values()), optimise=True)
+    labels = tuple(f"the rate of {y.value}" for y in rates)
+    return Routine({"y": tuple(rates)}, tuple(rates.values()), optimise=True, labels=labels)
 
 
 def jacobian_entries(system: System) -> dict[tuple[int, int], Node]:
     """The entries that are not zero, by (row, column)."""
     index = {y: position for position, y in enumerate(system.equations.rates)}
     return {(index[y], index[x]): slope for y, row in system.jacobian.items() for x, slope in row.items()}
+
+
+def jacobian_labels(system: System) -> tuple[str, ...]:
+    """What each of those entries is."""
+    return tuple(
+        f"the slope of {y.value}'s rate in {x.value}" for y, row in system.jacobian.items() for x in row
+    )
 
 
 def time_slopes(system: System) -> list[Node]:
