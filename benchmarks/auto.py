@@ -22,7 +22,7 @@ from unittest import mock
 
 import cellml_compile as cc
 from benchmarks.models import model_path
-from benchmarks.references import Converged, referenced_models, relative_l2
+from benchmarks.references import Reference, referenced_models, relative_l2
 from benchmarks.timing import Effort, Table, figure
 from cellml_compile.cli.main import main as command
 from cellml_compile.search.trials import make_trial
@@ -76,7 +76,7 @@ def measure(name: str, tolerance: float, compare: bool) -> dict:
     began, work = time.perf_counter(), cpu_seconds()
     stepper = cc.compile(model_path(name), "auto", tolerance=tolerance)
     found = {"seconds": time.perf_counter() - began, "cpu": cpu_seconds() - work}
-    reference = Converged.of(name)
+    reference = Reference.of(name)
     found["choice"] = f"`{stepper.method}`" + " in groups" * bool(stepper.options.get("groups"))
     found["dt"], found["error"] = stepper.dt, relative_l2(reference.run(stepper, None), reference.voltage)
     found["faster"] = twice_as_fast(name, stepper)

@@ -33,7 +33,8 @@ from benchmarks.workloads import (
     phases,
     population,
 )
-from cellml_compile.runtime import cpu, engine
+from cellml_compile.runtime import cpu
+from cellml_compile.runtime import job as jobs
 
 _VECTORS = 4
 """Vectors of cells whose instructions are counted. Each instruction takes many microseconds."""
@@ -121,7 +122,7 @@ def _visits(probe: ctypes.CDLL, cells: cc.Cells, steps: int, dt: float) -> tuple
         probe.count(*map(ctypes.c_uint64, (*addresses, base, len(counts), counts.ctypes.data)))
         calls.append((binary, counts))
 
-    with mock.patch.object(engine, "share_work", counted):
+    with mock.patch.object(jobs, "share_work", counted):
         cells.advance(steps * dt, dt)
     [call] = calls
     return call

@@ -17,7 +17,7 @@ import numpy as np
 
 import cellml_compile as cc
 from benchmarks.models import model_path
-from benchmarks.references import Converged
+from benchmarks.references import Reference
 from benchmarks.timing import Effort, Result
 from cellml_compile.runtime.internals import unaudited
 from cellml_compile.studies.compare import Attempt, Comparison, Outcome, StepSearch, candidate_steps
@@ -123,7 +123,7 @@ def short(value: float, digits: int = 3) -> str:
 
 @cache
 def search(model: str, method: str, multiple: int, divide: float | None) -> StepSearch:
-    reference = Converged.of(model)
+    reference = Reference.of(model)
     sample = reference.fields["trace"]["sample_ms"]
     duration = sample * (len(reference.voltage) - 1)
     stepper = cc.compile(model_path(model), method, options={"multiple": multiple} if multiple > 1 else None)

@@ -15,7 +15,7 @@ import numpy as np
 
 import cellml_compile as cc
 from benchmarks.models import model_path
-from benchmarks.references import Converged, relative_l2
+from benchmarks.references import Reference, relative_l2
 from benchmarks.timing import Effort, Result, Table, figure
 from cellml_compile.runtime.internals import unaudited
 from cellml_compile.studies.compare import Attempt, Comparison, StepSearch, candidate_steps
@@ -36,7 +36,7 @@ TOLERANCE = 0.01
 
 @cache
 def largest_steps(name: str) -> dict[str, tuple[cc.Stepper, StepSearch, Attempt]]:
-    reference, found = Converged.of(name), {}
+    reference, found = Reference.of(name), {}
     sample = reference.fields["trace"]["sample_ms"]
     experiment = Comparison(
         reference.fields["voltage"], sample * (len(reference.voltage) - 1), sample, relative_l2
