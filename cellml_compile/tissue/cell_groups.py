@@ -19,6 +19,7 @@ from cellml_compile.runtime.failures import Culprit
 from cellml_compile.runtime.internals import manifest_of, variants_of
 from cellml_compile.runtime.prepare import launch, read_pace
 from cellml_compile.runtime.protocols import Pulse
+from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.tissue.c_library import interface, pointer
@@ -146,9 +147,11 @@ class Group:
         if self._free_solvers:
             self._free_solvers()
 
-    def state_address(self, node: int, state: int) -> int:
-        block, lane = divmod(int(np.searchsorted(self.nodes, node)), self.storage.width)
-        return int(self.storage.states[block, state, lane:].ctypes.data)
+    def record(self, now: float, recording: Recording) -> Recording:
+        self.engine.time = now
+        self.engine.record(recording)
+        self.engine.lend(self._pace, 1.0)
+        return recording
 
     def rows(self) -> Iterator[Array]:
         """A row for each cell, with its states and what an adaptive method carries, some cells at a time."""

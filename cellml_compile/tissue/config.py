@@ -221,7 +221,7 @@ def _probe(section: Section, grid: Grid, number: int) -> Probe:
     record = section.get("record", [])
     record = [record] if isinstance(record, str) else record
     if not isinstance(record, (list, tuple)) or not all(isinstance(name, str) for name in record):
-        raise section.fault("record", f"must list the names of states, not {record!r:.60}")
+        raise section.fault("record", f"must list the names of variables, not {record!r:.60}")
     return Probe(section.text("name", f"probe{number}"), node, tuple(record), section.where())
 
 

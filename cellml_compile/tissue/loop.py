@@ -18,7 +18,7 @@ from cellml_compile.tissue.cell_groups import Group
 from cellml_compile.tissue.config import Config, Solver
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import Elliptic
-from cellml_compile.tissue.probes import own_columns
+from cellml_compile.tissue.probes import Probes
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.stencil import Stencil
 
@@ -71,7 +71,7 @@ class Loop:
         self._outer = np.where(self.elliptic.present, 0.0, np.nan) if self.elliptic else None
         if self.elliptic:
             self._fields["intracellular"] = domain.new_field()
-        self.columns = own_columns(config, domain, groups, self.voltage, self._outer)
+        self.probes = Probes(config, domain, groups, self.voltage, self._outer)
         self.stimulated = [
             (stimulus, domain.nodes[domain.holds(stimulus.shape)[domain.nodes]] + domain.margin)
             for stimulus in config.stimulus
@@ -121,7 +121,7 @@ class Loop:
         }
 
     def _observing(self) -> dict[str, Any]:
-        output, ffi = self._config.output, interface()
+        output = self._config.output
         return {
             "watches": pointer("tissue_watch", self.watches),
             "threshold": self.threshold,
@@ -129,11 +129,9 @@ class Loop:
             "level": output.level,
             "map_from": output.map_from,
             "probe_steps": output.probe_steps,
-            "probe_count": len(self.columns),
+            "probe_count": len(self.probes.fields),
             "probes_outside": self.elliptic is not None,
-            "probes": self._new(
-                "double *[]", [ffi.cast("double *", column.address) for column in self.columns]
-            ),
+            "probes": self._new("double *[]", [pointer("double", field) for field in self.probes.fields]),
         }
 
     @property
@@ -207,14 +205,23 @@ class Loop:
 
     def sample_now(self) -> Array:
         """One row, with this rank's columns."""
-        if self.elliptic and self.columns:
+        if self.elliptic and self.probes.columns:
             self.extracellular()
-        return np.array([[self._loop.probes[index][0] for index in range(len(self.columns))]])
+        now, potentials = self.step * self._config.solver.dt, [[field[0] for field in self.probes.fields]]
+        with self.probes.recording(now, np.array([now]), np.array(potentials)) as rows:
+            return rows
 
     def run(self, stop: int) -> Array:
         """Take the steps up to `stop`, and return the probes' samples. After an error the state is lost."""
-        loop, every = self._loop, self._config.output.probe_steps
-        samples = np.empty((stop // every - self.step // every, len(self.columns)))
+        dt, every = self._config.solver.dt, self._config.output.probe_steps
+        times: Array = np.arange(self.step // every + 1, stop // every + 1, dtype=float) * every * dt
+        potentials = np.empty((len(times), len(self.probes.fields)))
+        with self.probes.recording(self.step * dt, times, potentials) as rows:
+            self._run(stop, potentials)
+        return rows
+
+    def _run(self, stop: int, samples: Array) -> None:
+        loop = self._loop
         loop.stop, loop.over, loop.sampled, loop.samples, loop.ticks = (
             stop,
             0,
@@ -232,7 +239,6 @@ class Loop:
         self.cell_seconds += seconds * int(self._ticks.sum()) / max(loop.ticks * loop.threads, 1)
         if error := _earliest([group.engine.failure() for group in self.groups]) or self._error:
             raise error
-        return samples
 
     def alarm(self) -> SimulationError | None:
         return _earliest([group.engine.alarm() for group in self.groups])

@@ -1,16 +1,17 @@
-"""Traces of single nodes: their columns, and where in memory the loop finds each value."""
+"""Traces of single nodes. The loop samples the tissue's own fields, and each group's engine records its cells."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import names_of
 from cellml_compile.runtime.names import Name
+from cellml_compile.runtime.recording import Recording
 from cellml_compile.tissue.cell_groups import Group
 from cellml_compile.tissue.config import Config, Probe
 from cellml_compile.tissue.domain import Domain
@@ -18,43 +19,73 @@ from cellml_compile.tissue.domain import Domain
 
 class Column(NamedTuple):
     label: str
-    address: int
-    name: Name = Name("")
-    probe: int = 0
+    probe: int
+    is_potential: bool
 
 
-def _columns(
-    probe: Probe, node: int, voltage: Array, outer: Array | None, group: Group | None
-) -> list[Column]:
-    columns = [Column(probe.name, voltage[node:].ctypes.data)] if group else []
-    if outer is not None:
-        columns.append(Column(f"{probe.name}:extracellular", outer[node:].ctypes.data))
-    if not columns or (probe.record and not group):
-        raise UsageError(f"{probe.where} lies outside the tissue")
-    for given in probe.record:
-        assert group
-        names = names_of(group.stepper)
+class _Cell(NamedTuple):
+    """One that a probe records variables of."""
+
+    group: Group
+    cell: int
+    names: list[Name]
+    first: int
+    """The column of the first of them."""
+    potential: int
+    """Which of the fields' samples is its potential."""
+
+
+class Probes:
+    """Those in this rank's planes. `voltage` and `outer` have a value for each of its nodes."""
+
+    def __init__(
+        self, config: Config, domain: Domain, groups: Sequence[Group], voltage: Array, outer: Array | None
+    ) -> None:
+        self.columns: list[Column] = []
+        self.fields: list[Array] = []
+        """For each potential, a view that begins with its value."""
+        self._cells: list[_Cell] = []
+        for number, probe in enumerate(config.output.probes):
+            if 0 <= (node := probe.node - domain.first) < domain.size:
+                group = next((group for group in groups if np.any(group.nodes == node)), None)
+                has_outer = outer is not None and not np.isnan(outer[node])
+                if not (group or has_outer) or (probe.record and not group):
+                    raise UsageError(f"{probe.where} lies outside the tissue")
+                fields = {probe.name: voltage[node:]} if group else {}
+                fields |= (
+                    {f"{probe.name}:extracellular": outer[node:]} if outer is not None and has_outer else {}
+                )
+                if group and probe.record:
+                    cell, first = int(np.searchsorted(group.nodes, node)), len(self.columns) + len(fields)
+                    self._cells.append(_Cell(group, cell, _names(probe, group), first, len(self.fields)))
+                self.fields += fields.values()
+                self.columns += [Column(label, number, True) for label in fields]
+                self.columns += [Column(f"{probe.name}:{given}", number, False) for given in probe.record]
+        self._potentials = [at for at, column in enumerate(self.columns) if column.is_potential]
+
+    @contextmanager
+    def recording(self, now: float, times: Array, potentials: Array) -> Iterator[Array]:
+        """Around the steps from `now` through `times`, which fill `potentials`. Afterwards the rows are whole."""
+        rows, cells = np.empty((len(times), len(self.columns))), self._cells if len(times) else []
+        recordings = [
+            each.group.record(now, Recording(times, each.group.storage.size, [each.cell])) for each in cells
+        ]
         try:
-            name = names(given)
-        except UsageError as error:
-            raise UsageError(f"{probe.where}: {error}") from None
-        if (index := names.state_index.get(name.variable)) is None:
-            raise UsageError(f"{probe.where} records {name.variable}, which is no state")
-        address = columns[0].address if index == group.voltage_index else group.state_address(node, index)
-        columns.append(Column(f"{probe.name}:{given}", address, name))
-    return columns
+            yield rows
+        finally:
+            for each, recording in zip(cells, recordings):
+                each.group.engine.finish(recording)
+        rows[:, self._potentials] = potentials
+        for (group, _, names, first, potential), recording in zip(cells, recordings):
+            recording.states[0, :, group.voltage_index] = potentials[:, potential]
+            values = group.engine.recorded(recording, [name.variable for name in names])
+            rows[:, first : first + len(names)] = np.transpose(
+                [name.read(x) for name, x in zip(names, values)]
+            )
 
 
-def own_columns(
-    config: Config, domain: Domain, groups: Sequence[Group], voltage: Array, outer: Array | None
-) -> list[Column]:
-    """Those of the probes in this rank's planes. `voltage` and `outer` have a value for each of its nodes."""
-    columns = []
-    for number, probe in enumerate(config.output.probes):
-        if 0 <= (node := probe.node - domain.first) < domain.size:
-            group = next((group for group in groups if np.any(group.nodes == node)), None)
-            there = outer if outer is not None and not np.isnan(outer[node]) else None
-            columns += [
-                column._replace(probe=number) for column in _columns(probe, node, voltage, there, group)
-            ]
-    return columns
+def _names(probe: Probe, group: Group) -> list[Name]:
+    try:
+        return [group.engine.library.names(given) for given in probe.record]
+    except UsageError as error:
+        raise UsageError(f"{probe.where}: {error}") from None

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from cellml_compile import log
 from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError, warn
 from cellml_compile.formats.outputs import model_files
 from cellml_compile.runtime import arrays
@@ -65,13 +66,13 @@ class Run:
             if threads is None:
                 threads = usable_cores() if ranks.size == 1 else 1
             self._threads = min(arrays.count(threads, "threads"), 1024)
-        self.loop, self.kinds = assemble(config, ranks, self._threads)
-        columns = [column for own in ranks.everyones(self.loop.columns) for column in own]
+        with log.stage("the set-up", config.name):
+            self.loop, self.kinds = assemble(config, ranks, self._threads)
+        columns = [column for own in ranks.everyones(self.loop.probes.columns) for column in own]
         self._order = sorted(range(len(columns)), key=lambda index: columns[index].probe)
-        self._names = [columns[index].name for index in self._order]
         self.labels = ["time", *(columns[index].label for index in self._order)]
         """Of the columns of samples."""
-        self.potentials = [0, *(place for place, name in enumerate(self._names, 1) if not name.variable)]
+        self.potentials = [0, *(place for place, at in enumerate(self._order, 1) if columns[at].is_potential)]
         for index, label in zip(self._order, self.labels[1:]):
             if self.labels.count(label) > 1:
                 where = config.output.probes[columns[index].probe].where
@@ -101,9 +102,7 @@ class Run:
         """From each rank's columns, which begin at the sample `first`."""
         values, every = np.hstack(samples), self.config.output.probe_steps
         times = (first + np.arange(len(values))) * every * self.config.solver.dt
-        return np.column_stack(
-            [times, *(name.read(values[:, at]) for name, at in zip(self._names, self._order))]
-        )
+        return np.column_stack([times, values[:, self._order]])
 
     def sample_now(self) -> Array:
         samples = self.ranks.everyones(self.loop.sample_now())

@@ -110,7 +110,7 @@ PULSE = {"duration": "1 ms", "current": "-1 uA/uF"}
         ({"stimulus": [PULSE | {"to": mm(1, 1), "kind": "extracellular"}]}, r"needs a \[bidomain\]"),
         ({"region": [{"from": mm(3, 3), "conductivity": 0}]}, r"region\[1\] holds no node"),
         ({"probe": [{"at": mm(0, 0), "name": "time"}]}, "which another has too"),
-        ({"probe": [{"at": mm(0, 0), "record": ["ina.i_Na"]}]}, "which is no state"),
+        ({"probe": [{"at": mm(0, 0), "record": ["ina.nothing"]}]}, "no variable"),
         ({"probe": [{"at": mm(2, 1)}], "tissue": {"to": mm(1, 1)}}, "lies outside the tissue"),
         ({"grid": {"spacing": "10 nm"}}, r"a grid of 200001 x 100001 nodes would take .* GB"),
     ],

@@ -214,7 +214,7 @@ class Audit:
         found = self.yardstick(run or self.run, self.true, least_ms)
         if until > self.end and self.drifts():
             growth = (until - self.case.start) / (self.end - self.case.start)
-            found[0] = found[0]._replace(size=max(min(found[0].size * growth, 0.5), found[0].size))
+            found[0] = found[0]._replace(size=max(min(found[0].size * growth, 0.3), found[0].size))
         return sorted(found, key=lambda each: -each.ratio)
 
     def ratio(self, least_ms: float = 0.0, until: float = 0.0, run: Summary | None = None) -> float:

@@ -1,0 +1,48 @@
+"""One recording serves any cells, variables and times, under every method and in every width."""
+
+import numpy as np
+import pytest
+
+import cellml_compile as cc
+from cellml_compile.runtime.internals import variants_of
+from cellml_compile.runtime.prepare import launch, read_pace
+from cellml_compile.runtime.recording import Recording
+from tests.building import build
+from tests.cellml_text import ode_model
+from tests.tissues import after, excitable
+
+# `x` follows a jump within 1e-6, which no interpolant of a long step shows.
+TEXT = ode_model({"x": (0, "1e6 * ((1 if t > 1 else 0) - x)"), "y": (1, "-k * y")}, {"k": 1, "flux": "k * y"})
+
+
+@pytest.mark.parametrize(("method", "dt"), [("sast1", 1e-3), ("rosenbrock", None), ("cvode", None)])
+def test_any_cells_of_many_match_their_closed_forms(method, dt):
+    if method == "cvode":
+        pytest.importorskip("sksundae")
+    stepper, rates = build(TEXT, method, expose=("k",)), np.linspace(0.1, 3, 37)
+    engine = launch(variants_of(stepper), len(rates), {"k": rates}, None, None, 2, 0.0, "off")
+    wanted = [([36, 0, 17, 18], np.linspace(0, 3, 77)), ([17], np.array([0.5, 1.0123, 3]))]
+    recordings = [engine.record(Recording(times, 2, cells)) for cells, times in wanted]
+    for _ in range(2):
+        engine.advance(1.5, read_pace(engine.library.manifest, dt, None, None))
+    for recording in recordings:
+        engine.finish(recording)
+        for position, k in enumerate(rates[recording.cells]):
+            x, flux = engine.recorded(recording, ["c.x", "c.flux"], position)
+            np.testing.assert_allclose(flux, k * np.exp(-k * recording.times), rtol=1e-3)
+            np.testing.assert_allclose(x, recording.times > 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["rl", "rosenbrock"])
+def test_a_tissues_probe_records_any_variable(method):
+    probe = [{"at": ["1.2 mm"], "name": "p", "record": ["ina.i_Na", "ina.m"]}]
+    config = excitable(3, probe=probe, cell={"method": method}, solver={"order": 2, "checks": "off"})
+    tissue, seen = cc.Tissue(config), []
+    for _ in range(30):
+        tissue.advance(0.1)
+        seen.append([tissue[name][6] for name in probe[0]["record"]])
+    assert np.min(seen) < -100
+    for probes in (tissue.probes, after(config, 3).probes):
+        np.testing.assert_allclose(
+            np.transpose([probes["p:ina.i_Na"], probes["p:ina.m"]])[1:], seen, rtol=1e-12
+        )
