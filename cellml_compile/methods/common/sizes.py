@@ -33,7 +33,8 @@ class Sizes(NamedTuple):
 
 def _known_scales(system: System) -> dict[Node, float]:
     equations, model = system.equations, system.equations.model
-    start, scales = equations.starting_point(), {}
+    start = equations.starting_point()
+    scales: dict[Node, float] = {}
     for chain in system.chains:
         sizes = [abs(start[y]) if 0 < abs(start[y]) < math.inf else 1e-6 for y in chain.states]
         scales |= dict.fromkeys(chain.states, max(sizes))
