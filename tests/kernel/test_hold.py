@@ -7,7 +7,6 @@ import pytest
 
 from cellml_compile.errors import UsageError
 from cellml_compile.pipeline import libraries
-from cellml_compile.runtime import engine
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.settings import read_settings
 from tests.building import CELL_UNITS, build, coarse, loaded
@@ -37,9 +36,9 @@ def holdable(text, method, **choices):
     ids=lambda value: str(value)[:10],
 )
 @coarse
-def test_the_charge_of_a_held_step(monkeypatch, text, method, precision, error):
-    monkeypatch.setattr(engine, "NOT_HELD", np.append(HELD, HELD))
+def test_the_charge_of_a_held_step(text, method, precision, error):
     cells = holdable(text, method, precision=precision).cells(8, state={"V": HELD})
+    cells._engine.held = np.append(HELD, HELD)  # As a tissue does, for whole blocks.
     cells.advance(1, dt=0.005)
     steady = 1 / (1 + np.exp(-HELD / 20))
     mean_gate = steady + (0.1 - steady) * 2 * (1 - np.exp(-0.5))
