@@ -5,11 +5,57 @@
  * Options: reformulate=off, multiple=1, units=standard, tables=on, precision=double
  */
 
+/* Contents, by line. To see the model under its method, read "One step".
+ *     76  Not public: how the Python runtime, and the interface at this file's end, drive the step
+ *    198  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    324  Elementary functions
+ *    544  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    575  Reading tables
+ *    671  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    797  Reading a job, and reporting on it
+ *    857  One step
+ *    911  Many steps of many cells
+ *   1062  Filling tables
+ *   1187  The equations as the model wrote them, with no tables
+ *   1345  One cell under error control, against which Python checks the fixed step
+ *   1634  The public interface: names, initial states and rates
+ *   1747  The public interface: solvers
+ *   1820  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *
+ * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
+ * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
+ *   y     the states before a step, and `next` after it
+ *   in    a cell's inputs
+ *   u     what is the same for every cell throughout a run. per_run() fills it, and says what each entry is
+ *   k     what depends on a cell's parameters too. See per_cell()
+ *   c     what depends on time too, but on no state. See per_step()
+ *   rowN  what depends on the potential alone, read from a table. See columns_N(), and the list at each look-up
+ *
+ * States, in order:
+ *     0  membrane.V [mV]
+ *     1  ina.m [dimensionless]
+ *     2  ina.h [dimensionless]
+ *     3  ik.n [dimensionless]
+ * Inputs, in order:
+ *     0  stimulus from outside [uA_per_uF]
+ */
+
 #if defined(__cplusplus) || !(defined(__GNUC__) || defined(__clang__))
 #error "Compile this file as C, with GCC or Clang. Its header suits any C or C++ compiler."
 #endif
 #if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "Compile this file without -ffast-math, -Ofast or their parts, which would make its results wrong."
+#endif
+#if !defined(__clang__) && __GNUC__ < 9
+#error "Compile this file with GCC 9 or later, or with Clang."
+#endif
+#if defined(__clang__) && __clang_major__ >= 11 /* No macro tells of those parts here, and Intel's icx uses them by default. */
+#pragma clang diagnostic push
+#pragma clang diagnostic ignored "-Wunknown-pragmas"
+#pragma clang diagnostic ignored "-Wignored-pragmas"
+#pragma float_control(precise, on)
+#pragma clang fp reassociate(off) contract(fast)
+#pragma clang diagnostic pop
 #endif
 
 #include "sample.h"
@@ -22,85 +68,117 @@
 #define CC_VECTOR 1 /* many cells, and filling tables */
 #define CC_SINGLE 2 /* the same step for one cell, on plain doubles */
 #define CC_EXACT 3  /* rates, variables and the Jacobian */
+#define CC_REFERENCE 4 /* what a fixed step is checked against */
 #ifndef CC_PART
 #define CC_PART 0
 #endif
 
 /* ---- Not public: how the Python runtime, and the interface at this file's end, drive the step ----- */
 
-/* Inputs, in order:
- *     0  stimulus from outside [uA_per_uF]
- */
 #if CC_PART == 0
 #pragma GCC visibility push(hidden)
 #endif
+/* Dimensions are in brackets, the outermost first. [state] runs through the states in their order. Cells are
+ * stored in blocks of sample_block_size(), or of one for sample_advance_one, and [cell] runs through whole blocks.
+ * Times and states are in the units that the model was compiled to. */
+
 /* A lookup table. With `count` 0 and one row of NaN, every cell computes directly. */
 typedef struct {
-    double *rows; /* aligned to 64 bytes */
-    double low, density, count;
+    double *rows; /* [count + 1][the row's coefficients], aligned to 64 bytes; floats, in single precision */
+    double low, density, count; /* the potential at which the first row starts; rows per unit of it; how many */
 } sample_table;
 
 /* Samples of one cell's states. `places` are times, or with fixed steps count steps from the job's origin. */
 typedef struct {
-    const double *places;
-    double *states; /* [sample][state] */
-    int64_t count, next;
+    const double *places; /* [count], in rising order */
+    double *states;       /* [count][state], written */
+    int64_t count, next;  /* `next` is the first sample that is not yet written, and moves on */
 } sample_trace;
 
 /* A protocol's input: from times[i] on it is levels[i] + slopes[i] (t - times[i]), or absent where that is NaN. */
 typedef struct {
-    const double *times, *levels, *slopes;
-    int64_t count;
+    const double *times, *levels, *slopes; /* [count] each; `times` rise */
+    int64_t count;                         /* at least 1 */
 } sample_signal;
 
 /* Any number of threads may run one job at once: each claims blocks until none is left.
  * Fixed steps: steps `first` to `first + steps - 1`, where step n starts at `origin + n dt`, and the last ends
  * at `end`. Adaptive: each block tries up to `steps` steps, of at most `dt`, on its way from `origin` to `end`. */
 typedef struct {
-    double *states; /* [block][state][cell in block], aligned to 64 bytes */
-    int64_t blocks, claimed;
-    const double *const *inputs; /* each one value, or one per cell */
-    const int32_t *per_cell;
-    const sample_table *tables;
-    const sample_signal *signals;
-    double origin, dt, end;
-    int64_t first, steps;
-    int32_t cycle, last; /* `last`: look for alarms at the job's end too */
-    sample_trace *trace;   /* or NULL; for one cell only */
+    double *states; /* [blocks][state][cell in block], aligned to 64 bytes; advanced in place */
+    int64_t blocks, claimed;     /* `claimed` is the next block to take: 0 to run them all, and it moves on */
+    const double *const *inputs; /* [input], in the order of the manifest's `inputs`: each [1], or [cell] */
+    const int32_t *per_cell;     /* [input]: 1 where it is [cell], and else 0 */
+    const sample_table *tables;    /* [table], filled for this job's `dt` and `cycle`, or its tolerance */
+    const sample_signal *signals;  /* [signal]: the pacing, in uA/uF, and then each clamped variable */
+    double origin, dt, end;      /* times, as above */
+    int64_t first, steps;        /* counts of steps, as above */
+    int32_t cycle, last; /* fixed steps: the steps in a cycle, or 1; whether to look for alarms at the end too */
+    sample_trace *trace;   /* [traces], or NULL */
 
-    double rtol, atol;
-    double *carry;      /* sample_carry_size() doubles per cell, aligned; zero at first, then kept between jobs */
-    int64_t call;       /* a new number sets every cell's time to `origin` */
+    /* These are for adaptive methods. */
+    double rtol, atol;  /* a step may err by `rtol` times a state, plus `atol` times its largest size so far */
+    double *carry;      /* [blocks][sample_carry_size()][cell in block], aligned; zero at first, then kept */
+    int64_t call;       /* a new number sets every cell's time to `origin`; below zero, solvers are kept */
     int64_t unfinished; /* counts the blocks that have not reached `end` */
-    void *const *hooks; /* functions of another library that the method calls */
+    void *const *hooks; /* functions of another library, in the order that the method's template lists */
+
+    const int64_t *traced; /* [traces]: the cell of each trace, in rising order */
+    int64_t traces;
 } sample_job;
 
+/* Where a method keeps a cell's solver from one job to the next. Zero at first. */
+typedef struct { double words[16]; } sample_room;
+
+/* One cell under error control, against which fixed steps are checked. */
+typedef struct {
+    double t, h;       /* its time and its next step; with 0, that is the shortest */
+    double *y, *peaks; /* [state] each: its states, and the largest size that each has had */
+    double *point;     /* [point], as for sample_evaluate, with the cell's parameters; the rest is overwritten */
+    const sample_signal *signals;               /* [signal], as in a job */
+    double stimulus, rtol, shortest, longest; /* in uA/uF; the relative error allowed; the limits of a step */
+    int64_t tries, most_tries, stops; /* steps so far, the count at which to return, and switches met */
+} sample_reference;
+
+/* The earliest failure or alarm, and among those the first cell's. */
 typedef struct {
     double time;
-    int64_t cell; /* -1: nothing happened */
-    int32_t what;
+    int64_t cell; /* -1, which the caller sets: nothing happened */
+    int32_t what; /* which alarm; or which state, plus an adaptive method's cause times the number of states */
 } sample_event;
 
 /* One thread's findings: the first state that fails, with the cell's states before, and the first alarm. */
 typedef struct {
     sample_event failure, alarm;
-    double *last_finite;
+    double *last_finite; /* [state], written with a failure */
 } sample_report;
 
-int32_t sample_carry_size(void); /* adaptive methods only */
-int32_t sample_block_size(void);
+int32_t sample_carry_size(void); /* doubles per cell; adaptive methods only */
+int32_t sample_block_size(void); /* cells per block */
+
+/* Run a job. Each thread that does needs a report of its own. */
 void sample_advance(sample_job *job, sample_report *report);
 void sample_advance_one(sample_job *job, sample_report *report); /* blocks of one cell; a part of its own */
 
-/* Choose a table's spacing and return the doubles that it needs; then fill them. Only with tables.
- * An adaptive method reads `dt` as the relative error that a table may have. */
+/* Only with tables. The first sets `low`, `density` and `count` of table number `which`, and returns the doubles
+ * that `rows` must have. The second fills those. `dt` and `cycle` are those of the jobs that will read the table,
+ * but an adaptive method reads `dt` as the relative error that a table may have. */
 int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *table);
 void sample_fill_table(int32_t which, double dt, double cycle, sample_table *table);
 
-/* A point is time, states, parameters and signals. `which` indexes the rates, then the initial states, then
- * every variable, then the model's own stimulus and the time to its next switch. `out` is [wanted][count]. */
+/* The model's exact equations. A point is time, the states, the parameters, and each signal's level or NaN.
+ *   points  [count][point]
+ *   which   [wanted]: places among the rates, then the initial states, then every variable in the manifest's
+ *           order, then the model's own stimulus and the time to its next switch
+ *   out     [wanted][count], written */
 void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
+
+/* At one point, writes `matrix`, [state][state]: row i holds the derivatives of the rate of state i. */
 void sample_jacobian(const double *point, double *matrix);
+
+/* Fixed steps only. Moves the cell to the time `end`, and writes the samples of one trace, whose places are times.
+ * It stops short after `most_tries`, or where a state would not be finite. */
+void sample_follow(sample_reference *cell, double end, sample_trace *trace);
 #if CC_PART == 0
 #pragma GCC visibility pop
 #endif
@@ -116,6 +194,7 @@ enum {
     MOST_COLUMNS = 16
 };
 
+#if CC_PART != CC_REFERENCE
 /* ---- Vectors: `real` holds one value for each of CC_WIDTH cells ---------------------------------- */
 
 #if defined(__AVX512F__) && defined(__AVX512DQ__)
@@ -459,7 +538,39 @@ void sample_phi_packed(int count, scalar *x)
 }
 #endif
 
-#if CC_PART != CC_EXACT
+#endif
+#if CC_PART != CC_EXACT && CC_PART != CC_REFERENCE
+
+/* ---- A proof of the arithmetic: some compilers change it by default, and no macro says so -------- */
+
+CC_INLINE int cc_is_close(real x, double wanted)
+{
+    return cc_all(cc_abs(x - K(wanted)) <= K((CC_FLOATS ? 2e-6 : 1e-14) * fabs(wanted)));
+}
+
+/* What the compiler has broken, or NULL. The inputs are volatile, so that it is done as in a step. */
+CC_CALLED const char *cc_broken_arithmetic(void)
+{
+    volatile scalar some = K(0.3), none = 0, power = K(-2.5);
+    const real x = splat(some), infinite = 1 / splat(none), undefined = infinite * splat(none);
+    const real shifted = x + CC_WHOLE;
+    if (!cc_all(shifted - CC_WHOLE == 0)) return "the C compiler has reordered sums";
+    if (!cc_all((undefined != undefined) & (0 * infinite != 0)) || isfinite(LANE(infinite, 0)))
+        return "the C compiler has assumed that every number is finite";
+    if (sizeof 0.1 != sizeof(double)) return "the C compiler has rounded constants to floats";
+    real e[CC_BATCH(4)], l[CC_BATCH(4)], p[CC_BATCH(4)];
+    for (int i = 0; i < 4; i++) e[i] = p[i] = splat(power), l[i] = x;
+    cc_exp_each(4, e), cc_log_each(4, l), cc_phi_each(4, p);
+    const int right = cc_is_close(e[3], 0.0820849986238988) && cc_is_close(l[3], -1.203972804325936)
+        && cc_is_close(p[3], 0.3671660005504405);
+    return right ? NULL : "the C compiler has made exponentials or logarithms wrong";
+}
+
+#if CC_PART == CC_VECTOR
+const char *sample_broken_arithmetic(void) { return cc_broken_arithmetic(); }
+#elif CC_PART == CC_SINGLE
+const char *sample_broken_arithmetic_one(void) { return cc_broken_arithmetic(); }
+#endif
 
 /* ---- Reading tables -------------------------------------------------------------------------------
  * A row holds a polynomial for each column, over one interval of voltage: CC_BLOCK constant terms, their next
@@ -476,7 +587,7 @@ typedef void cc_columns(const real *restrict u, real voltage, real *restrict col
 #if defined(__clang__) || __GNUC__ >= 12
 #define CC_SHUFFLE __builtin_shufflevector
 #else
-#define CC_SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (mask){__VA_ARGS__})
+#define CC_SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (bits){__VA_ARGS__})
 #endif
 
 CC_INLINE void cc_transpose(real *r)
@@ -557,13 +668,13 @@ CC_INLINE void cc_lookup(const sample_table *table, cc_columns *compute, const r
     if (CC_RARELY(cc_any(column[0] != column[0]))) cc_look_past(compute, u, voltage, columns, column);
 }
 
-/* ---- The model ----------------------------------------------------------------------------------- */
+/* ---- What is computed ahead: per run, per cell and in tables; and the alarms --------------------- */
 
 /* What depends on the step size alone. */
 CC_CALLED void per_run(double dt, double cycle, real *restrict u)
 {
     (void)dt, (void)cycle, (void)u;
-    u[0] = splat(dt);
+    u[0] = splat(dt); /* dt */
 }
 
 /* What depends on a cell's parameters too. */
@@ -587,32 +698,84 @@ CC_CALLED void columns_0(const real *restrict u, real voltage, real *restrict co
     const real membrane__u = voltage - -75.0; /* mV */
     const real ileak__i_L = 0.3 * (voltage - -64.387); /* uA_per_cm2 */
     const real v1 = -membrane__u;
-    column[0] = -ileak__i_L;
+    column[0] = -ileak__i_L; /* a term in the step of membrane.V, from ileak.i_L */
     const real ik__beta_n = 0.125 * cc_exp(membrane__u / 80.0); /* per_ms */
     const real ina__beta_m = 4.0 * cc_exp(v1 / 18.0); /* per_ms */
     const real ina__alpha_h = 0.07 * cc_exp(v1 / 20.0); /* per_ms */
     const real ina__alpha_m = 0.1 / (0.1 * cc_phi((25.0 - membrane__u) / 10.0)); /* per_ms */
+    const real v2 = -ina__alpha_h;
     const real ina__beta_h = 1.0 / (cc_exp((30.0 - membrane__u) / 10.0) + 1.0); /* per_ms */
     const real ik__alpha_n = 0.01 / (0.1 * cc_phi((10.0 - membrane__u) / 10.0)); /* per_ms */
-    const real v2 = -ina__alpha_h - ina__beta_h;
-    const real v3 = -ina__alpha_m - ina__beta_m;
-    const real v4 = -ik__alpha_n - ik__beta_n;
-    const real v5 = cc_phi(u[0] * v2) * u[0];
-    const real v6 = u[0] * cc_phi(u[0] * v3);
-    column[3] = v5 * ina__alpha_h;
-    column[4] = v5 * v2;
-    const real v7 = u[0] * cc_phi(v4 * u[0]);
-    column[1] = ina__alpha_m * v6;
-    column[2] = v3 * v6;
-    column[5] = v7 * ik__alpha_n;
-    column[6] = v4 * v7;
+    const real v3 = cc_select(cc_abs(v2) < 1e+293, splat(0.0), splat((double)NAN));
+    const real v4 = -ina__alpha_m;
+    const real v5 = v2 - ina__beta_h;
+    const real v6 = -ik__alpha_n;
+    const real v7 = v4 - ina__beta_m;
+    const mask v8 = v5 < -1e+300;
+    const real v9 = v6 - ik__beta_n;
+    const mask v10 = v7 < -1e+300;
+    const mask v11 = v9 < -1e+300;
+    const real v12 = cc_select(cc_abs(v4) < 1e+293, splat(0.0), splat((double)NAN));
+    const real v13 = cc_phi(u[0] * v5) * u[0];
+    const real v14 = cc_select(cc_abs(v6) < 1e+293, splat(0.0), splat((double)NAN));
+    const real v15 = u[0] * cc_phi(u[0] * v7);
+    const real v16 = u[0] * cc_phi(v9 * u[0]);
+    const real v17 = cc_select(v8, cc_select(cc_abs(ina__beta_h) < 1e+293, splat(1.0), v3), v13 * ina__alpha_h);
+    column[3] = v17; /* a term in the step of ina.h, from ina.alpha_h, ina.beta_h, dt */
+    column[4] = cc_select(v8, splat(-1.0), v13 * v5); /* a factor in the step of ina.h (beside ina.h), from ina.alpha_h, ina.beta_h, dt */
+    column[1] = cc_select(v10, splat(-1.0), v7 * v15); /* a factor in the step of ina.m (beside ina.m), from ina.alpha_m, ina.beta_m, dt */
+    const real v18 = cc_select(v10, cc_select(cc_abs(ina__beta_m) < 1e+293, splat(1.0), v12), ina__alpha_m * v15);
+    column[2] = v18; /* a term in the step of ina.m, from ina.alpha_m, ina.beta_m, dt */
+    column[5] = cc_select(v11, splat(-1.0), v9 * v16); /* a factor in the step of ik.n (beside ik.n), from ik.alpha_n, ik.beta_n, dt */
+    const real v19 = cc_select(v11, cc_select(cc_abs(ik__beta_n) < 1e+293, splat(1.0), v14), v16 * ik__alpha_n);
+    column[6] = v19; /* a term in the step of ik.n, from ik.alpha_n, ik.beta_n, dt */
 }
 
 /* Changes wherever those columns may jump. */
 CC_CALLED real guard_0(const real *restrict u, real voltage)
 {
     (void)u, (void)voltage;
-    return splat(0.0);
+    const real membrane__u = voltage - -75.0; /* mV */
+    const real v1 = -membrane__u;
+    const real ik__beta_n = 0.125 * cc_exp(membrane__u / 80.0); /* per_ms */
+    const real ina__alpha_h = 0.07 * cc_exp(v1 / 20.0); /* per_ms */
+    const real ina__beta_m = 4.0 * cc_exp(v1 / 18.0); /* per_ms */
+    const real ik__alpha_n = 0.01 / (0.1 * cc_phi((10.0 - membrane__u) / 10.0)); /* per_ms */
+    const real v2 = cc_abs(ik__beta_n) - 1e+293;
+    const real v3 = -ina__alpha_h;
+    const real ina__beta_h = 1.0 / (cc_exp((30.0 - membrane__u) / 10.0) + 1.0); /* per_ms */
+    const real ina__alpha_m = 0.1 / (0.1 * cc_phi((25.0 - membrane__u) / 10.0)); /* per_ms */
+    const real v4 = cc_select(0.0 < ik__beta_n, splat(1.0), cc_select(ik__beta_n < 0.0, splat(-1.0), splat(0.0)));
+    const real v5 = cc_abs(v3) - 1e+293;
+    const real v6 = cc_abs(ina__beta_m) - 1e+293;
+    const real v7 = cc_select(0.0 < ina__beta_m, splat(1.0), cc_select(ina__beta_m < 0.0, splat(-1.0), splat(0.0)));
+    const real v8 = cc_select(0.0 < v2, splat(1.0), cc_select(v2 < 0.0, splat(-1.0), splat(0.0)));
+    const real v9 = cc_select(0.0 < v3, splat(1.0), cc_select(v3 < 0.0, splat(-1.0), splat(0.0)));
+    const real v10 = -ik__alpha_n;
+    const real v11 = cc_select(0.0 < v5, splat(1.0), cc_select(v5 < 0.0, splat(-1.0), splat(0.0)));
+    const real v12 = -ina__alpha_m;
+    const real v13 = v10 - ik__beta_n - -1e+300;
+    const real v14 = v3 - ina__beta_h - -1e+300;
+    const real v15 = cc_select(0.0 < v6, splat(1.0), cc_select(v6 < 0.0, splat(-1.0), splat(0.0)));
+    const real v16 = cc_select(0.0 < ina__beta_h, splat(1.0), cc_select(ina__beta_h < 0.0, splat(-1.0), splat(0.0)));
+    const real v17 = cc_select(0.0 < v10, splat(1.0), cc_select(v10 < 0.0, splat(-1.0), splat(0.0)));
+    const real v18 = v12 - ina__beta_m - -1e+300;
+    const real v19 = cc_abs(ina__beta_h) - 1e+293;
+    const real v20 = cc_select(0.0 < v13, splat(1.0), cc_select(v13 < 0.0, splat(-1.0), splat(0.0)));
+    const real v21 = cc_abs(v12) - 1e+293;
+    const real v22 = cc_select(0.0 < v14, splat(1.0), cc_select(v14 < 0.0, splat(-1.0), splat(0.0)));
+    const real v23 = cc_select(0.0 < v12, splat(1.0), cc_select(v12 < 0.0, splat(-1.0), splat(0.0)));
+    const real v24 = cc_select(0.0 < v18, splat(1.0), cc_select(v18 < 0.0, splat(-1.0), splat(0.0)));
+    const real v25 = cc_abs(v10) - 1e+293;
+    const real v26 = cc_select(0.0 < v19, splat(1.0), cc_select(v19 < 0.0, splat(-1.0), splat(0.0)));
+    const real v27 = cc_select(0.0 < v21, splat(1.0), cc_select(v21 < 0.0, splat(-1.0), splat(0.0)));
+    const real v28 = 0.7071067811865476 * v24 + 1.224744871391589 * v7 + 1.5811388300841898 * v15;
+    const real v29 = cc_select(0.0 < v25, splat(1.0), cc_select(v25 < 0.0, splat(-1.0), splat(0.0)));
+    const real v30 = 2.345207879911715 * v22 + (v28 + 1.8708286933869707 * v23 + 2.1213203435596424 * v27);
+    const real v31 = 2.9154759474226504 * v9 + (2.5495097567963922 * v16 + v30 + 2.7386127875258306 * v26);
+    const real v32 = 3.391164991562634 * v4 + (3.24037034920393 * v20 + (3.082207001484488 * v11 + v31));
+    const real v33 = 3.6742346141747673 * v17 + (3.5355339059327378 * v8 + v32) + 3.8078865529319543 * v29;
+    return v33;
 }
 #undef cc_exp
 #undef cc_phi
@@ -647,7 +810,7 @@ CC_INLINE void cc_prepare(const sample_job *job, const real *u, int64_t index, r
 }
 
 /* Writes the level, slope and start of the piece that holds at a time, and returns its end. */
-CC_INLINE double cc_piece(const sample_signal *signal, double t, double *piece)
+static inline __attribute__((always_inline, unused)) double cc_piece(const sample_signal *signal, double t, double *piece)
 {
     int64_t low = 0, high = signal->count;
     while (high - low > 1) {
@@ -657,6 +820,18 @@ CC_INLINE double cc_piece(const sample_signal *signal, double t, double *piece)
     }
     piece[0] = signal->levels[low], piece[1] = signal->slopes[low], piece[2] = signal->times[low];
     return high < signal->count ? signal->times[high] : (double)INFINITY;
+}
+
+/* The first of a job's traces that is of this block or of a later one. */
+CC_INLINE int64_t cc_first_trace(const sample_job *job, int64_t index)
+{
+    int64_t low = 0, high = job->traces;
+    while (low < high) {
+        const int64_t middle = (low + high) / 2;
+        if (job->traced[middle] < index * CC_WIDTH) low = middle + 1;
+        else high = middle;
+    }
+    return low;
 }
 
 /* Keeps the earliest event, and among those the first cell's, whichever thread finds it. */
@@ -695,7 +870,7 @@ CC_INLINE void per_step(double dt, double cycle, const double *in, const cc_cloc
     const double v1 = clock->t_switch - 10.0;
     const int v2 = ((10.0 <= clock->t_switch) & (clock->t_switch <= 10000.0)) & (v1 - 1000.0 * floor(v1 / 1000.0) <= 0.5);
     const double stimulus__i_stim = CC_PLAIN_SELECT(clock->signals[0] == clock->signals[0], clock->signals[0], CC_PLAIN_SELECT(v2, -20.0, 0.0)); /* uA_per_cm2 */
-    c[0] = -stimulus__i_stim;
+    c[0] = -stimulus__i_stim; /* a term in the step of membrane.V, from stimulus.i_stim */
 }
 
 CC_INLINE void cc_prefetch(const stored *states, size_t count)
@@ -712,18 +887,25 @@ CC_CALLED void step(const sample_table *restrict tables, const real *restrict u,
     (void)tables, (void)u, (void)k, (void)in, (void)c, (void)y, (void)next, (void)ahead;
     cc_prefetch(ahead + 0, 4);
     const real membrane__V = y[0]; /* mV */
-    real row1[CC_PADDED(7)];
-    cc_lookup(&tables[0], columns_0, u, membrane__V, 7, row1);
-    const real ina__m = y[1];
-    const real ina__h = y[2];
     const real ik__n = y[3];
     const real v1 = ik__n * ik__n;
+    const real ina__m = y[1];
+    const real ina__h = y[2];
+    real row1[CC_PADDED(7)];
+    cc_lookup(&tables[0], columns_0, u, membrane__V, 7, row1);
+    /* row1[0]: a term in the step of membrane.V, from ileak.i_L */
+    /* row1[1]: a factor in the step of ina.m (beside ina.m), from ina.alpha_m, ina.beta_m, dt */
+    /* row1[2]: a term in the step of ina.m, from ina.alpha_m, ina.beta_m, dt */
+    /* row1[3]: a term in the step of ina.h, from ina.alpha_h, ina.beta_h, dt */
+    /* row1[4]: a factor in the step of ina.h (beside ina.h), from ina.alpha_h, ina.beta_h, dt */
+    /* row1[5]: a factor in the step of ik.n (beside ik.n), from ik.alpha_n, ik.beta_n, dt */
+    /* row1[6]: a term in the step of ik.n, from ik.alpha_n, ik.beta_n, dt */
     const real v2 = ina__m * (ina__m * ina__m) * (-120.0 * (membrane__V - 40.0)) * ina__h;
-    const real v3 = row1[0] + v2 + v1 * v1 * (-36.0 * (membrane__V - -87.0)) + c[0];
-    next[1] = row1[1] + ina__m * row1[2] + ina__m;
-    next[2] = row1[3] + row1[4] * ina__h + ina__h;
-    next[3] = row1[5] + row1[6] * ik__n + ik__n;
-    next[0] = u[0] * (v3 - in[0]) + membrane__V;
+    const real v3 = v1 * v1 * (-36.0 * (membrane__V - -87.0)) + (v2 + row1[0]) + c[0];
+    next[1] = ina__m + (ina__m * row1[1] + row1[2]); /* ina.m */
+    next[2] = row1[3] + row1[4] * ina__h + ina__h; /* ina.h */
+    next[3] = ik__n + (row1[5] * ik__n + row1[6]); /* ik.n */
+    next[0] = membrane__V + (v3 - in[0]) * u[0]; /* membrane.V */
 }
 
 /* ---- Many steps of many cells -------------------------------------------------------------------- */
@@ -788,23 +970,24 @@ CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *b
     }
 }
 
-#if CC_WIDTH == 1
-/* Writes the samples that fall in a step, by linear interpolation. */
-CC_INLINE void cc_record(sample_trace *trace, int64_t step, const double *before, const double *after)
+/* Writes one cell's samples that fall in a step, by linear interpolation. */
+CC_INLINE void cc_record(sample_trace *trace, int64_t step, const stored *before, const stored *after, int lane)
 {
+    (void)lane;
     for (; trace->next < trace->count && trace->places[trace->next] <= (double)(step + 1); trace->next++) {
         const double left = (double)(step + 1) - trace->places[trace->next];
         double *sample = trace->states + trace->next * STATES;
-        for (int i = 0; i < STATES; i++) sample[i] = after[i] - left * (after[i] - before[i]);
+        for (int i = 0; i < STATES; i++)
+            sample[i] = LANE(after[i], lane) - left * (LANE(after[i], lane) - LANE(before[i], lane));
     }
 }
-#endif
 
 static void cc_run_tile(sample_job *job, const real *u, cc_block *tile, int64_t index, int count,
                         sample_report *report)
 {
     stored *home = (stored *)job->states + index * STATES;
     const int own_clocks = cc_own_clocks(job);
+    const int64_t first_trace = cc_first_trace(job, index), last_trace = cc_first_trace(job, index + count);
     for (int64_t n = 0; n < job->steps; n++) {
         if (!own_clocks && job->steps > 1) cc_set_clock(job, job->first + n, 0, tile[0].c);
         for (int b = 0; b < count; b++) {
@@ -819,9 +1002,11 @@ static void cc_run_tile(sample_job *job, const real *u, cc_block *tile, int64_t 
                 CC_LANES times[lane] = job->origin + (double)(job->first + n + 1) * job->dt;
                 cc_watch(u, tile[b].k, tile[b].in, next, splat(0) == 0, times, index + b, report);
             }
-#if CC_WIDTH == 1
-            if (job->trace) cc_record(job->trace, job->first + n, y, next);
-#endif
+        }
+        for (int64_t w = first_trace; w < last_trace; w++) {
+            const int64_t b = CC_WIDTH == 1 ? 0 : job->traced[w] / CC_WIDTH - index;
+            const stored *y = n ? tile[b].y[~n & 1] : home + b * STATES;
+            cc_record(&job->trace[w], job->first + n, y, tile[b].y[n & 1], (int)(job->traced[w] % CC_WIDTH));
         }
     }
     for (int b = 0; b < count; b++) {
@@ -1004,80 +1189,82 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
 CC_CALLED void equations(const real *restrict point, real *restrict out)
 {
     (void)point;
-    out[12] = point[0];
-    out[23] = splat(0.3);
+    out[12] = point[0]; /* environment.time */
+    out[23] = splat(0.3); /* ileak.g_L */
     const real membrane__V = point[1]; /* mV */
-    out[8] = membrane__V;
-    out[30] = splat(-64.387);
-    out[26] = splat(-87.0);
-    out[21] = splat(36.0);
+    out[8] = membrane__V; /* membrane.V */
+    out[30] = splat(-64.387); /* ileak.E_L */
+    out[26] = splat(-87.0); /* ik.E_K */
+    out[21] = splat(36.0); /* ik.g_K */
     const real ik__n = point[4];
-    out[11] = ik__n;
+    out[11] = ik__n; /* ik.n */
     const real v1 = ik__n * ik__n;
-    out[28] = splat(40.0);
-    out[20] = splat(120.0);
+    out[28] = splat(40.0); /* ina.E_Na */
+    out[20] = splat(120.0); /* ina.g_Na */
     const real ina__m = point[2];
-    out[9] = ina__m;
+    out[9] = ina__m; /* ina.m */
     const real ina__h = point[3];
-    out[10] = ina__h;
-    out[18] = splat(10.0);
-    out[19] = splat(10000.0);
+    out[10] = ina__h; /* ina.h */
+    out[18] = splat(10.0); /* stimulus.offset */
+    out[19] = splat(10000.0); /* stimulus.end */
     const real ileak__i_L = 0.3 * (membrane__V - -64.387); /* uA_per_cm2 */
-    out[31] = ileak__i_L;
+    out[31] = ileak__i_L; /* ileak.i_L */
     const real v2 = point[0] - 10.0;
-    out[17] = splat(1000.0);
-    out[16] = splat(0.5);
-    out[15] = splat(-20.0);
-    out[13] = splat(1.0);
-    out[4] = splat(-75.0);
-    out[14] = splat(-75.0);
+    out[17] = splat(1000.0); /* stimulus.period */
+    out[16] = splat(0.5); /* stimulus.duration */
+    out[15] = splat(-20.0); /* stimulus.amplitude */
+    out[13] = splat(1.0); /* membrane.Cm */
+    out[4] = splat(-75.0); /* initial value of membrane.V */
+    out[14] = splat(-75.0); /* membrane.E_R */
     const real membrane__u = membrane__V - -75.0; /* mV */
-    out[32] = membrane__u;
+    out[32] = membrane__u; /* membrane.u */
     const real v3 = v2 / 1000.0;
-    out[22] = splat(80.0);
-    out[5] = splat(0.05);
-    out[6] = splat(0.6);
-    out[7] = splat(0.325);
+    out[22] = splat(80.0); /* ik.k_beta_n */
+    out[5] = splat(0.05); /* initial value of ina.m */
+    out[6] = splat(0.6); /* initial value of ina.h */
+    out[7] = splat(0.325); /* initial value of ik.n */
     const real v4 = 10.0 - point[0];
     const real v5 = -membrane__u;
     const real ik__i_K = (membrane__V - -87.0) * (36.0 * (v1 * v1)); /* uA_per_cm2 */
-    out[27] = ik__i_K;
+    out[27] = ik__i_K; /* ik.i_K */
     const real v6 = cc_select(0.0 <= v4, v4, splat((double)INFINITY));
     const real ina__i_Na = (membrane__V - 40.0) * (120.0 * (ina__m * (ina__m * ina__m)) * ina__h); /* uA_per_cm2 */
-    out[29] = ina__i_Na;
+    out[29] = ina__i_Na; /* ina.i_Na */
+    out[42] = splat(-1.0);
     const real v7 = -(point[0] - 10000.0);
     const real v8 = cc_floor(v3);
     const real v9 = cc_lower(splat((double)INFINITY), cc_select(0.0 <= v6, v6, splat((double)INFINITY)));
     const real v10 = cc_select(0.0 <= v7, v7, splat((double)INFINITY));
     const real stimulus__phase = v2 - 1000.0 * v8; /* ms */
-    out[24] = stimulus__phase;
+    out[24] = stimulus__phase; /* stimulus.phase */
     const real ik__beta_n = 0.125 * cc_exp(membrane__u / 80.0); /* per_ms */
-    out[38] = ik__beta_n;
+    out[38] = ik__beta_n; /* ik.beta_n */
     const real ina__beta_m = 4.0 * cc_exp(v5 / 18.0); /* per_ms */
-    out[34] = ina__beta_m;
+    out[34] = ina__beta_m; /* ina.beta_m */
     const real ina__alpha_h = 0.07 * cc_exp(v5 / 20.0); /* per_ms */
-    out[35] = ina__alpha_h;
+    out[35] = ina__alpha_h; /* ina.alpha_h */
     const real ina__alpha_m = 0.1 / (0.1 * cc_phi((25.0 - membrane__u) / 10.0)); /* per_ms */
-    out[33] = ina__alpha_m;
+    out[33] = ina__alpha_m; /* ina.alpha_m */
     const real ina__beta_h = 1.0 / (cc_exp((30.0 - membrane__u) / 10.0) + 1.0); /* per_ms */
-    out[36] = ina__beta_h;
+    out[36] = ina__beta_h; /* ina.beta_h */
     const mask v11 = ((10.0 <= point[0]) & (point[0] <= 10000.0)) & (stimulus__phase <= 0.5);
     const real ik__alpha_n = 0.01 / (0.1 * cc_phi((10.0 - membrane__u) / 10.0)); /* per_ms */
-    out[37] = ik__alpha_n;
+    out[37] = ik__alpha_n; /* ik.alpha_n */
     const real v12 = cc_select(v11, splat(-20.0), splat(0.0));
     out[39] = v12;
     const real v13 = -(stimulus__phase - 0.5);
     const real stimulus__i_stim = cc_select(point[5] == point[5], point[5], v12); /* uA_per_cm2 */
-    out[25] = stimulus__i_stim;
+    out[25] = stimulus__i_stim; /* stimulus.i_stim */
     const real v14 = (v8 + 1.0 - v3) / 0.001;
     const real v15 = cc_select(0.0 <= v13, v13, splat((double)INFINITY));
-    out[0] = -(ileak__i_L + (ik__i_K + ina__i_Na) + stimulus__i_stim);
-    out[1] = (1.0 - ina__m) * ina__alpha_m - ina__m * ina__beta_m;
-    out[2] = ina__alpha_h * (1.0 - ina__h) - ina__beta_h * ina__h;
-    out[3] = (1.0 - ik__n) * ik__alpha_n - ik__beta_n * ik__n;
+    out[0] = -(ileak__i_L + (ik__i_K + ina__i_Na) + stimulus__i_stim); /* rate of membrane.V */
+    out[1] = (1.0 - ina__m) * ina__alpha_m - ina__m * ina__beta_m; /* rate of ina.m */
+    out[2] = ina__alpha_h * (1.0 - ina__h) - ina__beta_h * ina__h; /* rate of ina.h */
+    out[3] = (1.0 - ik__n) * ik__alpha_n - ik__beta_n * ik__n; /* rate of ik.n */
     const real v16 = cc_lower(cc_select(0.0 <= v10, v10, splat((double)INFINITY)), cc_select(0.0 <= v14, v14, splat((double)INFINITY)));
     const real v17 = cc_lower(cc_lower(v9, v16), cc_select(0.0 <= v15, v15, splat((double)INFINITY)));
     out[40] = v17;
+    out[41] = v17;
 }
 
 CC_CALLED void derivatives(const real *restrict point, real *restrict out)
@@ -1095,10 +1282,10 @@ CC_CALLED void derivatives(const real *restrict point, real *restrict out)
     const real v5 = 120.0 * (ina__m * v2);
     const real v6 = (25.0 - membrane__u) / 10.0;
     const real v7 = (10.0 - membrane__u) / 10.0;
-    out[2] = -(v3 * v5);
-    out[1] = -(120.0 * (3.0 * v2) * ina__h * v3);
-    out[3] = -(36.0 * (4.0 * (v1 * ik__n)) * (membrane__V - -87.0));
-    out[0] = -(36.0 * (v1 * v1) + v5 * ina__h + 0.3);
+    out[2] = -(v3 * v5); /* slope of membrane.V's rate in ina.h */
+    out[1] = -(120.0 * (3.0 * v2) * ina__h * v3); /* slope of membrane.V's rate in ina.m */
+    out[3] = -(36.0 * (4.0 * (v1 * ik__n)) * (membrane__V - -87.0)); /* slope of membrane.V's rate in ik.n */
+    out[0] = -(36.0 * (v1 * v1) + v5 * ina__h + 0.3); /* slope of membrane.V's rate in membrane.V */
     const real v8 = cc_phi(v6);
     const real v9 = cc_exp(v4 / 18.0);
     const real v10 = cc_exp(v4 / 20.0);
@@ -1116,26 +1303,26 @@ CC_CALLED void derivatives(const real *restrict point, real *restrict out)
     const real ik__beta_n = 0.125 * v16; /* per_ms */
     const real v18 = v7 * (2.505210838544172e-07 * v7 + 2.48015873015873e-06) + 2.2045855379188714e-05;
     const real ik__alpha_n = 0.01 / v17; /* per_ms */
-    out[5] = -ina__alpha_m - ina__beta_m;
+    out[5] = -ina__alpha_m - ina__beta_m; /* slope of ina.m's rate in ina.m */
     const real v19 = (v6 * v14 + 0.00017361111111111112) * v6 + 0.0011904761904761906;
-    out[7] = -ina__alpha_h - ina__beta_h;
+    out[7] = -ina__alpha_h - ina__beta_h; /* slope of ina.h's rate in ina.h */
     const real v20 = cc_select(v13 < 1e+290, ina__beta_h * (-0.1 * v11), splat(0.0));
     const real v21 = v7 * (v7 * v18 + 0.00017361111111111112) + 0.0011904761904761906;
-    out[9] = -ik__alpha_n - ik__beta_n;
+    out[9] = -ik__alpha_n - ik__beta_n; /* slope of ik.n's rate in ik.n */
     const real v22 = v6 * ((v6 * v19 + 0.006944444444444444) * v6 + 0.03333333333333333);
-    out[6] = 0.07 * (-0.05 * v10) * (1.0 - ina__h) - -v20 / v13 * ina__h;
+    out[6] = 0.07 * (-0.05 * v10) * (1.0 - ina__h) - -v20 / v13 * ina__h; /* slope of ina.h's rate in membrane.V */
     const real v23 = ((v21 * v7 + 0.006944444444444444) * v7 + 0.03333333333333333) * v7;
     const real v24 = cc_select(cc_abs(v6) < 0.125, v6 * (v6 * (v22 + 0.125) + 0.3333333333333333) + 0.5, (cc_exp(v6) - v8) / v6);
     const real v25 = cc_select(cc_abs(v7) < 0.125, (v7 * (v23 + 0.125) + 0.3333333333333333) * v7 + 0.5, (cc_exp(v7) - v15) / v7);
     const real v26 = (1.0 - ina__m) * (-(ina__alpha_m * (0.1 * (-0.1 * v24))) / v12);
-    out[4] = v26 - ina__m * (4.0 * (-0.05555555555555555 * v9));
+    out[4] = v26 - ina__m * (4.0 * (-0.05555555555555555 * v9)); /* slope of ina.m's rate in membrane.V */
     const real v27 = (1.0 - ik__n) * (-(0.1 * (-0.1 * v25) * ik__alpha_n) / v17) - ik__n * (0.125 * (0.0125 * v16));
-    out[8] = v27;
+    out[8] = v27; /* slope of ik.n's rate in membrane.V */
 }
 
 void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out)
 {
-    real point[POINT], values[41];
+    real point[POINT], values[43];
     for (int64_t n = 0; n < count; n++) {
         for (int i = 0; i < POINT; i++) point[i] = splat(points[n * POINT + i]);
         equations(point, values);
@@ -1153,6 +1340,295 @@ void sample_jacobian(const double *given, double *matrix)
     derivatives(point, entries);
     memset(matrix, 0, sizeof(double) * 4 * 4);
     for (int i = 0; places[i] >= 0; i++) matrix[places[i]] = LANE(entries[i], 0);
+}
+#elif CC_PART == CC_REFERENCE
+/* ---- One cell under error control, against which Python checks the fixed step -------------------- */
+
+/* This is Rodas4 on the exact equations, with loops in place of generated code, so that it is quick to compile. */
+enum {
+    STAGES = 6,
+    GAINS = 1,
+    RESETS = 0,
+    /* Among the outputs, after the rates: */
+    AT_REACH = STATES,           /* the time to the next switch */
+    AT_GAINS = AT_REACH + 1,     /* what a unit of stimulus adds to some rates */
+    AT_TESTS = AT_GAINS + GAINS, /* what is zero at each reset */
+    AT_VALUES = AT_TESTS + RESETS,
+    OUTPUTS = AT_VALUES + RESETS
+};
+static const int32_t outputs[] = {
+    0, 1, 2, 3, 41, 42
+};
+/* The state of each gain, of each reset and of each signal, or -1. */
+static const int stimulated[] = {0, -1};
+static const int reset_state[] = {-1};
+static const int clamped[] = {-1};
+/* For each pivot in turn: its place, how many rows lie below it and columns to its right, and then those. */
+static const int elimination[] = {
+    1, 1, 1, 0, 0, 2, 1, 1, 0, 0, 0, 1, 1, 3, 3, 3, 0, 0
+};
+
+static const double stage_time[] = {0.0, 0.386, 0.21, 0.63, 1.0, 1.0};
+static const double stage_drift[] = {0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0};
+static const double stage_state[][STAGES] = {
+    {0},
+    {1.544},
+    {0.9466785280815826, 0.2557011698983284},
+    {3.314825187068521, 2.896124015972201, 0.9986419139977817},
+    {1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895},
+    {1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895, 1.0},
+};
+static const double stage_rate[][STAGES] = {
+    {0},
+    {-5.6688},
+    {-2.430093356833875, -0.2063599157091915},
+    {-0.1073529058151375, -9.594562251023355, -20.47028614809616},
+    {7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616},
+    {8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054},
+};
+static const double dense[][STAGES] = {
+    {10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662},
+    {-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872},
+};
+
+/* Writes the level, slope and start of the piece that holds at a time, and returns its end. */
+static inline __attribute__((always_inline, unused)) double cc_piece(const sample_signal *signal, double t, double *piece)
+{
+    int64_t low = 0, high = signal->count;
+    while (high - low > 1) {
+        const int64_t middle = (low + high) / 2;
+        if (signal->times[middle] <= t) low = middle;
+        else high = middle;
+    }
+    piece[0] = signal->levels[low], piece[1] = signal->slopes[low], piece[2] = signal->times[low];
+    return high < signal->count ? signal->times[high] : (double)INFINITY;
+}
+
+#define EACH_STATE for (int i = 0; i < STATES; i++)
+
+typedef struct {
+    double from, to; /* conditions on time are decided between these, where none switches */
+    double pieces[SIGNALS][3];
+    double first[OUTPUTS], out[OUTPUTS]; /* at the start of the step, and at the latest point */
+    double drift[STATES], k[STAGES][STATES], next[STATES], stage[STATES], bends[2][STATES];
+    double met[RESETS + 1]; /* when each reset was last met; rounding must not let it be met again at once */
+    double matrix[STATES][STATES];
+    const int *pivots[STATES];
+} cc_work;
+
+static void cc_evaluate(sample_reference *cell, const cc_work *work, double t, const double *y, double *out)
+{
+    double *const point = cell->point;
+    point[0] = fmin(fmax(t, work->from), work->to);
+    memcpy(point + 1, y, sizeof(double) * STATES);
+    for (int s = 0; s < SIGNALS; s++) {
+        const double *piece = work->pieces[s], level = piece[0] + piece[1] * (t - piece[2]);
+        point[POINT - SIGNALS + s] = level;
+        if (clamped[s] >= 0 && !isnan(level)) point[1 + clamped[s]] = level;
+    }
+    sample_evaluate(1, point, OUTPUTS, outputs, out);
+    for (int g = 0; g < GAINS; g++) out[stimulated[g]] += out[AT_GAINS + g] * cell->stimulus;
+}
+
+/* Starts an interval at the cell's time, and returns its end. */
+static double cc_enter(sample_reference *cell, cc_work *work, double end)
+{
+    const double hair = 1e-13 * fabs(cell->t) + 1e-7 * cell->shortest;
+    work->from = work->to = cell->t + hair;
+    double stop = end;
+    for (int s = 0; s < SIGNALS; s++) stop = fmin(stop, cc_piece(&cell->signals[s], work->from, work->pieces[s]));
+    cc_evaluate(cell, work, cell->t, cell->y, work->out);
+    /* A curved condition is neared in ever shorter intervals. Only a reset needs its very time. */
+    stop = fmin(stop, work->from + fmax(work->out[AT_REACH], RESETS ? 0 : cell->shortest));
+    work->to = fmax(stop - hair - 1e-13 * fabs(stop), work->from);
+    return stop;
+}
+
+/* Writes the factors of 1 / (gamma h) - J, with J at the latest point. */
+static void cc_factorise(const sample_reference *cell, cc_work *work, double h)
+{
+    double(*const a)[STATES] = work->matrix;
+    sample_jacobian(cell->point, a[0]);
+    const int *pivot = elimination;
+    for (int turn = 0; turn < STATES; turn++, pivot += 3 + pivot[1] + pivot[2]) {
+        const int k = pivot[0], *below = pivot + 3, *right = below + pivot[1];
+        work->pivots[turn] = pivot;
+        a[k][k] = 4.0 / h - (isfinite(a[k][k]) ? a[k][k] : 0);
+        for (int r = 0; r < pivot[1]; r++) a[below[r]][k] = isfinite(a[below[r]][k]) ? -a[below[r]][k] : 0;
+        for (int c = 0; c < pivot[2]; c++) a[k][right[c]] = isfinite(a[k][right[c]]) ? -a[k][right[c]] : 0;
+    }
+    for (int turn = 0; turn < STATES; turn++) {
+        pivot = work->pivots[turn];
+        const int k = pivot[0], *below = pivot + 3, *right = below + pivot[1];
+        a[k][k] = 1 / a[k][k];
+        for (int r = 0; r < pivot[1]; r++) {
+            const double factor = a[below[r]][k] *= a[k][k];
+            for (int c = 0; c < pivot[2]; c++) a[below[r]][right[c]] -= factor * a[k][right[c]];
+        }
+    }
+}
+
+static void cc_substitute(const cc_work *work, double *x)
+{
+    for (int turn = 0; turn < STATES; turn++) {
+        const int *pivot = work->pivots[turn], k = pivot[0], *below = pivot + 3;
+        for (int r = 0; r < pivot[1]; r++) x[below[r]] -= work->matrix[below[r]][k] * x[k];
+    }
+    for (int turn = STATES - 1; turn >= 0; turn--) {
+        const int *pivot = work->pivots[turn], k = pivot[0], *right = pivot + 3 + pivot[1];
+        double sum = x[k];
+        for (int c = 0; c < pivot[2]; c++) sum -= work->matrix[k][right[c]] * x[right[c]];
+        x[k] = sum * work->matrix[k][k];
+    }
+}
+
+static void cc_add_stages(const cc_work *work, const double *weights, int count, double scale, double *restrict sum)
+{
+    for (int j = 0; j < count; j++) EACH_STATE sum[i] += scale * weights[j] * work->k[j][i];
+}
+
+/* Takes a step into `next`, and returns its error over what is allowed. */
+static double cc_attempt(sample_reference *cell, cc_work *work, double h)
+{
+    cc_evaluate(cell, work, cell->t, cell->y, work->first);
+    memcpy(cell->y, cell->point + 1, sizeof(double) * STATES); /* with the clamps */
+    cc_factorise(cell, work, h);
+    for (int s = 0; s < STAGES; s++) {
+        memcpy(work->stage, cell->y, sizeof work->stage);
+        cc_add_stages(work, stage_state[s], s, 1, work->stage);
+        if (s) cc_evaluate(cell, work, cell->t + stage_time[s] * h, work->stage, work->out);
+        EACH_STATE work->k[s][i] = (s ? work->out : work->first)[i] + stage_drift[s] * work->drift[i];
+        cc_add_stages(work, stage_rate[s], s, 1 / h, work->k[s]);
+        cc_substitute(work, work->k[s]);
+    }
+    double sum = 0;
+    EACH_STATE {
+        work->next[i] = work->stage[i] + work->k[STAGES - 1][i];
+        const double size = fabs(cell->y[i]) + fabs(work->next[i]) + 0.2 * cell->peaks[i];
+        const double error = work->k[STAGES - 1][i] / (0.5 * cell->rtol * size + 1e-300);
+        sum += error * error;
+    }
+    return sqrt(sum / STATES);
+}
+
+/* The states at a share `s` of the step. */
+static void cc_within(const sample_reference *cell, const cc_work *work, double s, double *restrict y)
+{
+    EACH_STATE y[i] = cell->y[i] + s * (work->next[i] - cell->y[i] + (1 - s) * (work->bends[0][i] + s * work->bends[1][i]));
+}
+
+static int cc_is_ready(const sample_reference *cell, const cc_work *work, int r)
+{
+    return cell->t > work->met[r] + 0.5 * cell->shortest;
+}
+
+/* Whether any test has reached zero at a share `s` of the step. `due` says which. */
+static int cc_reached(sample_reference *cell, cc_work *work, double h, double s, int *due)
+{
+    int any = 0;
+    cc_within(cell, work, s, work->stage);
+    cc_evaluate(cell, work, cell->t + s * h, work->stage, work->out);
+    for (int r = 0; r < RESETS; r++) {
+        const double before = work->first[AT_TESTS + r], now = work->out[AT_TESTS + r];
+        any |= due[r] = ((before < 0 && now >= 0) || (before > 0 && now <= 0)) && cc_is_ready(cell, work, r);
+    }
+    return any;
+}
+
+/* Applies the resets that are due to `y`, and those that they set off. `out` must be of that point. */
+static void cc_apply(sample_reference *cell, cc_work *work, double t, int *due, double *y)
+{
+    for (int turn = 0, any = 1; any && turn < 1000; turn++) {
+        double before[OUTPUTS];
+        memcpy(before, work->out, sizeof before);
+        for (int r = 0; r < RESETS; r++)
+            if (due[r]) y[reset_state[r]] = before[AT_VALUES + r], work->met[r] = t;
+        cc_evaluate(cell, work, t, y, work->out);
+        any = 0;
+        for (int r = 0; r < RESETS; r++) any |= due[r] = work->out[AT_TESTS + r] == 0 && before[AT_TESTS + r] != 0;
+    }
+}
+
+/* Applies the resets whose tests are zero, within rounding, where an interval starts. */
+static void cc_reset_at_start(sample_reference *cell, cc_work *work)
+{
+    int due[RESETS + 1], any = 0;
+    const double ahead = 100 * (work->from - cell->t);
+    cc_evaluate(cell, work, cell->t, cell->y, work->out);
+    EACH_STATE work->stage[i] = cell->y[i] + ahead * work->out[i];
+    cc_evaluate(cell, work, work->from + ahead, work->stage, work->first);
+    for (int r = 0; r < RESETS; r++) {
+        const double now = work->out[AT_TESTS + r], later = work->first[AT_TESTS + r];
+        any |= due[r] = fabs(now) <= 0.05 * fabs(later - now) && cc_is_ready(cell, work, r);
+    }
+    if (any) cc_apply(cell, work, cell->t, due, cell->y), cell->h = 0;
+}
+
+/* The share of the step at which a reset is met, with the states after it in `stage`; or 2. */
+static double cc_reset(sample_reference *cell, cc_work *work, double h)
+{
+    int due[RESETS + 1], any = 0;
+    double low = 0, high = 0.25, spans[RESETS + 1];
+    while (!cc_reached(cell, work, h, high, due))
+        if (low = high, (high += 0.25) > 1) return 2;
+    for (int r = 0; r < RESETS; r++) spans[r] = fabs(work->out[AT_TESTS + r] - work->first[AT_TESTS + r]);
+    for (int halving = 0; halving < 36; halving++) {
+        const double middle = 0.5 * (low + high);
+        *(cc_reached(cell, work, h, middle, due) ? &high : &low) = middle;
+    }
+    cc_reached(cell, work, h, high + 1e-9, due); /* Resets this close together are one event. */
+    /* A test that jumps past zero is not met. */
+    for (int r = 0; r < RESETS; r++) any |= due[r] &= fabs(work->out[AT_TESTS + r]) <= 1e-3 * spans[r];
+    if (!any) return 2;
+    cc_apply(cell, work, cell->t + (high + 1e-9) * h, due, work->stage);
+    return high;
+}
+
+static void cc_follow(sample_reference *cell, cc_work *work, double end, sample_trace *trace)
+{
+    /* The step after a reset is `shortest`, which an `h` of 0 asks for. */
+    for (int r = 0; r < RESETS; r++) work->met[r] = cell->h == 0 ? cell->t : -(double)INFINITY;
+    const double first_least = 1e-9 * cell->shortest;
+    double least = first_least, mark = cell->t;
+    for (double stop = cell->t; cell->t < end && cell->tries < cell->most_tries; cell->tries++) {
+        if (cell->t >= stop) {
+            stop = cc_enter(cell, work, end);
+            cell->stops += stop < end;
+            if (RESETS) cc_reset_at_start(cell, work);
+        }
+        /* The least step crosses a jump in a rate, whatever its error. It grows where jumps keep the cell in place. */
+        if (cell->tries % 256 == 255) {
+            least = cell->t - mark < 1024 * cell->shortest ? fmin(32 * least, 64 * cell->shortest) : first_least;
+            mark = cell->t;
+        }
+        const double t = cell->t, floor = least + 1e-15 * fabs(t);
+        const double wish = fmax(fmin(cell->h > 0 ? cell->h : cell->shortest, cell->longest), floor);
+        double reached = 1.05 * wish >= stop - t ? stop : t + wish;
+        const double h = reached - t, error = cc_attempt(cell, work, h);
+        const double change = isfinite(error) ? fmin(fmax(0.9 / sqrt(sqrt(error + 1e-9)), 0.2), 5) : 0.1;
+        if (!(error <= 1) && (wish > floor || !isfinite(error))) {
+            if (wish <= floor) return;
+            cell->h = h * change;
+            continue;
+        }
+        cell->h = reached == stop ? fmax(cell->h, h * change) : h * change;
+        memset(work->bends, 0, sizeof work->bends);
+        for (int j = 0; j < 2; j++) cc_add_stages(work, dense[j], STAGES - 1, 1, work->bends[j]);
+        const double share = RESETS ? cc_reset(cell, work, h) : 2;
+        if (share <= 1) stop = reached = t + share * h, cell->h = 0;
+        for (; trace->next < trace->count && trace->places[trace->next] <= reached; trace->next++)
+            cc_within(cell, work, (trace->places[trace->next] - t) / h, trace->states + trace->next * STATES);
+        memcpy(cell->y, share <= 1 ? work->stage : work->next, sizeof work->next);
+        EACH_STATE cell->peaks[i] = fabs(cell->y[i]) > cell->peaks[i] ? fabs(cell->y[i]) : cell->peaks[i];
+        cell->t = reached;
+    }
+}
+
+void sample_follow(sample_reference *cell, double end, sample_trace *trace)
+{
+    cc_work *const work = calloc(1, sizeof *work);
+    if (work) cc_follow(cell, work, end, trace);
+    free(work);
 }
 #elif CC_PART == 0
 /* ---- The public interface: names, initial states and rates --------------------------------------- */
@@ -1177,10 +1653,10 @@ typedef void cc_formulas(const cc_number *restrict point, cc_number *restrict ou
 CC_CALLED void model_start(const cc_number *restrict point, cc_number *restrict out)
 {
     (void)point, (void)out;
-    out[0] = -75.0;
-    out[1] = 0.05;
-    out[2] = 0.6;
-    out[3] = 0.325;
+    out[0] = -75.0; /* membrane.V */
+    out[1] = 0.05; /* ina.m */
+    out[2] = 0.6; /* ina.h */
+    out[3] = 0.325; /* ik.n */
 }
 
 CC_CALLED void model_slopes(const cc_number *restrict point, cc_number *restrict out)
@@ -1206,10 +1682,10 @@ CC_CALLED void model_slopes(const cc_number *restrict point, cc_number *restrict
     const int v4 = ((10.0 <= point[0]) & (point[0] <= 10000.0)) & (stimulus__phase <= 0.5);
     const double ik__alpha_n = 0.01 / (0.1 * CC_PLAIN_PHI((10.0 - membrane__u) / 10.0)); /* per_ms */
     const double stimulus__i_stim = CC_PLAIN_SELECT(point[5] == point[5], point[5], CC_PLAIN_SELECT(v4, -20.0, 0.0)); /* uA_per_cm2 */
-    out[0] = -(ileak__i_L + (ik__i_K + ina__i_Na) + stimulus__i_stim);
-    out[1] = (1.0 - ina__m) * ina__alpha_m - ina__m * ina__beta_m;
-    out[2] = ina__alpha_h * (1.0 - ina__h) - ina__beta_h * ina__h;
-    out[3] = (1.0 - ik__n) * ik__alpha_n - ik__beta_n * ik__n;
+    out[0] = -(ileak__i_L + (ik__i_K + ina__i_Na) + stimulus__i_stim); /* membrane.V */
+    out[1] = (1.0 - ina__m) * ina__alpha_m - ina__m * ina__beta_m; /* ina.m */
+    out[2] = ina__alpha_h * (1.0 - ina__h) - ina__beta_h * ina__h; /* ina.h */
+    out[3] = (1.0 - ik__n) * ik__alpha_n - ik__beta_n * ik__n; /* ik.n */
 }
 
 /* Branches that are not taken make NaNs, which must not stop a program that traps them. */
@@ -1331,7 +1807,8 @@ cellml_status sample_solver_new(const cellml_options *options, sample_solver **s
     if (!solver) return cc_fail(fault, CELLML_BAD_ARGUMENT, "the place for the solver is NULL", 0, 0);
     *solver = calloc(1, sizeof **solver);
     const unsigned int control = cc_enter();
-    const char *const wrong = *solver ? cc_read_options(options ? options : &defaults, *solver) : NULL;
+    const char *wrong = cc_broken_arithmetic();
+    if (!wrong && *solver) wrong = cc_read_options(options ? options : &defaults, *solver);
     const int ready = *solver && !wrong && cc_tabulate(*solver);
     cc_leave(control);
     if (ready) return CELLML_OK;
@@ -1357,7 +1834,8 @@ static const char *const cc_alarms[] = {
     NULL
 };
 
-enum { STIMULUS = PARAMETERS, SUMS = STIMULUS + 1, HELD = INPUTS - 1 }; /* among the inputs */
+/* Places among the inputs. */
+enum { FIRST_PARAMETER = 0, STIMULUS = 0 };
 
 /* As many blocks as leave half of the first-level cache to the step. */
 enum { FITTING = 16384 / ((STATES + INPUTS) * sizeof(stored)) / 4 * 4, GROUP = FITTING < 4 ? 4 : FITTING > 16 ? 16 : FITTING };
@@ -1443,7 +1921,7 @@ static void cc_take(cc_batch *batch, const cellml_cells *cells)
     const size_t first = batch->first, count = batch->count, apart = cells->parameter_cell_stride;
     cc_copy_states(batch, cells, 0, 0);
     for (int i = 0; apart && i < PARAMETERS; i++)
-        cc_gather(batch->inputs[i], 1, cells->parameters + first * apart + i * cells->parameter_stride, apart, count);
+        cc_gather(batch->inputs[FIRST_PARAMETER + i], 1, cells->parameters + first * apart + i * cells->parameter_stride, apart, count);
     if (cells->stimulus) cc_gather(batch->inputs[STIMULUS], 1, cells->stimulus + first, 1, count);
 }
 
@@ -1485,6 +1963,7 @@ CC_CALLED const char *cc_read_call(const sample_solver *solver, const cellml_cel
     if (!solver || !given) return solver ? "the cells are NULL" : "the solver is NULL";
     if (!(duration >= 0 && isfinite(t + duration))) return "t and duration must be finite, and duration not negative";
     if (solver->dt < 1e-15 * (fabs(t) + duration)) return "dt is too small to change the time";
+    if (duration > 1e13 * solver->dt) return "the duration is too many steps of dt";
     *cells = *given;
     if (!cells->count || !STATE_COUNT) return NULL;
     if (!cells->states) return "states is NULL";
@@ -1506,8 +1985,8 @@ static void cc_bind(cc_batch *batch, const cellml_cells *cells, int held, const 
 {
     for (int i = 0; i < INPUTS; i++) inputs[i] = (const double *)batch->inputs[i], per_cell[i] = 1;
     for (int i = 0; i < PARAMETERS && !cells->parameter_cell_stride; i++) {
-        inputs[i] = cells->parameters ? cells->parameters + i * cells->parameter_stride : &sample_parameters[i].value;
-        per_cell[i] = 0;
+        inputs[FIRST_PARAMETER + i] = cells->parameters ? cells->parameters + i * cells->parameter_stride : &sample_parameters[i].value;
+        per_cell[FIRST_PARAMETER + i] = 0;
     }
     if (!cells->stimulus) batch->inputs[STIMULUS][0][0] = 0, per_cell[STIMULUS] = 0;
     (void)held;
