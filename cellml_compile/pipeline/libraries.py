@@ -74,7 +74,7 @@ def is_built(name: str, content: bytes, settings: Settings) -> bool:
 def cached_stepper(name: str, content: bytes, settings: Settings) -> Stepper | None:
     """A file that imports nothing is found in the cache by its name and bytes, without being parsed."""
     library = _cached(_key(name, digests_of(content), settings))
-    return library and Stepper(library, partial(rebuild_from_bytes, name, content, settings))
+    return Stepper(library, partial(rebuild_from_bytes, name, content, settings)) if library else None
 
 
 def _key(path: str, digests: Sequence[str], settings: Settings) -> str:

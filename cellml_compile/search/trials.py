@@ -122,7 +122,7 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
         raise SimulationError(
             f"no method can be judged on {file}: an adaptive run of {duration:g} takes over "
             f"{_REFERENCE_SECONDS:g} s\n"
-            "  A rate may push a state back to a threshold from both sides. Give a shorter protocol, or name "
+            "  Something in it may change very fast, all the time. Give a shorter protocol, or name "
             "the method, its options and its step."
         ) from None
     if variable is None or not np.ptp(rough[variable]):

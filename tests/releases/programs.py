@@ -13,6 +13,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 
 import cellml_compile as cc
@@ -23,8 +24,8 @@ from tests.test_documentation import Fence, fences, run_shell
 
 ARCHIVES = sorted(Path(__file__).with_name("programs").glob("*.zip"))
 QUICK = (
-    *("README", "adaptive", "experiments", "python", "tissue", "adding-a-method"),
-    *("action_potential.py", "many_cells.py", "restitution.py", "strand.toml", "bidomain.toml"),
+    *("adaptive", "experiments", "python", "tissue", "adding-a-method"),
+    *("action_potential.py", "many_cells.py", "strand.toml"),
 )
 """The programs that take a few seconds at most. `slow_programs.py` runs the others."""
 _COARSE = {
@@ -94,9 +95,9 @@ def _begin_tissue(path):
     """Some would run for minutes."""
     pytest.importorskip("pyamg" if "[bidomain]" in path.read_text(encoding="utf-8") else "numpy")
     tissue = cc.Tissue(path)
-    at_rest = tissue.voltage.max()
+    at_rest = np.nanmax(tissue.voltage)  # A bath has none.
     tissue.advance(3)
-    assert tissue.voltage.max() > at_rest + 10
+    assert np.nanmax(tissue.voltage) > at_rest + 10
 
 
 def _run_page(name, page, folder):

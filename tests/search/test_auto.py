@@ -21,8 +21,8 @@ from tests.small_cells import BUFFERED_CELL
 # No potential, and a time scale of hundreds.
 STIFF = ode_model({"x": (1, "-x / 100"), "y": (0, "30 * (x * x - y)"), "z": (0, "x / 100 - z / 50")})
 PASSIVE = {"V": (-80, "-(V + 80) / 20 - i_stim")}
-# From 1500 ms on it is pushed back to a threshold from both sides, where error control crawls.
-SLIDING = {"x": (0, "1 if x < 1500 else -100")}
+# From 1500 ms on it is shaken so fast that error control crawls.
+SHAKEN = {"x": (1, "0 if t < 1500 else cos(10000 * t)")}
 
 
 def cell(states, start=10, period=400, length=2):
@@ -132,7 +132,7 @@ def test_explicit_methods_are_not_built_for_a_stiff_model():
     assert {each.method for each in candidates.rivals(best, 1.0)} == {"rl", "sast2"}
 
 
-@pytest.mark.parametrize("others", [{}, SLIDING], ids=["smooth", "sliding"])
+@pytest.mark.parametrize("others", [{}, SHAKEN], ids=["smooth", "shaken"])
 def test_a_step_that_is_stable_only_at_the_trials_rate_is_refused(others, monkeypatch):
     """`load` builds up with the rate of pacing, and with it the stiffness of `y`."""
     monkeypatch.setattr("cellml_compile.search.stability_check._ADAPTIVE_SECONDS", 0.3)
@@ -150,8 +150,8 @@ def test_a_model_that_blows_up_after_the_trial_keeps_its_step():
 
 def test_a_trial_that_error_control_cannot_finish_is_explained(monkeypatch):
     monkeypatch.setattr(trials, "_REFERENCE_SECONDS", 0.1)
-    with pytest.raises(cc.SimulationError, match=r"(?s)no method can be judged .* threshold from both sides"):
-        trial_of(cell(PASSIVE | SLIDING), cc.Pacing(1000, beats=5))
+    with pytest.raises(cc.SimulationError, match=r"(?s)no method can be judged .* Give a shorter protocol"):
+        trial_of(cell(PASSIVE | SHAKEN), cc.Pacing(1000, beats=5))
 
 
 def test_a_step_that_rounds_a_pulse_below_threshold_is_refused():
