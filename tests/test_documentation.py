@@ -2,7 +2,8 @@
 
 The `sh` and `python` fences of a page run in order, in a new folder that holds a copy of `examples/`. Python
 fences share their names. A fence after a line `<!-- file: NAME -->` is written to that file, and not run.
-What must not run goes in a `console` or `text` fence. `.ci/run` runs the README's commands that install.
+What must not run goes in a `console` or `text` fence. `.ci/run` runs the README's commands that install,
+and builds the site.
 """
 
 import math
@@ -12,12 +13,13 @@ from typing import NamedTuple
 
 import pytest
 
+import cellml_compile as cc
 from cellml_compile.cli.main import main
 from tests.building import ROOT, output_of, start_python
 from tests.cellml_text import ode_model, write
 from tests.checkout import copy_into, run, stand_in
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEW_METHOD = ROOT / "docs/adding-a-method.md"
 TOOLS = ("c++", "cc", "cmake", "make", "mpiexec", "mpirun", "ninja")
 """A page that calls one of these is skipped where it is missing."""
@@ -29,6 +31,10 @@ class Fence(NamedTuple):
     text: str
     line: int
     file: str | None
+
+
+def name_of(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
 
 
 def fences(page, *languages):
@@ -54,7 +60,7 @@ def test_example(path, tmp_path):
     assert printed and "nan" not in printed
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if fences(p) and p != NEW_METHOD], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", [p for p in PAGES if fences(p) and p != NEW_METHOD], ids=name_of)
 def test_the_code_on_a_page(page, tmp_path, monkeypatch):
     folder, names = copy_into(tmp_path / "page", "examples"), {"__name__": "__main__"}
     for variable, value in (stand_in(tmp_path / "site") | {"MPLBACKEND": "agg"}).items():
@@ -93,7 +99,7 @@ def test_a_method_takes_one_new_file(tmp_path):
         assert " passed" in run_shell(fence, tmp_path, **there)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_no_fence_escapes_under_another_name(page):
     assert not fences(page, "bash", "shell", "py", "python3", "pycon")
 
@@ -104,10 +110,19 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     prose = _FENCE.sub("", page.read_text(encoding="utf-8"))
     for file, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", prose):
         target = page.parent / (file or page.name)
         assert target.exists(), f"{page.name} links to {file}"
         assert not anchor or anchor in anchors(target), f"{page.name} links to {file}#{anchor}"
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs/reference/python.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"(?m)^::: cellml_compile\.(\w+)$", text)) == sorted(cc.__all__)
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {cc.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

@@ -10,7 +10,7 @@ from cellml_compile.resources import bundled_models
 from tests.cellml_text import component, connection, model, ode_model, reset, variable, write
 
 INVALID_FOLDERS = ("invalid", "duplicate_connections", "unit_deca", "units_empty")
-# docs/cellml.md gives the reason for each of these.
+# docs/measurements.md gives the reason for each of these.
 OTHER_VERDICT = {
     "3.4.3.7.variable_with_initial_value_variable",
     "4.math_and_initial_value",
