@@ -44,13 +44,12 @@ def _first_line(error: Exception) -> str:
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
-def simulation(model: Any, protocol: Any = None) -> Any:
-    """Myokit's CVODES."""
+def simulation(*arguments: Any, kind: Any = None, **settings: Any) -> Any:
+    """Builds one of that kind, or else Myokit's CVODES."""
     import myokit
 
     try:
-        with myokit.tools.capture(fd=True):
-            return myokit.Simulation(model, protocol)
+        return (kind or myokit.Simulation)(*arguments, **settings)
     except myokit.CompilationError:
         raise Missing(
             "Myokit cannot build a simulation. It needs a C compiler, Python's headers and SUNDIALS (Debian's "

@@ -230,7 +230,9 @@ class Myokit(Peer):
     def _simulation(self, count: int, start: float, dt: float) -> Any:
         if count not in self._simulations:
             kind = _kept_simulation(self.name, self.scheme)
-            self._simulations[count] = kind(self._model, ncells=count, rl=self.scheme == "rl")
+            self._simulations[count] = in_myokit.simulation(
+                self._model, kind=kind, ncells=count, rl=self.scheme == "rl"
+            )
         simulation = self._simulations[count]
         simulation.reset()
         simulation.set_conductance(0)

@@ -69,7 +69,7 @@ def myokit_strand(name: str, method: str, dt: float) -> Any:
         )
     pulse = myokit.Protocol()
     pulse.schedule(1, 1, 4)
-    simulation = myokit.Simulation1d(model, pulse, ncells=101, rl=method == "rl")
+    simulation = in_myokit.simulation(model, pulse, kind=myokit.Simulation1d, ncells=101, rl=method == "rl")
     simulation.set_paced_cells(11)
     simulation.set_conductance(1.75 / 1400 / 0.01**2)
     simulation.set_step_size(dt)
