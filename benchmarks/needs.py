@@ -5,7 +5,14 @@ from __future__ import annotations
 import importlib.util
 import shutil
 
-_INSTALL = {"myokit": "bench", "gotranx": "bench", "scipy": "test", "sksundae": "cvode", "mpi4py": "mpi"}
+_INSTALL = {
+    "myokit": "bench",
+    "gotranx": "bench",
+    "scipy": "test",
+    "pytest": "test",
+    "sksundae": "cvode",
+    "mpi4py": "mpi",
+}
 
 
 class Missing(Exception):

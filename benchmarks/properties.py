@@ -1,49 +1,33 @@
-"""An adaptive method on random stiff systems, at every sample, against closed forms and scipy.
-
-python benchmarks/properties.py [--draws 1000] [--method cvode] [KIND ...]
-"""
+"""An adaptive method on random stiff systems, at every sample, against closed forms and scipy."""
 
 from __future__ import annotations
 
-import argparse
-import importlib
 import math
-import sys
 import warnings
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
 import cellml_compile as cc
+from benchmarks.timing import Effort, Result, tally
 
 
-def main() -> int:
-    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-    systems = importlib.import_module("tests.random_systems")
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"of {', '.join(systems.KINDS)}")
-    parser.add_argument("--draws", type=int, default=1000, help="of each kind")
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--method", default="rosenbrock", choices=["rosenbrock", "cvode"])
-    given = parser.parse_args()
-    if unknown := set(given.kinds) - set(systems.KINDS):
-        parser.error(f"there is no kind {', '.join(sorted(unknown))}")
+def _checks(effort: Effort, seeds: range, method: str) -> Iterator[tuple[bool, str]]:
+    from tests.random_systems import KINDS, MOST  # Not above, as it needs what the tests need.
+
     warnings.simplefilter("error", cc.AccuracyWarning)
-    wrong = 0
-    for kind in given.kinds or systems.KINDS:
+    for kind in effort.some(KINDS):
         errors = {}
-        for seed in range(given.first, given.first + given.draws):
+        for seed in seeds:
             try:
-                errors[seed] = systems.KINDS[kind](given.method, seed)
+                errors[seed] = KINDS[kind](method, seed)
             except (cc.Error, cc.AccuracyWarning) as error:
                 print(f"{kind}, seed {seed}: {error}", flush=True)
                 errors[seed] = math.inf
-        failed = [seed for seed, error in errors.items() if not error < systems.MOST[kind]]
-        found, wrong = list(errors.values()), wrong + len(failed)
-        verdict = f"{len(failed)} over {systems.MOST[kind]:g}" + (f", seeds {failed[:12]}" if failed else "")
-        print(f"{kind}: median {np.median(found):.1e}, worst {np.max(found):.1e}; {verdict}", flush=True)
-    return int(wrong > 0)
+        failed, found = [seed for seed, error in errors.items() if not error < MOST[kind]], [*errors.values()]
+        verdict = f"{len(failed)} over {MOST[kind]:g}" + (f", seeds {failed[:12]}" if failed else "")
+        yield not failed, f"{kind}: median {np.median(found):.1e}, worst {np.max(found):.1e}; {verdict}"
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def random_systems(effort: Effort, draws: int | None, first: int, method: str) -> Result:
+    return tally(_checks(effort, range(first, first + (draws or (3 if effort.quick else 1000))), method))

@@ -130,6 +130,17 @@ GROUPS = {
         "adaptive-accuracy": Section(
             "accuracy.adaptive", "rosenbrock and cvode on each model, against Myokit", packages=("sksundae",)
         ),
+        "random-systems": Section(
+            "properties.random_systems",
+            "an adaptive method on random stiff systems, against closed forms and scipy",
+            (),
+            ("scipy", "pytest"),
+            options={
+                "--draws": _positive(int, "systems of each kind (1000)"),
+                "--first": {"type": int, "default": 0, "help": "the first seed (0)"},
+                "--method": {"choices": ["rosenbrock", "cvode"], "default": "rosenbrock"},
+            },
+        ),
         "convergence": Section(
             "convergence.every_method",
             "that each method converges on each model",
