@@ -15,7 +15,7 @@ import numpy as np
 import cellml_compile as cc
 from benchmarks.needs import Wrong, require_program
 from benchmarks.timing import Effort, Table, figure
-from cellml_compile.runtime.internals import unaudited
+from cellml_compile.runtime.stepper import unaudited
 
 METHOD = "sast1+uni"
 LAYOUTS = ("C, rows", "C, columns", "C, columns, held")

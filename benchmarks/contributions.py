@@ -26,7 +26,7 @@ from benchmarks.workloads import (
 )
 from cellml_compile.analysis.equations import constant_names
 from cellml_compile.pipeline import stages
-from cellml_compile.runtime.internals import unaudited
+from cellml_compile.runtime.stepper import unaudited
 
 
 def _unevaluated(name: str) -> cc.Stepper:

@@ -24,7 +24,7 @@ from benchmarks.timing import Effort, Result, tally
 from cellml_compile.analysis.equations import assemble
 from cellml_compile.analysis.system import classify
 from cellml_compile.methods.registry import find_method, known
-from cellml_compile.runtime.internals import unaudited
+from cellml_compile.runtime.stepper import unaudited
 
 BEFORE_MS, AFTER_MS = 10, 20
 MOST_STEPS = 4e7

@@ -22,7 +22,7 @@ from benchmarks.needs import Wrong
 from benchmarks.papers import markdown, short
 from benchmarks.timing import Effort, Result
 from cellml_compile.pipeline import stages
-from cellml_compile.runtime.internals import unaudited
+from cellml_compile.runtime.stepper import unaudited
 from cellml_compile.settings import read_settings
 from cellml_compile.studies.compare import Comparison, StepSearch, candidate_steps
 from cellml_compile.studies.stiffness import along_beat, beat_length, summary

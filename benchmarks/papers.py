@@ -19,7 +19,7 @@ import cellml_compile as cc
 from benchmarks.models import model_path
 from benchmarks.references import Reference
 from benchmarks.timing import Effort, Result
-from cellml_compile.runtime.internals import unaudited
+from cellml_compile.runtime.stepper import unaudited
 from cellml_compile.studies.compare import Attempt, Comparison, Outcome, StepSearch, candidate_steps
 
 TOLERANCES = (0.002, 0.01, 0.05)

@@ -17,7 +17,7 @@ import cellml_compile as cc
 from benchmarks.models import model_path
 from benchmarks.references import Reference, relative_l2
 from benchmarks.timing import Effort, Result, Table, figure
-from cellml_compile.runtime.internals import unaudited
+from cellml_compile.runtime.stepper import unaudited
 from cellml_compile.studies.compare import Attempt, Comparison, StepSearch, candidate_steps
 
 ON = {"reformulate": "on"}

@@ -16,7 +16,7 @@ from benchmarks.cache import digest, folder, remembered
 from benchmarks.models import cardiac_models, model_path
 from benchmarks.needs import Missing, require_package
 from benchmarks.timing import Effort, Table
-from cellml_compile.runtime.internals import unaudited
+from cellml_compile.runtime.stepper import unaudited
 
 FORMAT = 1
 """Raise it when a reference is made in another way, so that none that was kept is used."""

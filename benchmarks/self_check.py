@@ -20,7 +20,6 @@ from benchmarks.models import model_path
 from benchmarks.references import referenced_models, relative_l2
 from benchmarks.timing import Effort, Table, figure
 from cellml_compile.runtime.check.step_error import calcium_variables
-from cellml_compile.runtime.internals import manifest_of
 
 METHODS = [
     "euler",
@@ -102,7 +101,7 @@ def strands(effort: Effort, step: float) -> Table:
     table = Table(["Model", "Method", "Cell's step", "Potential (%)", "Calcium amplitude (%)", "Warns"])
     for name in referenced_models(effort):
         exact = cc.compile(model_path(name))
-        record = [each for each in calcium_variables(manifest_of(exact)) if each in exact.state_names][:1]
+        record = [each for each in calcium_variables(exact.description) if each in exact.state_names][:1]
         current = -60 if exact.simulate(0).voltage[0] < -20 else -0.8
         true = exact.simulate(1000, protocol=cc.Pulse(1, 1, current), rtol=1e-8, checks="off")
         config = {

@@ -17,7 +17,7 @@ from benchmarks.needs import Wrong
 from benchmarks.peers import TOLERANCE, Peer, gotranx_step, steps_to_try
 from benchmarks.references import Reference, relative_l2
 from benchmarks.timing import Timer
-from cellml_compile.runtime.internals import unaudited
+from cellml_compile.runtime.stepper import unaudited
 
 TITLES = {
     "luo-rudy": "Luo–Rudy 1991",

@@ -14,7 +14,6 @@ from cellml_compile.model.model import Model, Role
 from cellml_compile.pipeline import choices, libraries
 from cellml_compile.resources import locate_model
 from cellml_compile.roles import read_role, with_roles
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.protocols import Protocol, parts_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.search import settle
@@ -102,7 +101,7 @@ def compile(
             find_method(method, options)  # A mistyped method is reported before any fault of the model.
         model = load(path)
         stepper, told = _stepper(model, settings, protocol), len(model.warnings)
-    for fault in manifest_of(stepper).warnings[told:]:
+    for fault in stepper.description.warnings[told:]:
         warn(fault, ModelWarning)
     return stepper
 

@@ -11,7 +11,6 @@ from cellml_compile import package
 from cellml_compile.cli.main import main
 from cellml_compile.model.charge import with_voltage_as_state
 from cellml_compile.pipeline import choices, libraries
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.search.settle import settled
 from cellml_compile.settings import read_settings
 from tests.building import loaded
@@ -123,7 +122,7 @@ def test_the_cache_knows_a_model_by_its_content(tmp_path):
         np.exp([-2, -1, -1, np.log(2) - 1])
     )
     assert steppers[2].initial_state({"k": 2}) == [1]
-    sources = [manifest_of(each).sources for each in steppers]
+    sources = [each.description.sources for each in steppers]
     assert sources[0] != sources[1] == sources[2] != sources[3]
 
 

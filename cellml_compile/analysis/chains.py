@@ -10,7 +10,7 @@ import numpy as np
 from cellml_compile.analysis.equations import Equations
 from cellml_compile.analysis.identities import cancels
 from cellml_compile.analysis.linearity import Affine, Coefficients, Dependence, add_terms
-from cellml_compile.analysis.probe_points import Samples
+from cellml_compile.analysis.probe_points import ProbePoints
 from cellml_compile.expr.derive import Differentiator
 from cellml_compile.expr.forms import SUMS, Terms
 from cellml_compile.expr.node import ONE, Node, const
@@ -101,8 +101,8 @@ def linked_groups(sources: Mapping[Node, list[Node]], both_ways: bool = False) -
 class ChainFinder:
     """Groups the candidate states by who passes probability to whom, and tests each group."""
 
-    def __init__(self, equations: Equations, dependence: Dependence, samples: Samples) -> None:
-        self._equations, self._dependence, self._samples = equations, dependence, samples
+    def __init__(self, equations: Equations, dependence: Dependence, probe: ProbePoints) -> None:
+        self._equations, self._dependence, self._probe = equations, dependence, probe
         self._coefficients = Coefficients(dependence)
 
     def find(self, candidates: Sequence[Node]) -> tuple[list[Chain], list[LinearBlock]]:
@@ -188,7 +188,7 @@ class ChainFinder:
             for to, row in enumerate(rows)
             if not self._is_zero(row.get(ONE, {}))
         }
-        sizes = np.nan_to_num(self._samples([ONE, *states, *feeds.values()])[:, 0], posinf=0, neginf=0)
+        sizes = np.nan_to_num(self._probe([ONE, *states, *feeds.values()])[:, 0], posinf=0, neginf=0)
         whole = _VAST * np.abs(sizes).max()
         rates = self._rates([[row.get(y, {}) for y in states] for row in rows])
         rates |= {(to, len(states)): feed * (1 / whole) for to, feed in feeds.items()}
@@ -241,7 +241,7 @@ class ChainFinder:
         self._check_signs(chain)
         # Some files give probabilities a unit. A sum of one tells them from concentrations.
         units = self._units(states[0])
-        are_amounts = units and abs(self._samples([total(chain.occupancies)])[0, 0] - 1) > 0.01
+        are_amounts = units and abs(self._probe([total(chain.occupancies)])[0, 0] - 1) > 0.01
         if are_amounts and (partner := self._partner(states)) is not None:
             raise _NotAChain(f"they are amounts in {units} that bind {partner.value}")
         return chain
@@ -256,7 +256,7 @@ class ChainFinder:
                 (form,) = self._coefficients.of([node], states) or [{}]
                 if form.get(ONE) and all(form.get(y) == {(): -1.0} for y in states):
                     whole = self._coefficients.node(form[ONE])
-                    if np.ptp(values := self._samples([whole])) == 0 and values[0, 0] > 0:
+                    if np.ptp(values := self._probe([whole])) == 0 and values[0, 0] > 0:
                         return whole, named.get(node)
         return None, None
 
@@ -264,7 +264,7 @@ class ChainFinder:
         if len(terms) < 2:
             return not terms
         summands = [self._coefficients.node({term: weight}) for term, weight in terms.items()]
-        values = self._samples(summands)
+        values = self._probe(summands)
         with np.errstate(invalid="ignore"):
             differs = np.abs(values.sum(axis=0)) > 1e-9 * np.abs(values).max(axis=0)
         return not differs.any() and cancels(summands)
@@ -272,11 +272,11 @@ class ChainFinder:
     def _check_signs(self, chain: Chain) -> None:
         if not chain.rates:
             raise _NotAChain("nothing passes between them")
-        values = np.nan_to_num(self._samples(chain.rates.values()))
+        values = np.nan_to_num(self._probe(chain.rates.values()))
         negative = values < -NEGATIVE_RATE * np.abs(values).max(axis=0)
         names = chain.labels
         for (to, source), low, row in zip(chain.rates, negative, values):
             if low[0] or low.mean() > 0.25 or (row < 0).all():
                 raise _NotAChain(f"the rate from {names[source]} to {names[to]} is negative")
-        if chain.total is not None and self._samples([chain.occupancies[-1] / chain.total])[0, 0] < -0.01:
+        if chain.total is not None and self._probe([chain.occupancies[-1] / chain.total])[0, 0] < -0.01:
             raise _NotAChain("they start with a sum above their total")

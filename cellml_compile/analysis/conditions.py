@@ -86,7 +86,7 @@ class Conditions:
         self.found: list[Condition] = []
         self._states = set(equations.rates)
         self._moving = {TIME, *(y for y, rate in equations.rates.items() if rate is not ZERO)}
-        self._moving |= set(equations.holds)
+        self._moving |= set(equations.clamped)
         self._sided: dict[frozenset[forms.Monomial], list[tuple[forms.Terms, Node]]] = {}
         self._whole: dict[Node, Node] = {}
         own, on_states = written(outputs), dependents(outputs, self._states)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellml_compile.analysis.probe_points import Samples
+from cellml_compile.analysis.probe_points import ProbePoints
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.node import Node
 from cellml_compile.model.graphs import reachable
@@ -31,12 +31,12 @@ calcium-induced release, which an implicit step would overshoot.
 
 
 @dataclass(frozen=True)
-class Group:
+class CoupledGroup:
     states: tuple[Node, ...]
     reason: str
 
 
-def _exchanges(system: System, samples: Samples, fast: float) -> Iterator[tuple[Node, Node]]:
+def _exchanges(system: System, probe: ProbePoints, fast: float) -> Iterator[tuple[Node, Node]]:
     """The pairs that feed each other, closely and quickly."""
     jacobian, model = system.jacobian, system.equations.model
     states = [y for y, verdict in system.verdicts.items() if verdict.kind != "markov"]
@@ -50,7 +50,7 @@ def _exchanges(system: System, samples: Samples, fast: float) -> Iterator[tuple[
         or "gating" not in (system.verdicts[y].kind, system.verdicts[x].kind)
     ]
     slopes = [(jacobian[y][x], jacobian[x][y], system.diagonal[y], system.diagonal[x]) for y, x in pairs]
-    values = samples(slope for four in slopes for slope in four)
+    values = probe(slope for four in slopes for slope in four)
     for pair, first in zip(pairs, range(0, len(values), 4)):
         there, back, own, other = values[first : first + 4]
         with np.errstate(all="ignore"):
@@ -61,19 +61,17 @@ def _exchanges(system: System, samples: Samples, fast: float) -> Iterator[tuple[
             yield pair
 
 
-def coupled_groups(system: System) -> list[Group]:
+def coupled_groups(system: System) -> list[CoupledGroup]:
     """The groups among the states that are in no Markov chain.
 
     Pairs that exchange quickly are joined, and so are the states of a fast linear block that is no chain.
     """
-    equations, samples = system.equations, Samples(system.equations)
+    equations, probe = system.equations, ProbePoints(system.equations)
     # With no membrane potential nothing is known of the time scale, and any exchange may be fast.
     fast = _FAST_PER_MS * equations.ms_per_unit if equations.model.knows_scale else 0.0
-    blocks = [
-        b.states for b in system.blocks if (-samples(system.diagonal[y] for y in b.states) >= fast).any()
-    ]
+    blocks = [b.states for b in system.blocks if (-probe(system.diagonal[y] for y in b.states) >= fast).any()]
     neighbours: dict[str, list[str]] = {}
-    for first, *others in [*_exchanges(system, samples, fast), *blocks]:
+    for first, *others in [*_exchanges(system, probe, fast), *blocks]:
         for other in others:
             neighbours.setdefault(first.value, []).append(other.value)
             neighbours.setdefault(other.value, []).append(first.value)
@@ -86,6 +84,6 @@ def coupled_groups(system: System) -> list[Group]:
             reason = (
                 "they are fast and linear in one another" if is_block else "they exchange material quickly"
             )
-            groups.append(Group(states, reason))
+            groups.append(CoupledGroup(states, reason))
             neighbours = {name: others for name, others in neighbours.items() if name not in names}
     return groups

@@ -25,7 +25,7 @@ _STIMULUS_PLACE = symbol("$own_stimulus")
 
 
 @dataclass(frozen=True)
-class Stimulus:
+class ModelStimulus:
     """A model's own stimulus, which the first signal replaces."""
 
     found: OwnStimulus
@@ -61,9 +61,9 @@ class Equations:
     """Millivolts per unit of `voltage`."""
     ms_per_unit: float
     """Milliseconds per unit of `TIME`."""
-    stimulus: Stimulus | None
+    stimulus: ModelStimulus | None
     signals: tuple[Signal, ...]
-    holds: Mapping[Node, Node]
+    clamped: Mapping[Node, Node]
     """What each clamped state is set to before a step."""
     pulses: Node | None = None
     """The node through which the first signal enters: the stimulus's, or else a current into the potential."""
@@ -187,7 +187,7 @@ class _Assembly:
             return self.own - rest, rest
         return (self.own, ZERO) if found.rest is ZERO else (inline(found.pulses), inline(found.rest))
 
-    def stimulus(self, rates: Mapping[Node, Node]) -> Stimulus | None:
+    def stimulus(self, rates: Mapping[Node, Node]) -> ModelStimulus | None:
         if not self.found or not self.model.voltage:
             return None
         slope = _stimulus_gain(self.values[self.model.voltage], rates)
@@ -204,9 +204,9 @@ class _Assembly:
         own = pulses * per_unit
         if derivative(decide_at_switch_time([own], rates)(own), TIME) is not ZERO:
             self.pacing = Signal.of(SLOPED_PACING, 0)
-        return Stimulus(self.found, self.pacing.over(pulses, per_unit), own)
+        return ModelStimulus(self.found, self.pacing.over(pulses, per_unit), own)
 
-    def placing(self, stimulus: Stimulus | None) -> Rewriter:
+    def placing(self, stimulus: ModelStimulus | None) -> Rewriter:
         """Puts the stimulus, as a protocol leaves it, in its place."""
         value = stimulus.value + self.rest if stimulus else self.own
         clamp = self.clamps.get(self.source or "")
@@ -264,7 +264,7 @@ def assemble(
         ms_per_unit=parts.ms_per_unit,
         stimulus=stimulus and replace(stimulus, value=final[stimulus.value], own=final[stimulus.own]),
         signals=(parts.pacing, *parts.clamps.values()),
-        holds={y: parts.clamps[y.value].over(y) for y in rates if y.value in parts.clamps},
+        clamped={y: parts.clamps[y.value].over(y) for y in rates if y.value in parts.clamps},
         pulses=final[stimulus.value] if stimulus else None if direct is ZERO else final[direct],
         other_pulses=inline(parts.other_pulses),
     )

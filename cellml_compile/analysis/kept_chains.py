@@ -12,7 +12,7 @@ from dataclasses import replace
 from cellml_compile.analysis.chains import Chain, ChainFinder, linked_groups
 from cellml_compile.analysis.equations import Equations
 from cellml_compile.analysis.linearity import Dependence
-from cellml_compile.analysis.probe_points import Samples
+from cellml_compile.analysis.probe_points import ProbePoints
 from cellml_compile.expr.node import NAN, Node
 from cellml_compile.expr.walk import Rewriter
 
@@ -28,7 +28,7 @@ def with_kept_chains(
     filed = replace(equations, rates=rates, values={n: as_filed(x) for n, x in equations.values.items()})
     dependence, voltage = Dependence(rates), equations.model.voltage
     linear = [y for y in rates if y.value != voltage and not dependence.curved(rates[y]) & dependence.bit[y]]
-    file_finder = ChainFinder(filed, dependence, Samples(filed))
+    file_finder = ChainFinder(filed, dependence, ProbePoints(filed))
     own = file_finder.find(linear)[0]
     lost = {
         y for chain in own for y in chain.states if not any({*chain.states} <= {*c.states} for c in found)

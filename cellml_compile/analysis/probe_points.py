@@ -15,7 +15,7 @@ from cellml_compile.expr.symbols import STIMULUS, SWITCH_TIME, TIME
 _COUNT = 33
 
 
-class Samples:
+class ProbePoints:
     """The initial state first, then the range of voltage, with the other states scattered around theirs."""
 
     def __init__(self, equations: Equations) -> None:

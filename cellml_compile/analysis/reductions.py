@@ -67,7 +67,7 @@ def reversible_pairs(chain: Chain) -> list[Pair]:
 
 def reducible_chains(system: System) -> list[Chain]:
     """Not those that bind an ion: moving them to equilibrium would not move the ion."""
-    free = set(independent_states(system)) - set(system.equations.holds)
+    free = set(independent_states(system)) - set(system.equations.clamped)
     return [chain for chain in system.chains if free.issuperset(chain.states)]
 
 
@@ -75,7 +75,7 @@ def steady_candidates(system: System) -> dict[Node, Steady]:
     equations, buffered = system.equations, buffered_states(system)
     dependence, found = Dependence(equations.rates), {}
     for y, (kind, _) in system.verdicts.items():
-        if kind != "nonlinear" or y.value == equations.model.voltage or y in equations.holds:
+        if kind != "nonlinear" or y.value == equations.model.voltage or y in equations.clamped:
             continue
         if y in system.linear and system.diagonal[y] is not ZERO:
             found[y] = Steady(y, ONE, system.linear[y].source, -system.linear[y].slope)

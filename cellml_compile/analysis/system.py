@@ -12,7 +12,7 @@ from cellml_compile.analysis.chains import Chain, ChainFinder, LinearBlock
 from cellml_compile.analysis.equations import Equations
 from cellml_compile.analysis.kept_chains import with_kept_chains
 from cellml_compile.analysis.linearity import Dependence
-from cellml_compile.analysis.probe_points import Samples
+from cellml_compile.analysis.probe_points import ProbePoints
 from cellml_compile.expr.derive import Differentiator
 from cellml_compile.expr.node import ZERO, Node, rebuild
 from cellml_compile.expr.ops import select
@@ -69,7 +69,7 @@ def _without(rate: Node, y: Node, dependence: Dependence) -> Node:
 def classify(equations: Equations) -> System:
     """Tag each ODE from its mathematics, however the file spells it."""
     rates, model = equations.rates, equations.model
-    dependence, samples, slopes = Dependence(rates), Samples(equations), Differentiator(rates)
+    dependence, probe, slopes = Dependence(rates), ProbePoints(equations), Differentiator(rates)
     diagonal = {y: slopes.derivative(rate, y) for y, rate in rates.items()}
     linear = {
         y: Linear(_without(rate, y, dependence), diagonal[y])
@@ -78,17 +78,17 @@ def classify(equations: Equations) -> System:
     }
     # A slope such as that of 1/(1 + (K/y)^2) is 0/0 at y = 0. Where a model starts there, the first step is Euler's.
     curved = [y for y in rates if y not in linear]
-    for y, row in zip(curved, samples(diagonal[y] for y in curved)):
+    for y, row in zip(curved, probe(diagonal[y] for y in curved)):
         if not math.isfinite(row[0]):
             diagonal[y] = select(abs(diagonal[y]) < math.inf, diagonal[y], 0)
     candidates = [y for y in linear if y.value != model.voltage]
-    finder = ChainFinder(equations, dependence, samples)
+    finder = ChainFinder(equations, dependence, probe)
     chains, blocks = finder.find(candidates)
     chains = with_kept_chains(equations, finder, candidates, chains)
     chained = {y for chain in chains for y in chain.states}
     blocks = [block for block in blocks if chained.isdisjoint(block.states)]
     fractions = [y for y in candidates if model.variables[y.value].dimensionless]
-    decay = dict(zip(fractions, samples(diagonal[y] for y in fractions)))
+    decay = dict(zip(fractions, probe(diagonal[y] for y in fractions)))
 
     verdicts = {}
     for y in rates:

@@ -10,16 +10,16 @@ _HEADING = re.compile(r"\n/\* ---- (.*?) -+(?: \*/)?(?=\n)")
 """How the templates open a section. No text of a model can begin a line."""
 
 
-class Section(NamedTuple):
+class Chapter(NamedTuple):
     line: int
     title: str
 
 
-def with_opening(body: str, opening: Callable[[Sequence[Section]], str]) -> str:
+def with_opening(body: str, opening: Callable[[Sequence[Chapter]], str]) -> str:
     """The body, after an opening that lists its sections. That must take as many lines wherever they start."""
     sections, line, seen = [], 1, 0
     for heading in _HEADING.finditer(body):
         line, seen = line + body.count("\n", seen, heading.start(1)), heading.start(1)
-        sections.append(Section(line, heading[1]))
+        sections.append(Chapter(line, heading[1]))
     shift = opening(sections).count("\n")
-    return opening([Section(line + shift, title) for line, title in sections]) + body
+    return opening([Chapter(line + shift, title) for line, title in sections]) + body

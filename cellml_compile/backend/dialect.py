@@ -95,7 +95,7 @@ class Dialect:
             return text
         if isinstance(expression, s.Operation):
             text = self._operation(expression)
-        elif isinstance(expression, s.Variable):
+        elif isinstance(expression, s.Local):
             text = _Text(f"{expression.record}->{expression.name}" if expression.record else expression.name)
         elif isinstance(expression, s.Element):
             at = expression.at
@@ -144,7 +144,7 @@ class Dialect:
                 return self._lookup(it)
             case s.Branch():
                 return self._branch(it)
-            case s.Loop():
+            case s.LoopStatement():
                 return self._loop(it)
             case s.Barrier():
                 return ['__asm__ volatile("" ::: "memory");']
@@ -178,7 +178,7 @@ class Dialect:
             yield f"    {result} = cc_select({it.taken}, {result}, {self._value(value)});"
         yield "}"
 
-    def _loop(self, it: s.Loop) -> Iterator[str]:
+    def _loop(self, it: s.LoopStatement) -> Iterator[str]:
         """All cells take a turn while any must, and one that is done keeps its values."""
         yield from (f"{self.truth} {it.going} = splat(0) == 0;", "do {")
         yield from self._block(it.body)

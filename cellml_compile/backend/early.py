@@ -35,7 +35,7 @@ class TableCode(NamedTuple):
 class PeriodCode(NamedTuple):
     steps: int
     parts: Sequence[str]
-    """The code that takes the period's samples, and the code that computes from them."""
+    """The code that takes the period's latches, and the code that computes from them."""
 
 
 class EarlyValues:
@@ -51,20 +51,20 @@ class EarlyValues:
         self.dialect = Dialect(kernel.single)
         """The one that computes in their precision."""
 
-    def printed(self, outputs: Sequence[s.Output], given: Given) -> str:
+    def printed(self, outputs: Sequence[s.OutputPlace], given: Given) -> str:
         return self._sequencer.printed(outputs, given, self.dialect)
 
-    def _keep(self, places: Given, nodes: Iterable[Node]) -> list[s.Output]:
+    def _keep(self, places: Given, nodes: Iterable[Node]) -> list[s.OutputPlace]:
         return [s.store(places[node], node, self._labels.of(node)) for node in nodes]
 
     def _refill(self, period: int) -> str:
-        samples = self._kernel.samples
-        stale = {n: self._k[n] for n, own in self._periods.items() if own == period and n not in samples}
+        latches = self._kernel.latches
+        stale = {n: self._k[n] for n, own in self._periods.items() if own == period and n not in latches}
         given = {node: place for node, place in self.given.items() if node not in stale}
         return self.printed(self._keep(self._k, stale), given)
 
     def code(self) -> EarlyCode:
-        step = {x: s.Operation("spread", [s.Variable(name)]) for x, name in ((DT, "dt"), (CYCLE, "cycle"))}
+        step = {x: s.Operation("spread", [s.Local(name)]) for x, name in ((DT, "dt"), (CYCLE, "cycle"))}
         per_run = self.printed(self._keep(self._u, self._u), step)
         return EarlyCode(per_run, len(self._u), self._refill(0), len(self._k))
 
@@ -73,25 +73,25 @@ class EarlyValues:
         code = []
         for period in sorted(set(self._periods.values()) - {0}, reverse=True):
             due = [
-                s.store(self._k[name], sample.value, self._labels.of(name))
-                for name, sample in self._kernel.samples.items()
-                if sample.period == period
+                s.store(self._k[name], latch.value, self._labels.of(name))
+                for name, latch in self._kernel.latches.items()
+                if latch.period == period
             ]
             parts = [self.printed(due, {**self.given, **present}), self._refill(period)]
             code.append(PeriodCode(period, [part for part in parts if part]))
         return code
 
     def table(self, table: Table) -> TableCode:
-        rows, size, whole = table.rows, len(table.columns), s.Variable("column")
+        rows, size, whole = table.rows, len(table.columns), s.Local("column")
         places = [s.MatrixPlace(at % rows, at // rows, rows) if rows else at for at in range(size)]
         outputs = [
             s.store(s.Element(whole, place), column, remark)
             for place, column, remark in zip(places, table.columns, self._sequencer.tables[table])
         ]
-        given = self._u | {TABLE_KEY: s.Variable("voltage")}
+        given = self._u | {TABLE_KEY: s.Local("voltage")}
         return TableCode(
             code=self.printed(outputs, given),
-            guard=self.printed([s.Output(jump_mark(table), s.Return)], given),
+            guard=self.printed([s.OutputPlace(jump_mark(table), s.Return)], given),
             width=f"{size // rows} * CC_PADDED({rows})" if rows else str(size),
             most=table.padded_width,
             rows=rows,

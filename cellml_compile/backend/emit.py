@@ -59,7 +59,7 @@ class CSource:
     """The values of `CC_PART` that build it, and the level of optimisation for each."""
 
 
-class Quantity(NamedTuple):
+class Labelled(NamedTuple):
     name: str
     units: str
 
@@ -77,8 +77,8 @@ class ModelCode(NamedTuple):
     """The templates' variables. They also have the fields of `Heading`, and a `Program`'s own data."""
 
     model: str
-    states: Sequence[Quantity]
-    inputs: Sequence[Quantity]
+    states: Sequence[Labelled]
+    inputs: Sequence[Labelled]
     signal_count: int
     single: bool
     adaptive: bool
@@ -113,14 +113,14 @@ def templates() -> jinja2.Environment:
     return environment
 
 
-def _input(given: Input, kernel: Kernel, units: Mapping[str, str]) -> Quantity:
+def _input(given: Input, kernel: Kernel, units: Mapping[str, str]) -> Labelled:
     if given.kind == "parameter":
-        return Quantity(given.symbol.value, units[given.symbol.value])
+        return Labelled(given.symbol.value, units[given.symbol.value])
     if given.kind == "sum":
-        return Quantity(f"first sum of the chain of {kernel.states[given.states[0]].value}", "1")
+        return Labelled(f"first sum of the chain of {kernel.states[given.states[0]].value}", "1")
     if given.kind == "stimulus":
-        return Quantity("stimulus from outside", "uA_per_uF")
-    return Quantity("potential to hold, or NaN", "1")
+        return Labelled("stimulus from outside", "uA_per_uF")
+    return Labelled("potential to hold, or NaN", "1")
 
 
 def _potential(equations: Equations, has_tables: bool) -> Potential:
@@ -142,7 +142,7 @@ def _model_code(system: System, kernel: Kernel, units: Mapping[str, str]) -> Mod
     further, reference = ([], None) if program else reference_code(system, len(exact.values))
     return ModelCode(
         model=equations.model.name,
-        states=[Quantity(y.value, units[y.value]) for y in kernel.states],
+        states=[Labelled(y.value, units[y.value]) for y in kernel.states],
         inputs=[_input(each, kernel, units) for each in kernel.inputs],
         signal_count=len(equations.signals),
         single=kernel.single,
@@ -172,5 +172,5 @@ def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
 
     text = with_opening(render("model.c.j2"), lambda sections: render("opening.c.j2", sections=sections))
     effort = 2 if len(kernel.nodes) < _LARGE else 1
-    parts = {"CC_VECTOR": effort, "CC_SINGLE": effort, "CC_EXACT": 0}
+    parts = {"CC_VECTOR": effort, "CC_SCALAR": effort, "CC_EXACT": 0}
     return CSource(text, render("model.h.j2"), parts if kernel.program else parts | {"CC_REFERENCE": 1})

@@ -44,7 +44,7 @@ class Labels:
     def __init__(self, kernel: Kernel) -> None:
         self._names: dict[Node, str] = {x: x.value for x in (*kernel.states, *kernel.parameters)}
         self._names = {**kernel.names, **self._names, DT: "dt"}
-        self._samples = kernel.samples
+        self._latches = kernel.latches
         self._sources: dict[Node, tuple[str, ...]] = {
             node: (name,) for node, name in (self._names | _SUPPLIED).items()
         }
@@ -56,9 +56,9 @@ class Labels:
         for alarm in kernel.alarms:
             self._note(alarm.condition, _Use("an alarm"))
         self._pass_down(list(self._uses))
-        for symbol, sample in kernel.samples.items():
-            self._note(sample.value, self._uses.get(symbol, _Use("the step")))
-        self._pass_down(sample.value for sample in kernel.samples.values())
+        for symbol, latch in kernel.latches.items():
+            self._note(latch.value, self._uses.get(symbol, _Use("the step")))
+        self._pass_down(latch.value for latch in kernel.latches.values())
         for table in kernel.tables:
             for column in table.columns if table.rows else ():
                 self._note(column, _Use("a table's matrix"))
@@ -100,8 +100,8 @@ class Labels:
         return ", ".join(sources[root][:_MOST_SOURCES]) + ", ..." * (len(sources[root]) > _MOST_SOURCES)
 
     def of(self, node: Node) -> str:
-        if node in self._samples:
-            return f"sampled: {self.of(self._samples[node].value)}"
+        if node in self._latches:
+            return f"latched: {self.of(self._latches[node].value)}"
         if node in self._names:
             return self._names[node]
         use = self._uses.get(node, _Use("the step"))

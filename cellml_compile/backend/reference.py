@@ -52,5 +52,5 @@ def reference_code(system: System, first: int) -> tuple[list[Node], ReferenceCod
         resets=[index[reset.variable] for reset in resets],
         clamped=[index.get(signal.variable, -1) for signal in equations.signals],
         elimination=order,
-        on_time=TIME in postorder([*rates, *equations.holds.values()]),
+        on_time=TIME in postorder([*rates, *equations.clamped.values()]),
     )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cellml_compile.backend.early import EarlyValues
-from cellml_compile.backend.statements import Variable, slots, stores
+from cellml_compile.backend.statements import Local, slots, stores
 from cellml_compile.expr.node import FALSE
 from cellml_compile.expr.symbols import SWITCH_TIME, TIME
 from cellml_compile.kernel.kernel import Kernel
@@ -22,7 +22,7 @@ class RoutineCode(NamedTuple):
 
 
 def routine_code(kernel: Kernel, program: Program, early: EarlyValues) -> dict[str, RoutineCode]:
-    given = early.given | {TIME: Variable("t", "now"), SWITCH_TIME: Variable("t_switch", "now")}
+    given = early.given | {TIME: Local("t", "now"), SWITCH_TIME: Local("t_switch", "now")}
     given |= slots("signals", kernel.signals, "now") | slots("modes", program.modes, "now")
     routines = {}
     for name, routine in program.routines.items():

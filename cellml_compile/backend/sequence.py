@@ -50,16 +50,18 @@ class Sequencer:
     """In their order, each with a remark on every column."""
     needs: Needs = field(default_factory=Needs)
 
-    def statements(self, outputs: Sequence[s.Output], given: Given, dialect: Dialect) -> list[s.Statement]:
+    def statements(
+        self, outputs: Sequence[s.OutputPlace], given: Given, dialect: Dialect
+    ) -> list[s.Statement]:
         """The dialect is asked only how long an expression is."""
         return _Function(self, Identifiers(), outputs, given, dialect.width).statements()
 
-    def printed(self, outputs: Sequence[s.Output], given: Given, dialect: Dialect) -> str:
+    def printed(self, outputs: Sequence[s.OutputPlace], given: Given, dialect: Dialect) -> str:
         return dialect.body(self.statements(outputs, given, dialect))
 
 
 def _elements(array: str, stop: int, first: int = 0) -> list[s.Expression]:
-    whole = s.Variable(array)
+    whole = s.Local(array)
     return [s.Element(whole, at) for at in range(first, stop)]
 
 
@@ -68,7 +70,7 @@ class _Function:
         self,
         file: Sequencer,
         identifiers: Identifiers,
-        outputs: Sequence[s.Output],
+        outputs: Sequence[s.OutputPlace],
         given: Given,
         width: Callable[[s.Expression], int],
     ) -> None:
@@ -91,7 +93,7 @@ class _Function:
             for node in self._uses
             if node.op == "each"
         }
-        self._outputs: dict[tuple[Node, Scope], list[s.Output]] = {}
+        self._outputs: dict[tuple[Node, Scope], list[s.OutputPlace]] = {}
         for block, batch in self._batches.items():  # Operands go to their batch as they are computed.
             for output in s.stores(batch.name, block.args):
                 self._outputs.setdefault((output.node, self._scopes[block]), []).append(output)
@@ -137,7 +139,7 @@ class _Function:
             units = self._file.units.get(name or "", "dimensionless")
             remark = "" if units == "dimensionless" else units
             body.append(s.Define(identifier, value, node.is_boolean, remark, node in self._far))
-            value = s.Variable(identifier)
+            value = s.Local(identifier)
         self._values[node] = value
 
     def _of(self, nodes: Sequence[Node]) -> list[s.Expression]:
@@ -188,7 +190,7 @@ class _Function:
             for side, values in ((True, node.args[1 : 1 + count]), (False, node.args[1 + count :]))
         )
         body.append(s.Branch(taken, self._values[node.args[0]], results, if_true, if_false))
-        return [s.Variable(result) for result in results]
+        return [s.Local(result) for result in results]
 
     def _repeat(self, node: Node, body: list[s.Statement]) -> Sequence[s.Expression]:
         turn: Body = node.value
@@ -197,9 +199,11 @@ class _Function:
         for index, (name, value) in enumerate(zip(names, self._of(node.args))):
             body.append(s.Start(name, value) if index < count else s.Define(name, value))
         going, again, after = fresh("going"), fresh("again"), [fresh("after") for _ in range(count)]
-        outputs = [s.Output(output, partial(s.Define, name)) for name, output in zip(after, turn.outputs)]
-        outputs.append(s.Output(turn.again, partial(s.Define, again, is_truth=True)))
-        inputs = [s.Variable(name) for name in names]
+        outputs = [
+            s.OutputPlace(output, partial(s.Define, name)) for name, output in zip(after, turn.outputs)
+        ]
+        outputs.append(s.OutputPlace(turn.again, partial(s.Define, again, is_truth=True)))
+        inputs = [s.Local(name) for name in names]
         inner = _Function(self._file, self._identifiers, outputs, dict(zip(turn.inputs, inputs)), self._width)
-        body.append(s.Loop(names[:count], inner.statements(), after, again, going, turn.settles))
+        body.append(s.LoopStatement(names[:count], inner.statements(), after, again, going, turn.settles))
         return inputs[:count]

@@ -27,7 +27,7 @@ class Literal(Expression):
 
 
 @dataclass(eq=False, slots=True)
-class Variable(Expression):
+class Local(Expression):
     name: str
     record: str | None = None
     """The argument that points to a record, if this is one of its fields."""
@@ -43,7 +43,7 @@ class MatrixPlace(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class Element(Expression):
-    array: Variable
+    array: Local
     at: int | MatrixPlace
 
 
@@ -154,7 +154,7 @@ class Branch(NamedTuple):
     if_false: Side
 
 
-class Loop(NamedTuple):
+class LoopStatement(NamedTuple):
     """Runs `body`, which defines `after` and `again`, and moves `after` to `carried`, while `again` holds."""
 
     carried: Sequence[str]
@@ -181,11 +181,11 @@ class Prefetch(NamedTuple):
 
 Statement = (
     Define | Start | Assign | Return | Array | Batch | Each | Lookup | Solve | Exponential | Propagate
-    | Branch | Loop | Barrier | Prefetch
+    | Branch | LoopStatement | Barrier | Prefetch
 )  # fmt: skip
 
 
-class Output(NamedTuple):
+class OutputPlace(NamedTuple):
     """A node that a function computes, and what makes the statement that takes its value."""
 
     node: Node
@@ -194,15 +194,15 @@ class Output(NamedTuple):
 
 def slots(array: str, nodes: Iterable[Node], record: str | None = None) -> dict[Node, Expression]:
     """The nodes, as the elements of an array."""
-    whole = Variable(array, record)
+    whole = Local(array, record)
     return {node: Element(whole, at) for at, node in enumerate(nodes)}
 
 
-def store(place: Expression, node: Node, remark: str = "") -> Output:
-    return Output(node, partial(Assign, place, remark=remark))
+def store(place: Expression, node: Node, remark: str = "") -> OutputPlace:
+    return OutputPlace(node, partial(Assign, place, remark=remark))
 
 
-def stores(array: str, nodes: Iterable[Node], remarks: Iterable[str] = ()) -> list[Output]:
+def stores(array: str, nodes: Iterable[Node], remarks: Iterable[str] = ()) -> list[OutputPlace]:
     """The nodes, written to the elements of an array. The first of them may have remarks."""
-    whole, remarks = Variable(array), chain(remarks, repeat(""))
+    whole, remarks = Local(array), chain(remarks, repeat(""))
     return [store(Element(whole, at), node, remark) for at, (node, remark) in enumerate(zip(nodes, remarks))]

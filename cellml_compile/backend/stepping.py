@@ -1,4 +1,4 @@
-"""The functions of a fixed step: what depends on time alone, what is sampled, and the step itself."""
+"""The functions of a fixed step: what depends on time alone, what is latched, and the step itself."""
 
 from __future__ import annotations
 
@@ -45,8 +45,8 @@ def state_places(kernel: Kernel) -> dict[Node, s.Expression]:
 
 def _new_state(kernel: Kernel, at: int, update: s.Expression) -> s.Statement:
     if kernel.single:
-        update = s.Operation("add", [s.Element(s.Variable("y"), at), s.Operation("widen", [update])])
-    return s.Assign(s.Element(s.Variable("next"), at), update, kernel.states[at].value)
+        update = s.Operation("add", [s.Element(s.Local("y"), at), s.Operation("widen", [update])])
+    return s.Assign(s.Element(s.Local("next"), at), update, kernel.states[at].value)
 
 
 def with_prefetches(statements: Sequence[s.Statement], states: int) -> list[s.Statement]:
@@ -68,14 +68,16 @@ def fixed_code(kernel: Kernel, sequencer: Sequencer, labels: Labels, early: Earl
         node: s.Operation("nonzero", [place]) if node.is_boolean else place
         for node, place in s.slots("c", per_step).items()
     }
-    updates = [s.Output(update, partial(_new_state, kernel, at)) for at, update in enumerate(kernel.updates)]
+    updates = [
+        s.OutputPlace(update, partial(_new_state, kernel, at)) for at, update in enumerate(kernel.updates)
+    ]
     step = sequencer.statements(updates, early.given | present, early.dialect)
 
     clock = s.slots("signals", kernel.signals, "clock") | early.inputs
-    clock |= {DT: s.Variable("dt"), CYCLE: s.Variable("cycle")}
-    clock |= {node: s.Variable(field, "clock") for node, field in _CLOCK.items()}
+    clock |= {DT: s.Local("dt"), CYCLE: s.Local("cycle")}
+    clock |= {node: s.Local(field, "clock") for node, field in _CLOCK.items()}
     timed = s.stores("c", map(as_number, per_step), map(labels.of, per_step))
-    averaged = [] if kernel.averaged is None else [s.Output(kernel.averaged, s.Return)]
+    averaged = [] if kernel.averaged is None else [s.OutputPlace(kernel.averaged, s.Return)]
     read_by_clock = set(postorder([*per_step, *(output.node for output in averaged)]))
     return FixedCode(
         step=early.dialect.body(with_prefetches(step, len(updates))),

@@ -17,7 +17,7 @@ MAX_EXPANDED_ELEMENTS = 2_000_000
 _Trail = tuple[tuple[Document, str], ...]
 
 
-class Library:
+class ImportedFiles:
     """A model's file and those that it imports. Each is read once, when it is first needed."""
 
     def __init__(self, source: Source) -> None:
@@ -61,7 +61,7 @@ class Connection:
     link: Link
 
 
-def expand(library: Library) -> tuple[list[Instance], list[Connection]]:
+def expand(library: ImportedFiles) -> tuple[list[Instance], list[Connection]]:
     """Every instance, in the order of declaration, and the connections between them.
 
     An imported component brings the components that it encapsulates, and the connections among them. These
@@ -80,7 +80,7 @@ def expand(library: Library) -> tuple[list[Instance], list[Connection]]:
 
 
 class _Expansion:
-    def __init__(self, library: Library) -> None:
+    def __init__(self, library: ImportedFiles) -> None:
         self.library = library
         self.instances: list[Instance] = []
         self.connections: list[Connection] = []

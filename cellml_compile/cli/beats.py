@@ -8,7 +8,6 @@ from typing import Any
 
 from cellml_compile.cli.terminal import table
 from cellml_compile.runtime.check.step_error import calcium_name
-from cellml_compile.runtime.internals import manifest_of, step_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.biomarkers import NOT_REPOLARISED
@@ -22,7 +21,7 @@ _UPSTROKE, _PEAK = 0.04, 0.01
 
 def beat_table(stepper: Stepper, trace: Trace, run: Mapping[str, Any]) -> str:
     """The last few beats of a run with these arguments, or nothing if it has none."""
-    if (voltage := manifest_of(trace).voltage) is None:
+    if (voltage := trace.description.voltage) is None:
         return ""
     found = sharp_biomarkers(stepper, trace, run, _MOST_BEATS)
     if not (count := len(found["status"])):
@@ -30,7 +29,7 @@ def beat_table(stepper: Stepper, trace: Trace, run: Mapping[str, Any]) -> str:
     time, potential = trace.time_units, trace.units(voltage)
     units = {"activation_time": time, "apd90": time, "apd50": time, "rest": potential, "peak": potential}
     units["max_upstroke"] = f"{potential}/{time}"
-    if calcium := calcium_name(manifest_of(trace), trace):
+    if calcium := calcium_name(trace.description, trace):
         units["calcium_amplitude"] = trace.units(calcium)
     rows = [["beat", *units, "status"], ["", *units.values(), ""]]
     for beat in range(max(count - _MOST_BEATS, 0), count):
@@ -40,7 +39,7 @@ def beat_table(stepper: Stepper, trace: Trace, run: Mapping[str, Any]) -> str:
         rows.append([str(beat + 1), *cells, found["status"][beat] + " by the end of the run" * cut])
     failed = int((found["status"] != "ok").sum())
     summary = f"\nThe last {_MOST_BEATS} of {count} beats, of which {failed} failed." * (count > _MOST_BEATS)
-    if (sample := trace.time[1] - trace.time[0]) * manifest_of(trace).ms_per_time_unit > 1.001 * _COARSE_MS:
+    if (sample := trace.time[1] - trace.time[0]) * trace.description.ms_per_time_unit > 1.001 * _COARSE_MS:
         summary += (
             f"\nSamples are {sample:g} {time} apart, so these figures are rough and beats can be missed."
         )
@@ -52,7 +51,7 @@ def _unresolved(
 ) -> str:
     """A note on the figures that a fixed step gets wrong although the trace as a whole is close."""
     fired = [beat for beat, time in enumerate(found["activation_time"]) if math.isfinite(time)]
-    for beat in reversed(fired[-_MOST_BEATS:] if step_of(trace) else []):
+    for beat in reversed(fired[-_MOST_BEATS:] if trace.dt else []):
         true = true_upstroke(stepper, trace, run, found["start"][beat], found["activation_time"][beat])
         allowed = {
             "max_upstroke": _UPSTROKE * abs(found["max_upstroke"][beat]),
@@ -61,7 +60,7 @@ def _unresolved(
         if off := [name for name in true if abs(found[name][beat] - true[name]) > allowed[name]]:
             figures = " and ".join(f"{name} is {true[name]:.3g} {units[name]}" for name in off)
             return (
-                f"\nA step of {step_of(trace):g} {trace.time_units} does not resolve the upstroke. "
+                f"\nA step of {trace.dt:g} {trace.time_units} does not resolve the upstroke. "
                 f"Under error control, beat {beat + 1}'s {figures}."
             )
     return ""

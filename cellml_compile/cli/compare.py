@@ -23,7 +23,6 @@ from cellml_compile.cli.terminal import table, tell
 from cellml_compile.errors import Error, SimulationError, UsageError, printable
 from cellml_compile.files import replacing
 from cellml_compile.methods.registry import base_named, find_method
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.settings import Settings, is_auto, read_settings
 
 if TYPE_CHECKING:
@@ -266,7 +265,7 @@ def run(args: argparse.Namespace) -> int:
         for _ in range(2):  # Timing all in turn, twice, keeps a busy moment from favouring one method.
             report("timing")
             rows = [_row(label, searches.get(label), each, experiment.duration) for label, each in outcomes]
-        manifest = manifest_of(reference.trace)
+        manifest = reference.trace.description
         found = {
             "model": manifest.model,
             "variable": experiment.variable,

@@ -120,7 +120,6 @@ def _run(args: argparse.Namespace, path: str, resume: Path | None) -> None:
 def _compile(args: argparse.Namespace, path: str, pacing: Pacing | None) -> Stepper:
     """A method that needs a search tries the population's pacing."""
     from cellml_compile import compiler
-    from cellml_compile.runtime.internals import manifest_of
     from cellml_compile.settings import read_settings
 
     choices = arguments.compile_choices(args)
@@ -129,7 +128,7 @@ def _compile(args: argparse.Namespace, path: str, pacing: Pacing | None) -> Step
         tell(f"note: {stepper.method} at a step of {stepper.dt:g} was tried on the file's own constants only")
     else:
         stepper = compiler.compile(path, **choices)
-    for warning in manifest_of(stepper).warnings:
+    for warning in stepper.description.warnings:
         tell(warning)
     return stepper
 
@@ -155,7 +154,6 @@ def _study(args: argparse.Namespace, stepper: Stepper, pacing: Pacing | None) ->
 
 def _write(args: argparse.Namespace, study: Study, results: Columns) -> None:
     from cellml_compile.reports import population
-    from cellml_compile.runtime.internals import manifest_of
 
     if args.output:
         with replacing(args.output) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
@@ -166,7 +164,7 @@ def _write(args: argparse.Namespace, study: Study, results: Columns) -> None:
         sys.stdout.flush()
     if args.plot:
         with replacing(args.plot) as draft:
-            title = manifest_of(study.experiment.stepper).model
+            title = study.experiment.stepper.description.model
             population.draw(results, population.marker_units(study.experiment), title, draft)
         tell(f"wrote {args.plot}")
 

@@ -15,7 +15,6 @@ from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import progress, tell
 from cellml_compile.errors import Error, UsageError
 from cellml_compile.files import check_outputs, replacing
-from cellml_compile.runtime.internals import manifest_of, names_of
 
 if TYPE_CHECKING:
     from cellml_compile.runtime.stepper import Stepper
@@ -85,7 +84,7 @@ def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
     from cellml_compile.runtime.prepare import default_sample
 
     stepper = _stepper(args, path)
-    manifest = manifest_of(stepper)
+    manifest = stepper.description
     for warning in manifest.warnings:
         tell(warning)
     experiment = _experiment(args, stepper, given)
@@ -165,7 +164,7 @@ def _stepper(args: argparse.Namespace, path: str) -> Stepper:
 def _protocol(args: argparse.Namespace, stepper: Stepper) -> list[Any]:
     from cellml_compile.formats.protocol_files import read_protocol
 
-    from_file = read_protocol(args.protocol, manifest_of(stepper), args.interpolate) if args.protocol else []
+    from_file = read_protocol(args.protocol, stepper.description, args.interpolate) if args.protocol else []
     return [*filter(None, [arguments.pacing(args)]), *from_file]
 
 
@@ -173,7 +172,7 @@ def _experiment(args: argparse.Namespace, stepper: Stepper, given: dict[str, flo
     """The arguments that `simulate` and `steady_state` share."""
     from cellml_compile.formats.state_files import load_state
 
-    names = names_of(stepper)
+    names = stepper.description.names
     state = {name: x for name, x in given.items() if names(name).variable in names.state_index}
     parameters = {name: x for name, x in given.items() if name not in state}
     if args.state:
@@ -191,7 +190,7 @@ def _default_duration(args: argparse.Namespace, stepper: Stepper, experiment: di
 
     from cellml_compile.runtime.protocols import Clamp, Pulse
 
-    manifest, parts = manifest_of(stepper), experiment["protocol"] or []
+    manifest, parts = stepper.description, experiment["protocol"] or []
     usual = (
         _DURATION_MS / manifest.ms_per_time_unit if manifest.knows_scale else 1.0 if manifest.time else 0.0
     )
@@ -202,7 +201,7 @@ def _default_duration(args: argparse.Namespace, stepper: Stepper, experiment: di
 
 def _step(args: argparse.Namespace, stepper: Stepper, duration: float) -> float | None:
     """The step, which must be guessed where nothing is known of the model's time scale. Guesses are told."""
-    manifest = manifest_of(stepper)
+    manifest = stepper.description
     dt: float | None = args.dt or manifest.dt
     if manifest.knows_scale or not manifest.states:
         return dt
@@ -249,7 +248,7 @@ def _write(
     from cellml_compile.formats import csv_output
     from cellml_compile.reports import figures
 
-    manifest, names = manifest_of(stepper), names_of(stepper)
+    manifest, names = stepper.description, stepper.description.names
     first = [manifest.voltage] if manifest.voltage and manifest.knows_scale else []
     asked = [name if names(name)[1:] != (1, 0) else names(name).variable for name in args.record]
     columns = {manifest.time or "time": trace.time}

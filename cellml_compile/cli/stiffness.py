@@ -70,7 +70,6 @@ def _analyse(args: argparse.Namespace) -> None:
     from cellml_compile.pipeline import stages
     from cellml_compile.pipeline.libraries import exact_stepper
     from cellml_compile.reports import stiffness_plot
-    from cellml_compile.runtime.internals import manifest_of, names_of
     from cellml_compile.settings import read_settings
     from cellml_compile.studies import stiffness
 
@@ -79,7 +78,7 @@ def _analyse(args: argparse.Namespace) -> None:
     for warning in model.warnings:
         tell(str(warning))
     stepper = exact_stepper(model)
-    manifest, names = manifest_of(stepper), names_of(stepper)
+    manifest, names = stepper.description, stepper.description.names
     state = {name: x for name, x in given.items() if names(name).variable in names.state_index}
     parameters = {name: x for name, x in given.items() if name not in state}
     if model.rates and not model.knows_scale and not args.duration:

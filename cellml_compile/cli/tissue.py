@@ -54,12 +54,12 @@ def _report(summary: dict[str, Any], folder: Path, seconds: float) -> str:
 
 
 def _simulate(args: argparse.Namespace, world: Any, speaks: bool) -> None:
-    from cellml_compile.tissue.run import Run
+    from cellml_compile.tissue.run import TissueRun
     from cellml_compile.tissue.streaming import stream
 
     began = time.perf_counter()
     warnings.simplefilter("default" if speaks else "ignore", ModelWarning)
-    tissue = Run(args.config, args.threads, world)
+    tissue = TissueRun(args.config, args.threads, world)
     if not speaks:
         stream(tissue, args.output, args.resume, lambda _: None)
         return

@@ -11,7 +11,7 @@ class Kind(Enum):
     """What a symbol changes with."""
 
     STEP_SIZE = auto()
-    SAMPLE = auto()
+    LATCH = auto()
     """It is a cell's own, and is taken once in several steps."""
     CLOCK = auto()
     ANY = auto()

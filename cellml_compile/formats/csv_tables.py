@@ -22,7 +22,7 @@ Role = Callable[[str], Literal["number", "text", None]]
 """What the column under a heading holds, if the caller knows the heading."""
 
 
-class Heading(NamedTuple):
+class ColumnHeading(NamedTuple):
     name: str
     units: str
     """What follows the name in brackets, if anything does."""
@@ -31,7 +31,7 @@ class Heading(NamedTuple):
 @dataclass(frozen=True)
 class Sheet:
     file: str
-    headings: list[Heading]
+    headings: list[ColumnHeading]
     header_line: int
     lines: list[int]
     """The line of the file that each row is on."""
@@ -181,6 +181,6 @@ def _value(cell: str, mark: str, place: str, column: str) -> float:
     raise UsageError(f"{place}: {cell!r:.40} in the column {column!r:.60} is not a finite number")
 
 
-def _heading(text: str) -> Heading:
+def _heading(text: str) -> ColumnHeading:
     match = _WITH_UNITS.fullmatch(text)
-    return Heading(match[1], match[2]) if match and match[1] else Heading(text, "")
+    return ColumnHeading(match[1], match[2]) if match and match[1] else ColumnHeading(text, "")

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from cellml_compile.errors import UnknownNameError
-from cellml_compile.formats.csv_tables import Heading, Sheet, read_sheet
+from cellml_compile.formats.csv_tables import ColumnHeading, Sheet, read_sheet
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import Names
 from cellml_compile.runtime.protocols import Clamp, Pulse
-from cellml_compile.runtime.shapes import Shape, ShapedAmplitude
+from cellml_compile.runtime.shapes import PulseShape, ShapedAmplitude
 
 _MS = {
     "us": 1e-3,
@@ -65,7 +65,7 @@ def read_protocol(path: Path, manifest: Manifest, interpolate: bool = False) -> 
     return protocol
 
 
-def in_own_case(heading: Heading, manifest: Manifest) -> Heading:
+def in_own_case(heading: ColumnHeading, manifest: Manifest) -> ColumnHeading:
     """A heading as the model spells it, if only its capitals differ and only one spelling fits."""
     known = [*manifest.variables, *manifest.aliases]
     spellings = {each for name in known for each in (name, name.rpartition(".")[2])}
@@ -73,7 +73,7 @@ def in_own_case(heading: Heading, manifest: Manifest) -> Heading:
     return heading._replace(name=fits[0]) if len(fits) == 1 else heading
 
 
-def _variable(sheet: Sheet, heading: Heading, manifest: Manifest, names: Names) -> str:
+def _variable(sheet: Sheet, heading: ColumnHeading, manifest: Manifest, names: Names) -> str:
     """A variable's full name, "time" or "stimulus"."""
     word = heading.name.lower()
     if word in ("time", "stimulus") or heading.name == "t":
@@ -88,7 +88,7 @@ def _variable(sheet: Sheet, heading: Heading, manifest: Manifest, names: Names) 
     return "time" if variable == manifest.time else variable
 
 
-def _is_potential(heading: Heading, variable: str, manifest: Manifest, names: Names) -> bool:
+def _is_potential(heading: ColumnHeading, variable: str, manifest: Manifest, names: Names) -> bool:
     """Whether a column is the potential in its own units, and not a connected variable with others."""
     try:
         return variable == manifest.voltage and names(heading.name)[1:] == (1, 0)
@@ -96,7 +96,7 @@ def _is_potential(heading: Heading, variable: str, manifest: Manifest, names: Na
         return True
 
 
-def _factor(sheet: Sheet, heading: Heading, variable: str, manifest: Manifest, names: Names) -> float:
+def _factor(sheet: Sheet, heading: ColumnHeading, variable: str, manifest: Manifest, names: Names) -> float:
     """From the units in a heading to those of the run."""
     if variable == "stimulus":
         known = _CURRENT
@@ -141,7 +141,7 @@ def _joined_pulses(times: Array, values: Array) -> list[Pulse]:
     """A pulse from each zero to the next, along straight lines."""
     ends = np.union1d(0, np.flatnonzero(values == 0)).tolist()
     spans = [slice(first, last + 1) for first, last in pairwise(ends) if values[first:last].any()]
-    shapes = {float(times[span][0]): Shape.through(times[span], values[span]) for span in spans}
+    shapes = {float(times[span][0]): PulseShape.through(times[span], values[span]) for span in spans}
     return [Pulse(start, shape.duration, ShapedAmplitude(shape)) for start, shape in shapes.items()]
 
 

@@ -14,7 +14,6 @@ from cellml_compile.errors import UsageError, printable
 from cellml_compile.files import replacing
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.stepper import Stepper
 
 if TYPE_CHECKING:
@@ -72,7 +71,7 @@ def load_state(path: str | os.PathLike[str], stepper: Stepper) -> Array:
 def _checked(path: object, stepper: object) -> tuple[Path, Manifest]:
     if not isinstance(path, (str, os.PathLike)) or not isinstance(stepper, Stepper):
         raise UsageError(f"expected a file's path and then a stepper, not {path!r:.60} and {stepper!r:.60}")
-    return Path(path), manifest_of(stepper)
+    return Path(path), stepper.description
 
 
 def _some(names: list[str]) -> str:

@@ -14,13 +14,13 @@ class When(IntEnum):
     RUN = 0
     """From literals and the step size: once per call."""
     CELL = 1
-    """From parameters too: once per cell and call. What needs a sample too is computed again with it."""
+    """From parameters too: once per cell and call. What needs a latch too is computed again with it."""
     CLOCK = 2
     """From time too."""
     STATE = 3
 
 
-_BY_KIND = {Kind.STEP_SIZE: When.RUN, Kind.SAMPLE: When.CELL, Kind.CLOCK: When.CLOCK, Kind.ANY: When.STATE}
+_BY_KIND = {Kind.STEP_SIZE: When.RUN, Kind.LATCH: When.CELL, Kind.CLOCK: When.CLOCK, Kind.ANY: When.STATE}
 
 
 class Binding:

@@ -19,7 +19,7 @@ from cellml_compile.kernel.kernel import Early, Kernel
 def _of_the_clock(kernel: Kernel, binding: Binding) -> list[Node]:
     """What depends on time but on no state, and is needed by something that does."""
     roots, order = kernel.outputs, kernel.nodes
-    blocks = dependents(order, [*kernel.samples, *(node.args[0] for node in order if node.op == "item")])
+    blocks = dependents(order, [*kernel.latches, *(node.args[0] for node in order if node.op == "item")])
     plain = {node for node in reversed(order) if binding.when(node) is When.CLOCK and node not in blocks}
     wanted = set(roots).union(*(node.args for node in order if node not in plain))
     return [node for node in order if node in plain and node in wanted]
@@ -37,9 +37,9 @@ def _known_at(when: When, roots: Sequence[Node], given: Iterable[Node], binding:
 
 def _by_period(kernel: Kernel, per_cell: Sequence[Node], binding: Binding) -> dict[Node, int]:
     """The values to keep per cell, and after how many steps each goes stale."""
-    periods = {name: sample.period for name, sample in kernel.samples.items()}
+    periods = {name: latch.period for name, latch in kernel.latches.items()}
     kept = dict.fromkeys([*periods, *per_cell])
-    for node in postorder(per_cell, stop=kernel.samples):
+    for node in postorder(per_cell, stop=kernel.latches):
         periods[node] = math.gcd(*(periods[arg] for arg in node.args))
         slower = [arg for arg in node.args if periods[arg] != periods[node] and arg.args]
         numbers = [arg for arg in slower if not arg.is_boolean and binding.when(arg) is When.CELL]
@@ -53,6 +53,6 @@ def hoist(kernel: Kernel) -> Kernel:
     per_step = [] if kernel.program else _of_the_clock(kernel, binding)
     roots = [*kernel.outputs, *(alarm.condition for alarm in kernel.alarms)]
     columns = [column for table in kernel.tables for column in table.columns]
-    own = _known_at(When.CELL, roots, per_step, binding) if kernel.parameters or kernel.samples else []
+    own = _known_at(When.CELL, roots, per_step, binding) if kernel.parameters or kernel.latches else []
     per_run = _known_at(When.RUN, [*roots, *columns], per_step, binding)
     return replace(kernel, early=Early(tuple(per_run), _by_period(kernel, own, binding), tuple(per_step)))

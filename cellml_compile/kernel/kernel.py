@@ -44,7 +44,7 @@ class Alarm:
 
 
 @dataclass(frozen=True)
-class Sample:
+class Latch:
     """A value that is computed at the start of each run of `period` steps, and kept until the next."""
 
     value: Node
@@ -68,7 +68,7 @@ class Early:
     per_run: tuple[Node, ...]
     """From the step size alone."""
     per_cell: Mapping[Node, int]
-    """From parameters and samples too, each with the number of steps after which it is stale: 0 for never."""
+    """From parameters and latches too, each with the number of steps after which it is stale: 0 for never."""
     per_step: tuple[Node, ...]
     """From time too, but from no state."""
 
@@ -92,7 +92,7 @@ class Kernel:
     """The level, slope and start of each signal's present piece."""
     program: Program | None = None
     """An adaptive method's routines, which take the place of `updates`."""
-    samples: Mapping[Node, Sample] = field(default_factory=dict)
+    latches: Mapping[Node, Latch] = field(default_factory=dict)
     """By the symbol that the updates read."""
     held: Node | None = None
     """The symbol for the potential at which a cell is held, if one can be."""
@@ -114,8 +114,8 @@ class Kernel:
     @property
     def outputs(self) -> list[Node]:
         routines = self.program.routines.values() if self.program else ()
-        sampled = [sample.value for sample in self.samples.values()]
-        return [*self.updates, *sampled, *(node for routine in routines for node in routine.outputs)]
+        latched = [latch.value for latch in self.latches.values()]
+        return [*self.updates, *latched, *(node for routine in routines for node in routine.outputs)]
 
     @cached_property
     def nodes(self) -> Sequence[Node]:
@@ -136,18 +136,18 @@ class Kernel:
         return replace(kernel, updates=(), program=replace(self.program, routines=routines))
 
     def period_by_period(self, passes: Callable[[Kernel], Kernel]) -> Kernel:
-        """Let passes treat the step, and the samples of each period, as kernels of their own."""
-        kernel, samples = passes(replace(self, samples={})), dict(self.samples)
-        for period in sorted({sample.period for sample in samples.values()}):
-            values = {name: s.value for name, s in samples.items() if s.period == period and s.value.args}
+        """Let passes treat the step, and the latches of each period, as kernels of their own."""
+        kernel, latches = passes(replace(self, latches={})), dict(self.latches)
+        for period in sorted({latch.period for latch in latches.values()}):
+            values = {name: s.value for name, s in latches.items() if s.period == period and s.value.args}
             if values:
-                part = passes(replace(self, updates=tuple(values.values()), samples={}))
-                samples |= {name: Sample(value, period) for name, value in zip(values, part.updates)}
+                part = passes(replace(self, updates=tuple(values.values()), latches={}))
+                latches |= {name: Latch(value, period) for name, value in zip(values, part.updates)}
                 kernel = replace(kernel, names={**part.names, **kernel.names})
         if self.averaged is not None:
-            (averaged,) = passes(replace(self, updates=(self.averaged,), samples={})).updates
+            (averaged,) = passes(replace(self, updates=(self.averaged,), latches={})).updates
             kernel = replace(kernel, averaged=averaged)
-        return replace(kernel, samples=samples)
+        return replace(kernel, latches=latches)
 
     def rewritten(self, image: Callable[[Node], Node], images: Mapping[Node, Node]) -> Kernel:
         """The kernel after a pass. `images` holds the nodes that the pass kept, so that names can follow."""

@@ -1,6 +1,6 @@
-"""Values that are sampled once in several steps, for methods with more than one step size.
+"""Values that are latched once in several steps, for methods with more than one step size.
 
-What depends on such samples and on parameters alone is computed when they are taken, and not at every step.
+What depends on such latches and on parameters alone is computed when they are taken, and not at every step.
 A run takes whole cycles. The steps that are left over have a `CYCLE` of 1, and every period is then one step.
 """
 
@@ -13,15 +13,15 @@ from cellml_compile.expr.node import ONE, Node, apply, as_condition, as_number, 
 from cellml_compile.expr.ops import equal
 from cellml_compile.expr.symbols import CYCLE, PHASE, STEP_MEAN, Kind, declared
 from cellml_compile.expr.walk import Rewriter, postorder
-from cellml_compile.kernel.kernel import Kernel, Sample
+from cellml_compile.kernel.kernel import Kernel, Latch
 
 
-def sampled(value: Node, period: int) -> Node:
-    """What `value` was at the start of the present run of `period` steps. It may hold no sample itself."""
+def latched(value: Node, period: int) -> Node:
+    """What `value` was at the start of the present run of `period` steps. It may hold no latch itself."""
     if period == 1 or value.op in ("const", "truth"):
         return value
-    sample = intern("sampled", (as_number(value),), period)
-    return as_condition(sample) if value.is_boolean else sample
+    latch = intern("latched", (as_number(value),), period)
+    return as_condition(latch) if value.is_boolean else latch
 
 
 def step_mean(value: Node) -> Node:
@@ -40,10 +40,10 @@ def is_middle(period: int) -> Node:
 
 
 def with_periods(kernel: Kernel) -> Kernel:
-    """After this pass each "sampled" node is a symbol in `kernel.samples`, and the cycle fits every period."""
-    samples: dict[Node, Sample] = {}
+    """After this pass each "latched" node is a symbol in `kernel.latches`, and the cycle fits every period."""
+    latches: dict[Node, Latch] = {}
     averaged: list[Node] = []
-    periods = {node.value for node in postorder(kernel.updates) if node.op in ("sampled", "period")}
+    periods = {node.value for node in postorder(kernel.updates) if node.op in ("latched", "period")}
     cycle = math.lcm(*periods)
 
     def rule(old: Node, new: Node) -> Node:
@@ -52,13 +52,13 @@ def with_periods(kernel: Kernel) -> Kernel:
             return STEP_MEAN
         if new.op == "period":
             return CYCLE if new.value == cycle else apply("min", new.value, CYCLE)
-        if new.op != "sampled":
+        if new.op != "latched":
             return new
-        assert samples.keys().isdisjoint(postorder(new.args)), "a sample of a sample"
-        name = declared(f"$sample{len(samples)}", Kind.SAMPLE)
-        samples[name] = Sample(new.args[0], new.value)
+        assert latches.keys().isdisjoint(postorder(new.args)), "a latch of a latch"
+        name = declared(f"$latch{len(latches)}", Kind.LATCH)
+        latches[name] = Latch(new.args[0], new.value)
         return name
 
     rewriter = Rewriter(rule=rule)
     kernel = kernel.rewritten(rewriter, rewriter.images)
-    return replace(kernel, samples=samples, cycle=cycle, averaged=next(iter(averaged), None))
+    return replace(kernel, latches=latches, cycle=cycle, averaged=next(iter(averaged), None))

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from cellml_compile.analysis.coupling import Group, coupled_groups
+from cellml_compile.analysis.coupling import CoupledGroup, coupled_groups
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node, symbol
@@ -23,11 +23,11 @@ from cellml_compile.methods.sast1 import sast1
 GROUPS = Groups("groups")
 
 
-def _groups(system: System, options: Mapping[str, Any]) -> list[Group]:
+def _groups(system: System, options: Mapping[str, Any]) -> list[CoupledGroup]:
     if GROUPS.name not in options:
         return coupled_groups(system)
     named = options[GROUPS.name]
-    return [Group(tuple(map(symbol, names)), f"the option {GROUPS.name}") for names in named if names]
+    return [CoupledGroup(tuple(map(symbol, names)), f"the option {GROUPS.name}") for names in named if names]
 
 
 def _coupled(system: System, options: Mapping[str, Any]) -> list[Node]:

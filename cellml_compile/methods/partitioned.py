@@ -15,7 +15,7 @@ from cellml_compile.expr.node import TRUE, ZERO, Node, as_number, symbol
 from cellml_compile.expr.ops import balanced, equal, largest, phi, select, total
 from cellml_compile.expr.symbols import CYCLE, SWITCH_TIME
 from cellml_compile.expr.walk import dependents, postorder
-from cellml_compile.kernel.periods import sampled
+from cellml_compile.kernel.periods import latched
 from cellml_compile.methods.common.relaxation import relaxed, relaxes
 from cellml_compile.methods.options import MULTIPLE, Choice, Option, States
 from cellml_compile.methods.problem import Problem, Updates
@@ -139,7 +139,7 @@ def _is_undisturbed(system: System, multiple: int) -> Node:
     watched = [as_number(node) for node in postorder(rates.values()) if node in timed and node.op in STEPWISE]
     for signal in system.equations.signals:
         watched += [select(signal.active, part, math.inf) for part in signal.symbols]  # NaN equals nothing.
-    return balanced("and", [TRUE, *(equal(node, sampled(node, multiple)) for node in watched)])
+    return balanced("and", [TRUE, *(equal(node, latched(node, multiple)) for node in watched)])
 
 
 def _describe(system: System, options: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -163,10 +163,10 @@ def partitioned(problem: Problem, dt: Node) -> Updates:
     if multiple == 1:
         return {y: y + change for y, change in changes.items()}
     safe, rates = _long_rates(problem, stiff, dt * CYCLE)
-    pieces = {y: sampled(dt * rate, multiple) for y, rate in rates.items()}
+    pieces = {y: latched(dt * rate, multiple) for y, rate in rates.items()}
     chains = problem.others(dt)
     taken = branch(
-        sampled(safe, multiple) & _is_undisturbed(problem.system, multiple),
+        latched(safe, multiple) & _is_undisturbed(problem.system, multiple),
         [*(pieces[y] for y in changes), *(y + pieces[y] for y in chains)],
         [*changes.values(), *chains.values()],
     )

@@ -14,7 +14,7 @@ from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import Rewriter, postorder
-from cellml_compile.kernel.periods import sampled, step_mean
+from cellml_compile.kernel.periods import latched, step_mean
 from cellml_compile.methods.common.implicit import linearised, linearly_implicit
 from cellml_compile.methods.common.multirate import GROUPS, group_multiples, long_steps
 from cellml_compile.methods.options import REFORMULATE
@@ -66,7 +66,7 @@ def tmsd(problem: Problem, dt: Node) -> Updates:
     alone = problem.others(dt) | rush_larsen(problem, dt)
     ahead = long_steps({y: alone[y] for y in independent_states(system)}, multiples, problem.single)
     rest = [y for y in system.verdicts if y not in ahead]
-    seen = Rewriter(ahead | {y: sampled(y, multiples.get(y, 1)) for y in rest} | _mean_stimulus(system))
+    seen = Rewriter(ahead | {y: latched(y, multiples.get(y, 1)) for y in rest} | _mean_stimulus(system))
     if held := [y.value for y in problem.steady if y in multiples]:
         raise UsageError(f"option groups: {held[0]} is held steady, and so must stay at the smallest step")
     fast = [y for y in rest if y not in multiples and y not in problem.steady]

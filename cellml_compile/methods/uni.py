@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from cellml_compile.analysis.chains import NEGATIVE_RATE, outflows
-from cellml_compile.analysis.probe_points import Samples
+from cellml_compile.analysis.probe_points import ProbePoints
 from cellml_compile.expr.blocks import Transitions, branch, generator_exponential, items, matrix_times, repeat
 from cellml_compile.expr.node import Node, apply, const, intern
 from cellml_compile.expr.ops import frozen, largest, select, smallest, sqrt, total
@@ -138,7 +138,7 @@ def _matrix_pays(step: ChainStep) -> bool:
     chain, equations = step.chain, step.system.equations
     if not step.is_tabulated:
         return False
-    fastest = np.nan_to_num(Samples(equations)(outflows(chain.size, chain.rates)), posinf=0).max()
+    fastest = np.nan_to_num(ProbePoints(equations)(outflows(chain.size, chain.rates)), posinf=0).max()
     mean = abs(fastest) * _USUAL_STEP_MS / equations.ms_per_unit * step.options.get(MULTIPLE.name, 1)
     terms = mean + min(a + b * math.sqrt(mean) for a, b in _term_bounds(step.options[TOLERANCE.name], 2))
     series = terms * (len(chain.rates) + 2 * chain.size) + 5 * len(chain.rates)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from cellml_compile.cellml.document import Component
-from cellml_compile.cellml.imports import Library
+from cellml_compile.cellml.imports import ImportedFiles
 from cellml_compile.cellml.reader import read_document
 from cellml_compile.cellml.rules.connections import headed_connections
 from cellml_compile.cellml.rules.context import File
@@ -52,10 +52,10 @@ def _safe(fault: Diagnostic) -> Diagnostic:
     return Diagnostic(place, printable(fault.message), printable(fault.hint), fault.severity)
 
 
-def _library(files: list[File]) -> Library | None:
+def _library(files: list[File]) -> ImportedFiles | None:
     """The files that the reader accepts. The rules have said what is wrong with the others."""
     try:
-        library = Library(files[-1].source)
+        library = ImportedFiles(files[-1].source)
     except CellMLError:
         return None
     for file in files[:-1]:
@@ -64,7 +64,7 @@ def _library(files: list[File]) -> Library | None:
     return library
 
 
-def _check_connections(file: File, library: Library, table: UnitsTable) -> Iterator[Diagnostic]:
+def _check_connections(file: File, library: ImportedFiles, table: UnitsTable) -> Iterator[Diagnostic]:
     """Connected variables need units that convert. Only CellML 2.0 makes that a matter of validity."""
 
     def end(component: str, variable: str) -> tuple[str, Units] | None:

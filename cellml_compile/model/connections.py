@@ -29,7 +29,7 @@ WRITTEN, INTEGRATED = 1, 2
 Members = Mapping[Instance, Mapping[str, Member]]
 
 
-class Names:
+class ConnectedNames:
     """Hands out names that differ from one another, and from the graph's temporary symbols."""
 
     def __init__(self) -> None:
@@ -44,7 +44,7 @@ class Names:
         return name
 
 
-def declare(instances: list[Instance], table: UnitsTable, names: Names) -> Members:
+def declare(instances: list[Instance], table: UnitsTable, names: ConnectedNames) -> Members:
     """The variables of each instance, not yet connected."""
     members: dict[Instance, dict[str, Member]] = {}
     for instance in instances:

@@ -6,7 +6,7 @@ import math
 from itertools import pairwise
 
 from cellml_compile.cellml.document import Element, ResetRule
-from cellml_compile.cellml.imports import Instance, Library, expand
+from cellml_compile.cellml.imports import ImportedFiles, Instance, expand
 from cellml_compile.cellml.mathml import Derivative, MathReader, identifier, local_name
 from cellml_compile.errors import CellMLError, Diagnostic, Place, did_you_mean
 from cellml_compile.expr.node import Node, const, symbol
@@ -17,16 +17,16 @@ from cellml_compile.model.model import Alias, Reset
 from cellml_compile.model.units import UnitsTable
 
 
-def flatten(library: Library) -> FlatModel:
+def flatten(library: ImportedFiles) -> FlatModel:
     """The model of a library's main file."""
     return _Flattener(library).flatten()
 
 
 class _Flattener:
-    def __init__(self, library: Library) -> None:
+    def __init__(self, library: ImportedFiles) -> None:
         self.library = library
         self.table = UnitsTable(library, lenient=True)
-        self.names = connections.Names()
+        self.names = connections.ConnectedNames()
         instances, links = expand(library)
         self.members = connections.declare(instances, self.table, self.names)
         self.warnings = connections.connect(self.members, links, self.table)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from cellml_compile.cellml.imports import Library
+from cellml_compile.cellml.imports import ImportedFiles
 from cellml_compile.cellml.source import Source, open_source
 from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.walk import symbol_names
@@ -28,7 +28,7 @@ def load_model(path: str) -> Model:
 
 def build_model(source: Source, path: str) -> Model:
     """The model in a file that is already open."""
-    library = Library(source)
+    library = ImportedFiles(source)
     flat = with_initial_slopes(flatten(library))
     structure = find_structure(flat)
     states = find_states(flat, structure)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cellml_compile.cellml import numbers
 from cellml_compile.cellml.document import Component, Document, Imported, UnitsDefinition, UnitTerm
-from cellml_compile.cellml.imports import Library
+from cellml_compile.cellml.imports import ImportedFiles
 from cellml_compile.errors import CellMLError, Diagnostic, Place, did_you_mean
 from cellml_compile.expr.node import Node
 
@@ -146,7 +146,7 @@ class UnitsTable:
     tools allow, and that is listed in `borrowed`.
     """
 
-    def __init__(self, library: Library, lenient: bool = False) -> None:
+    def __init__(self, library: ImportedFiles, lenient: bool = False) -> None:
         self._library, self._lenient = library, lenient
         self._lent: dict[tuple[Document, str], Units | None] = {}
         self.borrowed: list[Diagnostic] = []

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from cellml_compile.formats import csv_output
 from cellml_compile.reports import figures
-from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.studies.biomarkers import OK
 from cellml_compile.studies.population.experiment import STATUSES, Experiment
 
@@ -34,11 +33,11 @@ def write_csv(stream: TextIO, results: Results) -> None:
 
 
 def marker_units(experiment: Experiment) -> dict[str, str]:
-    manifest = manifest_of(experiment.stepper)
+    manifest = experiment.stepper.description
     time, voltage = (manifest.variables[name or ""].units for name in (manifest.time, manifest.voltage))
     units = dict.fromkeys(experiment.markers, time) | {"rest": voltage, "peak": voltage}
     if experiment.calcium:
-        calcium = manifest.variables[names_of(experiment.stepper)(experiment.calcium).variable].units
+        calcium = manifest.variables[experiment.stepper.description.names(experiment.calcium).variable].units
         units |= {name: calcium for name in units if name.startswith("calcium")}
     return units | {"max_upstroke": f"{voltage}/{time}"}
 

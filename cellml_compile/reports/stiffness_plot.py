@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from cellml_compile.reports.figures import new_figure, plain
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.studies.stiffness import Beat
 
 _MOST_LABELS = 8
@@ -19,7 +18,7 @@ _DECADES_BELOW = 2
 
 def draw(beat: Beat, found: Mapping[str, Any], path: Path) -> None:
     """The potential, or else the first state, above each mode's rate of decay and each stiff state's own."""
-    manifest, names = manifest_of(beat.stepper), beat.stepper.state_names
+    manifest, names = beat.stepper.description, beat.stepper.state_names
     units = plain(manifest.variables[manifest.time or ""].units)
     figure = new_figure(9, 7)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(1, 3))

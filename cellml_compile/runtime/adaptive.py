@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cellml_compile.errors import SimulationError, UsageError
-from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Pace, Progress
+from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, StepControl
 from cellml_compile.runtime.hooks import HOOKS
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library, Tables
@@ -63,13 +63,13 @@ class AdaptiveEngine(Engine):
 
         return free
 
-    def lend(self, pace: Pace, until: float) -> Job:
-        self.ready(pace, until)
+    def lend(self, control: StepControl, until: float) -> Job:
+        self.ready(control, until)
         self._set_control(_LENT_STEPS)
         return self.job
 
     def _set_control(self, steps: int) -> None:
-        library, job, pace = self.library, self.job, self._pace
+        library, job, control = self.library, self.job, self._control
         if library.manifest.hooks and not job.c.hooks:
             job.set_hooks(
                 [
@@ -77,18 +77,18 @@ class AdaptiveEngine(Engine):
                     int(library.ffi.cast("uintptr_t", self._rooms or 0)),
                 ]
             )
-        job.set_tables(tables_for(library, pace.rtol))
+        job.set_tables(tables_for(library, control.rtol))
         job.set_carry(self.carry.memory)
-        job.c.dt, job.c.rtol, job.c.atol, job.c.steps = pace.dt, pace.rtol, pace.atol, steps
+        job.c.dt, job.c.rtol, job.c.atol, job.c.steps = control.dt, control.rtol, control.atol, steps
         if not self._is_traced:
             job.set_traces(self._recordings, lambda times: times)
             self._is_traced = True
 
     def _advance(self, duration: float, progress: Progress) -> None:
-        storage, job, pace = self.storage, self.job.c, self._pace
-        if pace.dt < max(1e-14 * (abs(self.time) + duration), duration / _MOST_STEPS):
+        storage, job, control = self.storage, self.job.c, self._control
+        if control.dt < max(1e-14 * (abs(self.time) + duration), duration / _MOST_STEPS):
             raise UsageError(
-                f"a largest step of {pace.dt:g} is too small to get through {duration:g}. "
+                f"a largest step of {control.dt:g} is too small to get through {duration:g}. "
                 f"Give a larger dt, or none: {self.library.manifest.method} chooses its own steps."
             )
         self._set_control(max(50, 10**6 // (storage.size + 10)))

@@ -14,7 +14,7 @@ Rebuild = Callable[[tuple[str, ...], tuple[str, ...]], Library]
 It must pickle, and work in a process that has none of this one's files."""
 
 
-class Variants:
+class Builds:
     def __init__(self, library: Library, rebuild: Rebuild) -> None:
         self.base = library
         self.rebuild = rebuild

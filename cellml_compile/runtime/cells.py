@@ -9,18 +9,18 @@ from numpy.typing import ArrayLike
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
-from cellml_compile.runtime.builds import Variants
+from cellml_compile.runtime.builds import Builds
 from cellml_compile.runtime.engine import NO_STIMULUS, Engine, Progress
 from cellml_compile.runtime.overruled import warn_of_dropped
-from cellml_compile.runtime.prepare import read_pace
+from cellml_compile.runtime.prepare import read_control
 from cellml_compile.runtime.trace import voltage_name
 
 
 class Cells:
     """Made by `Stepper.cells`. A cell's results depend neither on its position nor on the threads."""
 
-    def __init__(self, variants: Variants, engine: Engine) -> None:
-        self._variants, self._engine, self._storage = variants, engine, engine.storage
+    def __init__(self, builds: Builds, engine: Engine) -> None:
+        self._builds, self._engine, self._storage = builds, engine, engine.storage
 
     def advance(
         self,
@@ -39,16 +39,16 @@ class Cells:
         and can go on.
         """
         library, current = self._engine.library, NO_STIMULUS
-        duration, pace = (
+        duration, control = (
             arrays.not_negative(duration, "duration"),
-            read_pace(library.manifest, dt, rtol, atol),
+            read_control(library.manifest, dt, rtol, atol),
         )
         if stimulus is not None:
             if library.manifest.voltage not in library.names.state_index:
                 file = library.manifest.file
                 raise UsageError(f"{file} has no membrane potential among its states to take a stimulus")
             current = self._storage.padded(arrays.shaped(stimulus, "stimulus", (), (len(self),)))
-        self._engine.advance(duration, pace, current, progress)
+        self._engine.advance(duration, control, current, progress)
 
     @property
     def time(self) -> float:
@@ -79,10 +79,10 @@ class Cells:
             engine.before_change()
             engine.set_state(names.state_index[found.variable], values)
         else:
-            changed = self._variants.read({name: value}, (len(self),))
+            changed = self._builds.read({name: value}, (len(self),))
             engine.before_change()
             engine.use(
-                self._variants.exposing([*self._storage.parameters, *changed], engine.plan.driven), changed
+                self._builds.exposing([*self._storage.parameters, *changed], engine.plan.driven), changed
             )
             warn_of_dropped(engine, changed)
 

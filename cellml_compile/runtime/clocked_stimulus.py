@@ -8,7 +8,7 @@ import numpy as np
 
 from cellml_compile.runtime.adaptive import AdaptiveEngine
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import Pace
+from cellml_compile.runtime.engine import StepControl
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.protocols import Pacing
@@ -26,8 +26,8 @@ def _run(library: Library, parameters: Array, state: Array, times: Array) -> tup
     engine.use(library, dict(zip(library.defaults, parameters[0][:, None])))
     engine.storage.set_states(state)
     recording = engine.record(Recording(times, len(state)))
-    pace = Pace(math.inf, 1e-7, 1e-9) if adaptive else Pace(duration / (len(times) - 1))
-    engine.advance(duration, pace)
+    control = StepControl(math.inf, 1e-7, 1e-9) if adaptive else StepControl(duration / (len(times) - 1))
+    engine.advance(duration, control)
     engine.finish(recording)
     (states,) = recording.states
     states[-1] = engine.storage.get_cell(0)

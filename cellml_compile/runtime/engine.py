@@ -15,7 +15,7 @@ import numpy as np
 from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError, warn
 from cellml_compile.runtime import failures
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.failures import Culprit
+from cellml_compile.runtime.failures import CellName
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import InputInfo
@@ -31,7 +31,7 @@ NO_STIMULUS: Array = np.zeros(1)
 
 
 @dataclass(frozen=True)
-class Pace:
+class StepControl:
     """A fixed step; or the largest step, if there is one, and the tolerances."""
 
     dt: float
@@ -53,7 +53,7 @@ class Engine(ABC):
         self.storage = Storage(count or 1, len(library.manifest.states), library.block_size if count else 1)
         self.threads, self.plan, self.time = threads, plan, start
         self._start, self.checks = start, checks
-        self.name_cell: Callable[[int], Culprit] = Culprit.numbered
+        self.name_cell: Callable[[int], CellName] = CellName.numbered
         """How errors speak of a cell."""
         self.held: Array = np.full(1, math.nan)
         """The potential at which to hold each lane, or NaN. Only a library built with `hold_voltage` reads it."""
@@ -165,9 +165,9 @@ class Engine(ABC):
 
     # -- Running
 
-    def ready(self, pace: Pace, until: float, stimulus: Array = NO_STIMULUS) -> None:
+    def ready(self, control: StepControl, until: float, stimulus: Array = NO_STIMULUS) -> None:
         """Set up the job, all but the span that it covers, for steps up to a time."""
-        job, self._pace, self._stimulus = self.job, pace, stimulus
+        job, self._control, self._stimulus = self.job, control, stimulus
         if not job.inputs:
             kinds = self.library.manifest.inputs
             job.set_inputs([self._input(each) for each in kinds])
@@ -190,14 +190,18 @@ class Engine(ABC):
         return self._stimulus if which.kind == "stimulus" else self.held
 
     def advance(
-        self, duration: float, pace: Pace, stimulus: Array = NO_STIMULUS, progress: Progress | None = None
+        self,
+        duration: float,
+        control: StepControl,
+        stimulus: Array = NO_STIMULUS,
+        progress: Progress | None = None,
     ) -> None:
         if progress is not None and not callable(progress):
             raise UsageError(f"progress must be a function of the share that is done, not {progress!r:.60}")
         if not self.storage.size or not duration:
             self.time += duration
             return
-        self.ready(pace, self.time + duration, stimulus)
+        self.ready(control, self.time + duration, stimulus)
         self._advance(duration, progress or (lambda _: None))
         self.apply_clamps()
         if self._alarm or self._doubt:
@@ -208,7 +212,7 @@ class Engine(ABC):
         """Run jobs until the duration is over. Whatever happens, all cells end at `self.time`."""
 
     @abstractmethod
-    def lend(self, pace: Pace, until: float) -> Job:
+    def lend(self, control: StepControl, until: float) -> Job:
         """The job, ready for a loop in C that counts steps from time 0. Call it again after `record`."""
 
     # -- What went wrong
@@ -223,14 +227,14 @@ class Engine(ABC):
         )
         point = points_at(self.library, self.plan, np.array([event.time]), states, parameters)
         cell, at_start = self.name_cell(event.cell), event.time == self._start
-        return failures.failure(self.library, point, event.what, cell, self._pace.dt, at_start)
+        return failures.failure(self.library, point, event.what, cell, self._control.dt, at_start)
 
     def alarm(self) -> SimulationError | None:
         """The first sign since then that the result is wrong, although it is finite."""
         if (event := self.job.earliest("alarm")) is None:
             return None
         return failures.alarm(
-            self.library.manifest, event.what, self.name_cell(event.cell), event.time, self._pace.dt
+            self.library.manifest, event.what, self.name_cell(event.cell), event.time, self._control.dt
         )
 
     def _review(self) -> SimulationError | None:

@@ -17,18 +17,18 @@ _CRAWLING = 1
 """As in `control.c.j2`."""
 
 
-class Culprit(NamedTuple):
+class CellName(NamedTuple):
     """A cell, as an error numbers it and as its message speaks of it."""
 
     number: int
     name: str
 
     @classmethod
-    def numbered(cls, cell: int) -> Culprit:
+    def numbered(cls, cell: int) -> CellName:
         return cls(cell, f"cell {cell}")
 
 
-def moment(manifest: Manifest, cell: Culprit, time: float, how: str = "at") -> str:
+def moment(manifest: Manifest, cell: CellName, time: float, how: str = "at") -> str:
     units = manifest.variables[manifest.time].units if manifest.time else "dimensionless"
     return f"{cell.name} {how} t = {time:.6g} {units}".removesuffix(" dimensionless")
 
@@ -81,7 +81,7 @@ def bad_start(library: Library) -> str | None:
     return found[1] if found else None
 
 
-def _endless(manifest: Manifest, reason: int, name: str, cell: Culprit, time: float) -> SimulationError:
+def _endless(manifest: Manifest, reason: int, name: str, cell: CellName, time: float) -> SimulationError:
     what = f"resets of {name} follow one another without end."
     if reason == _CRAWLING:
         what = (
@@ -93,7 +93,7 @@ def _endless(manifest: Manifest, reason: int, name: str, cell: Culprit, time: fl
 
 
 def failure(
-    library: Library, point: Array, state: int, cell: Culprit, dt: float, at_start: bool
+    library: Library, point: Array, state: int, cell: CellName, dt: float, at_start: bool
 ) -> SimulationError:
     """The error for a state that stopped being finite in the step after `point`.
 
@@ -124,7 +124,7 @@ def failure(
     return SimulationError("\n  ".join(lines), cell.number, time, name)
 
 
-def alarm(manifest: Manifest, which: int, cell: Culprit, time: float, dt: float) -> SimulationError:
+def alarm(manifest: Manifest, which: int, cell: CellName, time: float, dt: float) -> SimulationError:
     what, variable = manifest.alarms[which]
     message = (
         f"{manifest.file}: {what} in {moment(manifest, cell, time)}, so the result is not to be trusted. "

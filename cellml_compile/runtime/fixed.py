@@ -11,7 +11,7 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Pace, Progress
+from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, StepControl
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Tables
 
@@ -58,11 +58,11 @@ class FixedEngine(Engine):
         if self.watch:
             self.watch.give_up()
 
-    def lend(self, pace: Pace, until: float) -> Job:
-        self.ready(pace, until)
+    def lend(self, control: StepControl, until: float) -> Job:
+        self.ready(control, until)
         cycle = self.library.manifest.cycle
-        self._origin, self._dt = 0.0, pace.dt
-        self._set_step(cycle, self.library.tables(pace.dt, cycle))
+        self._origin, self._dt = 0.0, control.dt
+        self._set_step(cycle, self.library.tables(control.dt, cycle))
         self._trace()
         return self.job
 
@@ -83,7 +83,7 @@ class FixedEngine(Engine):
 
     def _advance(self, duration: float, progress: Progress) -> None:
         """Take whole cycles, then whole steps with every state at the same step, then one shorter step."""
-        library, dt, start = self.library, self._pace.dt, self.time
+        library, dt, start = self.library, self._control.dt, self.time
         (steps, rest), cycle = whole_steps(duration, dt), library.manifest.cycle
         if dt < 1e-15 * abs(start):
             raise UsageError(f"a step of {dt:g} is too small to change a time of {start:g}")
@@ -110,8 +110,8 @@ class FixedEngine(Engine):
         job, stop = self.job.c, self._steps + steps
         self._set_step(cycle, tables)
         while self._steps < stop:
-            pace = self._seconds_per_step or 2e-8 * (self.storage.size + 1) * self.storage.blocks
-            count = min(max(1, int(SLICE_SECONDS / pace / cycle)) * cycle, stop - self._steps)
+            seconds = self._seconds_per_step or 2e-8 * (self.storage.size + 1) * self.storage.blocks
+            count = min(max(1, int(SLICE_SECONDS / seconds / cycle)) * cycle, stop - self._steps)
             if self.watch and (ahead := (self.watch.due - self.time) / dt) < count:
                 count = min(max(math.ceil(ahead / cycle - 1e-6), 1) * cycle, count)
             if not self._is_traced:
@@ -120,13 +120,13 @@ class FixedEngine(Engine):
             job.end, job.last = self._origin + (job.first + count) * dt, job.first + count == stop
             began = time.perf_counter()
             try:
-                has_news = self.job.run(count * pace)
+                has_news = self.job.run(count * seconds)
             finally:
                 if job.claimed:
                     self._steps, self.time = job.first + count, job.end
                     self.steps_taken += count
-            # Follow a slower pace at once and a faster one by degrees, so that no slice takes long.
-            self._seconds_per_step = max((time.perf_counter() - began) / count, pace / 8, 1e-10)
+            # Follow a slower step at once and a faster one by degrees, so that no slice takes long.
+            self._seconds_per_step = max((time.perf_counter() - began) / count, seconds / 8, 1e-10)
             if has_news and (error := self._review()):
                 self._stop_watching()
                 raise error

@@ -17,7 +17,6 @@ from cellml_compile.runtime import cpu
 from cellml_compile.runtime.abi import declarations
 from cellml_compile.runtime.arrays import Array, aligned_empty
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.names import Names
 
 _MOST_TERMS = 4
 """A row of a table holds a polynomial for each column: a line, or for an adaptive method a cubic."""
@@ -72,7 +71,7 @@ class Library:
         except OSError as error:
             raise BuildError(f"cannot load {path}: {error}\n  Compile the model again.") from None
         self._prove_arithmetic(path)
-        self.names = Names(manifest)
+        self.names = manifest.names
         self.block_size: int = self.function("block_size")()
         self.carry_size: int = self.function("carry_size")() if manifest.adaptive else 0
         self.defaults = {name: math.nan if x is None else x for name, x in manifest.parameters.items()}

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime.abi import ABI_VERSION, OLDER_VERSIONS
+from cellml_compile.runtime.names import Names
 
 FILE_NAME = "manifest.json"
 _UNDECLARED: dict[str, dict[str, Any]] = {
@@ -50,7 +53,13 @@ def _read_inputs(fields: dict[str, Any]) -> list[InputInfo]:
 
 @dataclass(frozen=True)
 class Manifest:
-    """Packages of earlier releases lack the later fields, so a new field needs a default."""
+    """What a stepper knows of its model and of how it was built: `Stepper.description` and `Trace.description`.
+
+    These are kept for users: `model` (its name), `file`, `method`, `states`, `time`, `voltage` and `stimulus`
+    (names, or None), `ms_per_time_unit`, and `variables`, which gives each name's `kind` and `units`.
+
+    Packages of earlier releases lack the later fields, so a new field needs a default.
+    """
 
     name: str
     library: str
@@ -127,12 +136,20 @@ class Manifest:
     def can_be_paced(self) -> bool:
         return self.stimulus is not None or self.pulses_potential
 
+    @cached_property
+    def names(self) -> Names:
+        """Resolves any name of a variable."""
+        return Names(self)
+
+    def _fields(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+
     def digest(self) -> str:
         """Differs between any two builds that differ."""
-        return hashlib.sha256(json.dumps(vars(self)).encode()).hexdigest()
+        return hashlib.sha256(json.dumps(self._fields()).encode()).hexdigest()
 
     def write(self, folder: Path) -> None:
-        text = json.dumps({"format": ABI_VERSION} | vars(self), separators=(",", ":"))
+        text = json.dumps({"format": ABI_VERSION} | self._fields(), separators=(",", ":"))
         (folder / FILE_NAME).write_text(text + "\n", encoding="ascii")
 
     @classmethod

@@ -15,7 +15,7 @@ from cellml_compile.runtime.clocked_stimulus import clocked_pacing
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.protocols import Pacing, Pulse
 from cellml_compile.runtime.schedules import SLOPED
-from cellml_compile.runtime.shapes import Shape, ShapedAmplitude
+from cellml_compile.runtime.shapes import PulseShape, ShapedAmplitude
 
 _MOST_IDLE_SWITCHES = 2000
 _ROUNDING = 1e-13
@@ -156,7 +156,7 @@ def _own_pacing(library: Library, row: bytes) -> Pacing | None:
         return None
     period = float(f"{runs[1][0].first - first.start:.11g}") if runs[1:] else math.inf
     cuts, levels = [*(piece.first for piece in runs[0]), runs[0][-1].last], [piece.value for piece in runs[0]]
-    shape = Shape.of(np.array(cuts), np.array(levels), np.zeros(len(levels))) if np.ptp(levels) else None
+    shape = PulseShape.of(np.array(cuts), np.array(levels), np.zeros(len(levels))) if np.ptp(levels) else None
     if SLOPED in library.manifest.signals:
-        shape = Shape.fitted(_curve(library, parameters), cuts)
+        shape = PulseShape.fitted(_curve(library, parameters), cuts)
     return Pacing(period, first.start, first.duration, ShapedAmplitude(shape) if shape else first.amplitude)

@@ -9,21 +9,21 @@ from pathlib import Path
 
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime import cpu
-from cellml_compile.runtime.builds import Variants
+from cellml_compile.runtime.builds import Builds
 from cellml_compile.runtime.library import Library
 
 _FORMAT = b"1"
 
 
-def pack(variants: Variants) -> bytes:
-    library = variants.base
+def pack(builds: Builds) -> bytes:
+    library = builds.base
     manifest = library.manifest
     where = str(library.folder), manifest.digest(), cpu.chosen_target()
-    return _FORMAT + b":" + pickle.dumps((*where, tuple(manifest.parameters), variants.rebuild))
+    return _FORMAT + b":" + pickle.dumps((*where, tuple(manifest.parameters), builds.rebuild))
 
 
 @lru_cache(maxsize=16)
-def unpack(packed: bytes) -> Variants:
+def unpack(packed: bytes) -> Builds:
     """A worker that gets one stepper with each task loads it, and fills its tables, once."""
     version, _, body = packed.partition(b":")
     if version != _FORMAT:
@@ -35,5 +35,5 @@ def unpack(packed: bytes) -> Variants:
     if target == cpu.chosen_target():
         with suppress(BuildError):
             if (library := Library(Path(folder))).manifest.digest() == digest:
-                return Variants(library, rebuild)
-    return Variants(rebuild(exposed, ()), rebuild)
+                return Builds(library, rebuild)
+    return Builds(rebuild(exposed, ()), rebuild)

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, AdaptiveEngine
-from cellml_compile.runtime.builds import Variants
-from cellml_compile.runtime.engine import Engine, Pace
+from cellml_compile.runtime.builds import Builds
+from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.overruled import warn_of_dropped, warn_of_other_pulses
@@ -45,23 +45,23 @@ def default_sample(manifest: Manifest, duration: float) -> float:
     return duration / _DEFAULT_SAMPLES or 1.0
 
 
-def read_pace(manifest: Manifest, dt: Any, rtol: Any, atol: Any) -> Pace:
+def read_control(manifest: Manifest, dt: Any, rtol: Any, atol: Any) -> StepControl:
     dt = default_dt(manifest) if dt is None else dt
     if not manifest.adaptive:
         if rtol is not None or atol is not None:
             raise UsageError(
                 f"{manifest.method} takes fixed steps: rtol and atol belong to adaptive methods, such as rosenbrock"
             )
-        return Pace(arrays.step(dt))
+        return StepControl(arrays.step(dt))
     rtol = manifest.rtol if rtol is None else arrays.positive(rtol, "rtol")
     if not 1e-14 <= rtol <= 0.1:
         raise UsageError(f"rtol must be from 1e-14 to 0.1, not {rtol:g}")
     atol = ATOL_PER_RTOL * rtol if atol is None else arrays.not_negative(atol, "atol")
-    return Pace(math.inf if dt is None else arrays.step(dt), rtol, atol)
+    return StepControl(math.inf if dt is None else arrays.step(dt), rtol, atol)
 
 
 def launch(
-    variants: Variants,
+    builds: Builds,
     count: int | None,
     parameters: Parameters | None,
     state: State | None,
@@ -72,8 +72,8 @@ def launch(
 ) -> Engine:
     """An engine for `count` cells, or with None for one on plain doubles."""
     each = [] if count is None else [(count,)]
-    values, plan = variants.read(parameters, *each), Plan(protocol, variants.base)
-    library = variants.exposing(values, plan.driven)
+    values, plan = builds.read(parameters, *each), Plan(protocol, builds.base)
+    library = builds.exposing(values, plan.driven)
     kind = AdaptiveEngine if library.manifest.adaptive else FixedEngine
     engine = kind(library, count, threads, start, plan, checks)
     if values:

@@ -15,7 +15,7 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
-from cellml_compile.runtime.shapes import Shape, shape_of
+from cellml_compile.runtime.shapes import PulseShape, shape_of
 
 SLOPED = "$sloped_pacing"
 """The name of the first signal in a library that follows its slopes, and the clamp that asks for such a one."""
@@ -68,7 +68,7 @@ def _pulse_train(pacings: list[Pacing], start: float, stop: float) -> Schedule:
     return Schedule.of(0.0, times, np.where(on > 0, levels, 0.0))
 
 
-def _shaped_train(pacing: Pacing, shape: Shape, start: float, stop: float) -> Schedule:
+def _shaped_train(pacing: Pacing, shape: PulseShape, start: float, stop: float) -> Schedule:
     begins, shape = _starts(pacing, start, stop), shape.stretched(pacing.duration or shape.duration)
     arrays.require_memory(8 * len(begins) * len(shape.edges), f"{len(begins)} pulses", "Is the period right?")
     levels, slopes = (np.tile([*part, 0.0], len(begins)) for part in (shape.levels, shape.slopes))

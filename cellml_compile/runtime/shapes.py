@@ -18,7 +18,7 @@ _WEIGHTS = np.array([0.3478548451374538, 0.6521451548625461, 0.6521451548625461,
 """Gauss's, for the mean from -1 to 1."""
 
 
-class Shape(NamedTuple):
+class PulseShape(NamedTuple):
     """Piece `i` is `levels[i] + slopes[i] * (t - edges[i])`. The edges run from 0 to the pulse's duration."""
 
     edges: tuple[float, ...]
@@ -26,15 +26,15 @@ class Shape(NamedTuple):
     slopes: tuple[float, ...]
 
     @classmethod
-    def of(cls, edges: Array, levels: Array, slopes: Array) -> Shape:
+    def of(cls, edges: Array, levels: Array, slopes: Array) -> PulseShape:
         return cls(*(tuple(part.tolist()) for part in (edges - edges[0], levels, slopes)))
 
     @classmethod
-    def through(cls, times: Array, values: Array) -> Shape:
+    def through(cls, times: Array, values: Array) -> PulseShape:
         return cls.of(times, values[:-1], np.diff(values) / np.diff(times))
 
     @classmethod
-    def fitted(cls, curve: Callable[[Array], Array], cuts: Sequence[float]) -> Shape:
+    def fitted(cls, curve: Callable[[Array], Array], cuts: Sequence[float]) -> PulseShape:
         """To a curve that is smooth between the cuts. A piece is halved until its best line fits."""
         edges = np.unique(np.linspace(cuts[:-1], cuts[1:], 9))
         while True:
@@ -64,13 +64,13 @@ class Shape(NamedTuple):
         sign = np.sign(means[np.abs(means) > 0.01 * np.abs(means).max()][0])
         return float(sign * (sign * means).max())
 
-    def stretched(self, duration: float) -> Shape:
+    def stretched(self, duration: float) -> PulseShape:
         if (factor := duration / self.duration) == 1:
             return self
         edges = np.append(np.multiply(self.edges[:-1], factor), duration)
-        return Shape.of(edges, np.array(self.levels), np.divide(self.slopes, factor))
+        return PulseShape.of(edges, np.array(self.levels), np.divide(self.slopes, factor))
 
-    def stairs(self) -> Shape:
+    def stairs(self) -> PulseShape:
         """The same charge in level pieces, for a library that follows no slopes."""
         if not any(self.slopes):
             return self
@@ -78,23 +78,23 @@ class Shape(NamedTuple):
         edges = np.append(into + np.array(self.edges)[:-1, None], self.duration)
         middles = (into + into[:, 1:2] / 2).T
         levels = (self.levels + self.slopes * middles).T.ravel()
-        return Shape.of(edges, levels, np.zeros(len(levels)))
+        return PulseShape.of(edges, levels, np.zeros(len(levels)))
 
 
 class ShapedAmplitude(float):
     """The amplitude of a pulse that is not square. It takes the shape along to any pulse that is given it."""
 
-    pulse_shape: Shape
+    pulse_shape: PulseShape
 
-    def __new__(cls, shape: Shape) -> ShapedAmplitude:
+    def __new__(cls, shape: PulseShape) -> ShapedAmplitude:
         amplitude = super().__new__(cls, shape.amplitude)
         amplitude.pulse_shape = shape
         return amplitude
 
-    def __reduce__(self) -> tuple[type[ShapedAmplitude], tuple[Shape]]:
+    def __reduce__(self) -> tuple[type[ShapedAmplitude], tuple[PulseShape]]:
         return type(self), (self.pulse_shape,)
 
 
-def shape_of(amplitude: object) -> Shape | None:
+def shape_of(amplitude: object) -> PulseShape | None:
     """A generated package has its own copy of the class, so that is not asked for."""
     return getattr(amplitude, "pulse_shape", None)

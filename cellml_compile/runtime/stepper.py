@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from cellml_compile.errors import printable
 from cellml_compile.runtime import arrays, pickles
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.builds import Rebuild, Variants
+from cellml_compile.runtime.builds import Builds, Rebuild
 from cellml_compile.runtime.cells import Cells
-from cellml_compile.runtime.check.budget import Ledger
+from cellml_compile.runtime.check.budget import Budget
 from cellml_compile.runtime.check.repeats import watching_one
 from cellml_compile.runtime.check.watch import Watch, can_be_watched
 from cellml_compile.runtime.cpu import usable_cores
@@ -26,7 +26,7 @@ from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
-from cellml_compile.runtime.prepare import Parameters, State, default_dt, default_sample, launch, read_pace
+from cellml_compile.runtime.prepare import Parameters, State, default_dt, default_sample, launch, read_control
 from cellml_compile.runtime.protocols import Pacing, Protocol
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.trace import Trace
@@ -39,41 +39,44 @@ class Stepper:
     this one builds its own, at first use.
     """
 
-    _opened: Variants | None = None
+    _opened: Builds | None = None
     _packed: bytes = b""
     _audits = True
 
     def __init__(self, library: Library, rebuild: Rebuild) -> None:
-        self._opened = Variants(library, rebuild)
+        self._opened = Builds(library, rebuild)
 
     def __getstate__(self) -> dict[str, object]:
-        self._packed = self._packed or pickles.pack(self._variants)
+        self._packed = self._packed or pickles.pack(self._builds)
         return {key: value for key, value in vars(self).items() if key != "_ledger"} | {"_opened": None}
 
     @cached_property
-    def _ledger(self) -> Ledger:
-        return Ledger()
+    def _budget(self) -> Budget:
+        return Budget()
 
     @property
-    def _variants(self) -> Variants:
+    def _builds(self) -> Builds:
         """A copy opens its library here, not while it is unpickled, where an error would hang a pool."""
         if self._opened is None:
             self._opened = pickles.unpack(self._packed)
         return self._opened
 
     @property
-    def _manifest(self) -> Manifest:
-        return self._variants.base.manifest
+    def description(self) -> Manifest:
+        """What it knows of its model: the `file`, the names of its `time`, `voltage` and `stimulus`, and in
+        `variables` the `kind` and `units` of each.
+        """
+        return self._builds.base.manifest
 
     @property
     def method(self) -> str:
         """The method's full name, such as "sast1+uni"."""
-        return self._manifest.method
+        return self.description.method
 
     @property
     def adaptive(self) -> bool:
         """Whether the method chooses its own steps, to meet `rtol` and `atol`."""
-        return self._manifest.adaptive
+        return self.description.adaptive
 
     @property
     def dt(self) -> float | None:
@@ -81,17 +84,17 @@ class Stepper:
 
         With none chosen, it is None for an adaptive method and for a model with no membrane potential.
         """
-        return default_dt(self._manifest)
+        return default_dt(self.description)
 
     @property
     def options(self) -> Mapping[str, Any]:
         """The method's own options, defaults included. Read-only."""
-        return MappingProxyType(deepcopy(self._manifest.options))
+        return MappingProxyType(deepcopy(self.description.options))
 
     @property
     def state_names(self) -> list[str]:
         """The states, in the order of every state vector."""
-        return list(self._manifest.states)
+        return list(self.description.states)
 
     def initial_state(self, parameters: Parameters | None = None) -> Array:
         """A new array with the file's initial values."""
@@ -140,31 +143,31 @@ class Stepper:
         by name. `checks` says what a state outside its range does, or a fixed step that is too far off: "warn",
         "raise" or "off". `progress` is called now and then with the share that is done.
         """
-        manifest = self._manifest
+        manifest = self.description
         duration, start = arrays.not_negative(duration, "duration"), arrays.number(start, "start")
         if dt is None and not manifest.states and not manifest.adaptive:
             dt = self.dt or sample or duration or 1.0
-        pace = read_pace(manifest, dt, rtol, atol)
+        control = read_control(manifest, dt, rtol, atol)
         if sample is None and manifest.adaptive:
             sample = default_sample(manifest, duration)
-        asked = [self._variants.base.names(name).variable for name in name_list(record, "record")]
+        asked = [self._builds.base.names(name).variable for name in name_list(record, "record")]
         asked += [manifest.voltage] if manifest.voltage else []
         asked += [] if manifest.states else manifest.variables  # With no ODE, the variables are the result.
         computed = [
             name for name in dict.fromkeys(asked) if manifest.variables[name].kind not in ("state", "time")
         ]
-        sample = pace.dt if sample is None else arrays.positive(sample, "sample")
+        sample = control.dt if sample is None else arrays.positive(sample, "sample")
         times = _sample_times(start, duration, sample, len(manifest.states) + len(computed))
 
-        engine = launch(self._variants, None, parameters, state, protocol, 1, start, checks)
+        engine = launch(self._builds, None, parameters, state, protocol, 1, start, checks)
         recording = engine.record(Recording(times, len(manifest.states)))
-        with watching_one(engine, self._ledger if self._audits else None, pace.dt, duration):
-            engine.advance(duration, pace, progress=progress)
+        with watching_one(engine, self._budget if self._audits else None, control.dt, duration):
+            engine.advance(duration, control, progress=progress)
         engine.finish(recording)
         names, final_state = [*manifest.states, *computed], engine.storage.get_cell(0)
         series = dict(zip(names, engine.recorded(recording, names)))
         onsets = partial(_onsets, engine, start, start + duration)
-        return Trace(manifest, times, series, final_state, onsets, 0.0 if manifest.adaptive else pace.dt)
+        return Trace(manifest, times, series, final_state, onsets, 0.0 if manifest.adaptive else control.dt)
 
     def cells(
         self,
@@ -184,31 +187,43 @@ class Stepper:
         """
         count, start = arrays.count(count, "the number of cells"), arrays.number(start, "start")
         threads = usable_cores() if threads is None else min(arrays.count(threads, "threads"), 1024)
-        doubles = 4 * (len(self._manifest.states) + 5) if self.adaptive else len(self._manifest.states)
+        doubles = 4 * (len(self.description.states) + 5) if self.adaptive else len(self.description.states)
         arrays.require_memory(count * doubles, f"{count} cells", "Run fewer at once.")
-        engine = launch(self._variants, count, parameters, state, protocol, threads, start, checks)
+        engine = launch(self._builds, count, parameters, state, protocol, threads, start, checks)
         if self._audits and can_be_watched(engine):
-            engine.watch = Watch(engine, self._ledger)
-        return Cells(self._variants, engine)
+            engine.watch = Watch(engine, self._budget)
+        return Cells(self._builds, engine)
 
     def _with(self, parameters: Parameters | None) -> tuple[Library, Array]:
         """The build that can set these parameters, and a row of all its parameters."""
-        values = self._variants.read(parameters)
-        library = self._variants.exposing(values)
+        values = self._builds.read(parameters)
+        library = self._builds.exposing(values)
         return library, np.array([[values.get(name, default) for name, default in library.defaults.items()]])
 
     def _point(self, t: float, y: ArrayLike, parameters: Parameters | None) -> tuple[Library, Array]:
         library, values = self._with(parameters)
-        states = arrays.shaped(y, "the state y", (len(self._manifest.states),), finite=False)
+        states = arrays.shaped(y, "the state y", (len(self.description.states),), finite=False)
         return library, library.points(arrays.number(t, "the time t"), states[None], values)
 
     def __repr__(self) -> str:
-        manifest = self._manifest
+        manifest = self.description
         facts = [f"{len(manifest.states)} states"]
         facts += [f"dt {manifest.dt:g}"] if manifest.dt else []
         facts += ["single precision"] if manifest.precision == "single" else []
         facts += [f"exposing {', '.join(manifest.parameters)}"] if manifest.parameters else []
         return f"<Stepper for {manifest.model} under {manifest.method}: {printable(', '.join(facts))}>"
+
+
+def builds_of(stepper: Stepper) -> Builds:
+    """For a study that makes its own engines: the stepper's library, and the means to build others like it."""
+    return stepper._builds
+
+
+def unaudited(stepper: Stepper) -> Stepper:
+    """The same stepper for a study that judges its runs itself. They check ranges, but not their steps' error."""
+    twin = object.__new__(type(stepper))
+    vars(twin).update(_opened=stepper._builds, _audits=False)
+    return twin
 
 
 def _sample_times(start: float, duration: float, sample: float, width: int) -> Array:

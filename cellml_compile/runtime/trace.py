@@ -10,7 +10,7 @@ from cellml_compile.errors import UnknownNameError
 from cellml_compile.runtime import trace_views
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.names import Names, name_list
+from cellml_compile.runtime.names import name_list
 
 _DEFAULT_PANELS = 4
 
@@ -30,11 +30,21 @@ class Trace(Mapping[str, Array]):
         step: float = 0.0,
     ) -> None:
         self._onsets, self._step = onsets, step
-        self._manifest, self._names, self._series = manifest, Names(manifest), series
+        self._manifest, self._names, self._series = manifest, manifest.names, series
         self.time = time
         """The times of the samples."""
         self.final_state = final_state
         """The state at the end, from which `state=` continues the run."""
+
+    @property
+    def description(self) -> Manifest:
+        """That of the stepper that made it."""
+        return self._manifest
+
+    @property
+    def dt(self) -> float:
+        """The fixed step of its run, or 0 under an adaptive method."""
+        return self._step
 
     @property
     def voltage(self) -> Array:

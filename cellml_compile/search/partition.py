@@ -15,7 +15,6 @@ from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.pipeline import stages
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.search.trials import TrialRun, make_trial
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
@@ -78,7 +77,7 @@ def _trial(model: Model, settings: Settings, protocol: Protocol | None) -> Trial
 
 def _step(trial: TrialRun, error: _Error, multiple: int, tolerance: float) -> float | None:
     """The largest step that meets the tolerance, as the next shorter does, while the next longer is stable."""
-    manifest, duration = manifest_of(trial.exact), trial.experiment.duration
+    manifest, duration = trial.exact.description, trial.experiment.duration
     unit = manifest.ms_per_time_unit if manifest.knows_scale else 1.0
     first = (
         round(math.log10(_LONGEST_MS))
@@ -100,7 +99,7 @@ def _step(trial: TrialRun, error: _Error, multiple: int, tolerance: float) -> fl
 
 def _calm_steps(beat: Beat, solved: Sequence[int], mv_per_unit: float) -> Array:
     """The longest long step that the method would take at each moment."""
-    manifest = manifest_of(beat.stepper)
+    manifest = beat.stepper.description
     slopes = np.delete(np.abs(np.einsum("tii->ti", beat.jacobians)), solved, axis=1)
     steps: Array = CALM_SLOPE / slopes.max(axis=1, initial=1e-300)
     if manifest.voltage in manifest.states:

@@ -14,7 +14,6 @@ import numpy as np
 from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError
 from cellml_compile.model.model import Model
 from cellml_compile.pipeline.libraries import exact_stepper, plain_stepper
-from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
@@ -57,7 +56,7 @@ class TrialRun:
     @property
     def stays_at_rest(self) -> bool:
         """Whether the potential moves so little that the trial shows nothing of a beat."""
-        manifest = manifest_of(self.exact)
+        manifest = self.exact.description
         if (
             not manifest.voltage
             or not manifest.knows_scale
@@ -111,8 +110,8 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
     exact = exact_stepper(model, units)
     exact.simulate(0, protocol=parts, checks="off")  # A protocol that does not fit the model is refused here.
     clamps = [part for part in parts if isinstance(part, Clamp)]
-    held = {names_of(exact)(clamp.variable).variable for clamp in clamps}
-    pacings = () if manifest_of(exact).stimulus in held else _pacings(exact, parts)
+    held = {exact.description.names(clamp.variable).variable for clamp in clamps}
+    pacings = () if exact.description.stimulus in held else _pacings(exact, parts)
     duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
     variable = model.voltage if model.knows_scale and model.voltage not in held else None
     experiment = Comparison(variable, duration, sample, relative_l2, parts or None)
@@ -170,7 +169,7 @@ def _span(
     exact: Stepper, pacings: tuple[Pacing, ...], clamps: list[Clamp], given: bool
 ) -> tuple[float, float]:
     """How long the trial lasts, and the time between its samples."""
-    manifest, ends = manifest_of(exact), [float(np.max(clamp.times)) for clamp in clamps]
+    manifest, ends = exact.description, [float(np.max(clamp.times)) for clamp in clamps]
     if not manifest.knows_scale:
         duration = max(ends, default=0.0) + _time_scale(exact)
         return duration, duration / _SAMPLES

@@ -10,10 +10,9 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of, unaudited
 from cellml_compile.runtime.prepare import Parameters, State
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
-from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.stepper import Stepper, unaudited
 from cellml_compile.runtime.trace import Trace
 
 _SAMPLES = 500
@@ -38,7 +37,7 @@ class BeatMap:
         first_end = (pacing.start or 0.0) + (pacing.duration or 0.0)
         self.start = self.interval * max(math.ceil(first_end / self.interval) - 1, 0)
         """The first multiple of the interval from which all beats are alike."""
-        self._clocks = [stepper.state_names.index(name) for name in manifest_of(stepper).clocks]
+        self._clocks = [stepper.state_names.index(name) for name in stepper.description.clocks]
         """The states that time the model's own stimulus. Like time, they are put back after each beat."""
         self.count = 0
         """The beats that were run."""
@@ -108,7 +107,7 @@ def _pacing(stepper: Stepper, parts: list[Pacing | Pulse | Clamp], parameters: P
     if not given:
         if own is None or not math.isfinite(own.period):
             raise UsageError(
-                f"{manifest_of(stepper).file} has no periodic stimulus, so it has no beats to repeat\n"
+                f"{stepper.description.file} has no periodic stimulus, so it has no beats to repeat\n"
                 "  Pace it: protocol=cc.Pacing(PERIOD), or --pace PERIOD."
             )
         return own

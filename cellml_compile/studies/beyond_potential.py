@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cellml_compile.runtime.check.step_error import POTENTIAL, Summary, Yardstick
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.trace import Trace
 
 
@@ -22,15 +21,15 @@ class BeyondPotential:
     """Each measure is weighted as a run's own check weighs it, so a run within 1 % never warns."""
 
     def __init__(self, reference: Trace, weight: float = 1.0) -> None:
-        start = np.array([reference[name][0] for name in manifest_of(reference).states])
+        start = np.array([reference[name][0] for name in reference.description.states])
         self._yardstick = Yardstick(
-            manifest_of(reference), float(reference.time[1] - reference.time[0]), start
+            reference.description, float(reference.time[1] - reference.time[0]), start
         )
         self._true, self._weight = self._summary(reference), weight
 
     def _summary(self, trace: Trace) -> Summary:
         summary = Summary(self._yardstick)
-        states = np.column_stack([trace[name] for name in manifest_of(trace).states])
+        states = np.column_stack([trace[name] for name in trace.description.states])
         summary.add(states, np.array([trace[name] for name in self._yardstick.series]))
         return summary
 

@@ -13,7 +13,6 @@ from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.step_error import calcium_name as calcium_name
-from cellml_compile.runtime.internals import manifest_of, step_of
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.trace import Trace, voltage_name
 
@@ -49,14 +48,12 @@ def biomarkers(
     """
     if not isinstance(trace, Trace):
         raise UsageError(f"biomarkers takes the trace that `simulate` returns, not {trace!r:.60}")
-    manifest, time = manifest_of(trace), trace.time
+    manifest, time = trace.description, trace.time
     calcium = calcium_name(manifest, trace) if calcium is None else calcium
     voltage, ions = trace.voltage, None if calcium is None else trace[calcium]
     percentages = read_levels(levels)
     threshold = None if threshold is None else arrays.number(threshold, "threshold")
-    return measure(
-        manifest, time, voltage, ions, stimuli_of(trace), percentages, threshold, step=step_of(trace)
-    )
+    return measure(manifest, time, voltage, ions, stimuli_of(trace), percentages, threshold, step=trace.dt)
 
 
 def stimuli_of(trace: Trace) -> Array:

@@ -18,9 +18,8 @@ from cellml_compile.model.model import Model
 from cellml_compile.pipeline.libraries import exact_stepper
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.step_error import calcium_variables
-from cellml_compile.runtime.internals import manifest_of, unaudited
 from cellml_compile.runtime.protocols import Protocol
-from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.stepper import Stepper, unaudited
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.beyond_potential import BeyondPotential, Worst
 
@@ -100,7 +99,7 @@ class OutOfTimeError(Exception):
 
 def states_of(trace: Trace) -> Array:
     """A row per sample, a column per state."""
-    return np.column_stack([trace[name] for name in manifest_of(trace).states])
+    return np.column_stack([trace[name] for name in trace.description.states])
 
 
 def simulate(
@@ -119,7 +118,7 @@ def simulate(
             experiment.duration,
             dt,
             sample=experiment.sample,
-            record=[experiment.variable, *calcium_variables(manifest_of(stepper))]
+            record=[experiment.variable, *calcium_variables(stepper.description)]
             if experiment.variable
             else (),
             protocol=experiment.protocol,
@@ -295,7 +294,7 @@ class StepSearch:
 
     def _time(self, dt: float, phases: Array) -> float | None:
         duration, sample = self._experiment.duration, self._experiment.sample
-        cycle = manifest_of(self._stepper).cycle
+        cycle = self._stepper.description.cycle
         stretch = math.ceil(min(_TIMED_STEPS, duration / dt / 10) / cycle) * cycle * dt
         # The cells share one clock. It is set to the calmest stretch, so that no stimulus lines them up.
         columns = self._reference.reshape(len(self._reference), -1)

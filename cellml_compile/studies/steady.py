@@ -12,7 +12,6 @@ import numpy as np
 from cellml_compile.errors import AccuracyWarning, UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.prepare import Parameters, State
 from cellml_compile.runtime.protocols import Protocol
 from cellml_compile.runtime.stepper import Stepper
@@ -76,7 +75,7 @@ def steady_state(
     if period is None:
         change = np.abs(search.criterion.changes(search.states, 1))
         warnings.warn(
-            f"{manifest_of(stepper).file} {UNSETTLED} in {beat.count} beats: the state still "
+            f"{stepper.description.file} {UNSETTLED} in {beat.count} beats: the state still "
             f"changes by {np.linalg.norm(change):.2g} per beat, most of all {stepper.state_names[change.argmax()]}\n"
             "  It may need more beats, fail to conserve its ions, or beat irregularly."
             + " Fixed steps leak ions too: try rosenbrock."

@@ -12,7 +12,6 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.prepare import Parameters, State
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, parts_of
 from cellml_compile.runtime.stepper import Stepper
@@ -64,7 +63,7 @@ class Beat:
     @property
     def usual_step(self) -> float:
         """The step that stiffness is judged by: ten times Euler's limit, but one that accuracy might allow."""
-        manifest = manifest_of(self.stepper)
+        manifest = self.stepper.description
         low, high = (step / manifest.ms_per_time_unit for step in _USUAL_STEPS_MS)
         if not manifest.knows_scale:
             low, high = self.duration / 1e5, self.duration / 100
@@ -78,7 +77,7 @@ def beat_length(
 
     A model with no membrane potential has no known time scale, and runs for 1 in its own units.
     """
-    manifest, own = manifest_of(stepper), stepper.pacing(parameters)
+    manifest, own = stepper.description, stepper.pacing(parameters)
     usual = _BEAT_MS / manifest.ms_per_time_unit if manifest.knows_scale else 1.0
     parts, ends = parts_of(protocol), []
     if own and all(isinstance(part, Clamp) for part in parts):
@@ -111,7 +110,7 @@ def along_beat(
     state: State | None = None,
 ) -> Beat:
     """Run an adaptive stepper from time 0, by default for `beat_length`, and take its Jacobians."""
-    file, names = manifest_of(stepper).file, stepper.state_names
+    file, names = stepper.description.file, stepper.state_names
     if not names:
         raise UsageError(f"{file} has no differential equations, so it has no stiffness")
     duration = duration or beat_length(stepper, protocol, parameters)

@@ -12,9 +12,8 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.audit import Audit, Case
 from cellml_compile.runtime.check.reference import has_reference
 from cellml_compile.runtime.check.step_error import calcium_name
-from cellml_compile.runtime.internals import manifest_of, step_of, variants_of
 from cellml_compile.runtime.prepare import launch
-from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.stepper import Stepper, builds_of
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.biomarkers import biomarkers, measure, stimuli_of
 
@@ -25,7 +24,7 @@ _MOST_SAMPLES = 50_000
 
 def _restarts(trace: Trace) -> NDArray[np.intp]:
     """The samples from which a run goes on as it did. Those between fixed steps are only interpolated."""
-    if not (cycle := step_of(trace) * manifest_of(trace).cycle):
+    if not (cycle := trace.dt * trace.description.cycle):
         return np.arange(len(trace.time))
     cycles = (trace.time - trace.time[0]) / cycle
     return np.flatnonzero(np.abs(cycles - np.rint(cycles)) < 1e-6)
@@ -35,8 +34,8 @@ def sharp_biomarkers(
     stepper: Stepper, trace: Trace, run: Mapping[str, Any], beats: int
 ) -> dict[str, NDArray[Any]]:
     """`biomarkers`, after the upstrokes of the last few `beats` are run again with the arguments `run`."""
-    found, manifest, time = biomarkers(trace), manifest_of(trace), trace.time
-    fine, step = FINE_MS / manifest.ms_per_time_unit, step_of(trace)
+    found, manifest, time = biomarkers(trace), trace.description, trace.time
+    fine, step = FINE_MS / manifest.ms_per_time_unit, trace.dt
     fine = step * max(round(fine / step), 1) if step else fine
     activations = found["activation_time"][-beats:]
     if not np.isfinite(activations).any() or (sample := time[1] - time[0]) < 1.001 * fine:
@@ -67,18 +66,18 @@ def true_upstroke(
     stepper: Stepper, trace: Trace, run: Mapping[str, Any], start: float, activation: float
 ) -> dict[str, float]:
     """The `max_upstroke` and `peak` that error control gives a beat of a fixed-step run, from its state at `start`."""
-    manifest, time, restarts = manifest_of(trace), trace.time, _restarts(trace)
+    manifest, time, restarts = trace.description, trace.time, _restarts(trace)
     fine, around = (ms / manifest.ms_per_time_unit for ms in (FINE_MS, _AROUND_MS))
-    first = restarts[max(int(np.searchsorted(time[restarts], start - step_of(trace), "right")) - 1, 0)]
+    first = restarts[max(int(np.searchsorted(time[restarts], start - trace.dt, "right")) - 1, 0)]
     state = [trace[name][first] for name in manifest.states]
     given = run.get("parameters"), state, run.get("protocol")
-    case = Case.of(launch(variants_of(stepper), None, *given, 1, float(time[first]), "off"))
+    case = Case.of(launch(builds_of(stepper), None, *given, 1, float(time[first]), "off"))
     if not (has_reference(case.library) and manifest.voltage):
         return {}
     # Dense around the upstroke, and then coarse enough for the top of a dome.
     times = np.arange(max(activation - around, case.start + fine), activation + around, fine)
     times = np.append(times, times[-1] + 10 * fine * np.arange(1, 1000))
-    states = Audit(case, step_of(trace), fine).true_states(times := times[times <= time[-1]])
+    states = Audit(case, trace.dt, fine).true_states(times := times[times <= time[-1]])
     if len(states) < 2:
         return {}
     (voltage,) = case.series([manifest.voltage], times := times[: len(states)], states)

@@ -11,13 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cellml_compile.errors import Error, UsageError
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.tissue import c_library, cell_groups
-from cellml_compile.tissue.cell_groups import Group
+from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.config import Config
-from cellml_compile.tissue.default_method import Choice, settled
+from cellml_compile.tissue.default_method import DefaultMethod, settled
 from cellml_compile.tissue.domain import Domain, split
 from cellml_compile.tissue.elliptic import require_pyamg
 from cellml_compile.tissue.lone_cell import LoneCell
@@ -26,48 +25,48 @@ from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.stability import require_stable
 from cellml_compile.tissue.stencil import Indices, Stencil
 from cellml_compile.tissue.strips import thin_strips
-from cellml_compile.tissue.trial import has_fields, like, samples_of
+from cellml_compile.tissue.trial import examples_of, has_fields, like
 
 _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
-class Kind:
+class CellKind:
     """The cells of the tissue's own table, or of a region's."""
 
     cell: CellType
     """With its method settled."""
     stepper: Stepper
-    group: Group | None
+    group: CellGroup | None
     """None if this rank has none of them."""
-    samples: list[CellType]
+    examples: list[CellType]
     """A few with no fields, which stand for all."""
     is_default: bool
     error: float
     """What the choice of a default found, over the error from which a run warns. Otherwise infinite."""
 
 
-def _samples(config: Config, cells: list[CellType], ranks: Ranks) -> list[list[CellType]]:
+def _examples(config: Config, cells: list[CellType], ranks: Ranks) -> list[list[CellType]]:
     """Only where cells have fields does it matter which nodes they are at."""
     if not any(has_fields(cell) for cell in cells):
         return [[cell] for cell in cells]
     domain = split(config, ranks, 0)
     with ranks.together():
         owned, _ = _nodes_by_kind(config, domain)
-    return [samples_of(cell, domain, nodes, ranks) for cell, nodes in zip(cells, owned)]
+    return [examples_of(cell, domain, nodes, ranks) for cell, nodes in zip(cells, owned)]
 
 
-def _choice(config: Config, cell: CellType, samples: list[CellType], ranks: Ranks) -> Choice:
+def _choice(config: Config, cell: CellType, examples: list[CellType], ranks: Ranks) -> DefaultMethod:
     if cell.method is not None:
-        return Choice(cell, math.inf)
+        return DefaultMethod(cell, math.inf)
 
     def choose() -> tuple[dict[str, Any], float]:
         c_library.library()
-        chosen, error = settled(config, cell, samples)
+        chosen, error = settled(config, cell, examples)
         return {"method": chosen.method, "options": chosen.options, "step": chosen.step}, error
 
     choices, error = ranks.on_first(choose)
-    return Choice(replace(cell, **choices), error)
+    return DefaultMethod(replace(cell, **choices), error)
 
 
 def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> list[Stepper]:
@@ -103,7 +102,7 @@ def _nodes_by_kind(config: Config, domain: Domain) -> tuple[list[Indices], list[
     return [domain.nodes[labels == label] for label in range(kinds)], reached
 
 
-def _tried(kind: Kind, ranks: Ranks, trial: Callable[[LoneCell], _Value]) -> list[_Value]:
+def _tried(kind: CellKind, ranks: Ranks, trial: Callable[[LoneCell], _Value]) -> list[_Value]:
     """The result for the first cell of a kind, from the rank that has it; or none, if there is no such cell."""
     has = ranks.everyones(kind.group is not None)
     with ranks.together():
@@ -111,7 +110,7 @@ def _tried(kind: Kind, ranks: Ranks, trial: Callable[[LoneCell], _Value]) -> lis
     return [result for results in ranks.everyones(own) for result in results]
 
 
-def _threshold(config: Config, kinds: list[Kind], ranks: Ranks) -> float:
+def _threshold(config: Config, kinds: list[CellKind], ranks: Ranks) -> float:
     """Of activation. One serves the whole tissue, as its cells share their potential."""
     usual = config.output.threshold
     if not config.output.adapts:
@@ -120,10 +119,10 @@ def _threshold(config: Config, kinds: list[Kind], ranks: Ranks) -> float:
     return next((level for level in levels if level is not None), usual)
 
 
-def cautions(config: Config, loop: Loop, kinds: list[Kind], ranks: Ranks) -> list[str]:
+def cautions(config: Config, loop: Loop, kinds: list[CellKind], ranks: Ranks) -> list[str]:
     """What a user must know of a tissue before it runs."""
     found = [
-        f"{kind.cell.where}: {manifest_of(kind.stepper).file} {how}, so every cell may pace itself\n"
+        f"{kind.cell.where}: {kind.stepper.description.file} {how}, so every cell may pace itself\n"
         "  Name its stimulus with the key stimulus_variable, or set that to false if this is meant."
         for kind in kinds
         for how in _tried(kind, ranks, lambda cell: cell.paces_itself(loop.threshold))
@@ -131,7 +130,7 @@ def cautions(config: Config, loop: Loop, kinds: list[Kind], ranks: Ranks) -> lis
     ]
     if config.output.adapts and loop.threshold == config.output.threshold:
         found += [
-            f"{kind.cell.where}: the potential of {manifest_of(kind.stepper).file} falls when it fires, and the "
+            f"{kind.cell.where}: the potential of {kind.stepper.description.file} falls when it fires, and the "
             "maps take a rise for activation, so they are wrong\n  Take times from the probes or the frames."
             for kind in kinds
             if any(_tried(kind, ranks, lambda cell: cell.fires_downward(loop.threshold)))
@@ -141,7 +140,7 @@ def cautions(config: Config, loop: Loop, kinds: list[Kind], ranks: Ranks) -> lis
 
 def assemble(
     config: Config, ranks: Ranks, threads: int, earlier: Sequence[Mapping[str, Any]] = ()
-) -> tuple[Loop, list[Kind]]:
+) -> tuple[Loop, list[CellKind]]:
     """With `earlier`, the cells take the methods and steps that were `described` there, and nothing is searched for."""
     solver = config.solver
     if config.bidomain:
@@ -154,8 +153,8 @@ def assemble(
     for at, was in enumerate(earlier):
         step = was["step_ms"] or cells[at].step
         cells[at] = replace(cells[at], method=was["method"], options=was["options"], step=step)
-    samples = _samples(config, cells, ranks)
-    choices = [_choice(config, cell, some, ranks) for cell, some in zip(cells, samples)]
+    examples = _examples(config, cells, ranks)
+    choices = [_choice(config, cell, some, ranks) for cell, some in zip(cells, examples)]
     steppers = _compiled(config, [choice.cell for choice in choices], ranks)
     domain = split(config, ranks, max(cell_groups.doubles_per_cell(stepper, solver) for stepper in steppers))
     with ranks.warning_once(), ranks.together():
@@ -163,11 +162,11 @@ def assemble(
         owned, reached = _nodes_by_kind(config, domain)
         kinds = []
         for (cell, error), stepper, nodes, some, given in zip(
-            choices, steppers, owned, samples, config.cells
+            choices, steppers, owned, examples, config.cells
         ):
-            group = Group(cell, stepper, solver, domain, nodes, threads) if len(nodes) else None
-            some = [like(sample, cell) for sample in some]
-            kinds.append(Kind(cell, stepper, group, some, given.method is None and not earlier, error))
+            group = CellGroup(cell, stepper, solver, domain, nodes, threads) if len(nodes) else None
+            some = [like(example, cell) for example in some]
+            kinds.append(CellKind(cell, stepper, group, some, given.method is None and not earlier, error))
     stencil = replace(stencil, radius=max(ranks.everyones(stencil.radius)))
     threshold = _threshold(config, kinds, ranks)
     with ranks.together():
@@ -184,9 +183,9 @@ def assemble(
     return loop, kinds
 
 
-def described(kind: Kind, dt: float) -> dict[str, object]:
+def described(kind: CellKind, dt: float) -> dict[str, object]:
     """For a checkpoint and a summary."""
-    manifest = manifest_of(kind.stepper)
+    manifest = kind.stepper.description
     steps = cell_groups.steps_per_step(kind.cell, kind.stepper, dt)
     return {
         "model": manifest.model,

@@ -15,12 +15,11 @@ from cellml_compile.errors import UsageError
 from cellml_compile.runtime.adaptive import AdaptiveEngine
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.audit import Case
-from cellml_compile.runtime.failures import Culprit
-from cellml_compile.runtime.internals import manifest_of, variants_of
-from cellml_compile.runtime.prepare import launch, read_pace
+from cellml_compile.runtime.failures import CellName
+from cellml_compile.runtime.prepare import launch, read_control
 from cellml_compile.runtime.protocols import Pulse
 from cellml_compile.runtime.recording import Recording
-from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.stepper import Stepper, builds_of
 from cellml_compile.runtime.storage import CHUNK
 from cellml_compile.tissue.c_library import interface, pointer
 from cellml_compile.tissue.cell_types import CellType, Values
@@ -35,19 +34,19 @@ _SWITCHED_OFF = Pulse(-2.0, 1.0, 0.0)
 
 def keeps_solvers(stepper: Stepper, solver: Solver) -> bool:
     """Whether each cell has a solver that goes on from step to step."""
-    return manifest_of(stepper).keeps_solver and solver.holds
+    return stepper.description.keeps_solver and solver.holds
 
 
 def doubles_per_cell(stepper: Stepper, solver: Solver) -> int:
-    manifest = manifest_of(stepper)
+    manifest = stepper.description
     size = len(manifest.states)
     kept = 2 * size * size + 25 * (size + 70) if keeps_solvers(stepper, solver) else 0
-    return size + variants_of(stepper).base.carry_size + 2 * len(manifest.inputs) + kept + 1
+    return size + builds_of(stepper).base.carry_size + 2 * len(manifest.inputs) + kept + 1
 
 
 def steps_per_step(cell: CellType, stepper: Stepper, dt: float) -> int:
     """How many fixed steps a cell takes in a step of diffusion. They make whole cycles of the method."""
-    manifest = manifest_of(stepper)
+    manifest = stepper.description
     if manifest.adaptive:
         return 0
     cycles = math.ceil(dt / (cell.step or manifest.dt or dt) / manifest.cycle * (1 - 1e-9))
@@ -56,12 +55,12 @@ def steps_per_step(cell: CellType, stepper: Stepper, dt: float) -> int:
     return cycles * manifest.cycle
 
 
-class Group:
+class CellGroup:
     def __init__(
         self, cell: CellType, stepper: Stepper, solver: Solver, domain: Domain, nodes: Indices, threads: int
     ) -> None:
         self.nodes, self.stepper, self._domain = nodes, stepper, domain
-        manifest = manifest_of(stepper)
+        manifest = stepper.description
         self._steps = steps_per_step(cell, stepper, solver.dt)
         with cell.blamed(
             'Save a state with units = "standard" and the potential named, as a tissue has ms and mV.'
@@ -71,11 +70,11 @@ class Group:
             "Give pulses in a [[stimulus]], or keep the model's own with stimulus_variable = false."
         ):
             step = solver.dt / self._steps if self._steps else cell.step
-            self._pace = pace = read_pace(manifest, step, cell.rtol, cell.atol)
+            self._control = control = read_control(manifest, step, cell.rtol, cell.atol)
             parameters = self._at_nodes(cell.all_parameters(stepper))
             self._protocol = protocol = _SWITCHED_OFF if manifest.stimulus else None
             self.engine = engine = launch(
-                variants_of(stepper), len(nodes), parameters, state, protocol, threads, 0.0, solver.checks
+                builds_of(stepper), len(nodes), parameters, state, protocol, threads, 0.0, solver.checks
             )
         self.storage, self.voltage_index = engine.storage, manifest.states.index(manifest.voltage or "")
         self._lanes = np.pad(nodes + domain.margin, (0, -len(nodes) % self.storage.width), "edge")
@@ -87,13 +86,13 @@ class Group:
             engine.keep_solvers()
             self._free_solvers = engine.free_solvers()
             weakref.finalize(self, self._free_solvers)
-        self._job = engine.lend(pace, 1.0)
+        self._job = engine.lend(control, 1.0)
 
     def first_cell(self) -> LoneCell:
         """As it is now."""
         parameters = {name: float(values[0]) for name, values in self.storage.parameters.items()}
         return LoneCell(
-            self.stepper, self._pace, parameters, self.storage.get_states(0, 1)[0], self._protocol
+            self.stepper, self._control, parameters, self.storage.get_states(0, 1)[0], self._protocol
         )
 
     def case(self, cell: int, voltage: Array | None = None) -> Case:
@@ -136,7 +135,7 @@ class Group:
     def chunks(self) -> list[tuple[int, int]]:
         """Spans of blocks that are worth a thread's while, and that stay in its cache."""
         storage = self.storage
-        work = storage.size * (self._steps or round(manifest_of(self.stepper).work))
+        work = storage.size * (self._steps or round(self.stepper.description.work))
         least, most = (max(1, budget // storage.width) for budget in (2048 // work, 16384 // storage.size))
         size = min(max(storage.blocks // 64, least), most)
         size += -size % 4 if size > 2 else 0  # Whole tiles.
@@ -150,7 +149,7 @@ class Group:
     def record(self, now: float, recording: Recording) -> Recording:
         self.engine.time = now
         self.engine.record(recording)
-        self.engine.lend(self._pace, 1.0)
+        self.engine.lend(self._control, 1.0)
         return recording
 
     def rows(self) -> Iterator[Array]:
@@ -174,6 +173,6 @@ class Group:
         return found.read(self.engine.values(found.variable, {self.voltage_index: voltage[self.nodes]}))
 
 
-def _culprit(domain: Domain, nodes: Indices, cell: int) -> Culprit:
+def _culprit(domain: Domain, nodes: Indices, cell: int) -> CellName:
     node = int(domain.first + nodes[cell])
-    return Culprit(node, f"the cell at {domain.grid.position(node)}")
+    return CellName(node, f"the cell at {domain.grid.position(node)}")

@@ -21,7 +21,6 @@ from cellml_compile.model.model import Model, Role
 from cellml_compile.pipeline.libraries import built
 from cellml_compile.resources import locate_model
 from cellml_compile.roles import with_roles
-from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.search.settle import settled
@@ -76,7 +75,7 @@ def _role(section: Section, key: str) -> Role:
 
 def _overlaid(stepper: Stepper, below: Values, above: Values) -> Values:
     """Both, and of a variable that both set, by whatever names, the value `above`."""
-    names = names_of(stepper)
+    names = stepper.description.names
     own = {names(name).variable for name in above}
     return {**{name: x for name, x in below.items() if names(name).variable not in own}, **above}
 
@@ -177,7 +176,7 @@ class CellType:
                 and self.voltage_variable is self.stimulus_variable is None
             ):
                 stepper = compiler.compile(self.model, self.method, **choices)  # The cache spares it a parse.
-                if (manifest := manifest_of(stepper)).knows_scale and manifest.voltage in manifest.states:
+                if (manifest := stepper.description).knows_scale and manifest.voltage in manifest.states:
                     return stepper
             settings = replace(read_settings(self.model, self.method, **choices), hold_voltage=holds)
             if holds:

@@ -23,8 +23,8 @@ from cellml_compile import __version__
 from cellml_compile.errors import Error, printable
 from cellml_compile.files import keep_permissions
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of, variants_of
-from cellml_compile.tissue.assembly import Kind, described
+from cellml_compile.runtime.stepper import builds_of
+from cellml_compile.tissue.assembly import CellKind, described
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
@@ -135,12 +135,12 @@ def read_header(path: Path) -> dict[str, Any]:
 class Checkpoints:
     """Writes and reads those of one tissue. All ranks take part."""
 
-    def __init__(self, config: Config, loop: Loop, kinds: Sequence[Kind], ranks: Ranks) -> None:
+    def __init__(self, config: Config, loop: Loop, kinds: Sequence[CellKind], ranks: Ranks) -> None:
         self._config, self._loop, self._ranks = config, loop, ranks
         self._tables = [_array_table(loop.watches)]
         for kind in kinds:
             width, group = (
-                len(kind.stepper.state_names) + variants_of(kind.stepper).base.carry_size,
+                len(kind.stepper.state_names) + builds_of(kind.stepper).base.carry_size,
                 kind.group,
             )
             own = group and _Table(len(group.nodes), width, group.rows, group.set_rows)
@@ -151,7 +151,7 @@ class Checkpoints:
         self._about = {
             "release": __version__,
             "cells": json.loads(json.dumps([described(kind, config.solver.dt) for kind in kinds])),
-            "builds": ranks.firsts([manifest_of(kind.stepper).library_sha256 for kind in kinds]),
+            "builds": ranks.firsts([kind.stepper.description.library_sha256 for kind in kinds]),
             "configuration": ranks.on_first(
                 lambda: _fingerprints(config, [kind.stepper.method for kind in kinds])
             ),

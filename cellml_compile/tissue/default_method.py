@@ -22,39 +22,39 @@ _GAIN = 0.8
 _DIVISIONS = (2, 4, 8, 16)
 
 
-class Choice(NamedTuple):
+class DefaultMethod(NamedTuple):
     cell: CellType
     error: float
     """Over that from which a run warns, on a whole beat. Infinite if it is not known."""
 
 
 class _Judge:
-    def __init__(self, config: Config, cheapest: CellType, samples: list[CellType]) -> None:
-        self._config, self._samples = config, samples
+    def __init__(self, config: Config, cheapest: CellType, examples: list[CellType]) -> None:
+        self._config, self._examples = config, examples
         self._steppers: dict[str | None, Stepper] = {cheapest.method: cheapest.compiled(config.solver.holds)}
         self._cases = [
-            case_of(config, like(each, cheapest), self._steppers[cheapest.method]) for each in samples
+            case_of(config, like(each, cheapest), self._steppers[cheapest.method]) for each in examples
         ]
 
-    def __call__(self, cell: CellType) -> Choice:
+    def __call__(self, cell: CellType) -> DefaultMethod:
         config, worst = self._config, 0.0
         try:
             if cell.method not in self._steppers:
                 self._steppers[cell.method] = cell.compiled(config.solver.holds)
-            for sample, case in zip(self._samples, self._cases):
+            for example, case in zip(self._examples, self._cases):
                 trial = first_trial(
-                    config, like(sample, cell), self._steppers[cell.method], case, whole_length(config)
+                    config, like(example, cell), self._steppers[cell.method], case, whole_length(config)
                 )
                 end = config.solver.steps * config.solver.dt  # A pacemaker's error grows until then.
                 if trial.ratio(0, end) > _ENOUGH and (len(self._steppers) > 1 or trial.drifts()):
                     trial.confirm()
                 worst = max(worst, math.inf if trial.is_blind else trial.ratio(0, end), trial.alarmed * 1.0)
         except (SimulationError, UsageError):  # Not every method takes resets or single precision.
-            return Choice(cell, math.inf)
-        return Choice(cell, worst)
+            return DefaultMethod(cell, math.inf)
+        return DefaultMethod(cell, worst)
 
 
-def _choices(config: Config, cell: CellType, judge: _Judge) -> Iterator[Choice]:
+def _choices(config: Config, cell: CellType, judge: _Judge) -> Iterator[DefaultMethod]:
     """By rising cost. Shorter steps are given up once they no longer help, as where splitting makes the error."""
     yield (first := judge(replace(cell, method=_CHEAPEST)))
     yield (second := judge(replace(cell, method=_STABLE, options={"groups": {}})))
@@ -68,18 +68,18 @@ def _choices(config: Config, cell: CellType, judge: _Judge) -> Iterator[Choice]:
         yield judge(replace(cell, method=_ADAPTIVE))
 
 
-def settled(config: Config, cell: CellType, samples: list[CellType]) -> Choice:
+def settled(config: Config, cell: CellType, examples: list[CellType]) -> DefaultMethod:
     """The cell with a method. A checkpoint keeps the method, the options and the step that are chosen here.
 
     Options that the configuration gives with no method are those of sast1+uni.
     """
     cheapest = replace(cell, method=_CHEAPEST)
-    best = Choice(cheapest, math.inf)
+    best = DefaultMethod(cheapest, math.inf)
     if cell.options or cell.rtol or cell.atol:
         return best
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The tissue tells of the cells that it gets.
-        for choice in _choices(config, cell, _Judge(config, cheapest, samples)):
+        for choice in _choices(config, cell, _Judge(config, cheapest, examples)):
             if choice.error <= _ENOUGH:
                 return choice
             best = choice if choice.error < _GAIN * best.error else best

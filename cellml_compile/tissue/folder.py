@@ -32,14 +32,14 @@ from cellml_compile.tissue.ownership import (
     is_a_runs,
     remove_drafts,
 )
-from cellml_compile.tissue.run import Run
+from cellml_compile.tissue.run import TissueRun
 
 CHECKPOINT = CHECKPOINTS[0]
 _MOST_DRAWN = 20_000
 
 
 class Folder:
-    def __init__(self, path: Path, run: Run) -> None:
+    def __init__(self, path: Path, run: TissueRun) -> None:
         self.path, self._run = path, run
         self._probes, self._frames = path / PROBES, path / "frames"
         self._length = self._checksum = 0

@@ -12,8 +12,7 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import Pace
-from cellml_compile.runtime.internals import manifest_of
+from cellml_compile.runtime.engine import StepControl
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.protocols import Pulse
 from cellml_compile.runtime.stepper import Stepper
@@ -33,35 +32,35 @@ _GROWTH = 1.2
 @dataclass(frozen=True)
 class LoneCell:
     stepper: Stepper
-    pace: Pace
+    control: StepControl
     parameters: Mapping[str, float]
     state: Array
     protocol: Pulse | None
 
     @property
     def _voltage(self) -> int:
-        return self.stepper.state_names.index(manifest_of(self.stepper).voltage or "")
+        return self.stepper.state_names.index(self.stepper.description.voltage or "")
 
     def _run(self, duration: float, state: Array) -> Trace:
-        pace, adaptive = self.pace, self.stepper.adaptive
-        duration *= min(1.0, pace.dt / _SHORTEST_STEP_MS)
+        control, adaptive = self.control, self.stepper.adaptive
+        duration *= min(1.0, control.dt / _SHORTEST_STEP_MS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The tissue tells of its own run.
             return self.stepper.simulate(
                 duration,
-                pace.dt if math.isfinite(pace.dt) else None,
+                control.dt if math.isfinite(control.dt) else None,
                 sample=duration / 4000,
                 parameters=self.parameters,
                 state=state,
                 protocol=self.protocol,
-                rtol=pace.rtol if adaptive else None,
-                atol=pace.atol if adaptive else None,
+                rtol=control.rtol if adaptive else None,
+                atol=control.atol if adaptive else None,
                 checks="off",
             )
 
     def threshold(self, usual: float) -> float | None:
         """`usual` for a cell that rests below it, or else that of its biomarkers. None if it cannot be fired."""
-        manifest, at = manifest_of(self.stepper), self._voltage
+        manifest, at = self.stepper.description, self._voltage
         if max(self.state[at], self.stepper.initial_state()[at]) < usual:
             return usual
         low = None
@@ -95,7 +94,7 @@ class LoneCell:
 
     def paces_itself(self, threshold: float) -> str | None:
         """If time or a clock drives the potential past any stimulus that is switched off: how, for a warning."""
-        manifest = manifest_of(self.stepper)
+        manifest = self.stepper.description
         if manifest.stimulus_variable is False:
             return None
         others, feeding = manifest.other_pulses, _feeding(manifest, manifest.voltage or "")
@@ -116,7 +115,7 @@ class LoneCell:
 
     def _clock(self, feeding: set[str]) -> str | None:
         """A state among these that moves, whatever the others do."""
-        manifest = manifest_of(self.stepper)
+        manifest = self.stepper.description
         for at, name in enumerate(manifest.states):
             uses = manifest.variables[name].uses
             is_steady = name in feeding and all(manifest.variables[used].kind == "constant" for used in uses)

@@ -14,7 +14,7 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.threads import share_work
 from cellml_compile.tissue import c_library
 from cellml_compile.tissue.c_library import interface, pointer
-from cellml_compile.tissue.cell_groups import Group
+from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.config import Config, Solver
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import Elliptic
@@ -48,7 +48,7 @@ class Loop:
         self,
         config: Config,
         domain: Domain,
-        groups: Sequence[Group],
+        groups: Sequence[CellGroup],
         stencil: Stencil,
         ranks: Ranks,
         threads: int,

@@ -12,7 +12,7 @@ from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.names import Name
 from cellml_compile.runtime.recording import Recording
-from cellml_compile.tissue.cell_groups import Group
+from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.config import Config, Probe
 from cellml_compile.tissue.domain import Domain
 
@@ -26,7 +26,7 @@ class Column(NamedTuple):
 class _Cell(NamedTuple):
     """One that a probe records variables of."""
 
-    group: Group
+    group: CellGroup
     cell: int
     names: list[Name]
     first: int
@@ -39,7 +39,7 @@ class Probes:
     """Those in this rank's planes. `voltage` and `outer` have a value for each of its nodes."""
 
     def __init__(
-        self, config: Config, domain: Domain, groups: Sequence[Group], voltage: Array, outer: Array | None
+        self, config: Config, domain: Domain, groups: Sequence[CellGroup], voltage: Array, outer: Array | None
     ) -> None:
         self.columns: list[Column] = []
         self.fields: list[Array] = []
@@ -84,7 +84,7 @@ class Probes:
             )
 
 
-def _names(probe: Probe, group: Group) -> list[Name]:
+def _names(probe: Probe, group: CellGroup) -> list[Name]:
     try:
         return [group.engine.library.names(given) for given in probe.record]
     except UsageError as error:

@@ -58,7 +58,7 @@ def deferring(*numbers: int) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-class Run:
+class TissueRun:
     def __init__(self, source: object, threads: int | None, communicator: Any) -> None:
         self.ranks = ranks = Ranks(communicator)
         with ranks.together():

@@ -28,7 +28,7 @@ _HEADER = re.compile(r"\s*(\[\[?)\s*([\w.\s\"'-]+?)\s*\]\]?\s*(#.*)?$")
 
 
 @dataclass(frozen=True)
-class Origin:
+class ConfigSource:
     """Where a configuration came from. Its paths are relative to `folder`."""
 
     name: str
@@ -76,10 +76,10 @@ def _shown(error: Exception, text: str) -> str:
     return f"\n  {printable(line)}" + '\n  A quantity goes in straight quotes, as in "0.1 mm".' * unquoted
 
 
-def read_source(source: object) -> tuple[Origin, Mapping[str, Any]]:
+def read_source(source: object) -> tuple[ConfigSource, Mapping[str, Any]]:
     """A TOML file, or a mapping of the same form."""
     if isinstance(source, Mapping):
-        return Origin("the configuration", Path()), source
+        return ConfigSource("the configuration", Path()), source
     if not isinstance(source, (str, os.PathLike)):
         raise UsageError(f"a tissue is described by a TOML file's path or a dict, not by {source!r:.60}")
     path, text = Path(source), ""
@@ -90,7 +90,7 @@ def read_source(source: object) -> tuple[Origin, Mapping[str, Any]]:
             raise ValueError("it is over 16 MB long")
         text = re.sub(r"\r\n?", "\n", _decoded(content))
         inputs = [("the configuration", path.absolute())]
-        return Origin(str(path), path.parent, text.split("\n"), inputs), tomllib.loads(text)
+        return ConfigSource(str(path), path.parent, text.split("\n"), inputs), tomllib.loads(text)
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError) as error:
@@ -100,7 +100,7 @@ def read_source(source: object) -> tuple[Origin, Mapping[str, Any]]:
 class Section:
     """One table. Keys that are not `known` are refused at once."""
 
-    def __init__(self, origin: Origin, path: str, values: object, known: Iterable[str] | None) -> None:
+    def __init__(self, origin: ConfigSource, path: str, values: object, known: Iterable[str] | None) -> None:
         self.origin, self.path = origin, path
         if not isinstance(values, Mapping):
             raise self.fault("", f"must be a table of keys and values, not {values!r:.60}")

@@ -17,9 +17,8 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
 from cellml_compile.runtime.engine import Progress
 from cellml_compile.runtime.fixed import whole_steps
-from cellml_compile.runtime.internals import names_of
 from cellml_compile.tissue.checkpoint import read_header
-from cellml_compile.tissue.run import Run, deferring
+from cellml_compile.tissue.run import TissueRun, deferring
 from cellml_compile.tissue.streaming import stream
 
 
@@ -51,7 +50,7 @@ class Tissue:
         threads: int | None = None,
         communicator: Any = None,
     ) -> None:
-        self._run = Run(config, threads, communicator)
+        self._run = TissueRun(config, threads, communicator)
         self._samples: list[Array] = []
 
     def run(
@@ -190,7 +189,7 @@ class Tissue:
         own = np.full(loop.domain.size, np.nan)
         for kind in self._run.kinds:
             try:
-                names_of(kind.stepper)(name)
+                kind.stepper.description.names(name)
             except UnknownNameError as error:
                 errors.append(error)
                 continue

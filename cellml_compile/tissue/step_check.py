@@ -10,8 +10,7 @@ from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.check import budget
 from cellml_compile.runtime.check.audit import Finding
 from cellml_compile.runtime.check.rehearsal import BEAT_MS, stimulated
-from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.tissue.assembly import Kind
+from cellml_compile.tissue.assembly import CellKind
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
@@ -25,7 +24,7 @@ _TRIAL_VECTORS = 4
 class StepCheck:
     """All its calls are collective."""
 
-    def __init__(self, config: Config, loop: Loop, kinds: list[Kind], ranks: Ranks) -> None:
+    def __init__(self, config: Config, loop: Loop, kinds: list[CellKind], ranks: Ranks) -> None:
         self._config, self._loop, self._ranks = config, loop, ranks
         self._kinds = [kind for kind in kinds if not kind.stepper.adaptive and config.solver.checks != "off"]
         nodes = sum(ranks.everyones(len(loop.domain.nodes)))
@@ -62,15 +61,15 @@ class StepCheck:
         # The potential's error is larger over a part of a beat than over the whole, by which a default was chosen.
         share = math.sqrt(max(self._covered, _GOING_ON_MS) / whole_length(config))
         for kind in self._kinds:
-            for sample in kind.samples if kind.error > share else ():
-                case = case_of(config, sample, kind.stepper)
+            for example in kind.examples if kind.error > share else ():
+                case = case_of(config, example, kind.stepper)
                 with suppress(SimulationError):  # The run itself will fail, if it comes to that.
-                    trial = first_trial(config, sample, kind.stepper, case, self._covered)
+                    trial = first_trial(config, example, kind.stepper, case, self._covered)
                     if finding := trial.finding(_GOING_ON_MS, config.solver.steps * config.solver.dt):
                         return self._fault(kind, finding, "a trial beat")
         return None
 
-    def _from_here(self, kind: Kind) -> SimulationError | None:
+    def _from_here(self, kind: CellKind) -> SimulationError | None:
         """With the state that a node has come to, which may be far from its first."""
         assert kind.group
         config, group = self._config, kind.group
@@ -88,8 +87,8 @@ class StepCheck:
                 return self._fault(kind, finding, f"a trial beat from a cell's state at t = {time:g} ms")
         return None
 
-    def _fault(self, kind: Kind, finding: Finding, where: str) -> SimulationError:
-        manifest = manifest_of(kind.stepper)
+    def _fault(self, kind: CellKind, finding: Finding, where: str) -> SimulationError:
+        manifest = kind.stepper.description
         remedy = (
             f"A step of {finding.shorter:g} ms in [solver] would do" if finding.does else finding.remedy()
         )

@@ -18,7 +18,7 @@ from cellml_compile.tissue.cell_groups import keeps_solvers
 from cellml_compile.tissue.checkpoint import previous, read_header
 from cellml_compile.tissue.folder import CHECKPOINT, Folder
 from cellml_compile.tissue.ownership import SUMMARY_FORMAT
-from cellml_compile.tissue.run import Run, deferring
+from cellml_compile.tissue.run import TissueRun, deferring
 
 _SUMMARY_VERSION = 1
 _CHECKPOINT_SECONDS = 10.0
@@ -27,7 +27,7 @@ _CHECKPOINT_SHARE = 0.03
 _CVODE_CHECKPOINT_MS = 100.0
 
 
-def _resumed(run: Run, folder: Folder, resume: bool | None) -> dict[str, int] | None:
+def _resumed(run: TissueRun, folder: Folder, resume: bool | None) -> dict[str, int] | None:
     """Reads the folder's checkpoint, if the run is to go on from it, and returns its notes on the folder."""
     path, anew = folder.path / CHECKPOINT, "--restart (in Python, resume=False) starts again."
     if resume is False:
@@ -54,7 +54,7 @@ def _resumed(run: Run, folder: Folder, resume: bool | None) -> dict[str, int] | 
 class _Keeper:
     """Decides when a checkpoint is written."""
 
-    def __init__(self, run: Run, folder: Folder) -> None:
+    def __init__(self, run: TissueRun, folder: Folder) -> None:
         self._run, self._folder, self._written = run, folder, run.loop.step or -1
         solver, self.every = run.config.solver, run.config.output.checkpoint_steps
         # A checkpoint resets CVODE, so it may come only at a time that every run agrees on.
@@ -78,7 +78,7 @@ class _Keeper:
             self._due = now + max(_CHECKPOINT_SECONDS, (now - began) / _CHECKPOINT_SHARE)
 
 
-def _steps(run: Run, folder: Folder, keeper: _Keeper, progress: Progress) -> None:
+def _steps(run: TissueRun, folder: Folder, keeper: _Keeper, progress: Progress) -> None:
     loop, end, frames = run.loop, run.config.solver.steps, run.config.output.frame_steps
     with deferring(signal.SIGINT, signal.SIGTERM) as caught:
         while loop.step < end:
@@ -94,7 +94,7 @@ def _steps(run: Run, folder: Folder, keeper: _Keeper, progress: Progress) -> Non
             run.report(progress, loop.step / end)
 
 
-def _summary(run: Run, resumed_at: float | None) -> dict[str, Any]:
+def _summary(run: TissueRun, resumed_at: float | None) -> dict[str, Any]:
     config, loop = run.config, run.loop
     times = loop.watches[:, 1][~np.isnan(loop.watches[:, 1])]
     own = (len(loop.watches), len(times), times.max(initial=-1), loop.seconds, loop.cell_seconds)
@@ -125,7 +125,7 @@ def _summary(run: Run, resumed_at: float | None) -> dict[str, Any]:
 
 
 def stream(
-    run: Run,
+    run: TissueRun,
     path: Path,
     resume: bool | None,
     progress: Progress,

@@ -14,7 +14,7 @@ from cellml_compile.runtime.check.audit import CHUNK, SAMPLE_MS, Audit, Case
 from cellml_compile.runtime.check.rehearsal import BEAT_MS, stimulated
 from cellml_compile.runtime.check.watched_cells import spread_out
 from cellml_compile.runtime.stepper import Stepper
-from cellml_compile.tissue.cell_groups import Group
+from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.cell_types import CellType, Values
 from cellml_compile.tissue.config import Config, Probe, Stimulus, read_config
 from cellml_compile.tissue.domain import Domain, split
@@ -46,7 +46,7 @@ def like(sample: CellType, chosen: CellType) -> CellType:
     return replace(sample, method=chosen.method, options=chosen.options, step=chosen.step)
 
 
-def samples_of(cell: CellType, domain: Domain, nodes: Indices, ranks: Ranks) -> list[CellType]:
+def examples_of(cell: CellType, domain: Domain, nodes: Indices, ranks: Ranks) -> list[CellType]:
     """Cells with no fields that stand for all at these nodes: those where a field is lowest or highest."""
     if not (fields := [x.reshape(-1) for x in _fields(cell)]):
         return [cell]
@@ -137,7 +137,7 @@ class _Alone:
         domain = split(plain, ranks, 0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The tissue tells of its own cells.
-            self.group = Group(cell, stepper, solver, domain, domain.nodes, 1)
+            self.group = CellGroup(cell, stepper, solver, domain, domain.nodes, 1)
         stencil = Stencil.of(plain, domain.planes, domain.margin)
         self.loop = Loop(plain, domain, [self.group], stencil, ranks, 1, output.threshold)
 

@@ -38,7 +38,7 @@ def value_of(expression, memory):
     match expression:
         case s.Literal(value):
             return value
-        case s.Variable(name):
+        case s.Local(name):
             return memory[name]
         case s.Element(array, at):
             return memory[array.name][at]
@@ -60,7 +60,7 @@ def run(body, memory):
                 side = it.if_true if value_of(it.condition, memory) else it.if_false
                 run(side.body, memory)
                 memory.update(zip(it.results, [value_of(value, memory) for value in side.values]))
-            case s.Loop():
+            case s.LoopStatement():
                 memory[it.again] = True
                 while memory[it.again]:
                     run(it.body, memory)
@@ -86,7 +86,7 @@ def test_prefetches_ask_for_each_state_once_and_early(length):
 
 
 def test_a_remark_stays_a_comment():
-    attack, x = "*/ boom ??/\n#error \\", s.Variable("x")
+    attack, x = "*/ boom ??/\n#error \\", s.Local("x")
     body = [s.Define("a", x, remark=attack), s.Assign(x, x, attack), s.Lookup("row", 1, 0, x, None, [attack])]
     text = Dialect().body(body)
     assert text.count("/*") == text.count("*/") == 3 and not set(text) & set("#?\\")

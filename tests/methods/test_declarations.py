@@ -13,8 +13,8 @@ from cellml_compile.cli.main import main
 from cellml_compile.errors import UsageError
 from cellml_compile.methods import registry
 from cellml_compile.runtime.hooks import HOOKS, Hooks
-from cellml_compile.runtime.internals import variants_of
 from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.stepper import builds_of
 from cellml_compile.settings import read_settings
 from cellml_compile.wheels.config import ListedModel, check_dependencies
 from tests.building import ROOT, build
@@ -74,7 +74,7 @@ def test_a_library_of_hooks_is_asked_for_wherever_it_is_needed(rodas3, tmp_path,
 
 @pytest.mark.parametrize("method", ["rosenbrock", "cvode"])
 def test_the_manifest_of_an_earlier_release_gets_what_its_method_declares(method, tmp_path):
-    folder = shutil.copytree(variants_of(build(FORCED, "rosenbrock")).base.folder, tmp_path / "old")
+    folder = shutil.copytree(builds_of(build(FORCED, "rosenbrock")).base.folder, tmp_path / "old")
     fields = json.loads((folder / "manifest.json").read_bytes()) | {"method": method}
     (folder / "manifest.json").write_text(json.dumps({k: v for k, v in fields.items() if k not in DECLARED}))
     old, base = Manifest.read(folder), registry.find_method(method).base

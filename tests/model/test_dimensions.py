@@ -2,7 +2,7 @@
 
 import pytest
 
-from cellml_compile.cellml.imports import Library
+from cellml_compile.cellml.imports import ImportedFiles
 from cellml_compile.cellml.source import open_source
 from cellml_compile.model.dimensions import check_dimensions
 from cellml_compile.model.units import UnitsTable
@@ -14,7 +14,7 @@ UNITS = """<units name="area"><unit units="metre" exponent="2"/></units>
 
 
 def mismatches(folder, *equations, extra=""):
-    library = Library(
+    library = ImportedFiles(
         open_source(write(folder, model(UNITS, component("c", VARIABLES, *equations, extra=extra))))
     )
     return [str(fault) for fault in check_dimensions(library.main, UnitsTable(library))]

@@ -35,7 +35,9 @@ def package(request, tmp_path_factory):
         "(mask){__VA_ARGS__}", "(bits){__VA_ARGS__}"
     )  # GCC 11 refuses the first.
     source.write_text(code)
-    parts = [part for part in ("CC_VECTOR", "CC_SINGLE", "CC_EXACT", "CC_REFERENCE") if part in code]
+    parts = [
+        part for part in ("CC_VECTOR", "CC_SINGLE", "CC_SCALAR", "CC_EXACT", "CC_REFERENCE") if part in code
+    ]
     find_toolchain().build(source, library, "baseline", dict.fromkeys(parts, 0))
     manifest = json.loads((folder / "manifest.json").read_bytes())
     manifest |= {"library": library.name, "library_sha256": hashlib.sha256(library.read_bytes()).hexdigest()}

@@ -2,7 +2,6 @@
 
 import json
 
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.manifest import FILE_NAME, InputInfo, Manifest
 from tests.building import build
 from tests.cellml_text import ode_model
@@ -14,7 +13,7 @@ CHAIN = ode_model(
 
 
 def test_inputs_are_stored_or_follow_from_the_sums(tmp_path):
-    manifest = manifest_of(build(CHAIN, "sast1", expose=("q", "p")))
+    manifest = build(CHAIN, "sast1", expose=("q", "p")).description
     parameters = [InputInfo("parameter", "c.p"), InputInfo("parameter", "c.q")]
     assert manifest.inputs == [*parameters, InputInfo("stimulus"), InputInfo("sum", states=(1, 2, 3))]
 

@@ -27,7 +27,7 @@ CELL = ode_model({"w": (0, "1"), "V": (-80, "-0.1 * V - i_stim")}, {"i_stim": 0}
 ELSEWHERE = """
 import pickle, sys
 stepper = pickle.load(open(sys.argv[1], "rb"))
-print(stepper.simulate(1, dt=0.5, parameters={"k": 2})["x"][-1], stepper._manifest.target)
+print(stepper.simulate(1, dt=0.5, parameters={"k": 2})["x"][-1], stepper.description.target)
 print(stepper.simulate(1, dt=0.5, parameters={"m": 3})["x"][-1])
 """
 
@@ -59,18 +59,18 @@ def test_a_stepper_goes_to_another_cache_folder_and_processor(imports, tmp_path)
 
 @removes_a_library
 def test_a_copy_does_not_take_another_build_that_lies_in_the_same_place(decay, tmp_path):
-    variants = decay._variants
+    variants = decay._builds
     folder = shutil.copytree(variants.base.folder, tmp_path / "build")
     packed = pickle.dumps(cc.Stepper(Library(folder), variants.rebuild))
     shutil.rmtree(folder)
-    shutil.copytree(build(CELL, "sast1")._variants.base.folder, folder)
+    shutil.copytree(build(CELL, "sast1")._builds.base.folder, folder)
     assert pickle.loads(packed).simulate(1, dt=1)["x"][-1] == pytest.approx(math.exp(-1))
 
 
 @removes_a_library
 def test_a_copy_that_cannot_be_built_fails_at_first_use(decay, tmp_path, monkeypatch):
-    folder = shutil.copytree(decay._variants.base.folder, tmp_path / "build")
-    packed = pickle.dumps(cc.Stepper(Library(folder), decay._variants.rebuild))
+    folder = shutil.copytree(decay._builds.base.folder, tmp_path / "build")
+    packed = pickle.dumps(cc.Stepper(Library(folder), decay._builds.rebuild))
     shutil.rmtree(folder)
     monkeypatch.setenv("CC", "no-such-compiler")
     stepper = pickle.loads(packed)
@@ -175,9 +175,9 @@ def test_cells_say_how_to_be_saved(decay):
 
 
 def test_a_step_in_the_manifest_is_the_default(decay, tmp_path):
-    library = decay._variants.base
+    library = decay._builds.base
     replace(library.manifest, dt=0.25).write(shutil.copytree(library.folder, tmp_path / "build"))
-    stepper = cc.Stepper(Library(tmp_path / "build"), decay._variants.rebuild)
+    stepper = cc.Stepper(Library(tmp_path / "build"), decay._builds.rebuild)
     assert stepper.dt == 0.25 and stepper.simulate(1).time.tolist() == [0, 0.25, 0.5, 0.75, 1]
     assert len(stepper.simulate(1, dt=0.5).time) == 3
     assert repr(stepper).endswith("under sast1: 1 states, dt 0.25, exposing c.k>")

@@ -16,7 +16,6 @@ import cellml_compile as cc
 from cellml_compile.analysis.stimulus import Stimuli
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.formats.protocol_files import read_protocol
-from cellml_compile.runtime.internals import manifest_of
 from tests.building import CELL_UNITS, build, loaded
 from tests.cellml_text import ode_model, reset
 
@@ -161,7 +160,7 @@ def test_a_stimulus_made_of_resets(text, method):
 @pytest.mark.parametrize(("value", "stimulus"), [(2, None), (0, "c.I_app")])
 def test_a_bias_current_stays_on(value, stimulus):
     stepper = build(capacitor(value, "I_app"), "rosenbrock", expose=("I_app",))
-    assert manifest_of(stepper).stimulus == stimulus
+    assert stepper.description.stimulus == stimulus
     cells = stepper.cells(2, parameters={"I_app": [3, -1]}, protocol=cc.Pacing(5, 0, 1, -10))
     cells.advance(10)
     assert cells.voltage == pytest.approx([20 - 30, 20 + 10])
@@ -236,7 +235,7 @@ def test_a_stimulus_column_is_interpolated(tmp_path):
     stepper = build(capacitor(f"-40 if {ON} else 0.3"), "rosenbrock")
     rows = [(2, -1), (4, 0), (6, 0), (10, -2), (12, 2), (20, 0)]
     (tmp_path / "p.csv").write_text("time,stimulus\n" + "".join(f"{t},{x}\n" for t, x in rows))
-    protocol = read_protocol(tmp_path / "p.csv", manifest_of(stepper), interpolate=True)
+    protocol = read_protocol(tmp_path / "p.csv", stepper.description, interpolate=True)
     trace = stepper.simulate(25, sample=0.5, protocol=protocol)
     times = [t for t, _ in rows]
     assert trace.voltage == charged(

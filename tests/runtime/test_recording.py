@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from cellml_compile.runtime.internals import variants_of
-from cellml_compile.runtime.prepare import launch, read_pace
+from cellml_compile.runtime.prepare import launch, read_control
 from cellml_compile.runtime.recording import Recording
+from cellml_compile.runtime.stepper import builds_of
 from tests.building import build
 from tests.cellml_text import ode_model
 from tests.tissues import after, excitable
@@ -20,11 +20,11 @@ def test_any_cells_of_many_match_their_closed_forms(method, dt):
     if method == "cvode":
         pytest.importorskip("sksundae")
     stepper, rates = build(TEXT, method, expose=("k",)), np.linspace(0.1, 3, 37)
-    engine = launch(variants_of(stepper), len(rates), {"k": rates}, None, None, 2, 0.0, "off")
+    engine = launch(builds_of(stepper), len(rates), {"k": rates}, None, None, 2, 0.0, "off")
     wanted = [([36, 0, 17, 18], np.linspace(0, 3, 77)), ([17], np.array([0.5, 1.0123, 3]))]
     recordings = [engine.record(Recording(times, 2, cells)) for cells, times in wanted]
     for _ in range(2):
-        engine.advance(1.5, read_pace(engine.library.manifest, dt, None, None))
+        engine.advance(1.5, read_control(engine.library.manifest, dt, None, None))
     for recording in recordings:
         engine.finish(recording)
         for position, k in enumerate(rates[recording.cells]):

@@ -9,8 +9,8 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.runtime.check.audit import Audit, Case
-from cellml_compile.runtime.internals import variants_of
 from cellml_compile.runtime.prepare import launch
+from cellml_compile.runtime.stepper import builds_of
 from tests.building import build, relative_l2
 from tests.cellml_text import ode_model, reset
 from tests.small_cells import BUFFERED_CELL, CELL, PACEMAKER
@@ -34,7 +34,7 @@ def size_in(message, what):
 
 
 def reference(stepper, times, protocol=None):
-    case = Case.of(launch(variants_of(stepper), None, None, None, protocol, 1, 0.0, "off"))
+    case = Case.of(launch(builds_of(stepper), None, None, None, protocol, 1, 0.0, "off"))
     return Audit(case, 0.01, 0.1).true_states(np.array(times, dtype=float))
 
 

@@ -18,7 +18,7 @@ STEPS = candidate_steps(10.0)
 class Scripted:
     """A first-order stepper whose error is a given function of the step."""
 
-    method, state_names = "euler", ("c.x",)
+    method, state_names, description = "euler", ("c.x",), None
 
     def __init__(self, error):
         self.error, self.tried = error, []
@@ -35,11 +35,8 @@ class Samples(dict):
 @pytest.fixture(autouse=True)
 def scripted_steppers_pass(monkeypatch):
     """They have no library, to be checked or to name calcium."""
-    for name, plain in (("unaudited", lambda stepper: stepper), ("manifest_of", lambda stepper: None)):
-        real = getattr(compare, name)
-        monkeypatch.setattr(
-            compare, name, lambda s, a=plain, b=real: (a if isinstance(s, Scripted) else b)(s)
-        )
+    real = compare.unaudited
+    monkeypatch.setattr(compare, "unaudited", lambda each: each if isinstance(each, Scripted) else real(each))
     monkeypatch.setattr(compare, "calcium_variables", lambda manifest: [])
 
 

@@ -26,7 +26,7 @@ stepper = heartbeat.ventricle.stepper
 cells = stepper.cells(11, threads=2)
 cells.advance(2, stimulus=[-5 * i for i in range(11)])
 results = heartbeat.beat(0.5).voltage, heartbeat.oscillation(3)["x"], cells.voltage
-print(json.dumps([stepper._variants.base.block_size, *(result.tolist() for result in results)]))
+print(json.dumps([stepper._builds.base.block_size, *(result.tolist() for result in results)]))
 """
 
 
@@ -105,7 +105,7 @@ def test_it_runs_on_a_processor_without_avx(python):
     if not (qemu := shutil.which("qemu-x86_64")):
         pytest.skip("needs qemu-x86_64, from qemu-user")
     script = "from heartbeat import ventricle as v; c = v.stepper.cells(9); c.advance(2, stimulus=-50)\n"
-    script += "print(v.stepper._manifest.target, c.voltage[8], v.stepper.simulate(2).voltage[-1])"
+    script += "print(v.stepper.description.target, c.voltage[8], v.stepper.simulate(2).voltage[-1])"
     old = run(qemu, "-cpu", "Nehalem", *python.args, "-c", script, **python.keywords).split()[-3:]
     here = python("-c", script).split()
     assert old[0] == "baseline" and list(map(float, old[1:])) == pytest.approx(list(map(float, here[1:])))

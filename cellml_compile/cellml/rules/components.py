@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cellml_compile.cellml.rules.context import Component, File
+from cellml_compile.cellml.rules.context import ComponentScope, File
 from cellml_compile.cellml.rules.grammar import IDENTIFIERS, REAL
 from cellml_compile.cellml.rules.structure import number_hint
 from cellml_compile.cellml.rules.units import check_units_name
@@ -33,7 +33,7 @@ def is_input(variable: Element) -> bool:
     return "in" in (variable.get("public_interface"), variable.get("private_interface"))
 
 
-def _check_initial_value(component: Component, variable: Element) -> None:
+def _check_initial_value(component: ComponentScope, variable: Element) -> None:
     file, value = component.file, variable.get("initial_value")
     if value is None or REAL.fullmatch(value):
         return
@@ -46,7 +46,7 @@ def _check_initial_value(component: Component, variable: Element) -> None:
         file.error(variable, f'initial_value="{value}" is not a real number', number_hint(value))
 
 
-def _check_interfaces(component: Component, variable: Element) -> None:
+def _check_interfaces(component: ComponentScope, variable: Element) -> None:
     name = f"{component.name}.{variable.get('name')}"
     if variable.get("public_interface") == variable.get("private_interface") == "in":
         hint = 'A variable has one source. To pass its value on, make the other interface "out".'

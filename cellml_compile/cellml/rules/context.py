@@ -33,7 +33,7 @@ def by_name(elements: Iterable[Element]) -> dict[str, Element]:
 
 
 @dataclass(eq=False)
-class Component:
+class ComponentScope:
     """A component where it is defined."""
 
     file: File
@@ -76,7 +76,7 @@ class File:
         self._budget = _SUGGESTION_BUDGET
         self.units = by_name([*self.find(self.root, "units"), *self.find(self.root, "import", "units")])
         self.own_components = [
-            Component(
+            ComponentScope(
                 self,
                 element,
                 element.get("name", ""),
@@ -85,7 +85,7 @@ class File:
             )
             for element in self.find(self.root, "component")
         ]
-        self.components: dict[str, Component | None] = {}  # None if its import failed.
+        self.components: dict[str, ComponentScope | None] = {}  # None if its import failed.
         for component in self.own_components:
             self.components.setdefault(component.name, component)
         for entry in self.find(self.root, "import"):

@@ -24,7 +24,7 @@ IDENTIFIERS = {
 
 
 @dataclass(frozen=True)
-class Shape:
+class ElementShape:
     """What one kind of element holds."""
 
     required: tuple[str, ...] = ()
@@ -41,38 +41,40 @@ _DIRECTED = ("in", "out", "none")
 _ROLES = ("reactant", "product", "catalyst", "activator", "inhibitor", "modifier", "rate")
 
 _EVERY_VERSION = {
-    "map_variables": Shape(("variable_1", "variable_2")),
-    "component_ref": Shape(("component",), children={"component_ref": "*"}),
+    "map_variables": ElementShape(("variable_1", "variable_2")),
+    "component_ref": ElementShape(("component",), children={"component_ref": "*"}),
 }
 _IMPORTS = {
-    "import": Shape((HREF,), children={"component": "*", "units": "*"}),
-    "import component": Shape(("name", "component_ref")),
-    "import units": Shape(("name", "units_ref")),
+    "import": ElementShape((HREF,), children={"component": "*", "units": "*"}),
+    "import component": ElementShape(("name", "component_ref")),
+    "import units": ElementShape(("name", "units_ref")),
 }
 _MODEL_1_0 = {"units": "*", "component": "*", "group": "*", "connection": "*"}
 _VERSION_1_0 = _EVERY_VERSION | {
-    "model": Shape(("name",), children=_MODEL_1_0),
-    "component": Shape(("name",), children={"units": "*", "variable": "*", "reaction": "*", "math": "*"}),
-    "variable": Shape(
+    "model": ElementShape(("name",), children=_MODEL_1_0),
+    "component": ElementShape(
+        ("name",), children={"units": "*", "variable": "*", "reaction": "*", "math": "*"}
+    ),
+    "variable": ElementShape(
         ("name", "units"),
         ("initial_value", "public_interface", "private_interface"),
         choices={"public_interface": _DIRECTED, "private_interface": _DIRECTED},
     ),
-    "units": Shape(("name",), ("base_units",), {"unit": "*"}, {"base_units": _YES_NO}),
-    "unit": Shape(
+    "units": ElementShape(("name",), ("base_units",), {"unit": "*"}, {"base_units": _YES_NO}),
+    "unit": ElementShape(
         ("units",),
         ("prefix", "exponent", "multiplier", "offset"),
         numbers=("exponent", "multiplier", "offset"),
     ),
-    "connection": Shape(children={"map_components": "1", "map_variables": "+"}),
-    "map_components": Shape(("component_1", "component_2")),
-    "group": Shape(children={"relationship_ref": "+", "component_ref": "+"}),
-    "relationship_ref": Shape(
+    "connection": ElementShape(children={"map_components": "1", "map_variables": "+"}),
+    "map_components": ElementShape(("component_1", "component_2")),
+    "group": ElementShape(children={"relationship_ref": "+", "component_ref": "+"}),
+    "relationship_ref": ElementShape(
         optional=("relationship", "name"), choices={"relationship": ("encapsulation", "containment")}
     ),
-    "reaction": Shape((), ("reversible",), {"variable_ref": "+"}, {"reversible": _YES_NO}),
-    "variable_ref": Shape(("variable",), children={"role": "+"}),
-    "role": Shape(
+    "reaction": ElementShape((), ("reversible",), {"variable_ref": "+"}, {"reversible": _YES_NO}),
+    "variable_ref": ElementShape(("variable",), children={"role": "+"}),
+    "role": ElementShape(
         ("role",),
         ("direction", "delta_variable", "stoichiometry"),
         {"math": "*"},
@@ -80,27 +82,33 @@ _VERSION_1_0 = _EVERY_VERSION | {
         ("stoichiometry",),
     ),
 }
-_VERSION_1_1 = _VERSION_1_0 | _IMPORTS | {"model": Shape(("name",), children=_MODEL_1_0 | {"import": "*"})}
+_VERSION_1_1 = (
+    _VERSION_1_0 | _IMPORTS | {"model": ElementShape(("name",), children=_MODEL_1_0 | {"import": "*"})}
+)
 _VERSION_2_0 = {
     **_EVERY_VERSION,
     **_IMPORTS,
-    "model": Shape(
+    "model": ElementShape(
         ("name",),
         children={"import": "*", "units": "*", "component": "*", "encapsulation": "?", "connection": "*"},
     ),
-    "component": Shape(("name",), children={"variable": "*", "reset": "*", "math": "*"}),
-    "variable": Shape(
+    "component": ElementShape(("name",), children={"variable": "*", "reset": "*", "math": "*"}),
+    "variable": ElementShape(
         ("name", "units"),
         ("initial_value", "interface"),
         choices={"interface": ("public", "private", "public_and_private", "none")},
     ),
-    "units": Shape(("name",), children={"unit": "*"}),
-    "unit": Shape(("units",), ("prefix", "exponent", "multiplier"), numbers=("exponent", "multiplier")),
-    "connection": Shape(("component_1", "component_2"), children={"map_variables": "*"}),
-    "encapsulation": Shape(children={"component_ref": "*"}),
-    "reset": Shape(("variable", "test_variable", "order"), children={"test_value": "1", "reset_value": "1"}),
-    "test_value": Shape(children={"math": "1"}),
-    "reset_value": Shape(children={"math": "1"}),
+    "units": ElementShape(("name",), children={"unit": "*"}),
+    "unit": ElementShape(
+        ("units",), ("prefix", "exponent", "multiplier"), numbers=("exponent", "multiplier")
+    ),
+    "connection": ElementShape(("component_1", "component_2"), children={"map_variables": "*"}),
+    "encapsulation": ElementShape(children={"component_ref": "*"}),
+    "reset": ElementShape(
+        ("variable", "test_variable", "order"), children={"test_value": "1", "reset_value": "1"}
+    ),
+    "test_value": ElementShape(children={"math": "1"}),
+    "reset_value": ElementShape(children={"math": "1"}),
 }
 
 SHAPES = {"1.0": _VERSION_1_0, "1.1": _VERSION_1_1, "2.0": _VERSION_2_0}

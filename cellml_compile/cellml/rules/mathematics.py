@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from cellml_compile.cellml.rules import vocabulary
-from cellml_compile.cellml.rules.context import Component, File, split
+from cellml_compile.cellml.rules.context import ComponentScope, File, split
 from cellml_compile.cellml.rules.grammar import INTEGER, MATHML, REAL, XML_SPACE
 from cellml_compile.cellml.rules.structure import check_no_text, number_hint
 from cellml_compile.cellml.rules.units import check_units_name
@@ -31,7 +31,7 @@ def check(file: File) -> None:
             check_math(component, math)
 
 
-def check_math(component: Component, math: Element) -> None:
+def check_math(component: ComponentScope, math: Element) -> None:
     """Checks one `math` element and all that it holds."""
     file = component.file
     known = vocabulary.ELEMENTS[file.version]
@@ -127,7 +127,7 @@ def _check_apply(file: File, element: Element, children: list[str]) -> None:
         file.error(element, f"<{operator}/> takes {wanted} {noun}, but has {count}")
 
 
-def _check_number(component: Component, cn: Element) -> None:
+def _check_number(component: ComponentScope, cn: Element) -> None:
     file = component.file
     units = cn.get(f"{{{file.namespace}}}units")
     check_units_name(file, component, cn, units)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from cellml_compile.cellml.rules.components import is_input
-from cellml_compile.cellml.rules.context import Component, File
+from cellml_compile.cellml.rules.context import ComponentScope, File
 from cellml_compile.cellml.rules.grammar import MATHML
 from cellml_compile.cellml.xmltree import Element
 
@@ -46,7 +46,7 @@ def check(file: File) -> None:
             _check_component(component)
 
 
-def _check_component(component: Component) -> None:
+def _check_component(component: ComponentScope) -> None:
     variables = component.variables
     equations = statements(component.maths())
     subjects = Counter(equation.subject for equation in equations)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cellml_compile.cellml.rules.context import Component, File
+from cellml_compile.cellml.rules.context import ComponentScope, File
 from cellml_compile.cellml.rules.grammar import MATHML
 from cellml_compile.cellml.rules.ownership import Statement, statements
 from cellml_compile.cellml.xmltree import Element
@@ -29,7 +29,7 @@ def check(file: File) -> None:
             _check_reaction(component, reaction, mentioned)
 
 
-def _check_reaction(component: Component, reaction: Element, mentioned: set[str]) -> None:
+def _check_reaction(component: ComponentScope, reaction: Element, mentioned: set[str]) -> None:
     file = component.file
     refs = file.find(reaction, "variable_ref")
     for ref, line in file.repeats((ref.get("variable"), ref) for ref in refs):
@@ -79,7 +79,7 @@ def _check_rate(file: File, role: Element, roles: int) -> None:
 
 
 def _check_delta(
-    component: Component, role: Element, has_rate: bool, subjects: set[str | None], mentioned: set[str]
+    component: ComponentScope, role: Element, has_rate: bool, subjects: set[str | None], mentioned: set[str]
 ) -> None:
     file, delta = component.file, role.get("delta_variable")
     if component.variable(role, delta, "the delta_variable") is None:

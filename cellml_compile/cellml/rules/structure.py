@@ -17,7 +17,7 @@ from cellml_compile.cellml.rules.grammar import (
     SHAPES,
     XLINK,
     XML_SPACE,
-    Shape,
+    ElementShape,
 )
 from cellml_compile.cellml.source import NAMESPACES
 from cellml_compile.cellml.xmltree import Element
@@ -82,7 +82,7 @@ def _check_attributes(file: File, element: Element, kind: str) -> None:
             continue
         if kind == "import" and namespace == XLINK and file.version == "1.1":
             continue
-        others = [v for v, shapes in SHAPES.items() if name in shapes.get(kind, Shape()).optional]
+        others = [v for v, shapes in SHAPES.items() if name in shapes.get(kind, ElementShape()).optional]
         if local in allowed:
             hint = f"Write {local} with no prefix."
         elif others:
@@ -96,7 +96,7 @@ def _check_attributes(file: File, element: Element, kind: str) -> None:
             file.error(element, f"<{tag}> lacks the attribute {_shown(name)}", hint)
 
 
-def _check_values(file: File, element: Element, shape: Shape) -> None:
+def _check_values(file: File, element: Element, shape: ElementShape) -> None:
     pattern, rule = IDENTIFIERS[file.version]
     name = element.get("name")
     if name is not None and "name" in shape.required + shape.optional and not pattern.fullmatch(name):

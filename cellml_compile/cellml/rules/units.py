@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cellml_compile.cellml.rules.context import Component, File, by_name
+from cellml_compile.cellml.rules.context import ComponentScope, File, by_name
 from cellml_compile.cellml.rules.cycles import cycles
 from cellml_compile.cellml.rules.grammar import INTEGER, REAL
 from cellml_compile.cellml.xmltree import Element
@@ -27,7 +27,9 @@ def check(file: File) -> None:
             _check_scope(file, component, file.find(component.element, "units"), [])
 
 
-def check_units_name(file: File, component: Component | None, element: Element, name: str | None) -> None:
+def check_units_name(
+    file: File, component: ComponentScope | None, element: Element, name: str | None
+) -> None:
     """`name` must be that of standard units, or be defined in the model or in `component`."""
     scopes = (_STANDARD[file.version], file.units, component.units if component else {})
     if name is not None and not any(name in scope for scope in scopes):
@@ -36,7 +38,7 @@ def check_units_name(file: File, component: Component | None, element: Element, 
 
 
 def _check_scope(
-    file: File, component: Component | None, own: list[Element], imported: list[Element]
+    file: File, component: ComponentScope | None, own: list[Element], imported: list[Element]
 ) -> None:
     for units, line in file.repeats((each.get("name"), each) for each in own + imported):
         message = f"the units {units.get('name')} are already defined on line {line}"

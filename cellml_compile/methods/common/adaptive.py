@@ -139,7 +139,7 @@ def with_common_routines(system: System, program: Program) -> Program:
     levels = [*(condition.level for condition in held.found), *tests]
     routines = {
         "switches": _switches(system),
-        "hold": Routine({"y": states}, tuple(equations.holds.get(y, y) for y in states)),
+        "clamp": Routine({"y": states}, tuple(equations.clamped.get(y, y) for y in states)),
         **_watching(system, held, tests),
     }
     if equations.resets:
@@ -165,7 +165,7 @@ def with_common_routines(system: System, program: Program) -> Program:
         "watches_more_than_the_potential": any(
             y in read and y.value != equations.model.voltage for y in states
         ),
-        "holds": bool(equations.holds),
+        "clamps": bool(equations.clamped),
     }
     modes = tuple(condition.mode for condition in held.found)
     return replace(program, routines=routines, data={**data, **program.data}, modes=modes)

@@ -41,7 +41,7 @@ def group_multiples(system: System, groups: Mapping[str, Collection[str]]) -> di
             names = " and ".join(list(named.values())[:2])
             raise UsageError(f"option groups: {names} are in one Markov chain, and so must be in one group")
         multiples |= dict.fromkeys(chain.states, *named) if named else {}
-    clamped = system.equations.holds
+    clamped = system.equations.clamped
     return {y: multiple for y, multiple in multiples.items() if multiple > 1 and y not in clamped}
 
 

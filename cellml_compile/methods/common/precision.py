@@ -32,6 +32,6 @@ def increments(
         raise UsageError(f"{method.name} on {model.name} needs double precision, for {needs}")
     for start, states in sums.items() if method.solver else ():  # Rounding would let the sum wander.
         updates = updates | dict(zip(states, scaled_to(start, [updates[y] for y in states])))
-    held = system.equations.holds  # A clamped state first jumps to the clamp's value, and steps from there.
+    held = system.equations.clamped  # A clamped state first jumps to the clamp's value, and steps from there.
     jumps = {y: select(start.args[0], start - y, 0) for y, start in held.items()}
     return {y: jumps.get(y, 0) + increment(held.get(y, y), update) for y, update in updates.items()}

@@ -101,8 +101,8 @@ def _advance(system: System, method: Method, tables: bool, single: bool) -> Upda
 def _fixed_step(system: System, method: Method, kernel: Kernel, tables: bool) -> Kernel:
     equations, multiples = system.equations, two_step_multiples(system, method)
     updates = long_steps(_advance(system, method, tables, kernel.single), multiples, kernel.single)
-    if equations.holds:
-        updates = dict(zip(updates, substitute(updates.values(), equations.holds)))
+    if equations.clamped:
+        updates = dict(zip(updates, substitute(updates.values(), equations.clamped)))
     if kernel.single:
         updates = increments(system, method, updates, kernel.sums)
     kernel = with_periods(replace(kernel, updates=tuple(updates[y] for y in kernel.states)))

@@ -14,7 +14,7 @@ from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.reference import Reference
 from cellml_compile.runtime.check.step_error import Discrepancy, Summary, Yardstick, least_sizes
-from cellml_compile.runtime.engine import Engine, Pace, points_at, variables_at
+from cellml_compile.runtime.engine import Engine, StepControl, points_at, variables_at
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.recording import Recording
@@ -179,12 +179,12 @@ class Audit:
 
     def rerun(self, dt: float, count: int, take: Callable[[Array], None]) -> None:
         """Run the case again in fixed steps, for `count` samples."""
-        engine, pace = self.case.engine(), Pace(dt)
+        engine, control = self.case.engine(), StepControl(dt)
         for first in range(0, count, CHUNK):
             times = self.times(first, min(first + CHUNK, count))
             recording = engine.record(Recording(times, len(self.case.state)))
             for end, stimulus in self.case.pieces(engine.time, times[-1]):
-                engine.advance(max(end - engine.time, 0.0), pace, np.array([stimulus]))
+                engine.advance(max(end - engine.time, 0.0), control, np.array([stimulus]))
             engine.finish(recording)
             take(recording.states[0])
 

@@ -29,7 +29,7 @@ def audit_seconds(states: int, tries: int, samples: int) -> float:
 
 
 @dataclass
-class Ledger:
+class Budget:
     work: float = 0.0
     spent: float = 0.0
     waiting: dict[Hashable, Any] = field(default_factory=dict)

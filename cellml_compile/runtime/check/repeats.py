@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
-from cellml_compile.runtime.check.budget import Ledger
+from cellml_compile.runtime.check.budget import Budget
 from cellml_compile.runtime.check.watch import Watch, can_be_watched
 from cellml_compile.runtime.check.watched_cells import build_and_step
 from cellml_compile.runtime.engine import Engine
@@ -22,24 +22,24 @@ def _experiment(engine: Engine, dt: float) -> Hashable:
 
 
 @contextmanager
-def watching_one(engine: Engine, book: Ledger | None, dt: float, duration: float) -> Iterator[None]:
+def watching_one(engine: Engine, budget: Budget | None, dt: float, duration: float) -> Iterator[None]:
     """Around the one call that advances an engine of one cell."""
-    if book is None or not can_be_watched(engine) or not engine.storage.size:
+    if budget is None or not can_be_watched(engine) or not engine.storage.size:
         yield
         return
     key, start, state = _experiment(engine, dt), engine.time, engine.storage.memory
     exactly = engine.parameters().tobytes() if engine.storage.parameters else b""
-    if watch := book.waiting.pop((key, exactly, float(f"{start:.12g}"), state.tobytes()), None):
+    if watch := budget.waiting.pop((key, exactly, float(f"{start:.12g}"), state.tobytes()), None):
         watch.hand_over(engine)
     else:
-        watch = Watch(engine, book, goes_on=False)
-        if book.is_cleared((key, start), duration, state):
+        watch = Watch(engine, budget, goes_on=False)
+        if budget.is_cleared((key, start), duration, state):
             watch.excuse()
     engine.watch = watch
     yield
-    book.work += _CALL_SECONDS
+    budget.work += _CALL_SECONDS
     if engine.watch:
         if states := watch.cleared_range():
-            book.clear((key, start), duration, *states)
-        book.waiting = {(key, exactly, float(f"{engine.time:.12g}"), state.tobytes()): watch}
+            budget.clear((key, start), duration, *states)
+        budget.waiting = {(key, exactly, float(f"{engine.time:.12g}"), state.tobytes()): watch}
         engine.watch = None

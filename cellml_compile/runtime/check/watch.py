@@ -17,9 +17,8 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.check import budget
 from cellml_compile.runtime.check.audit import CHUNK, Audit, Case, Finding, sample_for
-from cellml_compile.runtime.check.budget import Ledger, audit_seconds, step_seconds
+from cellml_compile.runtime.check.budget import SHARE, Budget, audit_seconds, step_seconds
 from cellml_compile.runtime.check.outlook import Drift, next_event
 from cellml_compile.runtime.check.reference import has_reference
 from cellml_compile.runtime.check.rehearsal import rehearse, stimulated
@@ -66,13 +65,13 @@ def can_be_watched(engine: Engine) -> TypeGuard[FixedEngine]:
 class Watch:
     """The engine calls `begin` and `end` around a call if anything here may be due, and `visit` at `due`."""
 
-    def __init__(self, engine: FixedEngine, book: Ledger, goes_on: bool = True, tells: bool = True) -> None:
+    def __init__(self, engine: FixedEngine, budget: Budget, goes_on: bool = True, tells: bool = True) -> None:
         """Without `tells`, it leaves what it finds in `found`, and looks for no better step."""
         self.found: Finding | None = None
         self._tells = tells
         self.stimulus, self.dt = NO_STIMULUS, 0.0
         self.due = self.wake = -math.inf
-        self._engine, self._book, self._goes_on = engine, book, goes_on
+        self._engine, self._budget, self._goes_on = engine, budget, goes_on
         self._watched: list[_Watched] = []
         self._owed, self._is_new, self._coupled, self._has_fired = True, True, False, False
         self._free, self._longest, self._cuts, self._changes = _FREE_SECONDS, 0.0, 0, 0
@@ -122,7 +121,7 @@ class Watch:
         if not self._longest and duration < _SOON * (self._sample if self._goes_on else self._usual_sample()):
             self._count_brief()
         elif self._brief and self._stop > self._began + _SOON * self._sample:
-            self._book.brief[self._brief], self._brief, self._owed = 0, None, not self._watched
+            self._budget.brief[self._brief], self._brief, self._owed = 0, None, not self._watched
         if self._engine.watch is not self:
             return
         if (step := min(dt, duration)) > 1.2 * self._longest:
@@ -144,16 +143,16 @@ class Watch:
 
     def _count_brief(self) -> None:
         """A loop may make new cells for each of its steps. Once that shows, one trial beat stands for them all."""
-        engine, book = self._engine, self._book
+        engine, budget = self._engine, self._budget
         self._brief, self._began = (key := build_and_step(engine, self.dt)), engine.time
-        book.brief[key] += 1
-        if book.brief[key] <= _MOST_CUTS:
+        budget.brief[key] += 1
+        if budget.brief[key] <= _MOST_CUTS:
             return
         self._owed, self._free = False, 0.0
-        if key not in book.verdicts:
+        if key not in budget.verdicts:
             cells = unlike_cells(engine.storage, self.stimulus, None, _FEWEST_CELLS)
-            book.verdicts[key] = self._trial([(cell, Case.of(engine, cell), self.dt) for cell in cells])
-        finding, cell = book.verdicts[key]
+            budget.verdicts[key] = self._trial([(cell, Case.of(engine, cell), self.dt) for cell in cells])
+        finding, cell = budget.verdicts[key]
         self._report(finding, cell, "a trial beat of ")
 
     def visit(self) -> None:
@@ -202,7 +201,7 @@ class Watch:
     # -- Windows
 
     def _count_work(self) -> None:
-        self._book.work += (self._engine.steps_taken - self._counted) * self._seconds_per_step()
+        self._budget.work += (self._engine.steps_taken - self._counted) * self._seconds_per_step()
         self._counted = self._engine.steps_taken
 
     def _seconds_per_step(self) -> float:
@@ -211,8 +210,8 @@ class Watch:
     def _plan(self) -> None:
         """Set the time of the next window."""
         self._count_work()
-        now, lack = self._engine.time, self._leg_seconds - self._book.credit
-        wait = max(lack, 0.0) / (budget.SHARE * self._seconds_per_step()) * self.dt
+        now, lack = self._engine.time, self._leg_seconds - self._budget.credit
+        wait = max(lack, 0.0) / (SHARE * self._seconds_per_step()) * self.dt
         self.due = now if self._owed else min(now + wait, max(min(self._last_open, self._next_event), now))
         self.wake = min(self.due, self._drift.due if self._drift else math.inf)
         if self._brief:
@@ -225,12 +224,9 @@ class Watch:
         engine, library = self._engine, self._engine.library
         self._count_work()
         coming = (
-            budget.SHARE
-            * self._seconds_per_step()
-            * min(self._stop - engine.time, _LEG * self._sample)
-            / self.dt
+            SHARE * self._seconds_per_step() * min(self._stop - engine.time, _LEG * self._sample) / self.dt
         )
-        room = min(int((self._book.credit + coming) / self._leg_seconds), _MOST_CELLS)
+        room = min(int((self._budget.credit + coming) / self._leg_seconds), _MOST_CELLS)
         voltage = library.names.state_index.get(library.manifest.voltage or "")
         cells = unlike_cells(
             engine.storage, self.stimulus, voltage, max(room, _FEWEST_CELLS if self._owed else 1)
@@ -238,8 +234,13 @@ class Watch:
         if engine.time + self.dt >= self._last_open:
             self._last_open, self._free = math.inf, 0.0
         self._next_event = math.inf
-        self._owed, self._changes, self._spent_before, self._judged = False, 0, self._book.spent, engine.time
-        self._book.spent += audit_seconds(engine.storage.size, 0, 0)
+        self._owed, self._changes, self._spent_before, self._judged = (
+            False,
+            0,
+            self._budget.spent,
+            engine.time,
+        )
+        self._budget.spent += audit_seconds(engine.storage.size, 0, 0)
         for cell in cells:
             self._add(cell)
         self._keep(self._watched)
@@ -267,7 +268,7 @@ class Watch:
             if len(rows) and not self._goes_on:
                 some = rows[:: 1 + len(rows) // 64]
                 each.low, each.high = np.minimum(each.low, some.min(0)), np.maximum(each.high, some.max(0))
-            self._book.spent += audit_seconds(rows.shape[1], audit.reference.cell.tries - tries, len(rows))
+            self._budget.spent += audit_seconds(rows.shape[1], audit.reference.cell.tries - tries, len(rows))
             self._engine.stop_recording(each.recording)
             each.recording = self._engine.record(each.next_recording())
         self._keep([each for each in self._watched if not each.audit.lost] or self._watched[:1])
@@ -281,11 +282,11 @@ class Watch:
                 return
 
     def _is_worth_more(self, legs: int) -> bool:
-        first, book = self._watched[0].audit, self._book
+        first, budget = self._watched[0].audit, self._budget
         self._changes, self._cuts, self._coupled = 0, 0, False
         self._count_work()
         self._has_fired |= not first.yardstick.voltage or any(each.audit.beats() for each in self._watched)
-        spent = book.spent - self._spent_before
+        spent = budget.spent - self._spent_before
         self._leg_seconds = spent / legs / len(self._watched)
         if self._is_new and self._event_legs < _MOST_LEGS:
             self._next_event = next_event(self._engine, self._has_fired) - 2 * max(self.dt, self._sample)
@@ -299,8 +300,8 @@ class Watch:
             self._next_event = math.inf
             return True
         # What the rest of this call will earn goes, by half, to following the first beats without a break.
-        coming = 0.5 * budget.SHARE * self._seconds_per_step() * (self._stop - self._engine.time) / self.dt
-        return spent + spent / legs <= self._free or spent / legs <= book.credit + coming
+        coming = 0.5 * SHARE * self._seconds_per_step() * (self._stop - self._engine.time) / self.dt
+        return spent + spent / legs <= self._free or spent / legs <= budget.credit + coming
 
     def _close(self) -> None:
         self._note_range(self._watched)
@@ -341,7 +342,7 @@ class Watch:
                 self._leg_seconds = audit_seconds(
                     size, audit.reference.cell.tries, _LEG
                 ) + steps * step_seconds(size)
-                self._book.spent += self._leg_seconds
+                self._budget.spent += self._leg_seconds
                 if finding := audit.finding(advise=self._tells):
                     return finding, cell
         return None, 0

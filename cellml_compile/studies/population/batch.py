@@ -13,11 +13,11 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import Engine, Pace
+from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.studies.beat_map import BeatMap
 from cellml_compile.studies.cycle_search import Search
 from cellml_compile.studies.population import doubts
-from cellml_compile.studies.population.doubts import Run
+from cellml_compile.studies.population.doubts import CellRun
 from cellml_compile.studies.population.experiment import (
     DIVERGED,
     NOT_STEADY,
@@ -60,7 +60,7 @@ def run_batch(experiment: Experiment, cells: Array, tick: Tick, verify: bool = T
 
 
 def _verified(
-    experiment: Experiment, cells: Array, timing: Timing, doubted: dict[int, Run], tick: Tick
+    experiment: Experiment, cells: Array, timing: Timing, doubted: dict[int, CellRun], tick: Tick
 ) -> dict[int, Array]:
     """A cell is marked if no run confirms the one before. Under error control it gets the tightest run's row."""
     rows, adaptive = {cell: run.row for cell, run in doubted.items()}, experiment.stepper.adaptive
@@ -92,7 +92,7 @@ def _groups(experiment: Experiment, cells: Array) -> Iterator[tuple[Timing, list
             yield timing, members[first : first + size]
 
 
-def _paced(experiment: Experiment, cells: Array, timing: Timing, tick: Tick) -> list[Run]:
+def _paced(experiment: Experiment, cells: Array, timing: Timing, tick: Tick) -> list[CellRun]:
     marks = doubts.marks(experiment.beats)
     ready = {} if experiment.steady else _lead_in(experiment, cells, timing, marks, tick)
     return [_finish(experiment, cell, timing, marks, ready.get(at), tick) for at, cell in enumerate(cells)]
@@ -112,7 +112,7 @@ def _lead_in(
     return {}
 
 
-def _courses(engine: Engine, pace: Pace, timing: Timing, marks: list[int], tick: Tick) -> Array:
+def _courses(engine: Engine, control: StepControl, timing: Timing, marks: list[int], tick: Tick) -> Array:
     """For each cell, a row of states for each of the stimuli in `marks`."""
     states, end = [], timing.onset(marks[-1])
     engine.is_one_run = True
@@ -122,31 +122,33 @@ def _courses(engine: Engine, pace: Pace, timing: Timing, marks: list[int], tick:
 
     for onset in map(timing.onset, marks):
         start = engine.time
-        engine.advance(onset - start, pace, progress=report)
+        engine.advance(onset - start, control, progress=report)
         states.append(engine.storage.get_states(0, engine.storage.count))
     return np.stack(states, axis=1)
 
 
 def _finish(
     experiment: Experiment, cell: Array, timing: Timing, marks: list[int], course: Array | None, tick: Tick
-) -> Run:
+) -> CellRun:
     """One that has failed among others is judged alone, at the tolerance of the last beat."""
     try:
         if experiment.steady:
-            return Run(_steady(experiment, cell, timing, tick))
+            return CellRun(_steady(experiment, cell, timing, tick))
         if course is None:
             (course,) = _courses(experiment.engine(cell, timing), experiment.last, timing, marks, tick)
         earlier = (course[-2], timing.onset(marks[-2])) if len(marks) > 1 else (None, 0.0)
         last = measure_beat(experiment, cell, timing, course[-1], timing.onset(marks[-1]), earlier)
-        return Run(last.row(experiment), course, last)
+        return CellRun(last.row(experiment), course, last)
     except SimulationError as error:
         where = experiment.place(error.variable, error.time)
     if experiment.checks == "off":
-        return Run(experiment.row(DIVERGED, where))
+        return CellRun(experiment.row(DIVERGED, where))
     # A cell that blows up often leaves its range first.
     unchecked = _finish(replace(experiment, checks="off"), cell, timing, marks, None, tick)
     return (
-        unchecked if STATUSES[int(unchecked.row[0])] == DIVERGED else Run(experiment.row(OUT_OF_RANGE, where))
+        unchecked
+        if STATUSES[int(unchecked.row[0])] == DIVERGED
+        else CellRun(experiment.row(OUT_OF_RANGE, where))
     )
 
 
@@ -166,9 +168,9 @@ def _advanced(
 
 def _steady(experiment: Experiment, cell: Array, timing: Timing, tick: Tick) -> Array:
     """Of a cycle's beats, the one with the longest action potential is reported."""
-    stepper, pace = experiment.stepper, experiment.lead
-    solver = {"dt": pace.dt if math.isfinite(pace.dt) else None}
-    solver |= {"rtol": pace.rtol, "atol": pace.atol} if stepper.adaptive else {}
+    stepper, control = experiment.stepper, experiment.lead
+    solver = {"dt": control.dt if math.isfinite(control.dt) else None}
+    solver |= {"rtol": control.rtol, "atol": control.atol} if stepper.adaptive else {}
     beat = BeatMap(stepper, timing.protocol, experiment.parameters(cell), experiment.checks, solver)
     search = Search(beat, beat.lead_in(experiment.initial(cell)), TOLERANCE, experiment.beats, tick)
     if (period := search.accelerated()) is None:

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cells import Cells
-from cellml_compile.runtime.internals import variants_of
+from cellml_compile.runtime.stepper import builds_of
 from cellml_compile.studies.population.experiment import Experiment, Timing
-from cellml_compile.studies.population.last_beat import Beat
+from cellml_compile.studies.population.last_beat import MeasuredBeat
 
 _MARKS = 15
 _ALIKE = {"apd": 3e-3, "max_upstroke": 1e-2, "calcium_amplitude": 2e-2}
@@ -39,13 +39,13 @@ _FIXED = 6.0
 """Runs in fixed steps may differ by this many times as much."""
 
 
-class Run(NamedTuple):
+class CellRun(NamedTuple):
     """One cell, paced to the end."""
 
     row: Array
     course: Array | None = None
     """Its states at the `marks`. None if it failed."""
-    last: Beat | None = None
+    last: MeasuredBeat | None = None
 
 
 def marks(beats: int) -> list[int]:
@@ -60,11 +60,11 @@ def tighter(experiment: Experiment) -> Experiment:
         return replace(experiment, lead=halved, last=halved)
     rtol = max(min(experiment.lead.rtol / _TIGHTER, _FIRST_RTOL), _TIGHTEST)
     share = min(experiment.lead.atol / experiment.lead.rtol, 0.1)
-    pace = replace(experiment.lead, rtol=rtol, atol=share * rtol)
-    return replace(experiment, lead=pace, last=pace)
+    control = replace(experiment.lead, rtol=rtol, atol=share * rtol)
+    return replace(experiment, lead=control, last=control)
 
 
-def _alike(one: Beat, other: Beat, slack: float) -> bool:
+def _alike(one: MeasuredBeat, other: MeasuredBeat, slack: float) -> bool:
     for name, value in one.markers.items():
         allowed = _ALIKE.get("apd" if name.startswith("apd") else name, math.inf)
         if abs(value - other.markers[name]) > slack * allowed * abs(value):
@@ -72,7 +72,7 @@ def _alike(one: Beat, other: Beat, slack: float) -> bool:
     return one.status == other.status
 
 
-def in_doubt(experiment: Experiment, cell: Array, timing: Timing, run: Run) -> bool:
+def in_doubt(experiment: Experiment, cell: Array, timing: Timing, run: CellRun) -> bool:
     if run.course is None or run.last is None or run.last.finding:
         return False
     return bool(_uneven(run, experiment.beats).any()) or _ends_elsewhen(
@@ -80,7 +80,7 @@ def in_doubt(experiment: Experiment, cell: Array, timing: Timing, run: Run) -> b
     )
 
 
-def _uneven(run: Run, beats: int) -> NDArray[np.bool_]:
+def _uneven(run: CellRun, beats: int) -> NDArray[np.bool_]:
     """For each mark but the first, whether the course turns back there, or bends more than it did before."""
     assert run.course is not None and run.last is not None
     steps = np.diff(np.vstack([run.course, run.last.end]), axis=0) / _sizes(run)
@@ -95,26 +95,28 @@ def _uneven(run: Run, beats: int) -> NDArray[np.bool_]:
     return found & (np.array(marks(beats)[1:]) > _EARLY_BEATS)
 
 
-def _ends_elsewhen(experiment: Experiment, cell: Array, timing: Timing, state: Array, beat: Beat) -> bool:
+def _ends_elsewhen(
+    experiment: Experiment, cell: Array, timing: Timing, state: Array, beat: MeasuredBeat
+) -> bool:
     """Runs the last beat as those before it were run, or more loosely, until it should have repolarised."""
     if math.isnan(duration := beat.markers["apd90"]) or not experiment.stepper.adaptive:
         return False
     at = max(int(np.searchsorted(beat.time, beat.markers["activation_time"] + duration)), 1)
-    pace = experiment.lead
-    if pace == experiment.last:
-        rtol = min(_LOOSER * pace.rtol, 0.1)
-        pace = replace(pace, rtol=rtol, atol=pace.atol * rtol / pace.rtol)
+    control = experiment.lead
+    if control == experiment.last:
+        rtol = min(_LOOSER * control.rtol, 0.1)
+        control = replace(control, rtol=rtol, atol=control.atol * rtol / control.rtol)
     engine = replace(experiment, checks="off").engine(cell, timing, state, timing.onset(experiment.beats - 1))
     try:
-        engine.advance(beat.time[at], pace)
+        engine.advance(beat.time[at], control)
     except SimulationError:
         return True
     slope = (beat.voltage[at - 1] - beat.voltage[at]) / (beat.time[at] - beat.time[at - 1])
-    error = Cells(variants_of(experiment.stepper), engine).voltage[0] - beat.voltage[at]
+    error = Cells(builds_of(experiment.stepper), engine).voltage[0] - beat.voltage[at]
     return bool(abs(error) > _LATE * duration * slope)
 
 
-def confirms(experiment: Experiment, tight: Run, loose: Run) -> bool:
+def confirms(experiment: Experiment, tight: CellRun, loose: CellRun) -> bool:
     """Whether two runs agree, and not by luck: ones that parted on the way meet on every other beat of alternans."""
     if tight.last is None or loose.last is None or tight.course is None or loose.course is None:
         return bool(tight.row[0] == loose.row[0])
@@ -125,7 +127,7 @@ def confirms(experiment: Experiment, tight: Run, loose: Run) -> bool:
     return _alike(tight.last, loose.last, slack) and (has_forgotten or not parted.any())
 
 
-def _sizes(run: Run) -> Array:
+def _sizes(run: CellRun) -> Array:
     assert run.last is not None and run.course is not None
     sizes: Array = np.maximum(np.maximum(run.last.peaks, np.abs(run.course).max(axis=0)), 1e-300)
     return sizes

@@ -11,12 +11,11 @@ import numpy as np
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import Engine, Pace
-from cellml_compile.runtime.internals import manifest_of, names_of, variants_of
+from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.runtime.own_stimulus import own_pulses
 from cellml_compile.runtime.prepare import launch
 from cellml_compile.runtime.protocols import Pacing
-from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.stepper import Stepper, builds_of
 from cellml_compile.studies.biomarkers import NOT_FIRED, NOT_REPOLARISED, OK, marker_names
 
 DIVERGED, OUT_OF_RANGE, NOT_STEADY = "diverged", "out of range", "not steady"
@@ -52,9 +51,9 @@ class Experiment:
     beats: int
     """With `steady`, the most."""
     steady: bool
-    lead: Pace
+    lead: StepControl
     """For the beats before the last."""
-    last: Pace
+    last: StepControl
     by_trial: bool
     """Whether a trial may loosen these tolerances."""
     checks: str
@@ -79,7 +78,7 @@ class Experiment:
 
     def place(self, variable: str | None, time: float | None) -> dict[str, float]:
         """The numbers that say where a cell went wrong."""
-        variables = list(manifest_of(self.stepper).variables)
+        variables = list(self.stepper.description.variables)
         culprit = variables.index(variable) if variable in variables else math.nan
         return {"culprit": culprit, "failed_at": math.nan if time is None else time}
 
@@ -93,13 +92,13 @@ class Experiment:
     def engine(self, cells: Array, timing: Timing, state: Array | None = None, start: float = 0.0) -> Engine:
         """For one cell's row, or for a row per cell. With no `state`, they stand at their start."""
         count, given = len(cells) if cells.ndim > 1 else None, self.initial(cells) if state is None else state
-        variants, parameters = variants_of(self.stepper), self.parameters(cells)
-        return launch(variants, count, parameters, given, timing.protocol, 1, start, self.checks)
+        builds, parameters = builds_of(self.stepper), self.parameters(cells)
+        return launch(builds, count, parameters, given, timing.protocol, 1, start, self.checks)
 
     def stimulus_columns(self) -> list[int]:
         """Where a cell's row holds constants that shape the model's own stimulus."""
-        constants = [names_of(self.stepper)(name).variable for name in self.constants]
-        shaping = variants_of(self.stepper).exposing(constants).manifest.stimulus_parameters
+        constants = [self.stepper.description.names(name).variable for name in self.constants]
+        shaping = builds_of(self.stepper).exposing(constants).manifest.stimulus_parameters
         return [at for at, name in enumerate(constants) if name in shaping]
 
     def timing(self, cell: Array) -> Timing:
@@ -112,7 +111,7 @@ class Experiment:
             return Timing(pacing.start or 0.0, pacing.period, pacing.duration or 0.0, pacing)
         if own is None or math.isinf(own.period):
             raise UsageError(
-                f"{manifest_of(self.stepper).file} has no periodic stimulus, so it has no beats to count\n"
+                f"{self.stepper.description.file} has no periodic stimulus, so it has no beats to count\n"
                 "  Pace it: protocol=cc.Pacing(PERIOD), or --pace PERIOD."
             )
         timing = Timing(own.start or 0.0, own.period, own.duration or 0.0, None)

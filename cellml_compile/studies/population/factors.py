@@ -9,12 +9,11 @@ import numpy as np
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of, variants_of
-from cellml_compile.runtime.stepper import Stepper
-from cellml_compile.studies.population.inputs import Table, variable_of
+from cellml_compile.runtime.stepper import Stepper, builds_of
+from cellml_compile.studies.population.inputs import ParameterTable, variable_of
 
 
-def scaled(stepper: Stepper, table: Table, factors: Collection[str]) -> dict[str, Array]:
+def scaled(stepper: Stepper, table: ParameterTable, factors: Collection[str]) -> dict[str, Array]:
     """The table's columns as values, where those named in `factors` hold factors."""
     columns, waiting = dict(table.columns), list(factors)
     sources = sources_of(stepper, columns)
@@ -41,12 +40,12 @@ def scaled(stepper: Stepper, table: Table, factors: Collection[str]) -> dict[str
 
 def sources_of(stepper: Stepper, columns: Collection[str]) -> dict[str, set[str]]:
     """For each column, the columns of the constants that the model computes it from."""
-    known, variables = manifest_of(stepper).variables, {name: variable_of(stepper, name) for name in columns}
+    known, variables = stepper.description.variables, {name: variable_of(stepper, name) for name in columns}
     constants = {variable: name for name, variable in variables.items() if known[variable].kind != "state"}
     sources = {}
     for name, variable in variables.items():
         if variable not in constants:  # What an initial value uses is not recorded.
-            follows = variants_of(stepper).exposing(constants).manifest.initial_varies
+            follows = builds_of(stepper).exposing(constants).manifest.initial_varies
             sources[name] = set(constants.values() if follows else ())
             continue
         reached = [variable]

@@ -13,12 +13,11 @@ from typing import Any, Literal
 import numpy as np
 
 from cellml_compile.errors import UnknownNameError, UsageError
-from cellml_compile.formats.csv_tables import Heading, Sheet, read_sheet
+from cellml_compile.formats.csv_tables import ColumnHeading, Sheet, read_sheet
 from cellml_compile.formats.protocol_files import in_own_case
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.builds import require_constant
-from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.stepper import Stepper
 
 _LABELS = re.compile(
@@ -31,17 +30,17 @@ _SYMBOLS = {"siemens": "S", "farad": "F", "volt": "V", "molar": "M", "second": "
 
 
 @dataclass(frozen=True)
-class Table:
+class ParameterTable:
     """Values by the names that the user gave: one for all cells, or one for each."""
 
     columns: dict[str, Array] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=dict)
     """Columns of text, such as names of cells, which are copied to the results."""
 
-    def joined(self, other: Table) -> Table:
+    def joined(self, other: ParameterTable) -> ParameterTable:
         for name in self.columns.keys() & other.columns.keys():
             raise UsageError(f"{name} is set twice")
-        return Table(self.columns | other.columns, self.labels | other.labels)
+        return ParameterTable(self.columns | other.columns, self.labels | other.labels)
 
     def count(self) -> int:
         lengths = {name: len(values) for name, values in self.columns.items() if values.ndim}
@@ -60,13 +59,13 @@ class Table:
 
 def variable_of(stepper: Stepper, name: str) -> str:
     """The constant or state that a name sets."""
-    variable = names_of(stepper)(name).variable
-    if (kind := manifest_of(stepper).variables[variable].kind) != "state":
+    variable = stepper.description.names(name).variable
+    if (kind := stepper.description.variables[variable].kind) != "state":
         require_constant(variable, kind)
     return variable
 
 
-def given_table(stepper: Stepper, parameters: Any, scale: bool) -> Table:
+def given_table(stepper: Stepper, parameters: Any, scale: bool) -> ParameterTable:
     """From the path of a CSV file, or from anything with names and values as `items()`."""
     if isinstance(parameters, str | os.PathLike):
         return _read_table(stepper, Path(parameters), scale)
@@ -74,15 +73,15 @@ def given_table(stepper: Stepper, parameters: Any, scale: bool) -> Table:
         raise UsageError(
             f"parameters must be a CSV file's path or map names to values, not {parameters!r:.60}"
         )
-    table = Table()
+    table = ParameterTable()
     for name, values in () if parameters is None else parameters.items():
         shape = (len(values),) if hasattr(values, "__len__") and getattr(values, "shape", None) != () else ()
-        table = table.joined(Table({name: arrays.shaped(values, f"parameter {name}", shape)}))
+        table = table.joined(ParameterTable({name: arrays.shaped(values, f"parameter {name}", shape)}))
     return table
 
 
-def _read_table(stepper: Stepper, path: Path, scale: bool) -> Table:
-    manifest = manifest_of(stepper)
+def _read_table(stepper: Stepper, path: Path, scale: bool) -> ParameterTable:
+    manifest = stepper.description
     names = *manifest.variables, *manifest.aliases
     spellings = {each for name in names for each in (name, name.rpartition(".")[2])}
     folded = {each.lower() for each in spellings}
@@ -114,7 +113,7 @@ def _read_table(stepper: Stepper, path: Path, scale: bool) -> Table:
         if len(empty := np.flatnonzero(np.isnan(values))):
             raise sheet.fault(sheet.lines[empty[0]], f"this row has no value for {given.name}")
         columns[heading.name], taken[variable] = values, given.name
-    return Table(columns, _labels(sheet))
+    return ParameterTable(columns, _labels(sheet))
 
 
 def _labels(sheet: Sheet) -> dict[str, list[str]]:
@@ -138,11 +137,11 @@ def _spelling(units: str) -> str:
     return "" if text in ("dimensionless", "-") else text
 
 
-def _check_units(sheet: Sheet, heading: Heading, stepper: Stepper, scale: bool) -> None:
+def _check_units(sheet: Sheet, heading: ColumnHeading, stepper: Stepper, scale: bool) -> None:
     if not heading.units:
         return
-    name = names_of(stepper)(heading.name)
-    own = "dimensionless" if scale else manifest_of(stepper).variables[name.variable].units
+    name = stepper.description.names(heading.name)
+    own = "dimensionless" if scale else stepper.description.variables[name.variable].units
     if _spelling(heading.units) != _spelling(own) or (name[1:] != (1, 0) and not scale):
         wanted = "as a factor" if scale else f"in {own}" if name[1:] == (1, 0) else "in the model's units"
         raise sheet.fault(
@@ -151,7 +150,7 @@ def _check_units(sheet: Sheet, heading: Heading, stepper: Stepper, scale: bool) 
         )
 
 
-def sampled_table(ranges: Mapping[str, Sequence[Any]], count: int, seed: int) -> Table:
+def sampled_table(ranges: Mapping[str, Sequence[Any]], count: int, seed: int) -> ParameterTable:
     """A Latin hypercube: each range is cut into `count` equal parts, and each part holds one cell."""
     if not isinstance(ranges, Mapping):
         raise UsageError(f"ranges must map names to (low, high), not be {ranges!r:.60}")
@@ -164,7 +163,7 @@ def sampled_table(ranges: Mapping[str, Sequence[Any]], count: int, seed: int) ->
         share = (random.permutation(count) + random.random_sample(count)) / count
         values = low ** (1 - share) * high**share if logarithmic else low * (1 - share) + high * share
         columns[name] = np.clip(values, low, high)
-    return Table(columns)
+    return ParameterTable(columns)
 
 
 def _bounds(name: str, bounds: Any) -> tuple[float, float, bool]:

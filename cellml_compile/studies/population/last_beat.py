@@ -10,12 +10,11 @@ import numpy as np
 
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.audit import Finding
-from cellml_compile.runtime.check.budget import Ledger
+from cellml_compile.runtime.check.budget import Budget
 from cellml_compile.runtime.check.reference import has_reference
 from cellml_compile.runtime.check.watch import Watch
-from cellml_compile.runtime.engine import Engine, Pace
+from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.runtime.fixed import FixedEngine
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.trace import voltage_name
 from cellml_compile.studies.biomarkers import measure
@@ -30,7 +29,7 @@ _AT_REST = 0.03
 """A cell at rest is within this share of the beat's height from its lowest potential."""
 
 
-class Beat(NamedTuple):
+class MeasuredBeat(NamedTuple):
     status: str
     markers: dict[str, float]
     end: Array
@@ -71,13 +70,13 @@ def measure_beat(
     state: Array,
     onset: float,
     earlier: tuple[Array | None, float],
-) -> Beat:
+) -> MeasuredBeat:
     """The beat from `state` at `onset` to the next stimulus.
 
     `earlier` is the state at the stimulus before, or None for the initial one, and its time. A cell that was not
     at rest is run from there, as its biomarkers depend on whether it was firing by itself.
     """
-    manifest = manifest_of(experiment.stepper)
+    manifest = experiment.stepper.description
     fine, coarse, dense = (ms / manifest.ms_per_time_unit for ms in (FINE_MS, _COARSE_MS, _DENSE_MS))
     if not manifest.adaptive:  # Between steps there are only straight lines.
         fine = experiment.last.dt * max(round(fine / experiment.last.dt), 1)
@@ -107,13 +106,13 @@ def watching(engine: Engine, tells: bool) -> Watch | None:
     """Have fixed steps judged, even where ranges go unchecked."""
     if not isinstance(engine, FixedEngine) or not has_reference(engine.library):
         return None
-    engine.watch = Watch(engine, Ledger(), goes_on=False, tells=tells)
+    engine.watch = Watch(engine, Budget(), goes_on=False, tells=tells)
     return engine.watch
 
 
-def _recorded(engine: Engine, times: Array, pace: Pace) -> Recording:
+def _recorded(engine: Engine, times: Array, control: StepControl) -> Recording:
     recording = engine.record(Recording(times, engine.storage.size))
-    engine.advance(times[-1] - times[0], pace)
+    engine.advance(times[-1] - times[0], control)
     engine.finish(recording)
     recording.states[0, -1] = engine.storage.get_cell(0)  # The very state, from which the next beat goes on.
     return recording
@@ -132,7 +131,7 @@ def _sampled(
     onset: float,
     offsets: Array,
     past: Array,
-) -> Beat:
+) -> MeasuredBeat:
     """`past` has a row of times before the stimulus, and a row of potentials."""
     engine = experiment.engine(cell, timing, state, onset)
     watch, manifest = watching(engine, tells=False), engine.library.manifest
@@ -147,6 +146,6 @@ def _sampled(
     )
     markers = {name: float(found[name][-1]) for name in experiment.markers}
     peaks, finding = np.abs(recording.states[0, ::16]).max(axis=0), watch.found if watch else None
-    return Beat(
+    return MeasuredBeat(
         str(found["status"][-1]), markers, recording.states[0, -1].copy(), peaks, offsets, voltage, finding
     )

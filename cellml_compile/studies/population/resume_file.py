@@ -15,7 +15,6 @@ import numpy as np
 from cellml_compile.errors import AccuracyWarning, Error, UsageError, printable, warn
 from cellml_compile.files import replacing
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.internals import manifest_of
 from cellml_compile.studies.population.experiment import Experiment
 
 _FORMAT, _VERSION = "cellml-compile population", 1
@@ -27,7 +26,7 @@ _ADVICE = "To start afresh, delete it or give --restart; or write this run under
 
 def _job(experiment: Experiment, cells: Array) -> dict[str, dict[str, Any]]:
     """What the results depend on, as JSON that does not change with the release. A later one may add keys."""
-    manifest, pacing = manifest_of(experiment.stepper), experiment.pacing
+    manifest, pacing = experiment.stepper.description, experiment.pacing
     job = {
         "model": {"sha256": manifest.sources or [manifest.library_sha256], "units": manifest.units},
         "method": {"name": manifest.method, "tables": manifest.tables, "precision": manifest.precision},
@@ -50,10 +49,10 @@ def _job(experiment: Experiment, cells: Array) -> dict[str, dict[str, Any]]:
     return plain
 
 
-class Ledger:
+class ResumeFile:
     def __init__(self, experiment: Experiment, cells: Array, path: Path | None) -> None:
         self.rows = np.full((len(cells), len(experiment.fields)), np.nan)
-        manifest = manifest_of(experiment.stepper)
+        manifest = experiment.stepper.description
         self._path, self._job = path, _job(experiment, cells)
         self._build, self._variables = manifest.library_sha256, list(manifest.variables)
         self._culprit = experiment.fields.index("culprit")

@@ -18,7 +18,6 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.step_error import calcium_name
 from cellml_compile.runtime.cpu import usable_cores
-from cellml_compile.runtime.internals import manifest_of, names_of
 from cellml_compile.runtime.protocols import Pacing, parts_of
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import voltage_name
@@ -27,8 +26,8 @@ from cellml_compile.studies.population import inputs, tolerances, workers
 from cellml_compile.studies.population.batch import GROUP, step_advice
 from cellml_compile.studies.population.experiment import INACCURATE, STATUSES, Experiment
 from cellml_compile.studies.population.factors import scaled
-from cellml_compile.studies.population.inputs import Table
-from cellml_compile.studies.population.resume_file import Ledger
+from cellml_compile.studies.population.inputs import ParameterTable
+from cellml_compile.studies.population.resume_file import ResumeFile
 
 DEFAULT_BEATS, MOST_STEADY_BEATS = 100, 2000
 _BEATS_PER_BATCH = 3200
@@ -100,8 +99,8 @@ def make_table(
     count: Any,
     seed: Any,
     scale: bool,
-    shared: Table | None = None,
-) -> Table:
+    shared: ParameterTable | None = None,
+) -> ParameterTable:
     """The `shared` values are never factors."""
     table = inputs.given_table(stepper, parameters, scale)
     if count is not None and ranges is None:
@@ -111,8 +110,8 @@ def make_table(
             raise UsageError("give the number of cells to sample from the ranges: count=N, or --count N")
         count = table.count() if count is None else arrays.count(count, "the number of cells")
         table = table.joined(inputs.sampled_table(ranges, count, seed))
-    whole = table.joined(shared or Table())
-    return Table(scaled(stepper, whole, table.columns), whole.labels) if scale else whole
+    whole = table.joined(shared or ParameterTable())
+    return ParameterTable(scaled(stepper, whole, table.columns), whole.labels) if scale else whole
 
 
 class Study:
@@ -121,7 +120,7 @@ class Study:
     def __init__(
         self,
         stepper: Stepper,
-        table: Table,
+        table: ParameterTable,
         *,
         beats: int | None,
         steady: bool,
@@ -134,7 +133,7 @@ class Study:
         atol: float | None,
         checks: bool,
     ) -> None:
-        manifest, count = manifest_of(stepper), table.count()
+        manifest, count = stepper.description, table.count()
         if not isinstance(checks, bool):
             raise UsageError(f"checks must be True or False, not {checks!r:.60}")
         if manifest.voltage and manifest.stimulus is None and not (protocol and manifest.can_be_paced):
@@ -146,7 +145,7 @@ class Study:
                 + "  For cells that fire by themselves, use run with --set, or in Python simulate and biomarkers."
             )
         if calcium is not None:
-            names_of(stepper)(calcium)
+            stepper.description.names(calcium)
         constants, states = _constants_and_states(stepper, table)
         beats = (MOST_STEADY_BEATS if steady else DEFAULT_BEATS) if beats is None else beats
         self.table = table
@@ -193,7 +192,7 @@ class Study:
                 "give threads or a scheduler, not both: a cluster's workers have their own threads"
             )
         threads = usable_cores() if threads is None else min(arrays.count(threads, "threads"), 1024)
-        ledger = Ledger(self.experiment, self.cells, resume)
+        ledger = ResumeFile(self.experiment, self.cells, resume)
         if (left := len(ledger.missing())) < len(self.cells):
             note(f"resuming from {resume}: {len(self.cells) - left} of {len(self.cells)} cells are done")
         if left:
@@ -212,7 +211,7 @@ class Study:
         if len(off := np.flatnonzero(columns["status"] == INACCURATE)):
             stepper, advice = self.experiment.stepper, step_advice(self.experiment, self.cells[off[0]])
             warn(
-                f"{manifest_of(stepper).file}: under {stepper.method} at a step of {self.experiment.last.dt:g}, "
+                f"{stepper.description.file}: under {stepper.method} at a step of {self.experiment.last.dt:g}, "
                 f"{len(off)} of {len(self.cells)} cells are not to be trusted, and are marked {INACCURATE}. "
                 + f"Row {off[0] + 1} is {advice}. " * bool(advice)
                 + "The method rosenbrock controls its error.",
@@ -222,7 +221,7 @@ class Study:
 
     def _fill(
         self,
-        ledger: Ledger,
+        ledger: ResumeFile,
         pool: AbstractContextManager[workers.Workers],
         threads: int,
         progress: Callable[[float], None],
@@ -258,7 +257,7 @@ class Study:
         return min(groups * GROUP, _LARGEST_BATCH, per_thread)
 
     def _columns(self, rows: Array) -> Columns:
-        experiment, manifest = self.experiment, manifest_of(self.experiment.stepper)
+        experiment, manifest = self.experiment, self.experiment.stepper.description
         found = dict(zip(experiment.fields, rows.T))
         results: Columns = {name: found[name].copy() for name in experiment.markers}
         results |= {name: found[name].copy() for name in ("beats", "period") if experiment.steady}
@@ -273,12 +272,12 @@ class Study:
         results["cause"] = np.array(causes)
         columns: Columns = {heading: np.array(labels) for heading, labels in self.table.labels.items()}
         for name, values in self.table.columns.items():
-            heading = names_of(experiment.stepper)(name).variable if name in results else name
+            heading = experiment.stepper.description.names(name).variable if name in results else name
             columns[heading] = np.array(np.broadcast_to(values, len(rows)))
         return columns | results
 
 
-def _constants_and_states(stepper: Stepper, table: Table) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _constants_and_states(stepper: Stepper, table: ParameterTable) -> tuple[tuple[str, ...], tuple[str, ...]]:
     given: dict[str, str] = {}
     for name in table.columns:
         if (variable := inputs.variable_of(stepper, name)) in given:

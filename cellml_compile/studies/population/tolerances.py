@@ -9,9 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from cellml_compile.errors import UsageError
-from cellml_compile.runtime.engine import Pace
-from cellml_compile.runtime.internals import manifest_of
-from cellml_compile.runtime.prepare import read_pace
+from cellml_compile.runtime.engine import StepControl
+from cellml_compile.runtime.prepare import read_control
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.population.batch import run_batch
 from cellml_compile.studies.population.experiment import Experiment
@@ -31,13 +30,13 @@ _ALLOWED = {"apd90": 3e-4, "apd50": 3e-4, "max_upstroke": 2e-4, "calcium_amplitu
 
 def paces(
     stepper: Stepper, steady: bool, dt: float | None, rtol: float | None, atol: float | None
-) -> tuple[Pace, Pace]:
+) -> tuple[StepControl, StepControl]:
     """For the beats before the last, and for the last."""
     solver = (
         quiet_solver(stepper, TOLERANCE, dt, rtol, atol) if steady else {"dt": dt, "rtol": rtol, "atol": atol}
     )
-    pace = read_pace(manifest_of(stepper), **solver)
-    return pace, pace
+    control = read_control(stepper.description, **solver)
+    return control, control
 
 
 def calibrated(experiment: Experiment, shared: Mapping[str, float]) -> Experiment:
@@ -59,7 +58,7 @@ def calibrated(experiment: Experiment, shared: Mapping[str, float]) -> Experimen
     own = experiment.stepper.cells(1, parameters=given, threads=1)
     cell = np.array([[shared.get(name, own[name][0]) for name in names]])
 
-    def outcome(lead: Pace, last: Pace) -> dict[str, float]:
+    def outcome(lead: StepControl, last: StepControl) -> dict[str, float]:
         (row,) = run_batch(replace(trial, lead=lead, last=last), cell, lambda _: None, verify=False)
         return dict(zip(trial.fields, row))
 
