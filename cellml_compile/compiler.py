@@ -68,14 +68,20 @@ def compile(
 ) -> Stepper:
     """Compile a model, or fetch it from the cache.
 
-    `method` is adaptive, or `<base>[+<chain solver>]`, and `options` are its own. With `units="standard"`, a
-    model that has a membrane potential uses ms and mV; `"file"` converts nothing. `tables=False` turns lookup
-    tables off. `expose` names constants to leave open, which saves a rebuild when they are first set.
-    `precision="single"` computes each fixed step in floats, for speed; states stay doubles. `dt` is the step
-    of runs that are given none. `voltage_variable` and `stimulus_variable` are those of `load`.
-
-    `method="auto"` chooses the cheapest fixed-step method and step whose relative L2 error meets `tolerance`
-    (0.01). Such searches try the model's own beat, or `protocol`.
+    Args:
+        model: A `Model`, the path of a CellML file or COMBINE archive, or the name of a bundled model.
+        method: By default `"rosenbrock"`, which controls its error. `"auto"` chooses the cheapest fixed-step
+            method and its step. Others are `"cvode"` and `BASE[+SOLVER]`, such as `"tmsd+be"`.
+        options: The method's own, such as `{"multiple": 4}`.
+        units: With `"standard"`, a model that has a membrane potential uses ms and mV. `"file"` converts nothing.
+        tables: `False` turns lookup tables off.
+        expose: Constants to leave open, which saves a rebuild when they are first set.
+        precision: `"single"` computes each fixed step in floats, for speed. States stay doubles.
+        dt: The step of runs that are given none.
+        tolerance: The relative L2 error that `"auto"` may make; by default 0.01.
+        protocol: What the trial runs of `"auto"` and of other searches follow, in place of the model's own beat.
+        voltage_variable: As in `load`.
+        stimulus_variable: As in `load`.
     """
     path = model.path if isinstance(model, Model) else model_path(model)
     settings = read_settings(

@@ -10,9 +10,10 @@ from cellml_compile.cli.terminal import table
 from cellml_compile.runtime.check.step_error import calcium_name
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
-from cellml_compile.studies.biomarkers import NOT_REPOLARISED
+from cellml_compile.studies.biomarkers import NOT_REPOLARISED, marker_units
 from cellml_compile.studies.upstrokes import sharp_biomarkers, true_upstroke
 
+_SHOWN = ("activation_time", "apd90", "apd50", "rest", "peak", "max_upstroke", "calcium_amplitude")
 _MOST_BEATS = 6
 _COARSE_MS = 1.0
 _UPSTROKE, _PEAK = 0.04, 0.01
@@ -26,11 +27,9 @@ def beat_table(stepper: Stepper, trace: Trace, run: Mapping[str, Any]) -> str:
     found = sharp_biomarkers(stepper, trace, run, _MOST_BEATS)
     if not (count := len(found["status"])):
         return ""
-    time, potential = trace.time_units, trace.units(voltage)
-    units = {"activation_time": time, "apd90": time, "apd50": time, "rest": potential, "peak": potential}
-    units["max_upstroke"] = f"{potential}/{time}"
-    if calcium := calcium_name(trace.description, trace):
-        units["calcium_amplitude"] = trace.units(calcium)
+    time, calcium = trace.time_units, calcium_name(trace.description, trace)
+    known = marker_units((90, 50), time, trace.units(voltage), calcium and trace.units(calcium))
+    units = {name: known[name] for name in _SHOWN if name in known}
     rows = [["beat", *units, "status"], ["", *units.values(), ""]]
     for beat in range(max(count - _MOST_BEATS, 0), count):
         digits = {name: 9 if name == "activation_time" else 5 for name in units}

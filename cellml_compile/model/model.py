@@ -52,7 +52,10 @@ class Reset:
 
 @dataclass(frozen=True, repr=False)
 class Model:
-    """One equation per variable, in the file's units. `symbol(name)` stands for a variable in them."""
+    """A model that has been read, which `load` returns and `compile` takes.
+
+    It has one equation per variable, in the file's units. `symbol(name)` stands for a variable in them.
+    """
 
     name: str
     path: str

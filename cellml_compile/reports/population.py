@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cellml_compile.formats import csv_output
 from cellml_compile.reports import figures
+from cellml_compile.studies import biomarkers
 from cellml_compile.studies.biomarkers import OK
 from cellml_compile.studies.population.experiment import STATUSES, Experiment
 
@@ -35,11 +36,8 @@ def write_csv(stream: TextIO, results: Results) -> None:
 def marker_units(experiment: Experiment) -> dict[str, str]:
     manifest = experiment.stepper.description
     time, voltage = (manifest.variables[name or ""].units for name in (manifest.time, manifest.voltage))
-    units = dict.fromkeys(experiment.markers, time) | {"rest": voltage, "peak": voltage}
-    if experiment.calcium:
-        calcium = manifest.variables[experiment.stepper.description.names(experiment.calcium).variable].units
-        units |= {name: calcium for name in units if name.startswith("calcium")}
-    return units | {"max_upstroke": f"{voltage}/{time}"}
+    calcium = experiment.calcium and manifest.variables[manifest.names(experiment.calcium).variable].units
+    return biomarkers.marker_units(experiment.percentages, time, voltage, calcium)
 
 
 def tally(results: Results) -> str:

@@ -131,17 +131,25 @@ class Stepper:
         checks: str = "warn",
         progress: Progress | None = None,
     ) -> Trace:
-        """Run one cell for `duration`.
+        """Run one cell, and return its `Trace`.
 
-        `dt` is the step, of which the last is shortened to end on time. An adaptive method reads it as its
-        largest step, and keeps each step's error in a state below `rtol` times the state's value plus `atol`
-        times its typical size.
-
-        Samples are taken every `sample` and at the end, and are interpolated between steps. The default is
-        every fixed step; for an adaptive method 0.1 ms, or with no membrane potential 1000 samples. Every
-        state is kept, and the variables in `record`. `state` is a state vector, or the values of some states
-        by name. `checks` says what a state outside its range does, or a fixed step that is too far off: "warn",
-        "raise" or "off". `progress` is called now and then with the share that is done.
+        Args:
+            duration: How long to run. The last step is shortened to end on time.
+            dt: A fixed step, or an adaptive method's largest. By default `Stepper.dt`.
+            sample: The time between samples, which are interpolated between steps; the last is at the end. The
+                default is every fixed step; for an adaptive method 0.1 ms, or with no membrane potential a
+                thousandth of the duration.
+            record: Variables to keep besides the states.
+            parameters: Values of constants by name, in place of the file's.
+            state: Where to start: a vector in the order of `state_names`, or the values of some states by name.
+            protocol: A `Pacing`, a `Pulse`, a `Clamp` or a list of them. By default, the model's own stimulus.
+            start: The time at which the run begins.
+            rtol: An adaptive method keeps each step's error in a state below `rtol` times the state's value, plus
+                `atol` times its typical size. By default 1e-6, or 1e-7 for `cvode`.
+            atol: By default a tenth of `rtol`.
+            checks: What a state outside its range does, or a fixed step that is too far off: `"warn"`, `"raise"`
+                or `"off"`.
+            progress: A function that is called now and then with the share that is done.
         """
         manifest = self.description
         duration, start = arrays.not_negative(duration, "duration"), arrays.number(start, "start")

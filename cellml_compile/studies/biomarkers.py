@@ -62,10 +62,24 @@ def stimuli_of(trace: Trace) -> Array:
     return trace.stimuli[trace.stimuli < end - 1e-12 * abs(end)]
 
 
+def marker_units(
+    percentages: Sequence[float], time: str, potential: str, calcium: str | None
+) -> dict[str, str]:
+    """The numbers that `measure` gives for each beat, in order, and their units. None stands for no calcium."""
+    units = {
+        "activation_time": time,
+        "rest": potential,
+        "peak": potential,
+        "max_upstroke": f"{potential}/{time}",
+    }
+    units |= {f"apd{level:g}": time for level in percentages}
+    if calcium is not None:
+        units |= dict.fromkeys(["calcium_rest", "calcium_peak", "calcium_amplitude"], calcium)
+    return units
+
+
 def marker_names(percentages: Sequence[float], calcium: bool) -> list[str]:
-    """The numbers that `measure` gives for each beat."""
-    names = ["activation_time", "rest", "peak", "max_upstroke", *(f"apd{level:g}" for level in percentages)]
-    return names + ["calcium_rest", "calcium_peak", "calcium_amplitude"] * calcium
+    return list(marker_units(percentages, "", "", "" if calcium else None))
 
 
 def measure(

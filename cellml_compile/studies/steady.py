@@ -39,6 +39,7 @@ class SteadyState:
 
     @property
     def settled(self) -> bool:
+        """False if the search gave up after `max_beats`."""
         return self.period is not None
 
 

@@ -9,7 +9,7 @@ from cellml_compile.expr.symbols import DT, TIME, Kind, declared, kind_of
 from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.hoist import hoist
 from cellml_compile.kernel.kernel import Early, Kernel
-from cellml_compile.kernel.periods import sampled, with_periods
+from cellml_compile.kernel.periods import latched, with_periods
 from cellml_compile.kernel.routines import Program, Routine
 
 Y, P = symbol("c.y"), symbol("c.p")
@@ -28,7 +28,7 @@ def test_time_stays_in_the_routines_of_an_adaptive_method():
 
 
 def test_what_needs_a_sample_goes_stale_with_it():
-    kernel = hoist(with_periods(Kernel((Y,), (Y * (sampled(Y, 4) + OF_PARAMETER),), (P,), {})))
+    kernel = hoist(with_periods(Kernel((Y,), (Y * (latched(Y, 4) + OF_PARAMETER),), (P,), {})))
     (sample,) = kernel.samples
     assert kernel.early.per_cell == {sample: 4, sample + OF_PARAMETER: 4, OF_PARAMETER: 0}
 

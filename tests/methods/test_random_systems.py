@@ -1,4 +1,4 @@
-"""The default method on random stiff systems. `benchmarks/properties.py` draws many more."""
+"""The default method on random stiff systems. `python -m benchmarks random-systems` draws many more."""
 
 import pytest
 

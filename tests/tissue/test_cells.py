@@ -171,7 +171,7 @@ def test_a_model_with_no_potential_is_refused(tmp_path):
 
 
 def test_the_strand_conducts_as_in_myokit(tmp_path):
-    """benchmarks/tissue.py gives 0.7224 mm/ms for Myokit's Simulation1d, under Euler's method."""
+    """The benchmark tissue-myokit gives 0.7224 mm/ms for Myokit's Simulation1d, under Euler's method."""
     text = (ROOT / "examples/strand.toml").read_text(encoding="utf-8")
     (path := tmp_path / "a.toml").write_text(text.replace("[cell]", '[cell]\nmethod = "euler"'))
     activation = after(path, 20).activation
