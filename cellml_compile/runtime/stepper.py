@@ -63,8 +63,10 @@ class Stepper:
 
     @property
     def description(self) -> Manifest:
-        """What it knows of its model: the `file`, the names of its `time`, `voltage` and `stimulus`, and in
-        `variables` the `kind` and `units` of each.
+        """What it knows of its model.
+
+        The fields for users are `model` (its name), `file`, `method`, `states`, `time`, `voltage` and `stimulus`
+        (names, or None), `ms_per_time_unit`, and `variables`, which gives each name's `kind` and `units`.
         """
         return self._builds.base.manifest
 
