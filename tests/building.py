@@ -17,7 +17,7 @@ from tests.cellml_text import load
 
 ROOT = Path(__file__).resolve().parents[1]
 CELL_UNITS = {"t": "ms", "V": "mV"}
-coarse = pytest.mark.filterwarnings("ignore:.* is off by ")
+coarse = pytest.mark.usefixtures("unchecked_steps")
 """For a test whose steps are too long on purpose. Ranges and chains are still watched."""
 
 

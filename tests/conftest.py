@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import cellml_compile as cc
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 
@@ -25,3 +27,9 @@ def shared():
     if not (folder / "references").is_dir():
         pytest.skip("needs the public models and references in ../shared")
     return folder
+
+
+@pytest.fixture
+def unchecked_steps(monkeypatch):
+    """Steppers do not estimate the error of their fixed steps, nor spend time on finding better ones."""
+    monkeypatch.setattr(cc.Stepper, "_audits", False)

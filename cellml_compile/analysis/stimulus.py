@@ -15,6 +15,8 @@ from cellml_compile.model.drive import Drive, sounds_like_stimulus
 from cellml_compile.model.graphs import reachable
 from cellml_compile.model.model import Model
 
+_ANY_STATE = 0.61803
+"""A value at which no driving force is likely to be zero."""
 _MOST_CANDIDATES = 24
 
 
@@ -76,6 +78,8 @@ class Stimuli:
         varying = dependents([rate], [*self.pulses.sources, *map(symbol, self.model.rates)])
         # Where a model has no stimulus current, a pulse of conductance is likely to be its stimulus.
         left = total(part for part in terms(rate, varying) if not (own and self.pulses.follows_state(part)))
+        cell = [symbol(y) for y in self.model.rates if y not in self.drive.clocks]
+        (left,) = substitute([left], dict.fromkeys(cell, const(_ANY_STATE)))
         return left if self.pulses.is_pulsed(left) and self._folded(left).op != "const" else ZERO
 
     def _feeding(self, own: OwnStimulus | None) -> set[str]:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from cellml_compile.analysis.switches import switches, time_to_switch
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.derive import Differentiator
-from cellml_compile.expr.node import ZERO, Node
+from cellml_compile.expr.node import ZERO, Node, apply
 from cellml_compile.expr.sparse import pivots
 from cellml_compile.expr.symbols import STIMULUS, TIME
-from cellml_compile.expr.walk import postorder
+from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.methods.common.tableaus import RODAS4
 
 
@@ -19,7 +19,9 @@ class ReferenceCode(NamedTuple):
     tableau: Mapping[str, Any]
     outputs: Sequence[int]
     """Among the exact equations' values: the rates, the time to the next switch, the slopes in the stimulus,
-    and the resets' tests and values."""
+    the resets' tests and values, and the `marks`."""
+    marks: int
+    """How many whole numbers there are that change where a state makes a test jump."""
     stimulated: Sequence[int]
     resets: Sequence[int]
     clamped: Sequence[int]
@@ -38,7 +40,12 @@ def reference_code(system: System, first: int) -> tuple[list[Node], ReferenceCod
     reach = time_to_switch(switches([*rates, *tests], [*equations.rates, STIMULUS]).values())
     slopes = Differentiator([STIMULUS])
     gains = {i: g for i, rate in enumerate(rates) if (g := slopes.derivative(rate, STIMULUS)) is not ZERO}
-    outputs = [reach, *gains.values(), *tests, *(reset.value for reset in resets)]
+    moving = dependents(tests, equations.rates)
+    jumps = [
+        node for node in postorder(tests) if node in moving and node.op in ("floor", "ceil", "trunc", "rem")
+    ]
+    marks = [apply("trunc", x.args[0] / x.args[1]) if x.op == "rem" else x for x in jumps]
+    outputs = [reach, *gains.values(), *tests, *(reset.value for reset in resets), *marks]
     entries = [(index[y.value], index[x.value]) for y, row in system.jacobian.items() for x in row]
     order = [
         number
@@ -48,6 +55,7 @@ def reference_code(system: System, first: int) -> tuple[list[Node], ReferenceCod
     return outputs, ReferenceCode(
         tableau=RODAS4,
         outputs=[*range(len(rates)), *range(first, first + len(outputs))],
+        marks=len(marks),
         stimulated=list(gains),
         resets=[index[reset.variable] for reset in resets],
         clamped=[index.get(signal.variable, -1) for signal in equations.signals],

@@ -13,6 +13,7 @@ from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 
 _NO_ROOT = "They may have no solution there, or none that goes on from the one at the start."
+_BLOWN_UP = 1e9
 _CRAWLING = 1
 """As in `control.c.j2`."""
 
@@ -101,7 +102,10 @@ def failure(
     """
     manifest, time = library.manifest, float(point[0, 0])
     reason, state = divmod(state, len(manifest.states))
-    if reason:
+    # A state that blows up needs ever shorter steps too, but no tolerance would get past that.
+    start = library.initial_states(point[:, 1 + len(manifest.states) :][:, : len(library.defaults)])
+    blows_up = reason == _CRAWLING and abs(point[0, 1 + state]) > _BLOWN_UP * abs(start[0, state]) > 0
+    if reason and not blows_up:
         return _endless(manifest, reason, manifest.states[state], cell, time)
     variable, cause = bad_equation(library, point) or (None, "")
     if variable and (at_start or manifest.variables[variable].kind == "iterated"):

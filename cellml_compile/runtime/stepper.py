@@ -48,7 +48,7 @@ class Stepper:
 
     def __getstate__(self) -> dict[str, object]:
         self._packed = self._packed or pickles.pack(self._builds)
-        return {key: value for key, value in vars(self).items() if key != "_ledger"} | {"_opened": None}
+        return {key: value for key, value in vars(self).items() if key != "_budget"} | {"_opened": None}
 
     @cached_property
     def _budget(self) -> Budget:

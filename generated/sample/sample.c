@@ -18,9 +18,9 @@
  *   1062  Filling tables
  *   1187  The equations as the model wrote them, with no tables
  *   1345  One cell under error control, against which Python checks the fixed step
- *   1634  The public interface: names, initial states and rates
- *   1747  The public interface: solvers
- *   1820  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *   1639  The public interface: names, initial states and rates
+ *   1752  The public interface: solvers
+ *   1825  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -66,7 +66,7 @@
 
 /* Compiled as it is, this file gives what its header declares. For Python it is compiled in parts instead. */
 #define CC_VECTOR 1 /* many cells, and filling tables */
-#define CC_SINGLE 2 /* the same step for one cell, on plain doubles */
+#define CC_SCALAR 2 /* the same step for one cell, on plain doubles */
 #define CC_EXACT 3  /* rates, variables and the Jacobian */
 #define CC_REFERENCE 4 /* what a fixed step is checked against */
 #ifndef CC_PART
@@ -207,7 +207,7 @@ enum {
 #ifndef CC_BLOCK /* cells in a block of states, and columns in a group of a table's row */
 #define CC_BLOCK (CC_VECTOR_BYTES / 8)
 #endif
-#if CC_PART == CC_SINGLE || CC_PART == CC_EXACT
+#if CC_PART == CC_SCALAR || CC_PART == CC_EXACT
 #define CC_WIDTH 1
 #else
 #define CC_WIDTH CC_BLOCK
@@ -568,7 +568,7 @@ CC_CALLED const char *cc_broken_arithmetic(void)
 
 #if CC_PART == CC_VECTOR
 const char *sample_broken_arithmetic(void) { return cc_broken_arithmetic(); }
-#elif CC_PART == CC_SINGLE
+#elif CC_PART == CC_SCALAR
 const char *sample_broken_arithmetic_one(void) { return cc_broken_arithmetic(); }
 #endif
 
@@ -1354,7 +1354,8 @@ enum {
     AT_GAINS = AT_REACH + 1,     /* what a unit of stimulus adds to some rates */
     AT_TESTS = AT_GAINS + GAINS, /* what is zero at each reset */
     AT_VALUES = AT_TESTS + RESETS,
-    OUTPUTS = AT_VALUES + RESETS
+    AT_MARKS = AT_VALUES + RESETS, /* whole numbers that change where a state makes a test jump, perhaps to zero */
+    OUTPUTS = AT_MARKS + 0
 };
 static const int32_t outputs[] = {
     0, 1, 2, 3, 41, 42
@@ -1532,6 +1533,7 @@ static int cc_reached(sample_reference *cell, cc_work *work, double h, double s,
         const double before = work->first[AT_TESTS + r], now = work->out[AT_TESTS + r];
         any |= due[r] = ((before < 0 && now >= 0) || (before > 0 && now <= 0)) && cc_is_ready(cell, work, r);
     }
+    for (int m = AT_MARKS; m < OUTPUTS; m++) any |= work->first[m] < work->out[m] || work->first[m] > work->out[m];
     return any;
 }
 
@@ -1577,9 +1579,12 @@ static double cc_reset(sample_reference *cell, cc_work *work, double h)
         *(cc_reached(cell, work, h, middle, due) ? &high : &low) = middle;
     }
     cc_reached(cell, work, h, high + 1e-9, due); /* Resets this close together are one event. */
-    /* A test that jumps past zero is not met. */
-    for (int r = 0; r < RESETS; r++) any |= due[r] &= fabs(work->out[AT_TESTS + r]) <= 1e-3 * spans[r];
-    if (!any) return 2;
+    /* A test that jumps past zero is not met, and one that jumps to zero is. */
+    for (int r = 0; r < RESETS; r++) {
+        const double before = fabs(work->first[AT_TESTS + r]), now = fabs(work->out[AT_TESTS + r]);
+        any |= due[r] = due[r] ? now <= 1e-3 * spans[r] : now < 1e-6 * before && cc_is_ready(cell, work, r);
+    }
+    if (!any && OUTPUTS == AT_MARKS) return 2;
     cc_apply(cell, work, cell->t + (high + 1e-9) * h, due, work->stage);
     return high;
 }

@@ -77,6 +77,7 @@ expected = cache(results)
         ("clang", "baseline", "-DCC_BLOCK=wide -Wno-psabi"),  # The lanes of AVX-512, on any processor.
     ],
 )
+@pytest.mark.slow
 def test_results_agree(name, target, more, choice, monkeypatch):
     if target not in supported_targets():
         pytest.skip(f"this processor cannot run {target}")
@@ -88,6 +89,7 @@ def test_results_agree(name, target, more, choice, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["gcc-11", "clang"])
+@pytest.mark.slow
 def test_a_tissue_agrees(name, monkeypatch):
     config = passive([1, 0.6], 0.1, 0.001, "-V / 4", stimulus=[PULSE])
     usual = after(config, 1).voltage

@@ -27,14 +27,14 @@ def test_time_stays_in_the_routines_of_an_adaptive_method():
     assert hoist(Kernel((Y,), (), (P,), {}, program=program)).early == Early((), {OF_PARAMETER: 0}, ())
 
 
-def test_what_needs_a_sample_goes_stale_with_it():
+def test_what_needs_a_latch_goes_stale_with_it():
     kernel = hoist(with_periods(Kernel((Y,), (Y * (latched(Y, 4) + OF_PARAMETER),), (P,), {})))
-    (sample,) = kernel.samples
+    (sample,) = kernel.latches
     assert kernel.early.per_cell == {sample: 4, sample + OF_PARAMETER: 4, OF_PARAMETER: 0}
 
 
 @pytest.mark.parametrize(
-    ("kind", "when"), [(Kind.STEP_SIZE, When.RUN), (Kind.SAMPLE, When.CELL), (Kind.CLOCK, When.CLOCK)]
+    ("kind", "when"), [(Kind.STEP_SIZE, When.RUN), (Kind.LATCH, When.CELL), (Kind.CLOCK, When.CLOCK)]
 )
 def test_a_symbol_is_bound_by_its_kind_and_not_by_its_name(kind, when):
     assert Binding(()).when(2 * declared(f"$any {kind}", kind)) is when

@@ -103,6 +103,7 @@ def test_a_steady_state_takes_no_long_step():
         cc.compile(loaded(FULL), "tmsd", options={"reformulate": "cleft", "groups": "2:cleft"})
 
 
+@pytest.mark.slow
 def test_winslow_at_a_step_four_hundred_times_its_limit(shared):
     reference = json.loads((shared / "references/cardiac/winslow_model_1999.json").read_text())["trace"]
     path = shared / "models/cardiac/winslow_model_1999.cellml"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from tests.building import build, coarse
+from tests.building import build
 from tests.cellml_text import ode_model, reset
 
 COUNTED = {
@@ -64,7 +64,9 @@ def test_an_event_happens_once_on_the_edge_of_a_step_or_inside(dt):
     assert cells["position"] == pytest.approx(2 * when - 10, abs=1e-8)
 
 
-@pytest.mark.parametrize("dt", [0.1, 0.01, pytest.param(0.7, marks=coarse)])
+@pytest.mark.parametrize(
+    "dt", [0.1, 0.01, pytest.param(0.7, marks=pytest.mark.filterwarnings("ignore:.* is off by "))]
+)
 def test_periodic_events_are_all_counted(dt):
     period = np.arange(8, 60) / 10
     cells = finished(30.005, dt, period=period)

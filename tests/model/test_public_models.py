@@ -9,6 +9,7 @@ from cellml_compile.model.load import load_model
 from tests.cellml_text import values
 
 
+@pytest.mark.slow
 def test_cardiac_models_with_their_annotations_removed(shared, tmp_path):
     references = sorted((shared / "references" / "cardiac").glob("*.json"))
     assert references

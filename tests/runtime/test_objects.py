@@ -209,6 +209,7 @@ def test_a_trace_plots_itself():
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")
+    pyplot.close("all")
     trace = build(CELL, "sast1").simulate(2, sample=1)
     (axes,) = trace.plot(color="red").axes
     assert np.array_equal(axes.lines[0].get_xydata(), np.transpose([trace.time, trace.voltage]))

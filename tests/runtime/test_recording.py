@@ -9,16 +9,18 @@ from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.stepper import builds_of
 from tests.building import build
 from tests.cellml_text import ode_model
+from tests.methods.test_adaptive import needs_sundials
 from tests.tissues import after, excitable
 
 # `x` follows a jump within 1e-6, which no interpolant of a long step shows.
 TEXT = ode_model({"x": (0, "1e6 * ((1 if t > 1 else 0) - x)"), "y": (1, "-k * y")}, {"k": 1, "flux": "k * y"})
 
 
-@pytest.mark.parametrize(("method", "dt"), [("sast1", 1e-3), ("rosenbrock", None), ("cvode", None)])
+@pytest.mark.parametrize(
+    ("method", "dt"),
+    [("sast1", 1e-3), ("rosenbrock", None), pytest.param("cvode", None, marks=needs_sundials)],
+)
 def test_any_cells_of_many_match_their_closed_forms(method, dt):
-    if method == "cvode":
-        pytest.importorskip("sksundae")
     stepper, rates = build(TEXT, method, expose=("k",)), np.linspace(0.1, 3, 37)
     engine = launch(builds_of(stepper), len(rates), {"k": rates}, None, None, 2, 0.0, "off")
     wanted = [([36, 0, 17, 18], np.linspace(0, 3, 77)), ([17], np.array([0.5, 1.0123, 3]))]

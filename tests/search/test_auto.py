@@ -91,6 +91,7 @@ def test_with_no_potential_every_state_meets_the_tolerance():
     assert 1e-4 < max(relative_l2(trace[name], values) for name, values in exact.items()) <= 0.002
 
 
+@pytest.mark.slow
 def test_a_protocol_guides_the_choice():
     """A step that suits the model's own pulse of 2 ms would miss these."""
     protocol = cc.Pacing(100, start=5, duration=0.05, amplitude=-800)

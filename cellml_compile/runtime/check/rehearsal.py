@@ -12,7 +12,8 @@ _PULSE_MS, _LIFT = 1.0, 0.7
 """A pulse lifts the potential by this share of the way to zero."""
 _STEPS = 2000
 """Of a trial, where nothing is known of the time scale."""
-_SCALED = 2.5
+_VOLTS = 0.2
+"""A potential in units of the file's own that rests nearer to zero than this is in volts."""
 _AT_REST = 0.15
 
 
@@ -25,7 +26,10 @@ def stimulated(case: Case, dt: float) -> Case:
     if (at := library.names.state_index.get(manifest.voltage or "")) is None:
         return case
     rest = float(library.initial_states(case.parameters)[0, at])
-    mv = 1.0 if manifest.variables[manifest.states[at]].units == "mV" or abs(rest) > _SCALED else 1000.0
+    in_volts = (
+        manifest.variables[manifest.states[at]].units not in ("mV", "dimensionless") and abs(rest) < _VOLTS
+    )
+    mv = 1000.0 if in_volts else 1.0
     if rest * mv < -20:
         lift = -_LIFT * rest * mv
     else:  # Nothing says how far it must go, or which way, but the model's own pulse.

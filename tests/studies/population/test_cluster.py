@@ -48,6 +48,7 @@ def start_worker(scheduler, tmp_path):
         yield start
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_midway(scheduler, start_worker, tmp_path, monkeypatch):
     processes = {name: start_worker(name) for name in ("doomed", "spared")}
     home = tmp_path / "client"
