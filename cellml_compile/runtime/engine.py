@@ -28,6 +28,7 @@ Progress = Callable[[float], None]
 SLICE_SECONDS = 0.15
 """Python regains control this often, to report progress and to see Ctrl-C."""
 NO_STIMULUS: Array = np.zeros(1)
+_NOT_HELD: Array = np.full(1, math.nan)
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Engine(ABC):
         self._start, self.checks = start, checks
         self.name_cell: Callable[[int], CellName] = CellName.numbered
         """How errors speak of a cell."""
-        self.held: Array = np.full(1, math.nan)
+        self.held = _NOT_HELD
         """The potential at which to hold each lane, or NaN. Only a library built with `hold_voltage` reads it."""
         self._alarm: str | None = None
         self._doubt: str | None = None
@@ -160,8 +161,8 @@ class Engine(ABC):
             values[:, part] = variables_at(
                 self.library, self.plan, computed, recording.times[part], states[part], parameters
             )
-        found = dict(zip(computed, values))
-        return [states[:, index[name]] if name in index else found[name] for name in variables]
+        found = dict(zip(index, states.T)) | dict(zip(computed, values))
+        return [found[name] for name in variables]
 
     # -- Running
 

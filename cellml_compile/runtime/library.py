@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime import cpu
 from cellml_compile.runtime.abi import declarations
-from cellml_compile.runtime.arrays import Array, aligned_empty
+from cellml_compile.runtime.arrays import Array, aligned_empty, read_only
 from cellml_compile.runtime.manifest import Manifest
 
 _MOST_TERMS = 4
@@ -63,6 +63,7 @@ class Library:
                 f"{cpu.machine()} with {cpu.supported_targets()[-1]}\n  Compile the model again here."
             )
         self.ffi = _interface(manifest.name)
+        self._doubles = self.ffi.typeof("double[]")
         try:
             # A library that is cut short would crash the process when it is mapped.
             if hashlib.sha256(path.read_bytes()).hexdigest() != manifest.library_sha256:
@@ -103,7 +104,7 @@ class Library:
         return self.ffi.new(f"{self.manifest.name}_{kind}", initial)
 
     def pointer(self, array: Array) -> Any:
-        return self.ffi.from_buffer("double[]", array)
+        return self.ffi.from_buffer(self._doubles, array)
 
     def signals(self, schedules: Sequence[Sequence[Array]]) -> Any:
         """The caller keeps the schedules alive."""
@@ -121,6 +122,11 @@ class Library:
         points[:, 0], points[:, 1 : 1 + size], points[:, 1 + size : driven] = time, states, parameters
         points[:, driven:] = np.transpose(signals) if signals else math.nan
         return points
+
+    @cached_property
+    def own_initial_state(self) -> Array:
+        """With the default parameters. Read-only."""
+        return read_only(self.initial_states(np.array([list(self.defaults.values())]))[0])
 
     def initial_states(self, parameters: Array) -> Array:
         """A row of states for each row of parameters."""

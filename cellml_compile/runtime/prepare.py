@@ -105,7 +105,10 @@ def _shared_pacing(engine: Engine) -> Pacing | None:
 
 def _set_initial(engine: Engine) -> None:
     library, storage = engine.library, engine.storage
-    if not library.manifest.initial_varies or all(len(values) == 1 for values in storage.parameters.values()):
+    if not library.manifest.initial_varies or not storage.parameters:
+        storage.set_states(library.own_initial_state)
+        return
+    if all(len(values) == 1 for values in storage.parameters.values()):
         storage.set_states(library.initial_states(engine.parameters())[0])
         return
     for first in range(0, storage.count, CHUNK):
