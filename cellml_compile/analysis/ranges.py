@@ -68,6 +68,11 @@ def _probabilities(system: System, start: dict[Node, float], concentrations: lis
         probes[y] = (start[y] or 1.0) * 10 ** random.uniform(-_DECADES, _DECADES, _PROBES)
     if equations.model.knows_scale and (y := symbol(equations.model.voltage or "")) in equations.rates:
         probes[y] = np.linspace(-_WIDEST_MV, _WIDEST_MV, _PROBES, dtype=np.float64) / equations.mv_per_unit
+    # With no potential, a state may look like a gate only at the file's constants.
+    for p in () if equations.model.knows_scale else equations.parameters:
+        probes[p] = (start[p] or random.choice([-1, 1], _PROBES)) * 10 ** random.uniform(
+            -_DECADES, _DECADES, _PROBES
+        )
 
     outside = {TIME: 0.0, SWITCH_TIME: 0.0, STIMULUS: 0.0}
     parts = evaluate([part for y in gates for part in system.linear[y]], {**start, **outside, **probes})

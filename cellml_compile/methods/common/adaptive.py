@@ -8,11 +8,13 @@ from dataclasses import replace
 
 from cellml_compile.analysis.conditions import Conditions, magnitude
 from cellml_compile.analysis.protocol_inputs import HELD
+from cellml_compile.analysis.rests import Rest, find_rests
+from cellml_compile.analysis.saturation import half_saturations
 from cellml_compile.analysis.switches import PULSE_SHAPES, switches, time_to_switch
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.derive import Differentiator
 from cellml_compile.expr.node import FALSE, ONE, ZERO, Node, const, symbol
-from cellml_compile.expr.ops import equal, select, smallest, total
+from cellml_compile.expr.ops import equal, largest, select, smallest, sqrt, total
 from cellml_compile.expr.symbols import STIMULUS, TIME
 from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.kernel.kernel import Alarm
@@ -82,10 +84,13 @@ def _along(system: System, speeds: Mapping[Node, Node]) -> Callable[[Node], Node
     return lambda node: total(slope * moves[x] for x, slope in slopes.gradient(node).items())
 
 
-def _longest(system: System, rates: Mapping[Node, Node], levels: Sequence[Node]) -> Node:
+def _longest(
+    system: System, rates: Mapping[Node, Node], levels: Sequence[Node], rests: Sequence[Rest]
+) -> Node:
     """The longest step that passes over no wave in a level, and over no wave or smooth pulse of a clock.
 
-    A clock is a state whose rate does not depend on it, so nothing need shorten its steps.
+    A clock is a state whose rate does not depend on it, so nothing need shorten its steps. Nor need anything
+    for a state that is at rest to within rounding, so steps keep up with the slope that may drive it away.
     """
     outputs, voltage = [*rates.values(), *levels], system.equations.model.voltage
     clocks = [y for y in rates if system.diagonal[y] is ZERO and y.value != voltage]
@@ -98,10 +103,21 @@ def _longest(system: System, rates: Mapping[Node, Node], levels: Sequence[Node])
             landmark = node.args[0] if speed(slope) is ZERO else slope
             ahead = -landmark / speed(landmark)
             limits.append(select(ahead > 0, (1 + 1e-6) * ahead, math.inf))
+    for y, rate in system.equations.rates.items():
+        # A saturated loss is a straight line, and beyond zero it is again: nothing shows the bend between.
+        if y not in system.linear and (half := half_saturations(system.equations, [rate]).get(y)) is not None:
+            saturated = (y > 0) & (-rates[y] > 2 * y * abs(system.diagonal[y]))
+            limits.append(select(saturated, 0.8 * (y + half) / -rates[y], math.inf))
+    for y, value in rests:
+        if (change := abs(speed(system.diagonal[y]))) is not ZERO:
+            step = largest([0.3 / sqrt(change), 0.3 * abs(system.diagonal[y]) / change])
+            limits.append(select((abs(y - value) < 1e-9 * abs(value)) & (change > 0), step, math.inf))
     return smallest(dict.fromkeys(limits))
 
 
-def _watching(system: System, held: Conditions, tests: Sequence[Node]) -> dict[str, Routine]:
+def _watching(
+    system: System, held: Conditions, tests: Sequence[Node], rests: Sequence[Rest]
+) -> dict[str, Routine]:
     """`levels` gives those of the conditions and the resets, and then the sizes of their terms.
 
     `drifts` gives the conditions' rates of change, and `turns` the rates of those and then the levels.
@@ -121,7 +137,7 @@ def _watching(system: System, held: Conditions, tests: Sequence[Node]) -> dict[s
         turns = [ZERO if voltage in postorder([x]) else moving(_along(system, rates)(x)) for x in edges]
         if any(turn is not ZERO for turn in turns):
             routines["turns"] = Routine(inputs, (*turns, *edges))
-    longest = _longest(system, rates, levels)
+    longest = _longest(system, rates, levels, rests)
     if longest.op != "const" or longest.value < math.inf:
         routines["longest"] = Routine({"y": states}, (longest,))
     return routines
@@ -129,18 +145,20 @@ def _watching(system: System, held: Conditions, tests: Sequence[Node]) -> dict[s
 
 def lost_alarms(system: System) -> tuple[Alarm, ...]:
     """The adaptive loop raises these itself."""
-    what = "fell below the smallest number that can be followed, and would grow again"
-    return tuple(Alarm(FALSE, f"{y.value} {what}", y.value) for y in losable(system))
+    faint = "fell below the smallest number that can be followed, and would grow again"
+    near = "came closer to a resting value than can be followed, and would leave it again"
+    told = dict.fromkeys(losable(system), faint) | {y: near for y, _ in find_rests(system)}
+    return tuple(Alarm(FALSE, f"{y.value} {what}", y.value) for y, what in told.items())
 
 
 def with_common_routines(system: System, program: Program) -> Program:
-    equations, held = system.equations, _located(system)
+    equations, held, rests = system.equations, _located(system), find_rests(system)
     states, tests = tuple(equations.rates), [held(reset.test) for reset in equations.resets]
     levels = [*(condition.level for condition in held.found), *tests]
     routines = {
         "switches": _switches(system),
         "clamp": Routine({"y": states}, tuple(equations.clamped.get(y, y) for y in states)),
-        **_watching(system, held, tests),
+        **_watching(system, held, tests, rests),
     }
     if equations.resets:
         due = tuple(symbol(f"$due{index}") for index in range(len(equations.resets)))
@@ -151,6 +169,9 @@ def with_common_routines(system: System, program: Program) -> Program:
         routines["sizes"] = sizes.routine
     if lost := losable(system):
         routines["growth"] = Routine({"y": states}, tuple(held(system.diagonal[y]) for y in lost))
+    if rests:
+        slopes = (held(system.diagonal[y]) for y, _ in rests)
+        routines["rests"] = Routine({"y": states}, (*(value for _, value in rests), *slopes))
     for name, routine in program.routines.items():
         routines[name] = replace(routine, outputs=tuple(map(held, routine.outputs)))
     read = set(postorder(levels))
@@ -160,6 +181,7 @@ def with_common_routines(system: System, program: Program) -> Program:
         "pins": [-1 if c.pins is None else states.index(c.pins) for c in held.found],
         "nested": any(condition.mode in read for condition in held.found),
         "resets": [states.index(symbol(reset.variable)) for reset in equations.resets],
+        "rests": [states.index(y) for y, _ in rests],
         "most_turns": MOST_TURNS,
         "watched": [index for index, y in enumerate(states) if y in read],
         "watches_more_than_the_potential": any(

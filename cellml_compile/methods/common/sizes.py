@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from cellml_compile.analysis.growth import find_growth, vanish_together
+from cellml_compile.analysis.saturation import half_saturations
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.derive import derivative
 from cellml_compile.expr.node import ZERO, Node, const, symbol
@@ -109,6 +110,10 @@ def find_sizes(system: System, levels: Sequence[Node]) -> Sizes:
         near = abs(y) + edge if vanish_together(system, [y]) else edge
         size = _SLACK * (abs(y) + edge) + _FAINTEST
         sizes[y] = select(near > 0, smallest([sizes[y], size]), sizes[y])
+    outputs = [*system.equations.rates.values(), *system.equations.values.values()]
+    for y, half in half_saturations(system.equations, outputs).items():
+        size = _SLACK * (abs(y) + half) + _FAINTEST
+        sizes[y] = select(abs(y) <= abs(before[y]), smallest([sizes[y], size]), sizes[y])
 
     inputs = {"y": states, "before": tuple(before.values()), "peak": tuple(peak.values())}
     routine = None if sizes == peak else Routine(inputs, tuple(sizes.values()))
