@@ -55,12 +55,14 @@ def run_shell(fence, folder, **environment):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_example(path, tmp_path):
     printed = output_of(start_python("-W", "error::UserWarning", path, cwd=tmp_path))
     assert printed and "nan" not in printed
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if fences(p) and p != NEW_METHOD], ids=name_of)
+@pytest.mark.slow
 def test_the_code_on_a_page(page, tmp_path, monkeypatch):
     folder, names = copy_into(tmp_path / "page", "examples"), {"__name__": "__main__"}
     for variable, value in (stand_in(tmp_path / "site") | {"MPLBACKEND": "agg"}).items():

@@ -105,8 +105,12 @@ class FixedEngine(Engine):
 
     def _run(self, steps: int, dt: float, cycle: int, tables: Tables, report: Callable[[], None]) -> None:
         if dt != self._dt or self._steps % cycle:
+            if self._recordings and self._is_traced and dt == self._dt:
+                for places in self.job.places:  # The origin moves on by whole steps.
+                    places -= self._steps
+            elif self._recordings:
+                self._is_traced = False
             self._origin, self._steps, self._dt = self.time, 0, dt
-            self._is_traced &= not self._recordings
         job, stop = self.job.c, self._steps + steps
         self._set_step(cycle, tables)
         while self._steps < stop:

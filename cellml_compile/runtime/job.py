@@ -39,6 +39,8 @@ class Job:
             library.new("report *", {"last_finite": library.pointer(r)}) for r in self.last_finite
         ]
         self.inputs: list[Array] = []
+        self.places: list[Array] = []
+        """Those of each recording's samples."""
         self._alive: dict[str, object] = {}
         self.clear_reports()
 
@@ -74,7 +76,8 @@ class Job:
 
     def set_traces(self, recordings: Sequence[Recording], places_of: Callable[[Array], Array]) -> None:
         """`places_of` turns times into what the method reads."""
-        library, places = self._library, [places_of(each.times) for each in recordings]
+        self.places = places = [places_of(each.times) for each in recordings]
+        library = self._library
         order = sorted(
             (cell, number, position)
             for number, each in enumerate(recordings)

@@ -6,9 +6,13 @@ Run as `python calls.py PACKAGE`. Frozen results depend on these calls: add to t
 import importlib
 import json
 import sys
+import warnings
 
 import numpy as np
 
+warnings.filterwarnings(
+    "ignore", ".* is off by "
+)  # These calls are the same for every release, long steps too.
 package = importlib.import_module(sys.argv[1])
 stepper = package.stepper
 protocols = package if hasattr(package, "Pacing") else importlib.import_module("cellml_compile")

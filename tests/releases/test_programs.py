@@ -6,5 +6,6 @@ from tests.releases.programs import programs
 
 
 @pytest.mark.parametrize("program", programs(quick=True), ids=str)
+@pytest.mark.slow
 def test_it_runs(program, tmp_path, monkeypatch):
     program.run(tmp_path, monkeypatch)

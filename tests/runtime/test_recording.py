@@ -48,3 +48,13 @@ def test_a_tissues_probe_records_any_variable(method):
         np.testing.assert_allclose(
             np.transpose([probes["p:ina.i_Na"], probes["p:ina.m"]])[1:], seen, rtol=1e-12
         )
+
+
+def test_samples_keep_their_times_where_calls_cut_a_cycle_of_steps():
+    stepper = build(ode_model({"x": (0, "1"), "g": (0, "1 - g")}), "rl", multiple=4)
+    engine = launch(builds_of(stepper), 5, None, None, None, 1, 0.0, "off")
+    recording = engine.record(Recording(np.linspace(0, 6, 47), 2, [3]))
+    for duration in [0.5] * 6 + [0.75] * 4:
+        engine.advance(duration, read_control(stepper.description, 0.1, None, None))
+    engine.finish(recording)
+    np.testing.assert_allclose(engine.recorded(recording, ["c.x"])[0], recording.times, atol=1e-12)

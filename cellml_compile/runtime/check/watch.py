@@ -335,7 +335,8 @@ class Watch:
         self._report(*self._trial(cases), "a trial beat of ")
 
     def _trial(self, cases: list[tuple[int, Case, float]]) -> tuple[Finding | None, int]:
-        for cell, case, dt in cases:
+        """One for each set of parameters."""
+        for cell, case, dt in {each[1].parameters.tobytes(): each for each in reversed(cases)}.values():
             with suppress(SimulationError):  # The run itself will fail, if it comes to that.
                 audit = rehearse(stimulated(replace(case, stimuli=[]), dt), dt)
                 size, steps = len(case.state), audit.run.count * audit.sample / dt
