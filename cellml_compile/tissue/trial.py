@@ -151,8 +151,7 @@ class Trial(Audit):
         self._config, self._cell, self._stepper = config, cell, stepper
         self.alarmed = False
         """Whether a state left its range."""
-        length = min(length, _MOST_STEPS * min(dt, cell.step or dt))
-        self.rerun(dt, max(round(length / self.sample), 1), self.add)
+        self.run_for(min(length, _MOST_STEPS * min(dt, cell.step or dt)))
 
     def rerun(self, dt: float, count: int, take: Callable[[Array], None]) -> None:
         every = math.ceil(self.sample / dt - 1e-6)

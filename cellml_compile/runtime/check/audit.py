@@ -108,9 +108,10 @@ def sample_for(library: Library, dt: float, duration: float, goes_on: bool = Fal
     manifest = library.manifest
     wanted = min(duration / 2000, max(100 * dt, duration / 20_000))
     if manifest.knows_scale:
-        wanted = min(SAMPLE_MS / manifest.ms_per_time_unit, math.inf if goes_on else duration / 20)
-        if dt > (usual := SAMPLE_MS / manifest.ms_per_time_unit):
+        usual = SAMPLE_MS / manifest.ms_per_time_unit
+        if dt > usual:
             return max(usual, dt / 4)
+        wanted = min(usual, math.inf if goes_on else duration / 20)
     return dt * max(math.floor(wanted / dt + 1e-6), 1)
 
 
@@ -176,6 +177,10 @@ class Audit:
         done = self._follow(self.reference, self.true, len(states))
         self.lost = done < len(states)
         self._keep(self.run, states[:done])
+
+    def run_for(self, duration: float) -> None:
+        """Make the run that is audited, where none comes in from outside."""
+        self.rerun(self.dt, max(round(duration / self.sample), 1), self.add)
 
     def rerun(self, dt: float, count: int, take: Callable[[Array], None]) -> None:
         """Run the case again in fixed steps, for `count` samples."""

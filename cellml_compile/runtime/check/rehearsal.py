@@ -48,5 +48,5 @@ def rehearse(case: Case, dt: float, duration: float | None = None) -> Audit:
     manifest = case.library.manifest
     duration = duration or (BEAT_MS / manifest.ms_per_time_unit if manifest.knows_scale else _STEPS * dt)
     audit = Audit(case, dt, sample_for(case.library, dt, duration))
-    audit.rerun(dt, max(round(duration / audit.sample), 1), audit.add)
+    audit.run_for(duration)
     return audit
