@@ -75,6 +75,7 @@ nav:
       - reference/cellml.md
       - reference/files.md
       - measurements.md
+      - papers.md
       - bibliography.md
   - Contributing:
       - architecture.md
