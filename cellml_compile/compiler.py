@@ -34,18 +34,24 @@ def model_path(model: str | os.PathLike[str]) -> str:
 def load(
     model: str | os.PathLike[str], *, voltage_variable: Role = None, stimulus_variable: Role = None
 ) -> Model:
-    """Read a CellML file, a COMBINE archive or a bundled model. Faults raise `CellMLError`.
+    """Read a CellML file, a COMBINE archive, a Myokit file or a bundled model. Faults raise `CellMLError`.
+
+    `model` may also be a `myokit.Model`, or a tuple of one and its protocol, as `myokit.load` returns.
 
     `voltage_variable` and `stimulus_variable` name the membrane potential and the model's own stimulus current,
     which are otherwise found. `False` says that the model has none.
     """
-    from cellml_compile.model.load import load_model
+    from cellml_compile.model.load import from_myokit, load_model
+    from cellml_compile.model.mmt.read import from_objects, is_myokit
 
     voltage = read_role(voltage_variable, "voltage_variable")
     stimulus = read_role(stimulus_variable, "stimulus_variable")
-    path = model_path(model)
-    with log.stage("load", Path(path).name):
-        loaded = with_roles(load_model(path), voltage, stimulus)
+    if is_myokit(model):
+        loaded = with_roles(from_myokit(from_objects(model)), voltage, stimulus)
+    else:
+        path = model_path(model)
+        with log.stage("load", Path(path).name):
+            loaded = with_roles(load_model(path), voltage, stimulus)
     for fault in loaded.warnings:
         warn(str(fault), ModelWarning)
     return loaded
@@ -69,7 +75,7 @@ def compile(
     """Compile a model, or fetch it from the cache.
 
     Args:
-        model: A `Model`, the path of a CellML file or COMBINE archive, or the name of a bundled model.
+        model: A `Model`, or whatever `load` reads.
         method: By default `"rosenbrock"`, which controls its error. `"auto"` chooses the cheapest fixed-step
             method and its step. Others are `"cvode"` and `BASE[+SOLVER]`, such as `"tmsd+be"`.
         options: The method's own, such as `{"multiple": 4}`.
@@ -83,6 +89,8 @@ def compile(
         voltage_variable: As in `load`.
         stimulus_variable: As in `load`.
     """
+    if not isinstance(model, (Model, str, os.PathLike)):
+        model = load(model)
     path = model.path if isinstance(model, Model) else model_path(model)
     settings = read_settings(
         path,

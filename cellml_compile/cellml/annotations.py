@@ -1,8 +1,11 @@
-"""Ontology terms and ranges from RDF. Metadata cannot change the mathematics, so nothing here is an error."""
+"""Ontology terms, marks and ranges from RDF. Metadata cannot change the mathematics, so nothing here is an error."""
 
 from __future__ import annotations
 
 from cellml_compile.cellml.document import Element
+
+HAS_TERM, MODIFIABLE, DERIVED = "term", "modifiable-parameter", "derived-quantity"
+"""The marks of a variable. The last two are PyCml's predicates (Cooper, Spiteri and Mirams, 2015)."""
 
 _RDF = "{http://www.w3.org/1999/02/22-rdf-syntax-ns#}"
 _IS = "{http://biomodels.net/biology-qualifiers/}is"
@@ -24,8 +27,20 @@ def terms_by_id(root: Element) -> dict[str, list[str]]:
     return terms
 
 
+def marks_by_id(root: Element, terms: dict[str, list[str]]) -> dict[str, list[str]]:
+    """The marks of each id. RDF may write a predicate as an element, or as an attribute of its subject."""
+    marks = {key: [HAS_TERM] for key in terms}
+    for subject in root.iter(f"{_RDF}Description"):
+        for mark in (MODIFIABLE, DERIVED):
+            said = [subject.get(_PYCML + mark), *(each.text for each in subject.iterchildren(_PYCML + mark))]
+            about = subject.get(f"{_RDF}about", "").partition("#")[2]
+            if about and any((word or "").strip().lower() in ("yes", "true") for word in said):
+                marks.setdefault(about, []).append(mark)
+    return marks
+
+
 def terms_of(element: Element, terms: dict[str, list[str]]) -> tuple[str, ...]:
-    """The terms that annotate an element."""
+    """The terms, or the marks, that annotate an element."""
     if not terms:
         return ()
     return tuple(dict.fromkeys(term for key in _IDS for term in terms.get(element.get(key, ""), ())))

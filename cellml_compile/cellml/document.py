@@ -45,6 +45,8 @@ class Declaration:
     """The attribute that says "in", in CellML 1.x. Empty for a variable that its component owns."""
     terms: tuple[str, ...]
     """The ontology terms that annotate it."""
+    marks: tuple[str, ...]
+    """Whether it has a term, is modifiable, or is a derived quantity. See `annotations.py`."""
     limits: tuple[float, float]
     """Its annotated range, infinite at an end that has no annotation."""
     place: Place

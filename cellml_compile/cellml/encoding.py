@@ -63,11 +63,19 @@ def decode(data: bytes, name: str) -> tuple[str, list[Diagnostic]]:
     return re.sub(r"[^\r\n]", " ", text[:start]) + text[start:], faults
 
 
+def plain_text(data: bytes) -> str:
+    """The text of a file that declares no encoding, or of its first bytes. Only its ASCII can be relied on."""
+    return data.decode(_wide_codec(data) or "utf-8", "replace").lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def _wide_codec(data: bytes) -> str | None:
+    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    return marked or next((codec for pattern, codec in _UNMARKED if pattern.match(data)), None)
+
+
 def _decode(data: bytes, name: str) -> tuple[str, str]:
     """The text, and what is wrong with its declared encoding, if anything."""
-    wide = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    wide = wide or next((codec for pattern, codec in _UNMARKED if pattern.match(data)), None)
-    if wide:
+    if wide := _wide_codec(data):
         family = wide[:6].upper()
         try:
             text = data.decode(wide)

@@ -10,7 +10,7 @@ from cellml_compile.cellml import limits
 from cellml_compile.errors import CellMLError, Place
 
 ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
-MODEL_SUFFIXES = (".cellml", ".xml", ".omex")
+MODEL_SUFFIXES = (".cellml", ".xml", ".omex", ".mmt", ".sedml")
 
 
 def read_file(path: str, place: Place, subject: str) -> bytes:

@@ -7,7 +7,7 @@ from math import inf
 from typing import TypeVar
 
 from cellml_compile.cellml import numbers
-from cellml_compile.cellml.annotations import limits_by_id, limits_of, terms_by_id, terms_of
+from cellml_compile.cellml.annotations import limits_by_id, limits_of, marks_by_id, terms_by_id, terms_of
 from cellml_compile.cellml.document import (
     Component,
     Declaration,
@@ -47,6 +47,7 @@ class _Reader:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.terms = terms_by_id(source.root)
+        self.marks = marks_by_id(source.root, self.terms)
         self.limits = limits_by_id(source.root)
         self.warnings: list[Diagnostic] = []
 
@@ -185,6 +186,7 @@ class _Reader:
             initial=(text or None) if number is None else number,
             input_interface=inputs[0] if inputs else "",
             terms=terms_of(element, self.terms),
+            marks=terms_of(element, self.marks),
             limits=self.annotated_range(element),
             place=self.source.place(element),
         )

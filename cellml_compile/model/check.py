@@ -16,7 +16,8 @@ from cellml_compile.cellml.source import Source, open_source
 from cellml_compile.cellml.validate import validate
 from cellml_compile.errors import CellMLError, Diagnostic, Place, printable
 from cellml_compile.model.dimensions import check_dimensions, known_units
-from cellml_compile.model.load import build_model
+from cellml_compile.model.load import build_model, load_model
+from cellml_compile.model.mmt.read import is_mmt
 from cellml_compile.model.units import Units, UnitsTable
 
 
@@ -27,6 +28,8 @@ def check_file(path: str | os.PathLike[str]) -> list[Diagnostic]:
     model from being solved, are warnings.
     """
     try:
+        if is_mmt(os.fspath(path)):  # Myokit holds it to its own rules.
+            return [_safe(fault) for fault in load_model(os.fspath(path)).warnings]
         source = open_source(os.fspath(path))
     except CellMLError as error:
         return [_safe(fault) for fault in error.diagnostics]

@@ -54,6 +54,8 @@ class FlatModel:
     """Later stages add to these."""
     ranges: dict[str, tuple[float, float]]
     """The annotated ranges, in each quantity's units."""
+    marks: tuple[tuple[str, str], ...] = ()
+    """As in `Model`."""
 
     def warn(self, place: Place, message: str, hint: str = "") -> None:
         self.warnings.append(Diagnostic(place, message, hint, "warning"))

@@ -52,7 +52,9 @@ class _Flattener:
         read = [warning for document in self.library.documents.values() for warning in document.warnings]
         warnings = [*read, *self.table.undefined.values(), *self.table.borrowed, *self.warnings]
         time = self.time.name if self.time else None
-        return FlatModel(quantities, equations, time, derivatives, resets, aliases, warnings, self.ranges())
+        marks = tuple((owner.name, mark) for m, owner in self.owners.items() for mark in m.declaration.marks)
+        ranges = self.ranges()
+        return FlatModel(quantities, equations, time, derivatives, resets, aliases, warnings, ranges, marks)
 
     def warn(self, place: Place, message: str, hint: str = "") -> None:
         self.warnings.append(Diagnostic(place, message, hint, "warning"))

@@ -1,7 +1,8 @@
-"""From a CellML file to a `Model`."""
+"""From a model's file to a `Model`."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from cellml_compile.cellml.imports import ImportedFiles
@@ -10,6 +11,7 @@ from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.walk import symbol_names
 from cellml_compile.model.flat import FlatModel
 from cellml_compile.model.flatten import flatten
+from cellml_compile.model.mmt.read import MyokitModel, is_mmt, read_mmt
 from cellml_compile.model.model import Model, Variable
 from cellml_compile.model.solve import solve
 from cellml_compile.model.start import resolve_start
@@ -23,13 +25,26 @@ _MOLAR = STANDARD_UNITS["mole"] / STANDARD_UNITS["litre"]
 
 def load_model(path: str) -> Model:
     """Read a file and its imports. A model that cannot be read or solved raises `CellMLError`."""
-    return build_model(open_source(path), path)
+    return from_myokit(read_mmt(path)) if is_mmt(path) else build_model(open_source(path), path)
+
+
+def from_myokit(read: MyokitModel) -> Model:
+    model = solved(read.flat, read.name, read.path, read.sources)
+    return replace(model, warnings=(*model.warnings, *read.doubts(model)))
 
 
 def build_model(source: Source, path: str) -> Model:
     """The model in a file that is already open."""
     library = ImportedFiles(source)
-    flat = with_initial_slopes(flatten(library))
+    flat = flatten(library)
+    sources = [document.source for document in library.documents.values()]
+    flat.warnings[:0] = [warning for each in sources for warning in each.warnings]
+    return solved(flat, library.main.name, path, {each.file: each.sha256 for each in sources})
+
+
+def solved(flat: FlatModel, name: str, path: str, sources: Mapping[str, str]) -> Model:
+    """With one equation for each variable, and the membrane potential found."""
+    flat = with_initial_slopes(flat)
     structure = find_structure(flat)
     states = find_states(flat, structure)
     given = written_values(flat, states, structure.constants)
@@ -39,11 +54,10 @@ def build_model(source: Source, path: str) -> Model:
     variables = _variables(flat, structure, {flat.time, *states, *equations})
     voltage = find_voltage(flat, equations, rates)
     ranges = _ranges(flat, variables, equations)
-    sources = [document.source for document in library.documents.values()]
     model = Model(
-        name=library.main.name,
+        name=name,
         path=path,
-        sources={each.file: each.sha256 for each in sources},
+        sources=sources,
         variables=variables,
         time=flat.time,
         equations=equations,
@@ -56,10 +70,11 @@ def build_model(source: Source, path: str) -> Model:
         mv_per_voltage_unit=factor_to(flat.quantities[voltage].units, MILLIVOLT) if voltage else 1.0,
         ms_per_time_unit=factor_to(flat.quantities[flat.time].units, MILLISECOND) if flat.time else 1.0,
         ranges=ranges,
-        warnings=tuple(dict.fromkeys([*(w for each in sources for w in each.warnings), *flat.warnings])),
+        warnings=tuple(dict.fromkeys(flat.warnings)),
+        marks=tuple((name, mark) for name, mark in flat.marks if name in variables),
     )
     model = model if voltage else with_likely_voltage(model)
-    return replace(model, as_read=model.digest())
+    return replace(model, as_read=model.digest() if sources else "")
 
 
 def _take_rates(

@@ -93,6 +93,8 @@ class Model:
     named_stimulus: Role = None
     as_read: str = ""
     """The `digest` that the model had when it was read from `sources`."""
+    marks: tuple[tuple[str, str], ...] = ()
+    """Variables, each with one of the marks in `cellml/annotations.py` that the file gives it."""
 
     @property
     def knows_scale(self) -> bool:
