@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -64,6 +64,8 @@ class UsageError(Error, ValueError):
 class UnknownNameError(UsageError, KeyError):
     """A name matches no variable of the model, or more than one."""
 
+    ambiguous = False
+
     def __str__(self) -> str:
         return str(self.args[0])  # KeyError would put quotes around it.
 
@@ -103,6 +105,26 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     near = near or difflib.get_close_matches(wanted.rpartition(".")[2], spellings, n=3)
     matches = list(dict.fromkeys(match for spelling in near for match in spellings[spelling]))[:3]
     return f"Did you mean {' or '.join(matches)}?" if matches else ""
+
+
+def full_name(
+    name: str, variables: Collection[str], aliases: Mapping[str, Iterable[object]], file: str
+) -> str:
+    """The variable or alias that has this name, or else the only one that has it after its component's."""
+    if not isinstance(name, str):
+        raise UnknownNameError(f"a variable's name must be a string, not {name!r}")
+    if name in variables or name in aliases:
+        return name
+    matches = [known for known in variables if known.rpartition(".")[2] == name]
+    matches = matches or [known for known in aliases if known.rpartition(".")[2] == name]
+    if len({known if known in variables else tuple(aliases[known]) for known in matches}) == 1:
+        return matches[0]
+    if matches:
+        error = UnknownNameError(f"{file} has several variables named {name}: {', '.join(matches[:8])}")
+        error.ambiguous = True
+        raise error
+    hint = did_you_mean(name, variables) or did_you_mean(name, aliases)
+    raise UnknownNameError(f"{file} has no variable {name!r}. {hint}".rstrip())
 
 
 def printable(text: str) -> str:

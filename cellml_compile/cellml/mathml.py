@@ -8,10 +8,10 @@ from typing import Protocol
 
 from cellml_compile.cellml import numbers
 from cellml_compile.cellml.document import Element
-from cellml_compile.cellml.operators import CONSTANTS, OPERATORS, piecewise
 from cellml_compile.cellml.source import Source
 from cellml_compile.errors import CellMLError, did_you_mean
 from cellml_compile.expr.node import Node, as_number, const
+from cellml_compile.expr.operators import CONSTANTS, OPERATORS, piecewise
 
 MATHML = "{http://www.w3.org/1998/Math/MathML}"
 MAX_DERIVATIVE_ORDER = 16

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from cellml_compile.errors import UnknownNameError, UsageError, did_you_mean
+from cellml_compile.errors import UsageError, full_name
 
 if TYPE_CHECKING:
     from cellml_compile.runtime.arrays import Array
@@ -40,24 +40,8 @@ def resolve(
     name: str, variables: Collection[str], aliases: Mapping[str, tuple[str, float, float]], file: str
 ) -> Name:
     """By full name, by connected name or ontology term, or by a bare name that only one variable has."""
-    if not isinstance(name, str):
-        raise UnknownNameError(f"a variable's name must be a string, not {name!r}")
-    if name in variables:
-        return Name(name)
-    if name in aliases:
-        return Name(*aliases[name])
-    matches = [known for known in variables if known.rpartition(".")[2] == name]
-    if matches:
-        found = dict.fromkeys(map(Name, matches))
-    else:
-        matches = [known for known in aliases if known.rpartition(".")[2] == name]
-        found = dict.fromkeys(Name(*aliases[known]) for known in matches)
-    if len(found) == 1:
-        return next(iter(found))
-    if found:
-        raise UnknownNameError(f"{file} has several variables named {name}: {', '.join(matches[:8])}")
-    hint = did_you_mean(name, variables) or did_you_mean(name, aliases)
-    raise UnknownNameError(f"{file} has no variable {name!r}. {hint}".rstrip())
+    found = full_name(name, variables, aliases, file)
+    return Name(found) if found in variables else Name(*aliases[found])
 
 
 class Names:
