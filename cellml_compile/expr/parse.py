@@ -37,11 +37,17 @@ _DEEPEST = 60
 _SHOWN = 50
 """Characters on each side of a fault."""
 
+
+def modulo(a: Node, b: Node) -> Node:
+    """Python's remainder, which has the sign of `b`."""
+    return a - apply("floor", a / b) * b
+
+
 _PRODUCTS: dict[str, Callable[[Node, Node], Node]] = {
     "*": Node.__mul__,
     "/": Node.__truediv__,
     "//": lambda a, b: apply("floor", a / b),
-    "%": lambda a, b: a - apply("floor", a / b) * b,
+    "%": modulo,
 }
 _SUMS: dict[str, Callable[[Node, Node], Node]] = {"+": Node.__add__, "-": Node.__sub__}
 _RELATIONS = {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq"}

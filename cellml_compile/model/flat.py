@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from cellml_compile.errors import Diagnostic, Place
 from cellml_compile.expr.node import Node
-from cellml_compile.model.model import Alias, Reset
+from cellml_compile.model.parts import Alias, Reset
 from cellml_compile.model.units import Units
 
 

@@ -51,6 +51,19 @@ def reachable(starts: Iterable[str], edges: Mapping[str, Iterable[str]]) -> set[
     return found
 
 
+def shortest_loop(start: str, edges: Mapping[str, Iterable[str]]) -> list[str]:
+    """A path from a name back to itself, with that name at both ends. Empty if there is none."""
+    paths, seen = [[start]], {start}
+    for path in paths:
+        for other in edges.get(path[-1], ()):
+            if other == start:
+                return [*path, start]
+            if other not in seen:
+                seen.add(other)
+                paths.append([*path, other])
+    return []
+
+
 class Matching:
     """Gives equations, by their index, each an unknown of its own."""
 

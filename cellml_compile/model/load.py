@@ -13,14 +13,12 @@ from cellml_compile.model.flat import FlatModel
 from cellml_compile.model.flatten import flatten
 from cellml_compile.model.mmt.read import MyokitModel, is_mmt, read_mmt
 from cellml_compile.model.model import Model, Variable
-from cellml_compile.model.solve import solve
+from cellml_compile.model.solve import implicit_equations, solve
 from cellml_compile.model.start import resolve_start
 from cellml_compile.model.states import find_states, with_initial_slopes, written_values
 from cellml_compile.model.structure import Structure, find_structure
-from cellml_compile.model.units import MILLISECOND, MILLIVOLT, STANDARD_UNITS
+from cellml_compile.model.units import MILLISECOND, MILLIVOLT, variable_in
 from cellml_compile.model.voltage import factor_to, find_voltage, with_likely_voltage
-
-_MOLAR = STANDARD_UNITS["mole"] / STANDARD_UNITS["litre"]
 
 
 def load_model(path: str) -> Model:
@@ -72,6 +70,8 @@ def solved(flat: FlatModel, name: str, path: str, sources: Mapping[str, str]) ->
         ranges=ranges,
         warnings=tuple(dict.fromkeys(flat.warnings)),
         marks=tuple((name, mark) for name, mark in flat.marks if name in variables),
+        implicit=implicit_equations(flat, structure, solution),
+        starts=tuple((name, value) for name, value in given.items() if value.op != "const"),
     )
     model = model if voltage else with_likely_voltage(model)
     return replace(model, as_read=model.digest() if sources else "")
@@ -101,10 +101,7 @@ def _variables(flat: FlatModel, structure: Structure, names: set[str | None]) ->
                 flat.derivatives.get(name, name)
             )
             place = equation.place if equation else quantity.place
-            changes = map(quantity.units.conversion_to, (_MOLAR, MILLIVOLT))
-            molar, millivolts = (change.factor if change else None for change in changes)
-            dimensionless = not quantity.units.dimension
-            variables[name] = Variable(name, quantity.units_name, dimensionless, place, molar, millivolts)
+            variables[name] = variable_in(name, quantity.units_name, quantity.units, place)
     return variables
 
 

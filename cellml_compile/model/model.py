@@ -5,49 +5,18 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal
 
-from cellml_compile.errors import Diagnostic, Place
+from cellml_compile.errors import Diagnostic, full_name
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import postorder
+from cellml_compile.model.parts import Alias, Implicit, Reset, Variable
+
+__all__ = ["Alias", "Model", "Reset", "Role", "Variable"]  # Pickles of earlier releases look for them here.
 
 Role = str | Literal[False] | None
 """A variable that the user names, False for none, or None where it is left to be found."""
-
-
-@dataclass(frozen=True)
-class Variable:
-    """One quantity, named `component.variable` after the component that defines it."""
-
-    name: str
-    units: str
-    dimensionless: bool
-    place: Place
-    """Its equation, or its declaration if it has none."""
-    molar: float | None = None
-    """Moles per litre in one of its units, if it is a concentration."""
-    millivolts: float | None = None
-    """Millivolts in one of its units, if it is a voltage."""
-
-
-@dataclass(frozen=True)
-class Alias:
-    """Another name of a variable. Its value is `factor * target + offset`, as its units may differ."""
-
-    target: str
-    factor: float = 1.0
-    offset: float = 0.0
-
-
-@dataclass(frozen=True)
-class Reset:
-    """When `test` reaches zero, the state `variable` takes `value`. The lowest order has priority."""
-
-    variable: str
-    test: Node
-    value: Node
-    order: int
-    place: Place
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,6 +64,39 @@ class Model:
     """The `digest` that the model had when it was read from `sources`."""
     marks: tuple[tuple[str, str], ...] = ()
     """Variables, each with one of the marks in `cellml/annotations.py` that the file gives it."""
+    implicit: tuple[Implicit, ...] = ()
+    """The equations that had to be solved together or by iteration, as they were written."""
+    starts: tuple[tuple[str, Node], ...] = ()
+    """The initial values that are no literals, as they were written. Each is taken at time zero."""
+
+    @property
+    def file(self) -> str:
+        """What messages call it."""
+        return Path(self.path).name
+
+    def find(self, name: str) -> Alias:
+        """The variable that any of its names stands for, and the conversion to that name's units."""
+        aliases = {key: (alias.target, alias.factor, alias.offset) for key, alias in self.aliases.items()}
+        found = full_name(name, self.variables, aliases, self.file)
+        return Alias(found) if found in self.variables else self.aliases[found]
+
+    def edit(
+        self, changes: Mapping[str, object] | None = None, initial: Mapping[str, object] | None = None
+    ) -> Model:
+        """A new model with other equations or initial values. This one never changes.
+
+        A formula is a number, text in Python's arithmetic, or a sympy expression, in the file's units. Any
+        name of a variable serves, and brings its own units. Units that disagree give a `ModelWarning`.
+
+        Args:
+            changes: The formula of each `"NAME"`, or of a rate, `"dot(NAME)"`. An unknown name makes a new
+                variable, a rate makes a state, and a plain formula makes a state stop being one. In its own
+                formula a name means its old equation, and a state's name its initial value.
+            initial: The initial value of each state, as a formula that is taken at time zero.
+        """
+        from cellml_compile.model.edit import edited
+
+        return edited(self, changes, initial)
 
     @property
     def knows_scale(self) -> bool:
@@ -123,7 +125,7 @@ class Model:
     def identity(self) -> list[str]:
         """The hashes of its files, and its own if it is no longer what they hold."""
         digest = self.digest()
-        return [*self.sources.values(), *([] if digest == self.as_read else [digest])]
+        return [*self.sources.values(), *([] if self.sources and digest == self.as_read else [digest])]
 
     def _nodes(self) -> list[Node]:
         resets = [node for reset in self.resets for node in (reset.test, reset.value)]
@@ -131,7 +133,8 @@ class Model:
 
     def __getstate__(self) -> tuple[list[Node], dict[str, Any]]:
         """The nodes go first, operands before their users, so that pickle never recurses through a graph."""
-        return self._nodes(), vars(self)
+        written = [node for each in self.implicit for node in (each.left, each.right)]
+        return postorder([*self._nodes(), *written, *dict(self.starts).values()]), vars(self)
 
     def __setstate__(self, state: tuple[list[Node], dict[str, Any]]) -> None:
         vars(self).update(state[1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cellml_compile.errors import CellMLError, Place
 from cellml_compile.expr.node import Node, symbol
@@ -11,6 +11,7 @@ from cellml_compile.model.algebra import is_linear, is_singular, isolate, jacobi
 from cellml_compile.model.flat import FlatModel, listed
 from cellml_compile.model.graphs import strong_components
 from cellml_compile.model.newton import newton, rounding
+from cellml_compile.model.parts import Implicit
 from cellml_compile.model.structure import Structure
 
 MAX_SIMULTANEOUS = 64
@@ -55,6 +56,8 @@ class Solution:
     """Those whose matrix is not made of literals."""
     gaps: dict[str, tuple[Node, Node]]
     """Where a loop was cut open: the residual that closes it, and the size of that residual's terms."""
+    implicit: list[str] = field(default_factory=list)
+    """The quantities that were solved for together, or by iteration."""
 
 
 def solve(flat: FlatModel, structure: Structure) -> Solution:
@@ -73,6 +76,15 @@ def solve(flat: FlatModel, structure: Structure) -> Solution:
             message = f"{name} is determined by this equation, so its initial value is not used"
             flat.warn(equation.place, message, "Remove the initial value, or else the equation.")
     return solution
+
+
+def implicit_equations(flat: FlatModel, structure: Structure, solution: Solution) -> tuple[Implicit, ...]:
+    """What an edit solves again, and what a saved file holds in the place of the solution."""
+    found = []
+    for name in solution.implicit:
+        guess = flat.quantities[name].initial if name in solution.iterated else None
+        found.append(Implicit(name, structure.equations[name].left, structure.equations[name].right, guess))
+    return tuple(found)
 
 
 def _solve_block(block: list[str], flat: FlatModel, structure: Structure, solution: Solution) -> None:
@@ -100,6 +112,8 @@ def _solve_block(block: list[str], flat: FlatModel, structure: Structure, soluti
         values = newton(reduced, unknowns, iteration.starts)
         solution.iterations.append(iteration)
         solution.iterated.update(block)
+    if len(block) > 1 or not linear:
+        solution.implicit.extend(block)
     if following:
         closing = [residuals[name] for name in torn]
         solution.gaps.update(zip(torn, zip(closing, rounding(closing, list(map(symbol, block))))))

@@ -13,6 +13,7 @@ from cellml_compile.cellml.document import Component, Document, Imported, UnitsD
 from cellml_compile.cellml.imports import ImportedFiles
 from cellml_compile.errors import CellMLError, Diagnostic, Place, did_you_mean
 from cellml_compile.expr.node import Node
+from cellml_compile.model.parts import Variable
 
 MAX_UNITS_DEPTH = 100
 
@@ -130,6 +131,14 @@ STANDARD_UNITS = {
 }
 MILLIVOLT = replace(STANDARD_UNITS["volt"], decades=-3)
 MILLISECOND = replace(STANDARD_UNITS["second"], decades=-3)
+_MOLAR = STANDARD_UNITS["mole"] / STANDARD_UNITS["litre"]
+
+
+def variable_in(name: str, units_name: str, units: Units, place: Place) -> Variable:
+    """The record of a variable that has these units."""
+    molar, millivolts = (change and change.factor for change in map(units.conversion_to, (_MOLAR, MILLIVOLT)))
+    return Variable(name, units_name, not units.dimension, place, molar, millivolts, units)
+
 
 PREFIXES = {
     **{"yotta": 24, "zetta": 21, "exa": 18, "peta": 15, "tera": 12, "giga": 9, "mega": 6, "kilo": 3},

@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any
 
 from cellml_compile.cellml.annotations import HAS_TERM
-from cellml_compile.cellml.operators import OPERATORS, piecewise
 from cellml_compile.errors import CellMLError, Place
 from cellml_compile.expr.node import ZERO, Node, apply, as_number, const, symbol
+from cellml_compile.expr.operators import OPERATORS, piecewise
 from cellml_compile.expr.ops import equal, log, select
 from cellml_compile.model.flat import Equation, FlatModel, Quantity
 from cellml_compile.model.mmt import events

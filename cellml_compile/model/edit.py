@@ -1,0 +1,213 @@
+"""`Model.edit`: other equations, new variables and states, and other initial values."""
+
+from __future__ import annotations
+
+import difflib
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from cellml_compile.errors import Diagnostic, ModelWarning, Place, UsageError, printable, warn
+from cellml_compile.expr.node import ZERO, Node, symbol
+from cellml_compile.expr.walk import substitute, symbol_names
+from cellml_compile.model.changes import Change, Reference, read_changes
+from cellml_compile.model.draft import Draft
+from cellml_compile.model.flat import Equation
+from cellml_compile.model.graphs import reachable, shortest_loop, strong_components
+
+if TYPE_CHECKING:
+    from cellml_compile.model.model import Model
+
+
+def edited(model: Model, changes: object, initial: object) -> Model:
+    """All the changes are made at once, so their order means nothing."""
+    asked, new = read_changes(model, changes, initial)
+    editor = _Editor(model, asked)
+    editor.draft.variables |= new
+    editor.apply()
+    result = editor.draft.solved()
+    timed = reachable([model.time or ""], _users(editor.draft.uses()))
+    result = replace(
+        result,
+        ranges={name: limits for name, limits in model.ranges.items() if name not in timed},
+        warnings=(*result.warnings, *editor.faults),
+    )
+    for fault in result.warnings[len(model.warnings) :]:
+        warn(str(fault), ModelWarning)
+    return result
+
+
+def _users(uses: dict[str, list[str]]) -> dict[str, list[str]]:
+    users: dict[str, list[str]] = {}
+    for name, used in uses.items():
+        for other in used:
+            users.setdefault(other, []).append(name)
+    return users
+
+
+class _Editor:
+    def __init__(self, model: Model, changes: list[Change]) -> None:
+        self.model, self.changes = model, changes
+        self.old, self.draft = Draft.of(model), Draft.of(model)
+        self.place = Place(f"{model.path} (edited)")
+        self.faults: list[Diagnostic] = []
+        self.values, self.rates, self.starts = (
+            {change.left.variable: change for change in changes if change.left.part == part}
+            for part in ("value", "dot", "initial")
+        )
+        self.states = {*model.rates, *self.rates} - self.values.keys()
+        self.slopes = {y: f"{y}'" for y in model.rates if model.rates[y] is symbol(f"{y}'")}
+        """The rates that are variables too, as other equations use them."""
+
+    def apply(self) -> None:
+        self.refuse_conflicts()
+        formulas = {(change.left.variable, change.left.part): self.formula(change) for change in self.changes}
+        for name in (*self.values, *self.rates):
+            self.draft.variables[name] = replace(self.draft.variables[name], place=self.place)
+        for name in self.values:
+            self.set_value(name, formulas[name, "value"])
+        for name in self.rates:
+            self.set_rate(name, formulas[name, "dot"])
+        for name in self.starts:
+            self.draft.given[name] = formulas[name, "initial"]
+        for name, slope in self.slopes.items():
+            self.settle_slope(name, slope)
+        self.refuse_loops()
+        self.note_slips()
+
+    def warn(self, message: str, hint: str) -> None:
+        self.faults.append(Diagnostic(self.place, message, hint, "warning"))
+
+    def refuse_conflicts(self) -> None:
+        for name, change in self.rates.items():
+            if name in self.values:
+                raise UsageError(
+                    f"{name} is given both a formula and a rate\n"
+                    f"  For a state, keep {change.label} and give its start in `initial`, or as initial({name})."
+                )
+            if self.model.time is None:
+                raise UsageError(f"{self.model.file} has no time, so {change.label} has no meaning in it")
+        for name in self.starts.keys() - self.states:
+            raise UsageError(
+                f"{name} is no state of {self.model.file}, so it has no initial value\n"
+                f"  Give it a formula, or make it a state with dot({name})."
+            )
+
+    def formula(self, change: Change) -> Node:
+        """Over the model's variables, and in the units of the one that it defines."""
+        images = {
+            symbol(spelt): each.conversion.read(self.meaning(each, change))
+            for spelt, each in change.names.items()
+        }
+        return change.left.conversion.written(substitute([change.formula], images)[0])
+
+    def meaning(self, named: Reference, change: Change) -> Node:
+        name, part = named.variable, change.left.part
+        if name == change.left.variable and named.part == ("dot" if part == "dot" else "value"):
+            old = self.old_rate(name) if part == "dot" else self.old_value(name)
+            if old is None:
+                kind = "rate" if part == "dot" else "value"
+                raise UsageError(f"in {change.what}: {name} has no earlier {kind} for its own formula to use")
+            return old
+        if named.part == "value":
+            return symbol(name)
+        if name not in self.states:
+            raise UsageError(f"in {change.what}: {name} is no state, so it has no dot({name})")
+        return symbol(self.slopes.setdefault(name, f"{name}'"))
+
+    def old_rate(self, name: str) -> Node | None:
+        if (rate := self.old.rates.get(name)) is symbol(f"{name}'") and f"{name}'" in self.old.equations:
+            return self.old_value(f"{name}'")
+        return rate
+
+    def old_value(self, name: str) -> Node | None:
+        """Its equation, or a state's initial value. An implicit equation passes to a variable of its own."""
+        if name not in self.old.equations:
+            return {**self.model.equations, **self.model.initial}.get(name)
+        equation = self.old.equations[name]
+        if equation.subject == name and name not in symbol_names([equation.right]):
+            return equation.right
+        heir = f"{name}_unedited"
+        while heir in self.model.variables or heir in self.model.aliases or heir in self.values | self.rates:
+            heir += "_"
+        sides = substitute([equation.left, equation.right], {symbol(name): symbol(heir)})
+        self.draft.variables[heir] = replace(self.old.variables[name], name=heir)
+        self.draft.equations[heir] = Equation(sides[0], sides[1], equation.place)
+        self.draft.guesses |= {heir: self.old.guesses[name]} if name in self.old.guesses else {}
+        return symbol(heir)
+
+    def set_value(self, name: str, value: Node) -> None:
+        draft = self.draft
+        for part in (draft.rates, draft.given, draft.guesses):
+            part.pop(name, None)
+        draft.resets = [reset for reset in draft.resets if reset.variable != name]
+        draft.define(name, value)
+
+    def set_rate(self, name: str, rate: Node) -> None:
+        draft = self.draft
+        if name not in draft.given and name not in self.starts:
+            if (start := self.old_value(name)) is None:
+                hint = f"Give it one in `initial`, or as initial({name})."
+                self.warn(f"the state {name} has no initial value, so it starts at 0", hint)
+            draft.given[name] = ZERO if start is None else start
+        draft.equations.pop(name, None)
+        draft.guesses.pop(name, None)
+        draft.rates[name] = rate
+
+    def settle_slope(self, state: str, slope: str) -> None:
+        """Keep the variable that stands for a rate equal to that rate."""
+        draft = self.draft
+        if draft.rates.get(state) is symbol(slope):
+            return
+        if slope in self.values or slope in self.rates:
+            if state in self.states:
+                raise UsageError(
+                    f"dot({state}) and {slope} both change the rate of {state}\n  Keep one of them."
+                )
+            return
+        if slope not in draft.variables:
+            draft.variables[slope] = replace(draft.variables[state], name=slope)
+        if state in self.states:
+            self.set_value(slope, draft.rates[state])
+            draft.rates[state] = symbol(slope)
+            return
+        if not reachable([state], draft.uses()).isdisjoint([*draft.rates, self.model.time]):
+            raise UsageError(
+                f"{self.model.file} uses the rate of {state}, which its new formula does not give\n"
+                f"  Give that a formula too, under the name {slope}."
+            )
+        self.set_value(slope, ZERO)
+
+    def refuse_loops(self) -> None:
+        """Equations that the file solves together may stay so. A new loop is far more likely a slip."""
+        uses = self.draft.uses()
+        solved = [set(block) for block in strong_components(self.old.uses())]
+        for block in strong_components(uses):
+            known = {name for name in block if name in self.model.variables or name in self.values}
+            known |= {name for name in block if name in self.slopes.values()}
+            if len(block) > 1 and not any(known <= each for each in solved):
+                first = next(
+                    (name for name in (*self.values, *self.slopes.values()) if name in block), block[0]
+                )
+                loop = " -> ".join(
+                    f"dot({x[:-1]})" if x.endswith("'") else x for x in shortest_loop(first, uses)
+                )
+                raise UsageError(
+                    f"the changes to {self.model.file} make a loop, in which each uses the next: {printable(loop)}\n"
+                    "  A name means its old equation only in its own formula."
+                )
+
+    def note_slips(self) -> None:
+        """A mistyped name makes a new variable, and would otherwise change nothing in silence."""
+        roots = [*self.draft.rates.values(), *self.draft.given.values()]
+        used = {*symbol_names(roots), *_users(self.draft.uses())}
+        for name, change in (self.values | self.rates).items():
+            if name in self.model.variables or name in used:
+                continue
+            spellings = {each.lower(): each for each in (*self.model.aliases, *self.model.variables)}
+            if "." not in name:
+                spellings = {key.rpartition(".")[2]: each for key, each in spellings.items()}
+            is_output = name in self.rates or change.formula.op != "const"
+            if near := difflib.get_close_matches(name.lower(), spellings, 1, 1.0 if is_output else 0.75):
+                self.warn(
+                    f"{name} is a new variable, which nothing uses", f"Did you mean {spellings[near[0]]}?"
+                )
