@@ -51,6 +51,8 @@ class Settings:
     voltage_variable: Role = None
     stimulus_variable: Role = None
     """Both as the user wrote them."""
+    expose_annotated: bool = False
+    """Whether the model's annotations name further constants to leave open, and outputs."""
 
     def cast(self, model: Model) -> Model:
         """The model with the roles that these settings name."""
@@ -81,6 +83,7 @@ def read_settings(
     units: str = "standard",
     tables: bool = True,
     expose: Iterable[str] = (),
+    expose_annotated: bool = False,
     precision: str = "double",
     name: str | None = None,
     dt: float | None = None,
@@ -119,8 +122,9 @@ def read_settings(
         raise UsageError(f"the name {name!r} cannot be imported: it belongs to another module")
     elif name in _TAKEN:
         raise UsageError(f"the name {name!r} is taken in the generated C: choose another")
-    if tables not in (True, False):
-        raise UsageError(f"tables must be True or False, not {tables!r:.60}")
+    for key, switch in (("tables", tables), ("expose_annotated", expose_annotated)):
+        if switch not in (True, False):
+            raise UsageError(f"{key} must be True or False, not {switch!r:.60}")
     exposed = tuple(sorted(set(name_list(expose, "expose"))))
     dt = None if dt is None else _positive(dt, "dt")
     choices = (dict(options or {}), units, bool(tables), exposed, precision)
@@ -130,6 +134,7 @@ def read_settings(
         *choices,
         dt=dt,
         tolerance=tolerance,
+        expose_annotated=bool(expose_annotated),
         voltage_variable=read_role(voltage_variable, "voltage_variable"),
         stimulus_variable=read_role(stimulus_variable, "stimulus_variable"),
     )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jinja2
 
+from cellml_compile.analysis.annotated import Offer
 from cellml_compile.analysis.equations import Equations
 from cellml_compile.analysis.system import System
 from cellml_compile.backend.contents import with_opening
@@ -49,6 +50,8 @@ class Heading:
     atol_per_rtol: float
     stands_alone: bool
     """Whether the method needs no library but libm."""
+    annotated: Offer | None = None
+    """What the model's annotations offer, if that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,9 @@ def _potential(equations: Equations, has_tables: bool) -> Potential:
     return Potential(literal(1 / equations.mv_per_unit), literal(resting), strictness)
 
 
-def _model_code(system: System, kernel: Kernel, units: Mapping[str, str]) -> ModelCode:
+def _model_code(
+    system: System, kernel: Kernel, units: Mapping[str, str], outputs: Sequence[str]
+) -> ModelCode:
     equations, program, tables = system.equations, kernel.program, kernel.tables
     labels = Labels(kernel)
     sequencer = Sequencer(kernel.names, units, {table: labels.columns(table) for table in tables})
@@ -158,14 +163,15 @@ def _model_code(system: System, kernel: Kernel, units: Mapping[str, str]) -> Mod
         driver=program.template if program else None,
         lost=loop_alarms(kernel),
         exact=exact.code(further),
-        interface=interface_code(equations, kernel, units, exact),
+        interface=interface_code(equations, kernel, units, exact, outputs),
         helpers=helpers(sequencer.needs),  # Last, when all that needs them has been printed.
     )
 
 
 def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     """The kernel has been through `hoist`."""
-    code, data = _model_code(system, kernel, heading.units), kernel.program.data if kernel.program else {}
+    code = _model_code(system, kernel, heading.units, heading.annotated.outputs if heading.annotated else ())
+    data = kernel.program.data if kernel.program else {}
 
     def render(template: str, **more: object) -> str:
         return templates().get_template(template).render(**vars(heading), **code._asdict(), **data, **more)

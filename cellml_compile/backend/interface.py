@@ -44,10 +44,12 @@ class InterfaceCode(NamedTuple):
 
     states: Sequence[Listed]
     parameters: Sequence[Listed]
+    outputs: Sequence[Listed]
     initial: str
     rates: str
+    output_values: str
     plain: bool
-    """Whether those two compute on plain doubles. They do unless they need the templates' loops."""
+    """Whether those three compute on plain doubles. They do unless they need the templates' loops."""
     voltage: int
     """Its position among the states, or -1."""
     time_units: str
@@ -79,7 +81,11 @@ def _sums(equations: Equations, kernel: Kernel) -> Iterator[Sum]:
 
 
 def interface_code(
-    equations: Equations, kernel: Kernel, units: Mapping[str, str], exact: ExactEquations
+    equations: Equations,
+    kernel: Kernel,
+    units: Mapping[str, str],
+    exact: ExactEquations,
+    outputs: Sequence[str],
 ) -> InterfaceCode:
     model, names = equations.model, [y.value for y in kernel.states]
 
@@ -87,7 +93,8 @@ def interface_code(
         numbers = {name.value: x.value if x.op == "const" else math.nan for name, x in values.items()}
         return [Listed(name, units[name], literal(x)) for name, x in numbers.items()]
 
-    formulas = map(exact.lowered, [*equations.initial.values(), *equations.rates.values()])
+    values = [equations.values[name] for name in outputs]
+    formulas = map(exact.lowered, [*equations.initial.values(), *equations.rates.values(), *values])
     plain = not any(node.op == "item" for node in postorder(formulas))
     dialect = PlainDialect() if plain else Dialect(kernel.single)
     failure = "no step keeps the error in {} small" if kernel.program else "{} is not finite"
@@ -95,8 +102,10 @@ def interface_code(
     return InterfaceCode(
         states=listed(equations.initial),
         parameters=listed(equations.parameters),
+        outputs=[Listed(name, units[name], literal(math.nan)) for name in outputs],
         initial=exact.printed(equations.initial.values(), names, dialect),
         rates=exact.printed(equations.rates.values(), names, dialect),
+        output_values=exact.printed(values, outputs, dialect),
         plain=plain,
         voltage=names.index(model.voltage) if model.voltage in names else -1,
         time_units=units.get(model.time or "", "dimensionless"),

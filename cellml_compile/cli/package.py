@@ -40,6 +40,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--expose", metavar="VAR", action="append", default=[], help="a constant that the package leaves open"
     )
     parser.add_argument(
+        "--expose-annotated",
+        action="store_true",
+        help="leave open the constants that the file annotates, and offer its derived quantities as outputs",
+    )
+    parser.add_argument(
         "--dump", metavar="DIR", type=Path, help="write out the record between each two stages"
     )
     parser.add_argument(
@@ -54,10 +59,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _settled(path: str, asked: Settings, args: argparse.Namespace) -> tuple[Model, Settings]:
     from cellml_compile import compiler
+    from cellml_compile.pipeline.metadata import offered
     from cellml_compile.search import settle
 
     model = compiler.load(path, **arguments.roles(args))
-    for warning in model.warnings:
+    for warning in (*model.warnings, *offered(model, asked).warnings):
         tell(str(warning))
     settings = settle.settled(model, asked)
     if settle.is_open(asked):
@@ -90,6 +96,7 @@ def run(args: argparse.Namespace) -> int:
     from cellml_compile.settings import read_settings
 
     path, choices = locate_model(args.model), arguments.compile_choices(args)
-    asked = read_settings(path, **choices, expose=args.expose, name=args.name, dt=args.dt)
+    choices |= {"expose": args.expose, "expose_annotated": args.expose_annotated}
+    asked = read_settings(path, **choices, name=args.name, dt=args.dt)
     (_write_sources if args.source_only else _write_package)(path, asked, args)
     return 0

@@ -1,7 +1,7 @@
 # What find_package(cellml_compile) loads. `cellml-compile --cmake-dir` prints this folder.
 #
 #   cellml_compile_add_library(<target> MODEL <file or bundled name> [METHOD <method>] [NAME <prefix>]
-#                              [DT <step>] [EXPOSE <constant>...] [ARGUMENTS <word>...])
+#                              [DT <step>] [EXPOSE <constant>...] [EXPOSE_ANNOTATED] [ARGUMENTS <word>...])
 #
 # adds a static library with a model's solver. Whatever links it can include <prefix>.h.
 
@@ -30,11 +30,11 @@ cmake_policy(PUSH)
 cmake_policy(VERSION 3.20...3.31)
 
 function(cellml_compile_add_library target)
-  cmake_parse_arguments(PARSE_ARGV 1 arg "" "MODEL;METHOD;NAME;DT" "EXPOSE;ARGUMENTS")
+  cmake_parse_arguments(PARSE_ARGV 1 arg "EXPOSE_ANNOTATED" "MODEL;METHOD;NAME;DT" "EXPOSE;ARGUMENTS")
   set(call "cellml_compile_add_library(${target})")
   if(DEFINED arg_UNPARSED_ARGUMENTS)
     message(FATAL_ERROR "${call}: cannot read \"${arg_UNPARSED_ARGUMENTS}\". "
-      "It takes one MODEL, METHOD, NAME and DT, and lists for EXPOSE and ARGUMENTS.")
+      "It takes one MODEL, METHOD, NAME and DT, the switch EXPOSE_ANNOTATED, and lists for EXPOSE and ARGUMENTS.")
   endif()
   foreach(keyword IN ITEMS MODEL METHOD NAME DT)
     if(keyword IN_LIST arg_KEYWORDS_MISSING_VALUES)
@@ -70,6 +70,9 @@ function(cellml_compile_add_library target)
   foreach(constant IN LISTS arg_EXPOSE)
     list(APPEND words "--expose=${constant}")
   endforeach()
+  if(arg_EXPOSE_ANNOTATED)
+    list(APPEND words "--expose-annotated")
+  endif()
 
   # CMake's Makefiles add each depfile to what they knew. An import that is gone would then be out of date for ever.
   set(forget "")

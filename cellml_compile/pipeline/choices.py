@@ -20,7 +20,7 @@ _FILE = "choice.json"
 
 
 def _key(path: str, digests: Sequence[str], settings: Settings, protocol: object) -> str:
-    asked = replace(settings, name="", expose=(), clamp=(), hold_voltage=False)
+    asked = replace(settings, name="", expose=(), clamp=(), hold_voltage=False, expose_annotated=False)
     asked = replace(asked, voltage_variable=None, stimulus_variable=None)  # They are in the digests.
     paced = None if protocol is None else hashlib.sha256(pickle.dumps(protocol)).hexdigest()
     return cache.cache_key(_FILE, Path(path).name, digests, repr(asked), paced, cpu.chosen_target())

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cellml_compile import __version__
+from cellml_compile.analysis.annotated import Offer, offer
 from cellml_compile.analysis.equations import Equations, constant_names
 from cellml_compile.analysis.system import System
 from cellml_compile.backend.emit import Heading
@@ -65,12 +66,16 @@ def _kind(model: Model, name: str, constants: frozenset[str]) -> Any:
     return "constant" if name in constants else "iterated" if name in model.iterated else "computed"
 
 
+def offered(model: Model, settings: Settings) -> Offer:
+    return offer(model) if settings.expose_annotated else Offer()
+
+
 def exposed_constants(model: Model, settings: Settings) -> list[str]:
     """The constants that the settings name, by their own names."""
-    if not settings.expose:
+    if not (asked := (*settings.expose, *offered(model, settings).parameters)):
         return []
     aliases, constants, file = _aliases(model, settings), constant_names(model), Path(model.path).name
-    names = sorted({resolve(name, model.variables, aliases, file).variable for name in settings.expose})
+    names = sorted({resolve(name, model.variables, aliases, file).variable for name in asked})
     for name in names:
         require_constant(name, _kind(model, name, constants))
     return names
@@ -95,6 +100,7 @@ def heading(system: System, settings: Settings) -> Heading:
         rtol=method.base.rtol,
         atol_per_rtol=ATOL_PER_RTOL,
         stands_alone=method.base.stands_alone,
+        annotated=offer(model) if settings.expose_annotated else None,
     )
 
 
@@ -194,6 +200,7 @@ def manifest(
         voltage_variable=model.named_voltage,
         stimulus_variable=model.named_stimulus,
         **_stimulus(equations),
+        outputs=list(offered(model, settings).outputs),
         resets=len(model.resets),
         reset_uses={
             y: symbol_names(node for r in model.resets if r.variable == y for node in (r.test, r.value))

@@ -122,6 +122,8 @@ class Manifest:
     keeps_solver: bool = False
     work: float = 10.0
     """What the method declares. See `Base` in `methods/registry.py`."""
+    outputs: list[str] = field(default_factory=list)
+    """The variables that every trace of one cell keeps, as the model's annotations offer them."""
 
     @property
     def knows_scale(self) -> bool:

@@ -162,6 +162,7 @@ class Stepper:
             sample = default_sample(manifest, duration)
         asked = [self._builds.base.names(name).variable for name in name_list(record, "record")]
         asked += [manifest.voltage] if manifest.voltage else []
+        asked += manifest.outputs
         asked += [] if manifest.states else manifest.variables  # With no ODE, the variables are the result.
         computed = [
             name for name in dict.fromkeys(asked) if manifest.variables[name].kind not in ("state", "time")

@@ -50,7 +50,7 @@ def settled(model: Model, settings: Settings, protocol: Protocol | None = None) 
         "partition": partition.choose,
         "reductions": reductions.choose,
     }
-    chosen = replace(chosen, expose=(), clamp=(), hold_voltage=False)
+    chosen = replace(chosen, expose=(), clamp=(), hold_voltage=False, expose_annotated=False)
     while name := _next_search(chosen):
         with log.stage(f"the search ({name})", settings.name):
             chosen = searches[name](model, chosen, protocol)

@@ -29,6 +29,7 @@ _MODEL_KEYS = (
     "units",
     "tables",
     "expose",
+    "expose_annotated",
     "precision",
     "dt",
     "tolerance",

@@ -19,6 +19,7 @@ from cellml_compile.model.load import load_model
 from cellml_compile.model.model import Model
 from cellml_compile.pipeline import stages
 from cellml_compile.pipeline.dump import Dump
+from cellml_compile.pipeline.metadata import offered
 from cellml_compile.runtime import cpu
 from cellml_compile.runtime.failures import bad_start
 from cellml_compile.runtime.library import Library
@@ -59,7 +60,7 @@ def _write_member(member: ListedModel, folder: Path, tell: Tell) -> Model:
     """The baseline build goes in the folder itself, and each wider one in a subfolder."""
     with log.stage("load", Path(member.path).name):
         model = member.settings.cast(load_model(member.path))
-    for warning in model.warnings:
+    for warning in (*model.warnings, *offered(model, member.settings).warnings):
         tell(str(warning))
     settings = _settled(model, member.settings, tell)
     for target in cpu.architecture_targets():

@@ -19,8 +19,8 @@
  *   1187  The equations as the model wrote them, with no tables
  *   1345  One cell under error control, against which Python checks the fixed step
  *   1639  The public interface: names, initial states and rates
- *   1752  The public interface: solvers
- *   1825  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *   1758  The public interface: solvers
+ *   1831  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -1707,9 +1707,9 @@ CC_INLINE unsigned int cc_enter(void) { return 0; }
 CC_INLINE void cc_leave(unsigned int control) { (void)control; }
 #endif
 
-/* A value for each state. `pacing` takes the place of the model's own stimulus, unless it is NaN. */
-CC_CALLED cellml_status cc_compute(cc_formulas *formulas, double t, const double *state, const double *parameters,
-                                   double pacing, double *out)
+/* `count` values. `pacing` takes the place of the model's own stimulus, unless it is NaN. */
+CC_CALLED cellml_status cc_compute(cc_formulas *formulas, int count, double t, const double *state,
+                                   const double *parameters, double pacing, double *out)
 {
     cc_number point[POINT], values[STATES];
     int finite = 1;
@@ -1719,7 +1719,7 @@ CC_CALLED cellml_status cc_compute(cc_formulas *formulas, double t, const double
         point[1 + STATE_COUNT + i] = parameters ? parameters[i] : sample_parameters[i].value;
     for (int i = 0; i < SIGNALS; i++) point[POINT - SIGNALS + i] = i ? (double)NAN : pacing;
     formulas(point, values);
-    for (int i = 0; i < STATE_COUNT; i++) finite &= isfinite(out[i] = values[i]) != 0;
+    for (int i = 0; i < count; i++) finite &= isfinite(out[i] = values[i]) != 0;
     return finite ? CELLML_OK : CELLML_DIVERGED;
 }
 
@@ -1733,7 +1733,18 @@ cellml_status sample_initial_state(const double *parameters, double *state)
 {
     if (!state) return CELLML_BAD_ARGUMENT;
     const unsigned int control = cc_enter();
-    const cellml_status status = cc_compute(model_start, 0, NULL, parameters, NAN, state);
+    const cellml_status status = cc_compute(model_start, STATE_COUNT, 0, NULL, parameters, NAN, state);
+    cc_leave(control);
+    return status;
+}
+
+CC_INLINE cellml_status cc_evaluate(cc_formulas *formulas, int count, const cellml_options *options, double t,
+                                    const double *state, const double *parameters, double *out)
+{
+    if (!state || !out || cc_cannot_silence(options)) return CELLML_BAD_ARGUMENT;
+    const unsigned int control = cc_enter();
+    const double pacing = options && options->no_own_stimulus ? 0 : (double)NAN;
+    const cellml_status status = cc_compute(formulas, count, t, state, parameters, pacing, out);
     cc_leave(control);
     return status;
 }
@@ -1741,12 +1752,7 @@ cellml_status sample_initial_state(const double *parameters, double *state)
 cellml_status sample_rates(const cellml_options *options, double t, const double *state,
     const double *parameters, double *derivatives)
 {
-    if (!state || !derivatives || cc_cannot_silence(options)) return CELLML_BAD_ARGUMENT;
-    const unsigned int control = cc_enter();
-    const double pacing = options && options->no_own_stimulus ? 0 : (double)NAN;
-    const cellml_status status = cc_compute(model_slopes, t, state, parameters, pacing, derivatives);
-    cc_leave(control);
-    return status;
+    return cc_evaluate(model_slopes, STATE_COUNT, options, t, state, parameters, derivatives);
 }
 
 /* ---- The public interface: solvers --------------------------------------------------------------- */

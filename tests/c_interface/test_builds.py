@@ -106,7 +106,7 @@ PROJECT = """\
 cmake_minimum_required(VERSION 3.20)
 project(user C)
 find_package(cellml_compile REQUIRED)
-cellml_compile_add_library(my-cell MODEL "the models/top.cellml" METHOD rk4 DT 0.01)
+cellml_compile_add_library(my-cell MODEL "the models/top.cellml" METHOD rk4 DT 0.01 EXPOSE_ANNOTATED)
 target_compile_options(my-cell PRIVATE -O0)
 add_executable(user user.c)
 target_link_libraries(user my-cell)
@@ -114,7 +114,8 @@ target_link_libraries(user my-cell)
 PRINT_RATE = """\
 #include <stdio.h>
 #include "my_cell.h"
-int main(void) { double x = 1, rate; my_cell_rates(NULL, 0, &x, NULL, &rate); printf("%g", rate); }
+int main(void) { double x = 1, rate;
+    my_cell_rates(NULL, 0, &x, NULL, &rate); printf("%g", rate + my_cell_OUTPUT_COUNT); }
 """
 
 

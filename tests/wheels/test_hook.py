@@ -203,6 +203,7 @@ def test_a_model_that_cannot_start_is_told(project, capsys):
         (f'{OUTPUT}models.a = {{ model = "m", method = "sats1" }}', "models.a]: "),
         (f'{OUTPUT}models.a = {{ model = "m", method = 1 }}', "models.a]: "),
         (f'{OUTPUT}models.a = {{ model = "m", expose = 1 }}', "expose must be a list"),
+        (f'{OUTPUT}models.a = {{ model = "m", expose_annotated = "yes" }}', "expose_annotated must be"),
         (f'{OUTPUT}models.a = {{ model = "m", dt = "0.1" }}', "dt must be"),
         (f'{OUTPUT}models.a = {{ model = "m", tables = "no" }}', "tables must be"),
         (f'{OUTPUT}models."a/b" = {{ model = "m" }}', "cannot be imported"),

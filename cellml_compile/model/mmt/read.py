@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,7 +76,9 @@ def read_mmt(path: str) -> MyokitModel:
     data = read_file(path, Place(path), "this")
     lines = [f"{line}\n" for line in _lines_of(data).split("\n")]
     try:
-        model, protocol, _ = myokit.parse(lines)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They tell of what later releases of Myokit will drop.
+            model, protocol, _ = myokit.parse(lines)
     except myokit.ParseError as error:
         cause = f"{error.name}: {error.desc}" if error.desc else error.name
         raise CellMLError.at(Place(path, error.line), printable(cause)) from None
