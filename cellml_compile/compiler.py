@@ -120,13 +120,15 @@ def compile(
     return stepper
 
 
-def needs_search(path: str, settings: Settings) -> bool:
+def needs_search(model: Model | str, settings: Settings) -> bool:
     """Whether a search has something to choose.
 
     Only settled settings are ever built, so for a cached model no method need be imported to tell.
     """
+    if isinstance(model, Model):
+        return settle.is_open(settings)
     without_step = replace(settings, dt=None)
-    is_built = libraries.is_built(Path(path).name, _content(path, settings), without_step)
+    is_built = libraries.is_built(Path(model).name, _content(model, settings), without_step)
     return not is_built and settle.is_open(settings)
 
 

@@ -9,13 +9,16 @@ import hashlib
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.packaged import SOURCES, Origin
 from cellml_compile.runtime.stepper import Stepper
+
+if TYPE_CHECKING:
+    from cellml_compile.model.model import Model
 
 SOURCES_FORMAT = 1
 
@@ -61,13 +64,15 @@ class _Rebuilding(Origin):
             self._model_files()
         return vars(self)
 
-    def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
+    def _model(self) -> Model:
         from cellml_compile import compiler
-        from cellml_compile.pipeline import libraries
-        from cellml_compile.settings import Settings
+        from cellml_compile.model.snapshot import restored
 
+        files = self._model_files()
+        if "snapshot" in self.sources:
+            return restored(files[self.sources["snapshot"]])
         with tempfile.TemporaryDirectory() as folder:
-            for name, content in self._model_files().items():
+            for name, content in files.items():
                 Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
                 Path(folder, name).write_bytes(content)
             model = compiler.load(
@@ -77,7 +82,13 @@ class _Rebuilding(Origin):
             )
         if sorted(model.sources.values()) != sorted(self.sources["sha256"].values()):
             raise BuildError("a file that the model imports has changed")
-        manifest = self.manifest
+        return model
+
+    def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
+        from cellml_compile.pipeline import libraries
+        from cellml_compile.settings import Settings
+
+        model, manifest = self._model(), self.manifest
         choices = manifest.name, manifest.method, manifest.options, manifest.units, manifest.tables
         return libraries.built(
             model, Settings(*choices, exposed, manifest.precision, clamped, dt=manifest.dt)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 from cellml_compile.errors import UsageError
 
 if TYPE_CHECKING:
+    from cellml_compile.model.model import Model
     from cellml_compile.runtime.protocols import Pacing
 
 _Value = TypeVar("_Value")
@@ -71,7 +72,42 @@ def unique(pairs: Iterable[tuple[str, _Value]]) -> dict[str, _Value]:
     return values
 
 
+def _definition(text: str) -> tuple[str, str]:
+    name, equals, formula = text.partition("=")
+    if not (equals and name.strip()):
+        raise argparse.ArgumentTypeError(f"expected 'NAME = FORMULA', not {text!r}")
+    return name.strip(), formula.strip()
+
+
+def add_define(parser: argparse.ArgumentParser) -> None:
+    """`add_model` has it already."""
+    parser.add_argument(
+        "--define",
+        metavar="'NAME = FORMULA'",
+        type=_definition,
+        action="append",
+        default=[],
+        help="replace or add the equation of NAME, dot(NAME) or initial(NAME), in the file's units",
+    )
+
+
+def load(args: argparse.Namespace, path: str) -> Model:
+    """The model with what --define changes, and then its roles, which may name a new variable."""
+    from cellml_compile import compiler
+    from cellml_compile.roles import with_roles
+
+    if not args.define:
+        return compiler.load(path, **roles(args))
+    return with_roles(compiler.load(path).edit(unique(args.define)), *roles(args).values())
+
+
+def to_compile(args: argparse.Namespace, path: str) -> Model | str:
+    """The path, unless the model is changed: the cache finds a file without parsing it."""
+    return load(args, path) if args.define else path
+
+
 def add_model(parser: argparse.ArgumentParser) -> None:
+    add_define(parser)
     parser.add_argument(
         "model", metavar="MODEL", help="a CellML file, a COMBINE archive or a bundled model's name"
     )

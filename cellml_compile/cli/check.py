@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from dataclasses import replace
 
+from cellml_compile.cli import arguments
 from cellml_compile.errors import printable
 from cellml_compile.resources import locate_model
 
@@ -16,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="MODEL",
         help="a CellML file, a COMBINE archive or a bundled model's name",
     )
+    arguments.add_define(parser)
     parser.add_argument("--strict", action="store_true", help="count warnings as errors")
 
 
@@ -24,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
 
     failed = False
     for model in args.models:
-        faults = check_file(locate_model(model))
+        faults = check_file(locate_model(model), arguments.unique(args.define))
         errors = sum(fault.severity == "error" for fault in faults)
         for fault in faults:
             print(str(replace(fault, severity="error") if args.strict else fault))

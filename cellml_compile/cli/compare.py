@@ -212,7 +212,6 @@ def _row(label: str, search: StepSearch | None, outcome: Outcome, duration: floa
 
 
 def run(args: argparse.Namespace) -> int:
-    from cellml_compile import compiler
     from cellml_compile.formats import csv_output
     from cellml_compile.formats.outputs import guarded
     from cellml_compile.reports import figures
@@ -222,7 +221,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.plot:
         figures.check_format(args.plot)
-    model = compiler.load(args.model, **arguments.roles(args))
+    model = arguments.load(args, args.model)
     for warning in model.warnings:
         tell(str(warning))
     experiment, methods = _experiment(model, args), _methods(model, args)

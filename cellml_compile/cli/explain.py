@@ -56,7 +56,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _explain(args: argparse.Namespace, path: str, latex: Path | None) -> None:
-    from cellml_compile import compiler
     from cellml_compile.pipeline import stages
     from cellml_compile.reports import chain_diagrams
     from cellml_compile.reports.explain import explain
@@ -65,7 +64,7 @@ def _explain(args: argparse.Namespace, path: str, latex: Path | None) -> None:
     from cellml_compile.settings import read_settings
 
     settings = read_settings(path, **arguments.compile_choices(args))
-    model = compiler.load(path, **arguments.roles(args))
+    model = arguments.load(args, path)
     for warning in model.warnings:
         tell(str(warning))
     settings = settle.settled(model, settings)

@@ -58,11 +58,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _settled(path: str, asked: Settings, args: argparse.Namespace) -> tuple[Model, Settings]:
-    from cellml_compile import compiler
     from cellml_compile.pipeline.metadata import offered
     from cellml_compile.search import settle
 
-    model = compiler.load(path, **arguments.roles(args))
+    model = arguments.load(args, path)
     for warning in (*model.warnings, *offered(model, asked).warnings):
         tell(str(warning))
     settings = settle.settled(model, asked)

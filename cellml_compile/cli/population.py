@@ -122,12 +122,12 @@ def _compile(args: argparse.Namespace, path: str, pacing: Pacing | None) -> Step
     from cellml_compile import compiler
     from cellml_compile.settings import read_settings
 
-    choices = arguments.compile_choices(args)
-    if compiler.needs_search(path, read_settings(path, **choices, dt=args.dt, check_method=False)):
-        stepper = compiler.compile(path, dt=args.dt, protocol=pacing, **choices)
+    choices, model = arguments.compile_choices(args), arguments.to_compile(args, path)
+    if compiler.needs_search(model, read_settings(path, **choices, dt=args.dt, check_method=False)):
+        stepper = compiler.compile(model, dt=args.dt, protocol=pacing, **choices)
         tell(f"note: {stepper.method} at a step of {stepper.dt:g} was tried on the file's own constants only")
     else:
-        stepper = compiler.compile(path, **choices)
+        stepper = compiler.compile(model, **choices)
     for warning in stepper.description.warnings:
         tell(warning)
     return stepper

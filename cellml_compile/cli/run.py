@@ -150,9 +150,9 @@ def _stepper(args: argparse.Namespace, path: str) -> Stepper:
 
     choices = arguments.compile_choices(args)
     asked = read_settings(path, **choices, dt=args.dt, check_method=False)
-    if not compiler.needs_search(path, asked):
-        return compiler.compile(path, **choices)
-    model = compiler.load(path, **arguments.roles(args))
+    if not compiler.needs_search(given := arguments.to_compile(args, path), asked):
+        return compiler.compile(given, **choices)
+    model = arguments.load(args, path)
     exact = args.protocol and libraries.exact_stepper(model, args.units)
     chosen = settle.settled(model, asked, _protocol(args, exact) or None)
     tell(settle.report(chosen))

@@ -66,7 +66,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _analyse(args: argparse.Namespace) -> None:
-    from cellml_compile import compiler
     from cellml_compile.pipeline import stages
     from cellml_compile.pipeline.libraries import exact_stepper
     from cellml_compile.reports import stiffness_plot
@@ -74,7 +73,7 @@ def _analyse(args: argparse.Namespace) -> None:
     from cellml_compile.studies import stiffness
 
     given, protocol = arguments.unique(args.set), arguments.pacing(args)
-    model = compiler.load(args.model, **arguments.roles(args))
+    model = arguments.load(args, args.model)
     for warning in model.warnings:
         tell(str(warning))
     stepper = exact_stepper(model)

@@ -20,6 +20,8 @@ from typing import TYPE_CHECKING
 from cellml_compile.backend.cache import MARKER
 from cellml_compile.errors import Error
 from cellml_compile.files import claimed, replacing
+from cellml_compile.model.mmt.read import is_mmt
+from cellml_compile.model.snapshot import snapshot
 from cellml_compile.package import SOURCES_FORMAT
 from cellml_compile.resources import PACKAGE, licence_text
 from cellml_compile.runtime.library import Library
@@ -132,8 +134,8 @@ def write_runtime(folder: Path, first_member: str | None) -> None:
 
 
 def copy_model(model: Model, folder: Path) -> None:
-    """Write `model/`, and the record of what it holds."""
-    root = os.path.commonpath([os.path.dirname(path) for path in model.sources])
+    """Write `model/`, and the record of what it holds. A model that no CellML file holds gets a snapshot too."""
+    root = os.path.commonpath([os.path.dirname(path) for path in model.sources] or [""])
     copies = {Path(path).relative_to(root).as_posix(): digest for path, digest in model.sources.items()}
     for name, digest in copies.items():
         content = Path(root, name).read_bytes()
@@ -141,7 +143,16 @@ def copy_model(model: Model, folder: Path) -> None:
             raise Error(f"{Path(root, name)} changed while it was being compiled")
         (folder / "model" / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / "model" / name).write_bytes(content)
-    _write_record(folder, {"format": SOURCES_FORMAT, "main": next(iter(copies)), "sha256": copies})
+    record: dict[str, object] = {"format": SOURCES_FORMAT, "main": next(iter(copies), None), "sha256": copies}
+    if model.digest() != model.as_read or any(map(is_mmt, model.sources)):
+        record["snapshot"] = name = (
+            f"{max(copies, key=len, default=model.file)}.json"  # No copy is so called.
+        )
+        content = snapshot(model)
+        copies[name] = hashlib.sha256(content).hexdigest()
+        (folder / "model" / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / "model" / name).write_bytes(content)
+    _write_record(folder, record)
 
 
 def _write_record(folder: Path, record: dict[str, object]) -> None:

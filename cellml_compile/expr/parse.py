@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import partial, reduce
 
 from cellml_compile.errors import (
-    ModelWarning,
     UnknownNameError,
     UsageError,
     did_you_mean,
@@ -266,5 +265,5 @@ class _Parser:
             raise self.fault(name, f"{name.text} is given {len(operands)} values, but takes {limit}")
         if name.text == "log" and len(operands) == 1:
             message = "log is the natural logarithm here, as in Python, though in MathML it has base 10"
-            warn(self.described(name, message, "Write ln or log10 to say which you mean."), ModelWarning)
+            warn(self.described(name, message, "Write ln or log10 to say which you mean."), UserWarning)
         return function.build(*operands)

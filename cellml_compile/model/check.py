@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from cellml_compile.cellml.document import Component
@@ -21,12 +21,20 @@ from cellml_compile.model.mmt.read import is_mmt
 from cellml_compile.model.units import Units, UnitsTable
 
 
-def check_file(path: str | os.PathLike[str]) -> list[Diagnostic]:
+def check_file(path: str | os.PathLike[str], changes: Mapping[str, str] | None = None) -> list[Diagnostic]:
     """Every fault of a file and of its imports, by file and line, safe to print.
 
     The file is valid CellML if none is an error. Mismatched units inside equations, and whatever keeps the
-    model from being solved, are warnings.
+    model from being solved, are warnings. What `Model.edit` has to say of the `changes` comes last.
     """
+    faults = _faults(path)
+    if changes and all(fault.severity != "error" for fault in faults):
+        model = load_model(os.fspath(path))
+        faults += map(_safe, model.edit(changes).warnings[len(model.warnings) :])
+    return faults
+
+
+def _faults(path: str | os.PathLike[str]) -> list[Diagnostic]:
     try:
         if is_mmt(os.fspath(path)):  # Myokit holds it to its own rules.
             return [_safe(fault) for fault in load_model(os.fspath(path)).warnings]

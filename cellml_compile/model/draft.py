@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from cellml_compile.expr.node import Node, symbol
-from cellml_compile.expr.walk import symbol_names
+from cellml_compile.expr.walk import postorder, symbol_names
 from cellml_compile.model.flat import Equation, FlatModel, Quantity
 from cellml_compile.model.parts import Reset, Variable
 from cellml_compile.model.solve import implicit_equations, solve
@@ -16,6 +16,11 @@ from cellml_compile.model.units import Units
 
 if TYPE_CHECKING:
     from cellml_compile.model.model import Model
+
+
+def is_plain(node: Node) -> bool:
+    """Whether it can be written as a formula, unlike what a loop or a matrix solves for."""
+    return all(part.op != "item" for part in postorder([node]))
 
 
 @dataclass
@@ -45,6 +50,11 @@ class Draft:
 
     def define(self, name: str, value: Node) -> None:
         self.equations[name] = Equation(symbol(name), value, self.variables[name].place)
+
+    def roots(self) -> list[Node]:
+        sides = [side for each in self.equations.values() for side in (each.left, each.right)]
+        resets = [node for reset in self.resets for node in (reset.test, reset.value)]
+        return [*sides, *self.given.values(), *self.rates.values(), *self.guesses.values(), *resets]
 
     def uses(self) -> dict[str, list[str]]:
         """The names in each equation. Its own variable is among them unless it is given explicitly."""

@@ -10,7 +10,7 @@ from cellml_compile.errors import Diagnostic, ModelWarning, Place, UsageError, p
 from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.walk import substitute, symbol_names
 from cellml_compile.model.changes import Change, Reference, read_changes
-from cellml_compile.model.draft import Draft
+from cellml_compile.model.draft import Draft, is_plain
 from cellml_compile.model.flat import Equation
 from cellml_compile.model.graphs import reachable, shortest_loop, strong_components
 
@@ -120,17 +120,22 @@ class _Editor:
         return rate
 
     def old_value(self, name: str) -> Node | None:
-        """Its equation, or a state's initial value. An implicit equation passes to a variable of its own."""
-        if name not in self.old.equations:
-            return {**self.model.equations, **self.model.initial}.get(name)
-        equation = self.old.equations[name]
-        if equation.subject == name and name not in symbol_names([equation.right]):
+        """Its equation, or a state's initial value. What must be solved for passes to a variable of its own."""
+        if name not in self.model.variables:
+            return None
+        equation = self.old.equations.get(name)
+        if equation and equation.subject == name and name not in symbol_names([equation.right]):
             return equation.right
+        if not equation and is_plain(start := {**self.model.equations, **self.model.initial}[name]):
+            return start
         heir = f"{name}_unedited"
         while heir in self.model.variables or heir in self.model.aliases or heir in self.values | self.rates:
             heir += "_"
-        sides = substitute([equation.left, equation.right], {symbol(name): symbol(heir)})
         self.draft.variables[heir] = replace(self.old.variables[name], name=heir)
+        if not equation:
+            self.draft.given[heir] = self.old.given[name]
+            return symbol(heir)
+        sides = substitute([equation.left, equation.right], {symbol(name): symbol(heir)})
         self.draft.equations[heir] = Equation(sides[0], sides[1], equation.place)
         self.draft.guesses |= {heir: self.old.guesses[name]} if name in self.old.guesses else {}
         return symbol(heir)

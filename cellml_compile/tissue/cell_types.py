@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,7 @@ CELL_KEYS = (
     "precision",
     "tables",
     *_ROLES,
+    "define",
 )
 _NOT_IN_A_TISSUE = re.compile(r"(?<![\w-])--[a-z]|\bprotocol\b|(?i:loosen the tolerance)|`units`")
 """In advice that is meant for single cells."""
@@ -58,10 +60,12 @@ def _values(section: Section, grid: Grid) -> Values:
     }
 
 
-def _model(section: Section) -> str:
-    beside = section.file("model")
-    bundled = locate_model(section.get("model"))
-    return bundled if bundled != os.fspath(section.get("model")) and not beside.is_file() else str(beside)
+def _model(section: Section) -> tuple[str, Model | None]:
+    """The path, and the model itself if a configuration in Python holds it."""
+    if isinstance(given := section.get("model"), Model):
+        return given.path, given
+    beside, bundled = section.file("model"), locate_model(given)
+    return bundled if bundled != os.fspath(given) and not beside.is_file() else str(beside), None
 
 
 def _role(section: Section, key: str) -> Role:
@@ -111,15 +115,21 @@ class CellType:
     """The cell whose initial state a region's own is laid over."""
     inherited: Values = field(default_factory=dict)
     """The parameters of the tissue around, which its own replace."""
+    given: Model | None = field(default=None, compare=False)
+    """What stands in for the file at `model`."""
+    define: tuple[Mapping[str, object], ...] | None = None
+    """The edits of the model, in turn: that of the tissue around, and then its own."""
 
     @classmethod
     def read(cls, section: Section, grid: Grid, around: CellType | None) -> CellType:
         """A region takes what it leaves out from the cell `around` it, as far as that still has a meaning."""
         if around is None:
-            cell = cls(_model(section), "")
+            path, given = _model(section)
+            cell = cls(path, "", given=given)
         elif "model" in section:
-            cell = replace(around, model=_model(section), parameters={}, state={}, state_file=None)
-            cell = replace(cell, voltage_variable=None, stimulus_variable=None)
+            path, given = _model(section)
+            cell = replace(around, model=path, given=given, parameters={}, state={}, state_file=None)
+            cell = replace(cell, voltage_variable=None, stimulus_variable=None, define=None)
         else:
             cell = replace(around, inherited=around.parameters, parameters={}, around=around)
         own: dict[str, Any] = {"where": section.where()}
@@ -139,6 +149,8 @@ class CellType:
         own["parameters"] = _values(section.flattened("parameters"), grid)
         own |= {key: section.number(key) for key in ("rtol", "atol") if key in section}
         own |= {key: _role(section, key) for key in _ROLES if key in section}
+        if changes := section.flattened("define").values:
+            own["define"] = (*(cell.define or ()), changes)
         if "step" in section:
             own["step"] = section.positive("step", "ms")
         for key, choices in (("precision", ("double", "single")), ("tables", (True, False))):
@@ -173,7 +185,7 @@ class CellType:
         with self.blamed("Name a method with its options and its step."):
             if (
                 not (holds or is_auto(self.method))
-                and self.voltage_variable is self.stimulus_variable is None
+                and self.voltage_variable is self.stimulus_variable is self.given is self.define is None
             ):
                 stepper = compiler.compile(self.model, self.method, **choices)  # The cache spares it a parse.
                 if (manifest := stepper.description).knows_scale and manifest.voltage in manifest.states:
@@ -188,7 +200,8 @@ class CellType:
         """The model, with a potential that is a state and that brings ms and mV with it."""
         from cellml_compile.model.charge import with_voltage_as_state
 
-        model = with_roles(compiler.load(self.model), self.voltage_variable, None)
+        model = reduce(Model.edit, self.define or (), self.given or compiler.load(self.model))
+        model = with_roles(model, self.voltage_variable, None)
         if model.voltage is not None:
             model = with_voltage_as_state(with_roles(model, None, self.stimulus_variable))
         if model.voltage not in model.rates:

@@ -74,7 +74,9 @@ def _fingerprints(config: Config, methods: Sequence[str]) -> dict[str, str]:
     cell = next(cells)
     regions = tuple(replace(each, cell=next(cells)) if each.cell else each for each in config.region)
     parts = _plain(replace(config, cell=cell, region=regions))
-    parts["model"] = [_plain(Path(cell.model)) for cell in config.cells]
+    parts["model"] = [
+        cell.given.digest() if cell.given else _plain(Path(cell.model)) for cell in config.cells
+    ]
     texts = {name: json.dumps(part, sort_keys=True, default=str) for name, part in parts.items()}
     return {name: hashlib.sha256(text.encode()).hexdigest()[:16] for name, text in texts.items()}
 

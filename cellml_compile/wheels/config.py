@@ -35,6 +35,7 @@ _MODEL_KEYS = (
     "tolerance",
     "voltage_variable",
     "stimulus_variable",
+    "define",
 )
 
 
@@ -45,6 +46,7 @@ class ListedModel:
     path: str
     bundled: bool
     settings: Settings
+    define: Mapping[str, object]
 
 
 def fault(key: str, message: str) -> UsageError:
@@ -95,7 +97,9 @@ def _read_member(root: Path, name: str, entry: Any) -> ListedModel:
     if not isinstance(entry, Mapping) or not isinstance(entry.get("model"), str):
         raise fault(key, 'give a table with the path of a model, as in { model = "luo_rudy.cellml" }')
     choices = dict(entry)
-    given = choices.pop("model")
+    given, define = choices.pop("model"), choices.pop("define", {})
+    if not isinstance(define, Mapping):
+        raise fault(key, 'define must be a table of formulas, as in define = { "ikr.g" = "g / 2" }')
     if not isinstance(choices.get("expose", []), list):
         raise fault(key, 'expose must be a list of names, as in expose = ["ina.g_Na"]')
     bundled = not os.path.isfile(root / given) and given in bundled_models()
@@ -103,9 +107,22 @@ def _read_member(root: Path, name: str, entry: Any) -> ListedModel:
     here = Path(given) if root.samefile(".") else root / given
     path = str(bundled_models()[given] if bundled else here)
     try:
-        return ListedModel(path, bundled, read_settings(path, name=name, **choices))
+        return ListedModel(path, bundled, read_settings(path, name=name, **choices), _dotted(define))
     except UsageError as error:
         raise fault(key, str(error)) from None
+
+
+def _dotted(table: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML reads the dot of a name without quotes as a table."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        inner = (
+            {f"{key}.{name}": x for name, x in value.items()} if isinstance(value, Mapping) else {key: value}
+        )
+        if twice := flat.keys() & inner.keys():
+            raise UsageError(f"{min(twice)} is defined twice")
+        flat |= inner
+    return flat
 
 
 def check_dependencies(members: Sequence[ListedModel], declared: Collection[str]) -> None:

@@ -59,7 +59,8 @@ def write_steppers(members: Sequence[ListedModel], output: Path, tell: Tell) -> 
 def _write_member(member: ListedModel, folder: Path, tell: Tell) -> Model:
     """The baseline build goes in the folder itself, and each wider one in a subfolder."""
     with log.stage("load", Path(member.path).name):
-        model = member.settings.cast(load_model(member.path))
+        model = load_model(member.path)
+        model = member.settings.cast(model.edit(member.define) if member.define else model)
     for warning in (*model.warnings, *offered(model, member.settings).warnings):
         tell(str(warning))
     settings = _settled(model, member.settings, tell)
