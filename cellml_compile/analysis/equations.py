@@ -225,7 +225,7 @@ class _Assembly:
             rates[y] -= (STIMULUS + pulses if y.value == self.model.voltage else pulses) * -per_current
         for y in rates:
             if clamp := self.clamps.get(y.value):
-                rates[y] = select(clamp.active, clamp.slope, rates[y])
+                rates[y] = select(clamp.active, clamp.rate, rates[y])
         return rates
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
+from cellml_compile.analysis.protocol_inputs import is_bend
 from cellml_compile.expr.derive import derivative
 from cellml_compile.expr.functions import STEPWISE
 from cellml_compile.expr.node import ZERO, Node, apply, const
@@ -79,6 +80,8 @@ def switches(outputs: Sequence[Node], states: Iterable[Node]) -> dict[Node, tupl
     """
     clock = dependents(outputs, [TIME, SWITCH_TIME]) - dependents(outputs, states)
     at_switch, found = Rewriter({TIME: SWITCH_TIME}), {}
+    # A protocol's curve comes in short pieces, so a pulse is looked for only along its straight ones.
+    straight = Rewriter({node: ZERO for node in postorder(outputs) if is_bend(node)})
     for node in written(outputs):
         if node not in clock or node.op not in _JUMPS | PULSE_SHAPES:
             continue
@@ -88,7 +91,7 @@ def switches(outputs: Sequence[Node], states: Iterable[Node]) -> dict[Node, tupl
             whole = apply("floor", x)
             found[node] = whole, _first_change(whole + 1 - x, x - whole)
         else:
-            gap = _landmark(a) if node.op in PULSE_SHAPES else a if node.op == "abs" else a - b
+            gap = _landmark(straight(a)) if node.op in PULSE_SHAPES else a if node.op == "abs" else a - b
             found[node] = sign(gap), _first_change(gap, None)
     return found
 

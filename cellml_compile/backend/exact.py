@@ -34,9 +34,7 @@ class ExactEquations:
         self._system, equations = system, system.equations
         self.lowered = lowered = Lowering()
         lowered.images |= {STIMULUS: ZERO, SWITCH_TIME: TIME}
-        lowered.images |= {
-            part: ZERO for signal in equations.signals for part in (signal.slope, signal.since)
-        }
+        lowered.images |= {part: ZERO for signal in equations.signals for part in signal.symbols[1:]}
         self._sequencer = replace(sequencer, names={lowered(x): name for x, name in equations.names.items()})
         levels = [signal.level for signal in equations.signals]
         self._point = slots("point", [TIME, *equations.rates, *equations.parameters, *levels])

@@ -89,7 +89,7 @@ class Kernel:
     single: bool = False
     """Whether the step computes in single precision. `updates` are then increments, summed in double."""
     signals: tuple[Node, ...] = ()
-    """The level, slope and start of each signal's present piece."""
+    """The level, slope, start and bends of each signal's present piece."""
     program: Program | None = None
     """An adaptive method's routines, which take the place of `updates`."""
     latches: Mapping[Node, Latch] = field(default_factory=dict)

@@ -138,7 +138,9 @@ def _is_undisturbed(system: System, multiple: int) -> Node:
     timed = dependents(rates.values(), [SWITCH_TIME]) - dependents(rates.values(), rates)
     watched = [as_number(node) for node in postorder(rates.values()) if node in timed and node.op in STEPWISE]
     for signal in system.equations.signals:
-        watched += [select(signal.active, part, math.inf) for part in signal.symbols]  # NaN equals nothing.
+        watched += [
+            select(signal.active, part, math.inf) for part in signal.symbols[:3]
+        ]  # NaN equals nothing.
     return balanced("and", [TRUE, *(equal(node, latched(node, multiple)) for node in watched)])
 
 

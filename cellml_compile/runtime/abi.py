@@ -31,6 +31,11 @@ typedef struct {
 typedef struct {
     const double *times, *levels, *slopes; /* [count] each; `times` rise */
     int64_t count;                         /* at least 1 */
+
+    const double *bends; /* [count][6]: the factors of (t - times[i])^2 to ^7, which are added; or NULL */
+    const int64_t *rows; /* [count]: the one of `lines` that is added too, or -1; or NULL */
+    const double *lines; /* [row][level, slope][cells] */
+    int64_t cells;
 } NAME_signal;
 
 /* Any number of threads may run one job at once: each claims blocks until none is left.

@@ -19,6 +19,7 @@ from cellml_compile.runtime.failures import CellName
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import InputInfo
+from cellml_compile.runtime.pieces import Indices
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.schedules import Plan, Schedule
 from cellml_compile.runtime.storage import CHUNK, Storage
@@ -105,20 +106,24 @@ class Engine(ABC):
                 states[:, index] = replaced[first:stop]
             parameters = self.parameters(first, stop)
             (values[first:stop],) = variables_at(
-                self.library, self.plan, [variable], time, states, parameters
+                self.library, self.plan, [variable], time, states, parameters, np.arange(first, stop)
             )
         return values
 
-    def _clamped(self, times: Array) -> Iterator[tuple[int, Array]]:
+    def _clamped(self, times: Array, cells: Indices | int) -> Iterator[tuple[int, Array]]:
         """The clamped states, by index, and their values. NaN where a state is free."""
         index = self.library.names.state_index
-        return ((index[name], clamp.at(times)) for name, clamp in self.plan.clamps.items() if name in index)
+        return (
+            (index[name], clamp.at(times, cells)) for name, clamp in self.plan.clamps.items() if name in index
+        )
 
     def apply_clamps(self) -> None:
         """Show a clamp's value from its very time, not from the end of the next step."""
-        for index, (value,) in self._clamped(np.array([self.time])) if self.plan.clamps else ():
-            if not math.isnan(value):
-                self.storage.set_state(index, np.array(value))
+        if not self.plan.clamps:
+            return
+        for index, values in self._clamped(np.array([self.time]), np.arange(self.plan.cells or 1)):
+            if not math.isnan(values[0]):
+                self.storage.set_state(index, values.squeeze())
 
     def memories(self) -> list[Storage]:
         """All that a cell needs in order to go on: its states, and whatever the method carries."""
@@ -152,14 +157,14 @@ class Engine(ABC):
             self.library.names.state_index,
             recording.cells[position],
         )
-        for column, held in self._clamped(recording.times) if self.plan.clamps else ():
+        for column, held in self._clamped(recording.times, cell) if self.plan.clamps else ():
             np.copyto(states[:, column], held, where=~np.isnan(held))
         computed = [name for name in variables if name not in index]
         values = np.empty((len(computed), len(recording.times)))
         for first in range(0, len(recording.times) if computed else 0, CHUNK):
             part, parameters = slice(first, first + CHUNK), self.parameters(cell, cell + 1)
             values[:, part] = variables_at(
-                self.library, self.plan, computed, recording.times[part], states[part], parameters
+                self.library, self.plan, computed, recording.times[part], states[part], parameters, cell
             )
         found = dict(zip(index, states.T)) | dict(zip(computed, values))
         return [found[name] for name in variables]
@@ -176,8 +181,7 @@ class Engine(ABC):
         elif job.inputs[self._stimulus_at] is not stimulus:
             job.set_input(self._stimulus_at, stimulus)
         if until >= self._scheduled_until:
-            periods = [pacing.period for pacing in self.plan.pacings]
-            self._scheduled_until = until + 16 * min(periods, default=math.inf)
+            self._scheduled_until = self.plan.horizon(self._start, self.time, until)
             job.set_signals(self.schedules(self.time, self._scheduled_until))
 
     def _input(self, which: InputInfo) -> Array:
@@ -226,7 +230,7 @@ class Engine(ABC):
             self.job.last_finite[event.thread, None, :-1],
             self.parameters(event.cell, event.cell + 1),
         )
-        point = points_at(self.library, self.plan, np.array([event.time]), states, parameters)
+        point = points_at(self.library, self.plan, np.array([event.time]), states, parameters, event.cell)
         cell, at_start = self.name_cell(event.cell), event.time == self._start
         return failures.failure(self.library, point, event.what, cell, self._control.dt, at_start)
 
@@ -253,16 +257,23 @@ class Engine(ABC):
             warn(message, AccuracyWarning)
 
 
-def points_at(library: Library, plan: Plan, times: Array, states: Array, parameters: Array) -> Array:
+def points_at(
+    library: Library, plan: Plan, times: Array, states: Array, parameters: Array, cells: Indices | int = 0
+) -> Array:
     """What the exact equations take, with the protocol's values at those times."""
-    driven = (
-        plan.schedules(library.manifest.signals, times[0], times[-1]) if plan.pacings or plan.clamps else []
-    )
-    return library.points(times, states, parameters, [schedule.at(times) for schedule in driven])
+    return library.points(times, states, parameters, plan.levels(library.manifest.signals, times, cells))
 
 
 def variables_at(
-    library: Library, plan: Plan, variables: Sequence[str], times: Array, states: Array, parameters: Array
+    library: Library,
+    plan: Plan,
+    variables: Sequence[str],
+    times: Array,
+    states: Array,
+    parameters: Array,
+    cells: Indices | int = 0,
 ) -> Array:
     """A row for each variable, from a row of states for each point."""
-    return library.evaluate(points_at(library, plan, times, states, parameters), library.outputs(variables))
+    return library.evaluate(
+        points_at(library, plan, times, states, parameters, cells), library.outputs(variables)
+    )

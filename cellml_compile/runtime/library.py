@@ -17,6 +17,7 @@ from cellml_compile.runtime import cpu
 from cellml_compile.runtime.abi import declarations
 from cellml_compile.runtime.arrays import Array, aligned_empty, read_only
 from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.pieces import Schedule
 
 _MOST_TERMS = 4
 """A row of a table holds a polynomial for each column: a line, or for an adaptive method a cubic."""
@@ -106,9 +107,17 @@ class Library:
     def pointer(self, array: Array) -> Any:
         return self.ffi.from_buffer(self._doubles, array)
 
-    def signals(self, schedules: Sequence[Sequence[Array]]) -> Any:
+    def signals(self, schedules: Sequence[Schedule]) -> Any:
         """The caller keeps the schedules alive."""
-        return self.new("signal[]", [[*map(self.pointer, each), len(each[0])] for each in schedules] or 1)
+        return self.new("signal[]", list(map(self._signal, schedules)) or 1)
+
+    def _signal(self, schedule: Schedule) -> list[Any]:
+        fields = [*map(self.pointer, schedule[:3]), len(schedule.times)]
+        fields.append(self.pointer(schedule.bends) if len(schedule.bends) else self.ffi.NULL)
+        if len(schedule.rows):
+            rows = self.ffi.from_buffer("int64_t[]", schedule.rows)
+            fields += [rows, self.pointer(schedule.lines), schedule.lines.shape[-1]]
+        return fields
 
     def outputs(self, variables: Sequence[str]) -> np.ndarray[Any, np.dtype[np.int32]]:
         return np.array([self._outputs[name] for name in variables], dtype=np.int32)

@@ -35,7 +35,7 @@ def warn_of_other_pulses(engine: Engine) -> None:
 def warn_of_dropped(engine: Engine, names: Iterable[str]) -> None:
     """Of constants that were just set, those that shape the model's own pulses in a way that the run ignores."""
     manifest = engine.library.manifest
-    for name in names if engine.plan.pacings else ():
+    for name in names if engine.plan.stimulates else ():
         if name in manifest.pulse_parameters and _is_dropped(engine, name):
             warn(
                 f"{name} is set, but has no effect: it shapes the pulses of {manifest.stimulus}, the model's own "

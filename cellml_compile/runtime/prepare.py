@@ -73,12 +73,13 @@ def launch(
     """An engine for `count` cells, or with None for one on plain doubles."""
     each = [] if count is None else [(count,)]
     values, plan = builds.read(parameters, *each), Plan(protocol, builds.base)
+    plan.require_cells(count or 1)
     library = builds.exposing(values, plan.driven)
     kind = AdaptiveEngine if library.manifest.adaptive else FixedEngine
     engine = kind(library, count, threads, start, plan, checks)
     if values:
         engine.use(library, values)
-    if plan.pacings:
+    if plan.stimulates:
         plan.complete(lambda: _shared_pacing(engine))
         warn_of_other_pulses(engine)
         warn_of_dropped(engine, values)

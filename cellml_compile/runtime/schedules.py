@@ -1,45 +1,31 @@
-"""A protocol as the library reads it: for each signal, straight pieces between given times."""
+"""A protocol as the library reads it: a schedule for each signal."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from cellml_compile.errors import UsageError
+from cellml_compile.errors import UnknownNameError, UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.courses import Course, course_of
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
+from cellml_compile.runtime.names import Name
+from cellml_compile.runtime.pieces import Indices, added
+from cellml_compile.runtime.pieces import Schedule as Schedule
+from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, cells_of, for_cells, parts_of
 from cellml_compile.runtime.shapes import PulseShape, shape_of
 
 SLOPED = "$sloped_pacing"
 """The name of the first signal in a library that follows its slopes, and the clamp that asks for such a one."""
-
-
-class Schedule(NamedTuple):
-    """Piece `i` is `levels[i] + slopes[i] * (t - times[i])`, from `times[i]` on. NaN leaves the model alone."""
-
-    times: Array
-    levels: Array
-    slopes: Array
-
-    @classmethod
-    def of(cls, before: float, times: Array, levels: Array, slopes: Array | None = None) -> Schedule:
-        slopes = np.zeros(len(times)) if slopes is None else slopes
-        return cls(np.append(-1e300, times), np.append(before, levels), np.append(0.0, slopes))
-
-    def at(self, t: Array) -> Array:
-        """A time that only rounding puts before a piece's start is in that piece."""
-        piece = np.searchsorted(self.times, t + 1e-14 * np.abs(t), side="right") - 1
-        values: Array = self.levels[piece] + self.slopes[piece] * np.maximum(t - self.times[piece], 0)
-        return values
-
-
+WAVEFORM = "$stimulus"
+"""What a clamp on "stimulus" drives, unless the model has a variable of that name: the first signal."""
 _FREE = Schedule.of(math.nan, np.empty(0), np.empty(0))
 
 
@@ -75,16 +61,13 @@ def _shaped_train(pacing: Pacing, shape: PulseShape, start: float, stop: float) 
     return Schedule.of(0.0, np.add.outer(begins, shape.edges).ravel(), levels, slopes)
 
 
-def _added(schedules: list[Schedule]) -> Schedule:
-    times = np.unique(np.concatenate([each.times[1:] for each in schedules]))
-    levels, slopes = np.zeros((2, len(times)))
-    for each in schedules:
-        inside = np.searchsorted(times, each.times[[1, -1]]) if len(each.times) > 1 else (0, 0)
-        span = slice(*inside)
-        piece = np.searchsorted(each.times, times[span], side="right") - 1
-        levels[span] += each.levels[piece] + each.slopes[piece] * (times[span] - each.times[piece])
-        slopes[span] += each.slopes[piece]
-    return Schedule.of(0.0, times, levels, slopes)
+def clamped_name(clamp: Clamp, manifest: Manifest) -> Name:
+    try:
+        return manifest.names(clamp.variable)
+    except UnknownNameError:
+        if clamp.variable not in ("stimulus", WAVEFORM):
+            raise
+    return Name(WAVEFORM)
 
 
 class Plan:
@@ -93,37 +76,62 @@ class Plan:
     def __init__(self, protocol: Protocol | None, library: Library) -> None:
         self._manifest = manifest = library.manifest
         self.pacings: list[Pacing] = []
-        self.clamps: dict[str, Schedule] = {}
-        for part in parts_of(protocol):
+        self.clamps: dict[str, Course] = {}
+        self._parts = parts_of(protocol)
+        self.cells = cells_of(self._parts)
+        """How many cells the clamps have levels for, or None."""
+        for part in self._parts:
             if isinstance(part, Clamp):
-                self._add_clamp(part, library)
+                self._add_clamp(part)
             elif not manifest.can_be_paced:
                 raise UsageError(_cannot_be_paced(manifest))
             elif isinstance(part, Pulse):
                 self.pacings.append(Pacing(math.inf, part.start, part.duration, part.amplitude))
             else:
                 self.pacings.append(part)
-        if self.pacings and manifest.stimulus in self.clamps:
+        if self.stimulates and manifest.stimulus in self.clamps:
             raise UsageError(f"{manifest.stimulus} is both paced and clamped")
+
+    @property
+    def stimulates(self) -> bool:
+        """Whether it replaces the model's own pulses."""
+        return bool(self.pacings) or WAVEFORM in self.clamps
 
     @property
     def driven(self) -> list[str]:
         """The signals that the library must be built with."""
         shapes = filter(None, [shape_of(pacing.amplitude) for pacing in self.pacings])
         slopes = any(any(shape.slopes) for shape in shapes)
-        return [*self.clamps, *([SLOPED] if slopes and SLOPED not in self._manifest.signals else [])]
+        slopes = slopes and SLOPED not in self._manifest.signals
+        slopes |= WAVEFORM in self.clamps and not self.clamps[WAVEFORM].is_level
+        return [*(name for name in self.clamps if name != WAVEFORM), *([SLOPED] if slopes else [])]
 
-    def _add_clamp(self, clamp: Clamp, library: Library) -> None:
-        name = library.names(clamp.variable)
-        kind = self._manifest.variables[name.variable].kind
-        if kind in ("time", "iterated"):
+    def _add_clamp(self, clamp: Clamp) -> None:
+        manifest = self._manifest
+        if (name := clamped_name(clamp, manifest)).variable == WAVEFORM:
+            if not manifest.can_be_paced:
+                raise UsageError(_cannot_be_paced(manifest))
+        elif (kind := manifest.variables[name.variable].kind) in ("time", "iterated"):
             reason = "it is time" if kind == "time" else "it is solved for by Newton's method"
             raise UsageError(f"{name.variable} cannot be clamped: {reason}")
         if name.variable in self.clamps:
-            raise UsageError(f"{name.variable} is clamped twice")
-        times, values = np.asarray(clamp.times), name.written(np.asarray(clamp.values))
-        slopes = np.append(np.diff(values) / np.diff(times), 0.0) if clamp.interpolate else None
-        self.clamps[name.variable] = Schedule.of(math.nan, times, values, slopes)
+            raise UsageError(f"{name.variable.lstrip('$')} is clamped twice")
+        self.clamps[name.variable] = course_of(clamp, name)
+
+    def require_cells(self, count: int) -> None:
+        if self.cells not in (None, count):
+            raise UsageError(f"a clamp has levels for {self.cells} cells, but the run is of {count}")
+
+    def of_cell(self, cell: int) -> Plan:
+        """As one cell sees it."""
+        if self.cells is None:
+            return self
+        plan = copy(self)
+        plan.clamps, plan.cells, plan._parts = {}, None, for_cells(self._parts, cell)
+        for part in plan._parts:
+            if isinstance(part, Clamp):
+                plan._add_clamp(part)
+        return plan
 
     def complete(self, own_pacing: Callable[[], Pacing | None]) -> None:
         """Take what the pulses leave out from the model's own stimulus."""
@@ -144,21 +152,57 @@ class Plan:
 
     def schedules(self, signals: list[str], start: float, stop: float) -> list[Schedule]:
         """One for each of a library's signals, good between two times."""
-        paced = self._paced(SLOPED in signals, start, stop) if self.pacings else _FREE
-        return [self.clamps.get(name, _FREE) if name[0] != "$" else paced for name in signals]
+        clamps = {name: course.schedule(start, stop) for name, course in self.clamps.items()}
+        currents = self._trains(SLOPED in signals, start, stop)
+        currents += [clamps[WAVEFORM]] if WAVEFORM in clamps else []
+        paced = added(currents) if len(currents) > 1 else currents[0] if currents else _FREE
+        return [clamps.get(name, _FREE) if name[0] != "$" else paced for name in signals]
 
-    def _paced(self, sloped: bool, start: float, stop: float) -> Schedule:
+    def levels(self, signals: list[str], times: Array, cells: Indices | int = 0) -> list[Array]:
+        """Each signal's values, or none if the protocol is empty. Times rise, and are broadcast with cells."""
+        if not self.pacings and not self.clamps:
+            return []
+        clamps = {name: course.at(times, cells) for name, course in self.clamps.items()}
+        free = np.full(np.broadcast(times, cells).shape, math.nan)
+        paced = clamps.get(WAVEFORM, free)
+        if trains := self._trains(SLOPED in signals, times[0], times[-1]):
+            paced = np.nan_to_num(paced) + (added(trains) if trains[1:] else trains[0]).at(times)
+        levels = [clamps.get(name, free) if name[0] != "$" else paced for name in signals]
+        return [np.broadcast_to(each, free.shape) for each in levels]
+
+    def horizon(self, origin: float, now: float, until: float) -> float:
+        """How far to schedule, for a run that began at `origin` and may go on after `until`."""
+        ahead = until + 16 * min((pacing.period for pacing in self.pacings), default=math.inf)
+        if not (endless := [course for course in self.clamps.values() if course.is_endless]):
+            return ahead
+        ahead = min(ahead, until + min(now - origin, 1000 * (until - now)))
+        try:
+            for course in endless:
+                course.schedule(now, ahead)
+        except UsageError:  # A formula need have no value after the run.
+            return until
+        return ahead
+
+    def _trains(self, sloped: bool, start: float, stop: float) -> list[Schedule]:
         square = [pacing for pacing in self.pacings if shape_of(pacing.amplitude) is None]
         trains = [_pulse_train(square, start, stop)] if square else []
         for pacing in self.pacings:
             if shape := shape_of(pacing.amplitude):
                 trains.append(_shaped_train(pacing, shape if sloped else shape.stairs(), start, stop))
-        return trains[0] if len(trains) == 1 else _added(trains)
+        return trains
 
     def onsets(self, start: float, stop: float) -> Array:
         begins = np.unique(np.concatenate([_starts(pacing, start, stop) for pacing in self.pacings]))
         onsets: Array = begins[(begins >= start) & (begins < stop)]
         return onsets
+
+    def clamped_onsets(self, own: Array, start: float, stop: float) -> Array:
+        """A stimulus that is clamped pulses where it leaves zero, and while it is free at the model's `own` times."""
+        for name in self.clamps.keys() & {WAVEFORM, self._manifest.stimulus}:
+            schedule = self.clamps[name].schedule(start, stop).of_cell(0)
+            is_on = np.abs(np.nan_to_num(schedule.terms())).sum(axis=0) > 0
+            own = np.union1d(own[np.isnan(schedule.at(own))], schedule.times[1:][is_on[1:] & ~is_on[:-1]])
+        return own
 
 
 def _cannot_be_paced(manifest: Manifest) -> str:

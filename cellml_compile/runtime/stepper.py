@@ -256,7 +256,5 @@ def _onsets(engine: Engine, start: float, stop: float) -> Array:
     before = start - 1e-6 / library.manifest.ms_per_time_unit if start else start
     pulses = own_pulses(library, engine.parameters(), before, stop)
     onsets = np.array([pulse.start for pulse in pulses if pulse.duration is not None])
-    if (clamp := plan.clamps.get(library.manifest.stimulus or "")) is not None:
-        is_on = np.nan_to_num(clamp.levels) != 0
-        onsets = np.append(onsets[onsets < clamp.times[1]], clamp.times[1:][is_on[1:] & ~is_on[:-1]])
+    onsets = plan.clamped_onsets(onsets, start, stop)
     return np.array(onsets[(onsets >= start) & (onsets < stop)])

@@ -15,6 +15,7 @@ from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError
 from cellml_compile.model.model import Model
 from cellml_compile.pipeline.libraries import exact_stepper, plain_stepper
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
+from cellml_compile.runtime.schedules import WAVEFORM, clamped_name
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.settings import DEFAULT_TOLERANCE, Settings
@@ -110,8 +111,12 @@ def _trial(model: Model, units: str, tolerance: float, parts: list[Pacing | Puls
     exact = exact_stepper(model, units)
     exact.simulate(0, protocol=parts, checks="off")  # A protocol that does not fit the model is refused here.
     clamps = [part for part in parts if isinstance(part, Clamp)]
-    held = {exact.description.names(clamp.variable).variable for clamp in clamps}
-    pacings = () if exact.description.stimulus in held else _pacings(exact, parts)
+    held = {clamped_name(clamp, exact.description).variable for clamp in clamps}
+    pacings = (
+        ()
+        if held & {exact.description.stimulus, WAVEFORM} and len(parts) == len(clamps)
+        else _pacings(exact, parts)
+    )
     duration, sample = _span(exact, pacings, clamps, len(parts) > len(clamps))
     variable = model.voltage if model.knows_scale and model.voltage not in held else None
     experiment = Comparison(variable, duration, sample, relative_l2, parts or None)

@@ -7,20 +7,20 @@
 
 /* Contents, by line. To see the model under its method, read "One step".
  *     76  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    198  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    324  Elementary functions
- *    544  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    575  Reading tables
- *    671  What is computed ahead: per run, per cell and in tables; and the alarms
- *    797  Reading a job, and reporting on it
- *    857  One step
- *    911  Many steps of many cells
- *   1062  Filling tables
- *   1187  The equations as the model wrote them, with no tables
- *   1345  One cell under error control, against which Python checks the fixed step
- *   1639  The public interface: names, initial states and rates
- *   1758  The public interface: solvers
- *   1831  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *    203  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    329  Elementary functions
+ *    549  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    580  Reading tables
+ *    676  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    802  Reading a job, and reporting on it
+ *    897  One step
+ *    951  Many steps of many cells
+ *   1104  Filling tables
+ *   1229  The equations as the model wrote them, with no tables
+ *   1387  One cell under error control, against which Python checks the fixed step
+ *   1716  The public interface: names, initial states and rates
+ *   1835  The public interface: solvers
+ *   1908  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -99,6 +99,11 @@ typedef struct {
 typedef struct {
     const double *times, *levels, *slopes; /* [count] each; `times` rise */
     int64_t count;                         /* at least 1 */
+
+    const double *bends; /* [count][6]: the factors of (t - times[i])^2 to ^7, which are added; or NULL */
+    const int64_t *rows; /* [count]: the one of `lines` that is added too, or -1; or NULL */
+    const double *lines; /* [row][level, slope][cells] */
+    int64_t cells;
 } sample_signal;
 
 /* Any number of threads may run one job at once: each claims blocks until none is left.
@@ -809,8 +814,11 @@ CC_INLINE void cc_prepare(const sample_job *job, const real *u, int64_t index, r
     per_cell(u, in, k);
 }
 
-/* Writes the level, slope and start of the piece that holds at a time, and returns its end. */
-static inline __attribute__((always_inline, unused)) double cc_piece(const sample_signal *signal, double t, double *piece)
+/* A piece of a signal is its level, its slope, its start and its bends. */
+enum { BENDS = 6, PIECE = 3 + BENDS };
+
+/* The number of the piece that holds at a time. */
+static inline __attribute__((always_inline, unused)) int64_t cc_find_piece(const sample_signal *signal, double t)
 {
     int64_t low = 0, high = signal->count;
     while (high - low > 1) {
@@ -818,8 +826,40 @@ static inline __attribute__((always_inline, unused)) double cc_piece(const sampl
         if (signal->times[middle] <= t) low = middle;
         else high = middle;
     }
-    piece[0] = signal->levels[low], piece[1] = signal->slopes[low], piece[2] = signal->times[low];
-    return high < signal->count ? signal->times[high] : (double)INFINITY;
+    return low;
+}
+
+/* Writes piece number `n` as one cell sees it, and returns its end. Lanes past the last cell see the last one's. */
+static inline __attribute__((always_inline, unused)) double cc_read_piece(const sample_signal *signal, int64_t cell,
+                                                                          int64_t n, double *piece)
+{
+    piece[0] = signal->levels[n], piece[1] = signal->slopes[n], piece[2] = signal->times[n];
+    for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
+    if (signal->rows && signal->rows[n] >= 0) {
+        const double *const line = signal->lines + 2 * signal->rows[n] * signal->cells;
+        if (cell >= signal->cells) cell = signal->cells - 1;
+        piece[0] += line[cell], piece[1] += line[signal->cells + cell];
+    }
+    return n + 1 < signal->count ? signal->times[n + 1] : (double)INFINITY;
+}
+
+/* The same for the piece that holds at a time. */
+#define cc_piece(signal, cell, t, piece) cc_read_piece(signal, cell, cc_find_piece(signal, t), piece)
+
+/* Whether a piece holds one value. */
+static inline __attribute__((always_inline, unused)) int cc_is_level(const double *piece)
+{
+    int level = piece[1] == 0;
+    for (int i = 3; i < PIECE; i++) level &= piece[i] == 0;
+    return level;
+}
+
+/* A piece's value, some time after its start. */
+static inline __attribute__((always_inline, unused)) double cc_piece_value(const double *piece, double since)
+{
+    double bent = 0;
+    for (int i = PIECE - 1; i >= 3; i--) bent = (bent + piece[i]) * since;
+    return piece[0] + (piece[1] + bent) * since;
 }
 
 /* The first of a job's traces that is of this block or of a later one. */
@@ -860,7 +900,7 @@ enum { PER_STEP = 1 };
 
 typedef struct {
     double t, t_switch, t_end, phase; /* conditions on time are decided at t_switch, the middle of the step */
-    double signals[3 * SIGNALS];
+    double signals[PIECE * SIGNALS];
 } cc_clock;
 
 /* What depends on time too. It is computed on doubles, and once for all cells that share its parameters. */
@@ -929,8 +969,9 @@ CC_INLINE double cc_time(const sample_job *job, int64_t step)
 /* Whether cells differ in what they compute from time. */
 CC_INLINE int cc_own_clocks(const sample_job *job)
 {
-    (void)job;
-    return 0;
+    int own = 0;
+    for (int i = 0; i < SIGNALS; i++) own |= job->signals[i].rows != NULL;
+    return own;
 }
 
 /* Switches are decided a hair before the middle, so that both edges of a pulse fall the same way if they lie on it. */
@@ -938,10 +979,11 @@ CC_INLINE void cc_set_clock(const sample_job *job, int64_t step, int64_t index, 
 {
     const double t = cc_time(job, step), end = 0;
     cc_clock clock = {t, t + (0.5 - 0x1p-16) * job->dt, end, 0, {0}};
-    for (int i = 0; i < SIGNALS; i++) cc_piece(&job->signals[i], clock.t_switch, clock.signals + 3 * i);
     for (int lane = 0; lane < (cc_own_clocks(job) ? CC_WIDTH : 1); lane++) {
         double in[INPUTS], values[PER_STEP] = {0};
-        (void)index, in[0] = 0;
+        const int64_t cell = index * CC_WIDTH + lane;
+        for (int i = 0; i < SIGNALS; i++) cc_piece(&job->signals[i], cell, clock.t_switch, clock.signals + PIECE * i);
+        in[0] = 0;
         per_step(job->dt, job->cycle, in, &clock, values);
         for (int i = 0; i < PER_STEP; i++) {
             if (lane) LANE(c[i], lane) = K(values[i]);
@@ -1392,8 +1434,11 @@ static const double dense[][STAGES] = {
     {-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872},
 };
 
-/* Writes the level, slope and start of the piece that holds at a time, and returns its end. */
-static inline __attribute__((always_inline, unused)) double cc_piece(const sample_signal *signal, double t, double *piece)
+/* A piece of a signal is its level, its slope, its start and its bends. */
+enum { BENDS = 6, PIECE = 3 + BENDS };
+
+/* The number of the piece that holds at a time. */
+static inline __attribute__((always_inline, unused)) int64_t cc_find_piece(const sample_signal *signal, double t)
 {
     int64_t low = 0, high = signal->count;
     while (high - low > 1) {
@@ -1401,15 +1446,47 @@ static inline __attribute__((always_inline, unused)) double cc_piece(const sampl
         if (signal->times[middle] <= t) low = middle;
         else high = middle;
     }
-    piece[0] = signal->levels[low], piece[1] = signal->slopes[low], piece[2] = signal->times[low];
-    return high < signal->count ? signal->times[high] : (double)INFINITY;
+    return low;
+}
+
+/* Writes piece number `n` as one cell sees it, and returns its end. Lanes past the last cell see the last one's. */
+static inline __attribute__((always_inline, unused)) double cc_read_piece(const sample_signal *signal, int64_t cell,
+                                                                          int64_t n, double *piece)
+{
+    piece[0] = signal->levels[n], piece[1] = signal->slopes[n], piece[2] = signal->times[n];
+    for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
+    if (signal->rows && signal->rows[n] >= 0) {
+        const double *const line = signal->lines + 2 * signal->rows[n] * signal->cells;
+        if (cell >= signal->cells) cell = signal->cells - 1;
+        piece[0] += line[cell], piece[1] += line[signal->cells + cell];
+    }
+    return n + 1 < signal->count ? signal->times[n + 1] : (double)INFINITY;
+}
+
+/* The same for the piece that holds at a time. */
+#define cc_piece(signal, cell, t, piece) cc_read_piece(signal, cell, cc_find_piece(signal, t), piece)
+
+/* Whether a piece holds one value. */
+static inline __attribute__((always_inline, unused)) int cc_is_level(const double *piece)
+{
+    int level = piece[1] == 0;
+    for (int i = 3; i < PIECE; i++) level &= piece[i] == 0;
+    return level;
+}
+
+/* A piece's value, some time after its start. */
+static inline __attribute__((always_inline, unused)) double cc_piece_value(const double *piece, double since)
+{
+    double bent = 0;
+    for (int i = PIECE - 1; i >= 3; i--) bent = (bent + piece[i]) * since;
+    return piece[0] + (piece[1] + bent) * since;
 }
 
 #define EACH_STATE for (int i = 0; i < STATES; i++)
 
 typedef struct {
     double from, to; /* conditions on time are decided between these, where none switches */
-    double pieces[SIGNALS][3];
+    double pieces[SIGNALS][PIECE];
     double first[OUTPUTS], out[OUTPUTS]; /* at the start of the step, and at the latest point */
     double drift[STATES], k[STAGES][STATES], next[STATES], stage[STATES], bends[2][STATES];
     double met[RESETS + 1]; /* when each reset was last met; rounding must not let it be met again at once */
@@ -1423,7 +1500,7 @@ static void cc_evaluate(sample_reference *cell, const cc_work *work, double t, c
     point[0] = fmin(fmax(t, work->from), work->to);
     memcpy(point + 1, y, sizeof(double) * STATES);
     for (int s = 0; s < SIGNALS; s++) {
-        const double *piece = work->pieces[s], level = piece[0] + piece[1] * (t - piece[2]);
+        const double *piece = work->pieces[s], level = cc_piece_value(piece, t - piece[2]);
         point[POINT - SIGNALS + s] = level;
         if (clamped[s] >= 0 && !isnan(level)) point[1 + clamped[s]] = level;
     }
@@ -1437,7 +1514,7 @@ static double cc_enter(sample_reference *cell, cc_work *work, double end)
     const double hair = 1e-13 * fabs(cell->t) + 1e-7 * cell->shortest;
     work->from = work->to = cell->t + hair;
     double stop = end;
-    for (int s = 0; s < SIGNALS; s++) stop = fmin(stop, cc_piece(&cell->signals[s], work->from, work->pieces[s]));
+    for (int s = 0; s < SIGNALS; s++) stop = fmin(stop, cc_piece(&cell->signals[s], 0, work->from, work->pieces[s]));
     cc_evaluate(cell, work, cell->t, cell->y, work->out);
     /* A curved condition is neared in ever shorter intervals. Only a reset needs its very time. */
     stop = fmin(stop, work->from + fmax(work->out[AT_REACH], RESETS ? 0 : cell->shortest));
@@ -2013,7 +2090,7 @@ CC_CALLED cellml_status cc_sweep(const sample_solver *solver, const cellml_cells
     int32_t per_cell[INPUTS];
     double last_finite[STATES];
     sample_signal signals[SIGNALS];
-    for (int i = 0; i < SIGNALS; i++) signals[i] = (sample_signal){&zero, i ? &absent : &solver->pacing, &zero, 1};
+    for (int i = 0; i < SIGNALS; i++) signals[i] = (sample_signal){.times = &zero, .levels = i ? &absent : &solver->pacing, .slopes = &zero, .count = 1};
     cc_bind(&batch, cells, current != NULL, inputs, per_cell);
     sample_job job = {.states = (double *)batch.y, .inputs = inputs, .per_cell = per_cell, .signals = signals};
     sample_event failure = {0, -1, 0}, alarm = failure;

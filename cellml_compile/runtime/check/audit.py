@@ -48,7 +48,7 @@ class Case:
     def of(cls, engine: Engine, cell: int = 0) -> Case:
         """One of an engine's cells, from where it stands."""
         parameters, state = engine.parameters(cell, cell + 1), engine.storage.get_cell(cell)
-        return cls(engine.library, engine.plan, parameters, engine.time, state)
+        return cls(engine.library, engine.plan.of_cell(cell), parameters, engine.time, state)
 
     def pieces(self, start: float, stop: float) -> Iterator[tuple[float, float]]:
         """The end of each stretch of one stimulus between two times, and that stimulus."""

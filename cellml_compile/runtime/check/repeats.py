@@ -16,7 +16,7 @@ _CALL_SECONDS = 1e-4
 
 def _experiment(engine: Engine, dt: float) -> Hashable:
     """Equal for two runs that differ only in their states and times, and a little in their parameters."""
-    clamps = [(name, *(hash(part.tobytes()) for part in clamp)) for name, clamp in engine.plan.clamps.items()]
+    clamps = [(name, clamp.key) for name, clamp in engine.plan.clamps.items()]
     pulses = [(pacing, shape_of(pacing.amplitude)) for pacing in engine.plan.pacings]
     return build_and_step(engine, dt), *pulses, *clamps
 

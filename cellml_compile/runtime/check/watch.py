@@ -228,8 +228,9 @@ class Watch:
         )
         room = min(int((self._budget.credit + coming) / self._leg_seconds), _MOST_CELLS)
         voltage = library.names.state_index.get(library.manifest.voltage or "")
+        traits = [trait for clamp in engine.plan.clamps.values() for trait in clamp.traits]
         cells = unlike_cells(
-            engine.storage, self.stimulus, voltage, max(room, _FEWEST_CELLS if self._owed else 1)
+            engine.storage, self.stimulus, voltage, max(room, _FEWEST_CELLS if self._owed else 1), traits
         )
         if engine.time + self.dt >= self._last_open:
             self._last_open, self._free = math.inf, 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -38,12 +38,16 @@ def spread_out(values: Array) -> Array:
     return scaled
 
 
-def unlike_cells(storage: Storage, stimulus: Array, voltage: int | None, most: int) -> list[int]:
+def unlike_cells(
+    storage: Storage, stimulus: Array, voltage: int | None, most: int, traits: Sequence[Array] = ()
+) -> list[int]:
     """Up to `most` of the cells with an extreme input or potential, and of some from all along. The oddest first."""
     if storage.count == 1:
         return [0]
     inputs = [
-        values[: storage.count] for values in (stimulus, *storage.parameters.values()) if len(values) > 1
+        values[: storage.count]
+        for values in (stimulus, *storage.parameters.values(), *traits)
+        if len(values) > 1
     ]
     extremes = [int(pick(values)) for values in inputs for pick in (np.argmin, np.argmax)]
     extremes += [] if voltage is None else _extreme_cells(storage, voltage)

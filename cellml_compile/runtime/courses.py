@@ -1,0 +1,135 @@
+"""What a clamp prescribes over time, as a schedule for any stretch of a run."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, lru_cache
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.formula_pieces import formula_pieces
+from cellml_compile.runtime.formulas import Formula
+from cellml_compile.runtime.names import Name
+from cellml_compile.runtime.pieces import Indices, Schedule, rows_of
+from cellml_compile.runtime.protocols import Clamp
+
+_known: WeakKeyDictionary[Clamp, dict[Name, Course]] = WeakKeyDictionary()
+"""A fit runs one clamp many times."""
+
+
+def course_of(clamp: Clamp, name: Name) -> Course:
+    """In the units of the variable that the name stands for."""
+    courses = _known.setdefault(clamp, {})
+    if name not in courses:
+        courses[name] = Course(clamp, name)
+    return courses[name]
+
+
+@lru_cache(maxsize=8)
+def _fitted(text: str, what: str, start: float, stop: float) -> tuple[Array, Array]:
+    return formula_pieces(Formula(text, what), start, stop)
+
+
+class Course:
+    """Only a last value that is a formula has no end, so only its pieces depend on the stretch."""
+
+    def __init__(self, clamp: Clamp, name: Name) -> None:
+        self._name, self._what, self.cells = name, f"the clamp on {clamp.variable}", clamp.cells
+        times, values = np.asarray(clamp.times), clamp.values
+        entries = dict(enumerate(values)) if isinstance(values, tuple) else {}
+        formulas = {at: value for at, value in entries.items() if isinstance(value, str)}
+        self._endless = Formula(formulas[len(times) - 1], self._what) if len(times) - 1 in formulas else None
+        self._last = float(times[-1])
+        schedule = self._straight(clamp, formulas)
+        spans = [(text, times[at], times[at + 1]) for at, text in formulas.items() if at + 1 < len(times)]
+        self._bounded = self._with_formulas(schedule, [span for span in spans if span[1] < span[2]])
+        self.times = np.union1d(schedule.times, times[list(formulas)])
+        """When it changes its course. The first is long ago."""
+
+    @cached_property
+    def key(self) -> int:
+        """The same for two that prescribe the same."""
+        return hash((*(part.tobytes() for part in self._bounded), self._endless and self._endless.text))
+
+    @property
+    def is_endless(self) -> bool:
+        return self._endless is not None
+
+    def _straight(self, clamp: Clamp, formulas: dict[int, str]) -> Schedule:
+        """All but the formulas, which only give their first values."""
+        times, values = np.asarray(clamp.times), clamp.values
+        if isinstance(values, tuple):
+            own = np.array([isinstance(value, np.ndarray) for value in values])
+            levels = np.array([x if isinstance(x, float) else math.nan for x in values])
+            for at, text in formulas.items():
+                levels[at] = Formula(text, self._what)(times[at : at + 1])[0]
+        else:
+            levels, own = np.asarray(values), np.zeros(len(times), dtype=bool)
+        gaps, levels = np.diff(times, append=math.inf), self._name.written(levels)
+        joined = np.append(own[1:] | ~np.isnan(levels[1:]), False) & (own | ~np.isnan(levels)) & (gaps > 0)
+        joined[list(formulas)] = False
+        joined &= clamp.interpolate
+        slopes = np.divide(np.diff(levels, append=0.0), gaps, out=np.zeros(len(times)), where=joined)
+        has_line = (own | (joined & np.append(own[1:], False))) & (gaps > 0)
+        lines = np.zeros((has_line.sum(), 2, self.cells or 0))
+        for line, at in zip(lines, np.flatnonzero(has_line).tolist()):
+            assert isinstance(values, tuple)
+            ends = [
+                self._name.written(np.asarray(values[x])) if own[x] else levels[x]
+                for x in (at, at + joined[at])
+            ]
+            line[0], line[1] = ends[0], (ends[1] - ends[0]) / gaps[at]
+        levels, slopes = np.where(has_line, 0.0, levels), np.where(has_line, 0.0, slopes)
+
+        kept = np.flatnonzero(gaps > 0)
+        still = (slopes == 0) & ~has_line
+        still[list(formulas)] = False
+        repeats = still[kept[1:]] & still[kept[:-1]] & (levels[kept[1:]] == levels[kept[:-1]])
+        kept = kept[np.append(True, ~repeats)]
+        schedule = Schedule.of(math.nan, times[kept], levels[kept], slopes[kept])
+        return (
+            schedule._replace(rows=rows_of(np.append(False, has_line[kept])), lines=lines)
+            if len(lines)
+            else schedule
+        )
+
+    def _with_formulas(self, schedule: Schedule, spans: list[tuple[str, float, float]]) -> Schedule:
+        if not spans:
+            return schedule
+        fits = [_fitted(text, self._what, float(start), float(stop)) for text, start, stop in spans]
+        fitted = np.concatenate([terms for _, terms in fits], axis=1)
+        fitted[0], fitted[1:] = self._name.written(fitted[0]), fitted[1:] / self._name.factor
+        kept = ~np.isin(schedule.times, [start for _, start, _ in spans])
+        times = np.concatenate([schedule.times[kept], *(times for times, _ in fits)])
+        terms, order = np.hstack([schedule.curved_terms()[:, kept], fitted]), np.argsort(times)
+        rows = schedule.rows
+        if len(rows):
+            rows = np.append(rows[kept], np.full(fitted.shape[1], -1))[order]
+        return Schedule.from_terms(times[order], terms[:, order], rows, schedule.lines)
+
+    @property
+    def is_level(self) -> bool:
+        return self._bounded.is_level and not self._endless
+
+    @property
+    def traits(self) -> list[Array]:
+        """What tells its cells apart, if anything does: each one's lowest and highest level."""
+        lines = self._bounded.lines
+        return [lines[:, 0].min(axis=0), lines[:, 0].max(axis=0)] if len(lines) else []
+
+    def schedule(self, start: float, stop: float) -> Schedule:
+        """Good between two times."""
+        if not self._endless or stop <= self._last:
+            return self._bounded
+        span = self._endless.text, max(start, self._last), np.nextafter(stop, math.inf)
+        return self._with_formulas(self._bounded, [span])
+
+    def at(self, t: Array, cells: Indices | int = 0) -> Array:
+        """Times and cells are broadcast. NaN where the variable is free."""
+        values = self._bounded.at(t, cells)
+        if self._endless and (late := t > self._last).any():
+            own = self._name.written(self._endless(np.where(late, t, self._last)))
+            return np.where(late, own, values)
+        return values
