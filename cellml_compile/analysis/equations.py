@@ -84,19 +84,7 @@ class Equations:
 
 def constant_names(model: Model) -> frozenset[str]:
     """The variables that depend on neither time nor state."""
-    varying = {symbol(name) for name in (*model.rates, model.time) if name}
-    seen: set[Node] = set()
-    constants = set()
-    for name, equation in model.equations.items():
-        for node in postorder([equation], stop=seen):
-            seen.add(node)
-            if not varying.isdisjoint(node.args):
-                varying.add(node)
-        if equation in varying:
-            varying.add(symbol(name))
-        else:
-            constants.add(name)
-    return frozenset(constants)
+    return frozenset(model.constants)
 
 
 def _parameter(name: str, definition: Node) -> tuple[Node, Node]:

@@ -2,20 +2,42 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable, Iterator
+
 from cellml_compile.cellml.document import Element
 
 HAS_TERM, MODIFIABLE, DERIVED = "term", "modifiable-parameter", "derived-quantity"
 """The marks of a variable. The last two are PyCml's predicates (Cooper, Spiteri and Mirams, 2015)."""
+ROLE = "role-"
+"""How the marks in `model/role_marks.py` begin."""
 
+_ANNOTATING_ID = re.compile(r"\w+\.\w+\.is\.(.+)")
 _RDF = "{http://www.w3.org/1999/02/22-rdf-syntax-ns#}"
 _IS = "{http://biomodels.net/biology-qualifiers/}is"
 _PYCML = "{https://chaste.comlab.ox.ac.uk/cellml/ns/pycml#}"
 _IDS = ("{http://www.cellml.org/metadata/1.0#}id", "{http://www.cellml.org/metadata/1.1#}id", "id")
 
 
+def annotating_id(component: str, variable: str, words: Iterable[str]) -> str:
+    """CellML 2.0 allows no RDF, so a saved file has a variable's terms and marks in its id, where they fit."""
+    fitting = (word for word in dict.fromkeys(words) if re.fullmatch(r"[\w-]+", word, re.ASCII))
+    return ".".join([component, variable, "is", *fitting])
+
+
+def _words_in_ids(root: Element, marks: bool) -> Iterator[tuple[str, str]]:
+    for variable in root.iter("{*}variable"):
+        found = _ANNOTATING_ID.fullmatch(variable.get("id", ""))
+        for word in found[1].split(".") if found else ():
+            if marks == (word in (MODIFIABLE, DERIVED) or word.startswith(ROLE)):
+                yield variable.get("id", ""), word
+
+
 def terms_by_id(root: Element) -> dict[str, list[str]]:
     """The terms that each id is said to be, by `bqbiol:is`. A term is the fragment of its address."""
     terms: dict[str, list[str]] = {}
+    for key, term in _words_in_ids(root, marks=False):
+        terms.setdefault(key, []).append(term)
     for statement in root.iter(_IS):
         subject = statement.getparent()
         about = "" if subject is None else subject.get(f"{_RDF}about", "")
@@ -30,6 +52,8 @@ def terms_by_id(root: Element) -> dict[str, list[str]]:
 def marks_by_id(root: Element, terms: dict[str, list[str]]) -> dict[str, list[str]]:
     """The marks of each id. RDF may write a predicate as an element, or as an attribute of its subject."""
     marks = {key: [HAS_TERM] for key in terms}
+    for key, mark in _words_in_ids(root, marks=True):
+        marks.setdefault(key, []).append(mark)
     for subject in root.iter(f"{_RDF}Description"):
         for mark in (MODIFIABLE, DERIVED):
             said = [subject.get(_PYCML + mark), *(each.text for each in subject.iterchildren(_PYCML + mark))]

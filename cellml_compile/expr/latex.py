@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import postorder, use_counts
@@ -47,6 +47,13 @@ def escaped(text: str) -> str:
     return rf"\texttt{{{''.join(safe)}}}"
 
 
+def upright(text: str) -> str:
+    """As `escaped`, for notebooks, whose mathematics knows few commands. Rare signs become question marks."""
+    signs = {"_": r"\_", " ": r"\ ", "*": r"{\ast}", "^": r"{\wedge}", "-": "{-}"}
+    safe = (c if c.isalnum() or c in ".,+()/'=" else signs.get(c, "?") for c in text)
+    return rf"\mathrm{{{''.join(safe)}}}"
+
+
 def _number(value: float) -> tuple[str, int]:
     if not math.isfinite(value):
         return r"\mathrm{NaN}" if math.isnan(value) else "-" * (value < 0) + r"\infty", _SUM
@@ -58,7 +65,9 @@ def _number(value: float) -> tuple[str, int]:
 class Formulas:
     """Writes the roots. Their parts that have a name, are shared or are long become `definitions`."""
 
-    def __init__(self, roots: Iterable[Node], names: Mapping[Node, str]) -> None:
+    def __init__(
+        self, roots: Iterable[Node], names: Mapping[Node, str], typeset: Callable[[str], str] = escaped
+    ) -> None:
         self.definitions: list[tuple[str, str]] = []
         self._texts: dict[Node, tuple[str, int]] = {}
         roots = list(roots)
@@ -69,7 +78,7 @@ class Formulas:
                 text, width = _number(node.value), len(f"{node.value:.12g}")
             elif not node.args:
                 name = name or str(node.value)
-                text, width = (escaped(name), _ATOM), len(name)
+                text, width = (typeset(name), _ATOM), len(name)
             elif node.op in _MARKERS:
                 text, width = self._texts[node.args[0]], inner[0]
             else:
@@ -77,7 +86,7 @@ class Formulas:
                 used_within = uses[node] > as_root[node]
                 if used_within and (name or width > (_SHORT if uses[node] > 1 else _WIDEST)):
                     unnamed += not name
-                    label = escaped(name) if name else f"w_{{{unnamed}}}"
+                    label = typeset(name) if name else f"w_{{{unnamed}}}"
                     self.definitions.append((label, text[0]))
                     text, width = (label, _ATOM), len(name or "w12")
             self._texts[node], widths[node] = text, width

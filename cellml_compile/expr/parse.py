@@ -62,7 +62,7 @@ _SYNONYMS |= {f"a{name[3:]}": name for name in OPERATORS if name.startswith("arc
 CALLS = {
     **OPERATORS,
     **{name: OPERATORS[known] for name, known in _SYNONYMS.items()},
-    **{name: Operator(partial(apply, name)) for name in ("log10", "expm1", "trunc", "gamma")},
+    **{name: Operator(partial(apply, name)) for name in ("log10", "trunc", "gamma")},
     "sqrt": Operator(sqrt),
     "root": Operator(OPERATORS["root"].build, 1, 2),
     "log": Operator(lambda x, base=None: log(x) if base is None else OPERATORS["log"].build(x, base), 1, 2),

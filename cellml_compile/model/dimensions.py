@@ -19,7 +19,7 @@ from cellml_compile.cellml.mathml import bare, identifier, local_name
 from cellml_compile.cellml.rules.vocabulary import TRIGONOMETRIC
 from cellml_compile.cellml.source import NAMESPACES
 from cellml_compile.errors import CellMLError, Diagnostic
-from cellml_compile.model.units import Units, UnitsTable
+from cellml_compile.model.units import Units, UnitsTable, agree, loose_factor
 
 _RELATIONS = frozenset(("eq", "neq", "gt", "lt", "geq", "leq"))
 _LOGICAL = frozenset(("and", "or", "xor", "not", "implies"))
@@ -68,23 +68,6 @@ def known_units(table: UnitsTable, name: str, document: Document, component: Com
     except CellMLError:
         return None
     return None if any(base.endswith("?") for base, _ in units.dimension) else units
-
-
-def _factor(first: Units, second: Units) -> float | None:
-    """How many of the second make one of the first. None if their dimensions differ."""
-    # Files write a third as 0.333, so exponents and scales are compared loosely.
-    ratio = first / second
-    if any(abs(power) > 0.01 for _, power in ratio.dimension):
-        return None
-    conversion = Units((), ratio.multiplier, ratio.decades).conversion_to(Units())
-    return conversion.factor if conversion else None
-
-
-def _agree(first: Units, second: Units) -> bool:
-    if first == second:
-        return True
-    factor = _factor(first, second)
-    return factor is not None and math.isclose(factor, 1, rel_tol=1e-6)
 
 
 class _Checker:
@@ -211,14 +194,14 @@ class _Checker:
         """The units that all the values share."""
         known = [(value, value.units) for value in values if value.units is not None]
         for value, units in known[1:]:
-            if not _agree(known[0][1], units):
+            if not agree(known[0][1], units):
                 message = f"{what} differ in units: {self.describe(known[0][0])}, and {self.describe(value)}"
                 self.warn(element, message, self.advice(units, known[0][1]))
                 return None
         return known[0][1] if known else None
 
     def plain(self, element: Element, what: str, value: _Value) -> None:
-        if value.units is not None and not _agree(value.units, Units()):
+        if value.units is not None and not agree(value.units, Units()):
             message = f"{what} must be dimensionless, but is {self.describe(value)}"
             self.warn(element, message, self.advice(value.units, Units()))
 
@@ -238,7 +221,7 @@ class _Checker:
         return self.spellings[units]
 
     def advice(self, found: Units, wanted: Units) -> str:
-        factor = _factor(found, wanted)
+        factor = loose_factor(found, wanted)
         if factor is None:
             return f"A factor in {self.spell(wanted / found)} is missing, or some units are declared wrongly."
         return f"They differ by a factor of {factor:g}. Nothing is converted inside an equation."

@@ -11,8 +11,10 @@ from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.walk import substitute, symbol_names
 from cellml_compile.model.changes import Change, Reference, read_changes
 from cellml_compile.model.draft import Draft, is_plain
+from cellml_compile.model.edit_units import EditUnits
 from cellml_compile.model.flat import Equation
-from cellml_compile.model.graphs import reachable, shortest_loop, strong_components
+from cellml_compile.model.graphs import inverted, reachable, shortest_loop, strong_components
+from cellml_compile.model.units import Units, variable_in
 
 if TYPE_CHECKING:
     from cellml_compile.model.model import Model
@@ -21,11 +23,13 @@ if TYPE_CHECKING:
 def edited(model: Model, changes: object, initial: object) -> Model:
     """All the changes are made at once, so their order means nothing."""
     asked, new = read_changes(model, changes, initial)
-    editor = _Editor(model, asked)
-    editor.draft.variables |= new
+    editor, units = _Editor(model, asked), EditUnits(model, asked, new)
+    for message, hint in units.faults():
+        editor.warn(message, hint)
+    editor.draft.variables |= units.variables()
     editor.apply()
     result = editor.draft.solved()
-    timed = reachable([model.time or ""], _users(editor.draft.uses()))
+    timed = reachable([model.time or ""], inverted(editor.draft.uses()))
     result = replace(
         result,
         ranges={name: limits for name, limits in model.ranges.items() if name not in timed},
@@ -34,14 +38,6 @@ def edited(model: Model, changes: object, initial: object) -> Model:
     for fault in result.warnings[len(model.warnings) :]:
         warn(str(fault), ModelWarning)
     return result
-
-
-def _users(uses: dict[str, list[str]]) -> dict[str, list[str]]:
-    users: dict[str, list[str]] = {}
-    for name, used in uses.items():
-        for other in used:
-            users.setdefault(other, []).append(name)
-    return users
 
 
 class _Editor:
@@ -170,7 +166,10 @@ class _Editor:
                 )
             return
         if slope not in draft.variables:
-            draft.variables[slope] = replace(draft.variables[state], name=slope)
+            of, per = draft.variables[state], draft.variables[self.model.time or ""]
+            units = (of.meaning or Units()) / (per.meaning or Units())
+            variable = variable_in(slope, f"{of.units}/{per.units}", units, of.place)
+            draft.variables[slope] = replace(variable, guessed=of.guessed)
         if state in self.states:
             self.set_value(slope, draft.rates[state])
             draft.rates[state] = symbol(slope)
@@ -204,7 +203,7 @@ class _Editor:
     def note_slips(self) -> None:
         """A mistyped name makes a new variable, and would otherwise change nothing in silence."""
         roots = [*self.draft.rates.values(), *self.draft.given.values()]
-        used = {*symbol_names(roots), *_users(self.draft.uses())}
+        used = {*symbol_names(roots), *inverted(self.draft.uses())}
         for name, change in (self.values | self.rates).items():
             if name in self.model.variables or name in used:
                 continue

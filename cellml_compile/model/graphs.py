@@ -51,6 +51,15 @@ def reachable(starts: Iterable[str], edges: Mapping[str, Iterable[str]]) -> set[
     return found
 
 
+def inverted(edges: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
+    """From what each name uses to what uses it."""
+    users: dict[str, list[str]] = {}
+    for name, used in edges.items():
+        for other in used:
+            users.setdefault(other, []).append(name)
+    return users
+
+
 def shortest_loop(start: str, edges: Mapping[str, Iterable[str]]) -> list[str]:
     """A path from a name back to itself, with that name at both ends. Empty if there is none."""
     paths, seen = [[start]], {start}

@@ -13,6 +13,7 @@ from cellml_compile.model.flat import FlatModel
 from cellml_compile.model.flatten import flatten
 from cellml_compile.model.mmt.read import MyokitModel, is_mmt, read_mmt
 from cellml_compile.model.model import Model, Variable
+from cellml_compile.model.role_marks import with_marked_roles
 from cellml_compile.model.solve import implicit_equations, solve
 from cellml_compile.model.start import resolve_start
 from cellml_compile.model.states import find_states, with_initial_slopes, written_values
@@ -73,7 +74,7 @@ def solved(flat: FlatModel, name: str, path: str, sources: Mapping[str, str]) ->
         implicit=implicit_equations(flat, structure, solution),
         starts=tuple((name, value) for name, value in given.items() if value.op != "const"),
     )
-    model = model if voltage else with_likely_voltage(model)
+    model = with_marked_roles(model if voltage else with_likely_voltage(model))
     return replace(model, as_read=model.digest() if sources else "")
 
 

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from cellml_compile.errors import Diagnostic, full_name
-from cellml_compile.expr.node import Node
+from cellml_compile.errors import Diagnostic, UnknownNameError, full_name
+from cellml_compile.expr.node import Node, symbol
 from cellml_compile.expr.walk import postorder
 from cellml_compile.model.parts import Alias, Implicit, Reset, Variable
+
+if TYPE_CHECKING:
+    from cellml_compile.model.reading import Definition
 
 __all__ = ["Alias", "Model", "Reset", "Role", "Variable"]  # Pickles of earlier releases look for them here.
 
@@ -80,6 +85,42 @@ class Model:
         found = full_name(name, self.variables, aliases, self.file)
         return Alias(found) if found in self.variables else self.aliases[found]
 
+    @property
+    def states(self) -> list[str]:
+        """The names of the states, in the order of the state vector."""
+        return list(self.rates)
+
+    @property
+    def constants(self) -> list[str]:
+        """The names of the variables that depend on neither time nor state, any of which a run can set."""
+        varying = {symbol(name) for name in (*self.rates, self.time) if name}
+        seen: set[Node] = set()
+        for name, equation in self.equations.items():
+            for node in postorder([equation], stop=seen):
+                seen.add(node)
+                if not varying.isdisjoint(node.args):
+                    varying.add(node)
+            if equation in varying:
+                varying.add(symbol(name))
+        return [name for name in self.variables if symbol(name) not in varying]
+
+    def __getitem__(self, name: str) -> Definition:
+        """A variable's equation, units, value and users, by any of its names."""
+        from cellml_compile.model.reading import Definitions
+
+        return Definitions(self).of(name, self.find(name))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.variables)
+
+    def __contains__(self, name: str) -> bool:
+        with suppress(UnknownNameError):
+            return bool(self.find(name))
+        return False
+
+    def _ipython_key_completions_(self) -> list[str]:
+        return [*self.variables, *self.aliases]
+
     def edit(
         self, changes: Mapping[str, object] | None = None, initial: Mapping[str, object] | None = None
     ) -> Model:
@@ -97,6 +138,15 @@ class Model:
         from cellml_compile.model.edit import edited
 
         return edited(self, changes, initial)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as one file of CellML 2.0, with no imports. The file that it was read from is never replaced.
+
+        Names, units, ontology terms and roles are kept. Other metadata, such as authors and ranges, is not.
+        """
+        from cellml_compile.model.save.document import save
+
+        save(self, path)
 
     @property
     def knows_scale(self) -> bool:

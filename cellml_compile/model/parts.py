@@ -67,4 +67,4 @@ class Implicit:
     left: Node
     right: Node
     guess: Node | None
-    """Where Newton's method starts."""
+    """Where Newton's method starts, if it is needed."""

@@ -80,11 +80,10 @@ def solve(flat: FlatModel, structure: Structure) -> Solution:
 
 def implicit_equations(flat: FlatModel, structure: Structure, solution: Solution) -> tuple[Implicit, ...]:
     """What an edit solves again, and what a saved file holds in the place of the solution."""
-    found = []
-    for name in solution.implicit:
-        guess = flat.quantities[name].initial if name in solution.iterated else None
-        found.append(Implicit(name, structure.equations[name].left, structure.equations[name].right, guess))
-    return tuple(found)
+    written = {name: structure.equations[name] for name in solution.implicit}
+    return tuple(
+        Implicit(name, x.left, x.right, flat.quantities[name].initial) for name, x in written.items()
+    )
 
 
 def _solve_block(block: list[str], flat: FlatModel, structure: Structure, solution: Solution) -> None:

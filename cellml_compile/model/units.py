@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 from cellml_compile.cellml import numbers
@@ -16,6 +17,7 @@ from cellml_compile.expr.node import Node
 from cellml_compile.model.parts import Variable
 
 MAX_UNITS_DEPTH = 100
+_MOST_SPELLINGS = 40
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,47 @@ class Units:
         scale = self.multiplier * _power(10.0, self.decades)
         bases = [base if power == 1 else f"{base}^{power:g}" for base, power in self.dimension]
         return " ".join(([] if math.isclose(scale, 1) else [f"{scale:g}"]) + (bases or ["dimensionless"]))
+
+
+def loose_factor(first: Units, second: Units) -> float | None:
+    """How many of the second make one of the first. None if their dimensions differ."""
+    # Files write a third as 0.333, so exponents and scales are compared loosely.
+    ratio = first / second
+    if any(abs(power) > 0.01 for _, power in ratio.dimension):
+        return None
+    conversion = Units((), ratio.multiplier, ratio.decades).conversion_to(Units())
+    return conversion.factor if conversion else None
+
+
+def agree(first: Units, second: Units) -> bool:
+    if first == second:
+        return True
+    factor = loose_factor(first, second)
+    return factor is not None and math.isclose(factor, 1, rel_tol=1e-6)
+
+
+class Spelling:
+    """Names units after those of some variables, if one or two will do, or else in base units. The first win."""
+
+    def __init__(self, variables: Iterable[Variable]) -> None:
+        self._names = {str(Units()): ("dimensionless", Units())}
+        for each in variables:
+            if each.meaning:
+                self._names.setdefault(str(each.meaning), (each.units, each.meaning))
+
+    def __call__(self, units: Units) -> str:
+        candidates = [(units, "")]
+        for name, each in islice(self._names.values(), 1, _MOST_SPELLINGS):
+            name = name if name.isidentifier() else f"({name})"
+            candidates += [(units * each, f"/{name}"), (units / each, f"*{name}")]
+        ranks = {key: rank for rank, key in enumerate(self._names)}
+        found = [
+            (bool(tail), ranks[key], key, tail) for head, tail in candidates if (key := str(head)) in ranks
+        ]
+        if not found:
+            return str(units)
+        *_, key, tail = min(found, key=lambda each: each[:2])
+        return (self._names[key][0] + tail).replace("dimensionless/", "1/")
 
 
 def _power(base: float, exponent: float) -> float:

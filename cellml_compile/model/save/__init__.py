@@ -1,0 +1,1 @@
+"""`Model.save`: a model as one file of CellML 2.0."""

@@ -1,0 +1,92 @@
+"""Rewrites a model's equations with what CellML 2.0 has, and so that a reader finds the same unknowns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from cellml_compile.errors import UsageError
+from cellml_compile.expr.formula import unwieldy_parts
+from cellml_compile.expr.node import ZERO, Node, apply, intern, symbol
+from cellml_compile.expr.ops import select
+from cellml_compile.expr.walk import Rewriter, symbol_names
+from cellml_compile.model.draft import Draft, is_plain
+from cellml_compile.model.flat import Equation
+
+if TYPE_CHECKING:
+    from cellml_compile.model.model import Model
+
+
+def in_subset(model: Model) -> Draft:
+    """Afterwards each initial value is a number or a name, and a test is a name less a value."""
+    draft = Draft.of(model)
+    _separate_constants(draft)
+    for starts in (draft.given, draft.guesses):
+        for name, value in starts.items():
+            if value.op != "symbol" and not _is_number(value):
+                starts[name] = _named(draft, name, "initial", value)
+    for at, reset in enumerate(draft.resets):
+        tested, level = reset.test.args if reset.test.op == "sub" else (reset.test, ZERO)
+        if tested.op != "symbol":
+            tested = _named(draft, reset.variable, "test", tested)
+        draft.resets[at] = replace(
+            reset, test=intern("sub", (tested, level)), value=_tame(draft, reset.variable, reset.value)
+        )
+    for name in list(draft.rates):
+        draft.rates[name] = _tame(draft, name, draft.rates[name])
+    for name, each in list(draft.equations.items()):
+        draft.equations[name] = Equation(
+            _tame(draft, name, each.left), _tame(draft, name, each.right), each.place
+        )
+    return draft
+
+
+def _is_number(node: Node) -> bool:
+    return node.op == "const" and math.isfinite(node.value)
+
+
+def _separate_constants(draft: Draft) -> None:
+    """A number becomes an initial value, unless an implicit equation would then take it for a guess.
+
+    What is taken at time zero is written out, as few programs follow an initial value that names what varies.
+    """
+    model = draft.model
+    for name, _ in model.starts:
+        if name in model.rates and is_plain(model.initial[name]):
+            draft.given[name] = model.initial[name]
+        elif name not in model.rates and is_plain(model.equations[name]):
+            del draft.given[name]
+            draft.define(name, model.equations[name])
+    doubtful = set(symbol_names(side for each in model.implicit for side in (each.left, each.right)))
+    for name, equation in list(draft.equations.items()):
+        if equation.subject == name and _is_number(equation.right) and name not in doubtful:
+            draft.given[name] = draft.equations.pop(name).right
+
+
+def _named(draft: Draft, owner: str, purpose: str, value: Node) -> Node:
+    """A new variable beside the owner, and in its units."""
+    name, number = f"{owner}_{purpose}", 1
+    while name in draft.variables or name in draft.model.aliases:
+        name = f"{owner}_{purpose}{(number := number + 1)}"
+    draft.variables[name] = replace(draft.variables[owner], name=name)
+    draft.define(name, value)
+    return symbol(name)
+
+
+def _tame(draft: Draft, owner: str, root: Node) -> Node:
+    """Without the functions that CellML 2.0 lacks, and with names for parts that are too deep or often repeated."""
+
+    def lowered(_: Node, node: Node) -> Node:
+        if node.op == "gamma":
+            raise UsageError(
+                f"{draft.model.file} cannot be saved: {owner} uses a factorial, which CellML 2.0 does not have\n"
+                "  Give that variable another formula with `edit` first."
+            )
+        if node.op == "trunc":
+            return select(node.args[0] < 0, apply("ceil", *node.args), apply("floor", *node.args))
+        return node
+
+    root = Rewriter(rule=lowered)(root)
+    parts = set(unwieldy_parts([root]))
+    return Rewriter(rule=lambda old, new: _named(draft, owner, "part", new) if old in parts else new)(root)
