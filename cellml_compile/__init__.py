@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cellml_compile.studies.norms import mrms, relative_l2, rrms
     from cellml_compile.studies.population.study import population
     from cellml_compile.studies.steady import SteadyState, steady_state
+    from cellml_compile.symbolic.analysis import analyse
     from cellml_compile.tissue.simulation import Tissue
 
 __version__ = "0.1.0"
@@ -43,6 +44,7 @@ __all__ = [
     "Stepper",
     "Tissue",
     "Trace",
+    "analyse",
     "biomarkers",
     "compile",
     "load",
@@ -66,6 +68,7 @@ _HOMES = {
     "Stepper": "runtime.stepper",
     "Tissue": "tissue.simulation",
     "Trace": "runtime.trace",
+    "analyse": "symbolic.analysis",
     "biomarkers": "studies.biomarkers",
     "compile": "compiler",
     "load": "compiler",

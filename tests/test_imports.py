@@ -12,7 +12,7 @@ from tests.building import ROOT
 HELPERS = ["errors", "files", "resources", "log"]
 STAGES = ["expr", "cellml", "model", "analysis", "kernel", "methods", "backend"]
 DRIVER = ["roles", "settings", "pipeline"]
-OUTPUTS = ["package", "export", "wheels", "reports", "tissue"]
+OUTPUTS = ["symbolic", "package", "export", "wheels", "reports", "tissue"]
 ORDER = [*HELPERS, *STAGES, "runtime", *DRIVER, "formats", "studies", "search", "compiler", *OUTPUTS, "cli"]
 PACKAGE = ROOT / "cellml_compile"
 BY_NAME = {

@@ -59,7 +59,7 @@ def cost(edges: Sequence[Edge]) -> int | None:
     return 2 * len(found[0]) + len({(path[0], path[-1]) for path in found[1]})
 
 
-def _name(edge: Edge) -> str:
+def flow_name(edge: Edge) -> str:
     return f"k_{edge[1] + 1}_{edge[0] + 1}"
 
 
@@ -71,7 +71,7 @@ def derive(edges: tuple[Edge, ...]) -> Mapping[Edge, Any]:
     found = _paths(edges)
     assert found is not None
     exchanges, paths = found
-    k = {edge: sympy.Symbol(_name(edge)) for edge in edges}
+    k = {edge: sympy.Symbol(flow_name(edge)) for edge in edges}
     poles: dict[Any, Any] = {}
 
     def pole(q: Any) -> Any:
@@ -148,7 +148,7 @@ def _convolutions(wanted: Sequence[tuple[Node, ...]]) -> dict[tuple[Node, ...], 
 
 def exponential(flows: Mapping[Edge, Node]) -> dict[Edge, Node]:
     """What `derive` gives, for these rates times the step."""
-    forms, values = derive(tuple(flows)), {_name(edge): flow for edge, flow in flows.items()}
+    forms, values = derive(tuple(flows)), {flow_name(edge): flow for edge, flow in flows.items()}
     convolutions: dict[tuple[Node, ...], Node] = {}
 
     def node(form: Any) -> Node:

@@ -48,6 +48,12 @@ def _why_whole(step: ChainStep) -> str | None:
     return f"it has {step.chain.size} states" if is_long(step) else None
 
 
+def split_of(step: ChainStep) -> Split | None:
+    """None for a chain that is solved whole."""
+    split = None if _why_whole(step) else _best(step)
+    return split if split and _longest_step_ms(split) >= _USEFUL_STEP_MS else None
+
+
 def _times(matrix: Mapping[Edge, Node], y: Sequence[Node]) -> list[Node]:
     """The product with a matrix whose other entries are those of the identity."""
     rows: list[list[Node]] = [[] if (i, i) in matrix else [own] for i, own in enumerate(y)]
@@ -127,12 +133,9 @@ def _describe(step: ChainStep) -> dict[str, Any]:
 
 @chain_solver("hos", order=2, options=[TOLERANCE], describe=_describe)
 def hybrid_operator_splitting(step: ChainStep) -> list[Node]:
-    if _why_whole(step):
+    if (split := split_of(step)) is None:
         return matrix_rush_larsen(step)
-    split = _best(step)
     longest = _longest_step_ms(split)
-    if longest < _USEFUL_STEP_MS:
-        return matrix_rush_larsen(step)
     rest = [step.rates[edge] for edge in split.rest]
     safe = never_negative(rest)
     holds = total((rate if rate in safe else abs(rate)) * step.dt for rate in rest) <= _SLOW
