@@ -222,7 +222,7 @@ class ChainFinder:
         whole, implicit = self._complement(states)
         if whole is None and any(feeds):
             # With no `1 - (a + b + ...)` to be seen, only its multiplied-out form can be meant.
-            if not all(all(row) for row, feed in zip(matrix, feeds) if feed):
+            if not all(feed.keys() <= entry.keys() for row, feed in zip(matrix, feeds) for entry in row):
                 raise _NotAChain("they have a source of their own, so nothing is conserved")
             whole = ONE
         if whole is not None and any(feeds):
