@@ -23,6 +23,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     arguments.add_method(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument(
+        "--verify",
+        action="store_true",
+        help="have sympy derive the kinds, the Jacobian and the generators again, and tell any difference",
+    )
+    parser.add_argument(
         "--latex",
         metavar="OUT.tex",
         nargs="?",
@@ -43,6 +48,8 @@ def run(args: argparse.Namespace) -> int:
     from cellml_compile.formats.outputs import guarded
     from cellml_compile.reports import figures
 
+    if args.verify:
+        return _verify(args)
     if args.plot:
         figures.check_format(args.plot)
     if args.json and args.latex == _STANDARD_OUTPUT:
@@ -53,6 +60,34 @@ def run(args: argparse.Namespace) -> int:
     for output in filter(None, (latex, args.plot)):
         tell(f"wrote {output}")
     return 0
+
+
+def _verify(args: argparse.Namespace) -> int:
+    from cellml_compile import compiler
+    from cellml_compile.pipeline import stages
+    from cellml_compile.settings import read_settings
+    from cellml_compile.symbolic.verify import verify
+
+    for flag in ("latex", "plot", "expose", "expose_annotated", "equations"):
+        if getattr(args, flag, None):
+            raise UsageError(f"--verify judges the model as it stands: leave out --{flag.replace('_', '-')}")
+    path = compiler.model_path(args.model)
+    settings, model = (
+        read_settings(path, **arguments.compile_choices(args)),
+        compiler.load(path, **arguments.roles(args)),
+    )
+    for warning in model.warnings:
+        tell(str(warning))
+    compared, differences = verify(stages.analyse(model, settings))
+    if args.json:
+        print(json.dumps({"model": model.name, "compared": compared, "differences": differences}, indent=1))
+    else:
+        sections = _section(f"Derived again by sympy, for {model.name}", [*compared.items()])
+        sections += _section("Differences", [(each,) for each in differences]) or [
+            "sympy agrees on all of them."
+        ]
+        print("\n\n".join(sections))
+    return 1 if differences else 0
 
 
 def _explain(args: argparse.Namespace, path: str, latex: Path | None) -> None:

@@ -27,7 +27,7 @@ class Implicit:
 
 def _iterated_systems(model: Model) -> dict[str, dict[str, Node]]:
     """For each variable that Newton's method finds, the residuals of all that are found with it."""
-    residuals = {each.name: each.left - each.right for each in model.implicit if each.name in model.iterated}
+    residuals = {e.variable: e.left - e.right for e in model.implicit if e.variable in model.iterated}
     uses = {name: [x for x in symbol_names([r]) if x in residuals] for name, r in residuals.items()}
     systems = [{name: residuals[name] for name in names} for names in strong_components(uses)]
     return {name: system for system in systems for name in system}
@@ -56,6 +56,7 @@ class Calculus:
         self.equations: dict[Expr, Expr] = {}
         """Each constant and computed variable that has a formula, after those that it uses."""
         self.implicit: dict[Expr, Implicit] = {}
+        self._states_in: dict[Expr, frozenset[Expr]] = {}
         self._inputs: dict[Expr, frozenset[Expr]] = {y: frozenset([y]) for y in self.states}
         for name, equation in model.equations.items():
             x = self.symbols[name]
@@ -75,7 +76,11 @@ class Calculus:
 
     def states_in(self, expression: Expr) -> frozenset[Expr]:
         """Those on which it depends, through any variables."""
-        return frozenset().union(*(self._inputs.get(x, ()) for x in expression.free_symbols))
+        if not expression.args:
+            return self._inputs.get(expression, frozenset())
+        if expression not in self._states_in:
+            self._states_in[expression] = frozenset().union(*map(self.states_in, expression.args))
+        return self._states_in[expression]
 
     def derivative(self, expression: Expr, y: Expr) -> Expr:
         """By a state, with time and the other states held."""

@@ -41,12 +41,16 @@ class Classifier:
         self._linear = [
             y for y in calculus.states if y.name != self._model.voltage and self._is_linear(y, [y])
         ]
+        self._coupled: set[Expr] = set()
+        """States that are linear in one another, and so are no gates, whether or not they form a chain."""
         self.chains = self._find_chains()
 
     def kind(self, y: Expr) -> str:
         if any(y in chain.states for chain in self.chains):
             return "markov"
-        if y not in self._linear or self._slope(y, y) == 0 or not self._model.variables[y.name].dimensionless:
+        if y not in self._linear or y in self._coupled or self._slope(y, y) == 0:
+            return "nonlinear"
+        if not self._model.variables[y.name].dimensionless:
             return "nonlinear"
         return "nonlinear" if (self._samples(self._slope(y, y)).value > 0).mean() > 0.25 else "gating"
 
@@ -81,6 +85,7 @@ class Classifier:
             for core in (core for core in cores if len(core) > 1 and core[0] in group):
                 sinks = [y for x, y in links if x in core and y not in core and self._slope(y, y) == 0]
                 chains += filter(None, [self._chain([*core, *sinks]) or self._chain(core)])
+                self._coupled.update(core if all(self._is_linear(y, core) for y in core) else ())
         return chains
 
     def _chain(self, members: Iterable[Expr]) -> FoundChain | None:
@@ -131,9 +136,11 @@ class Classifier:
         return not (negative[:, 0] | (negative.mean(axis=1) > 0.25) | (rates < 0).all(axis=1)).any()
 
     def _is_buffer(self, chain: FoundChain) -> bool:
-        """Whether they are amounts that bind another state: it sets their rates, and they set its own."""
+        """Whether they are amounts that bind another state: the same product is in its rate and in theirs."""
         calculus, first = self._calculus, self._model.variables[chain.states[0].name]
         if first.dimensionless or abs(self._occupancies(chain).sum() - 1) < 0.01:
             return False
-        others = (x for x in calculus.states_in(chain.generator) if x.name != self._model.voltage)
-        return any(x in self._slope_uses(x, y) for x in others for y in chain.states)
+        others = (
+            x for entry in chain.generator for x in calculus.states_in(entry) if x.name != self._model.voltage
+        )
+        return any(x in self._slope_uses(x, y) & self._slope_uses(y, y) for x in others for y in chain.states)

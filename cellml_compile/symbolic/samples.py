@@ -24,6 +24,8 @@ Row = NDArray[np.float64]
 COUNT = 48
 _ROUNDING = 1e-8
 """The share of its terms by which a sum may differ between two ways of computing it."""
+_UNDERFLOW = 1e-130
+"""Far below this, the square of a factor may have been lost on the way."""
 
 
 def _by_mpmath(function: Callable[..., Any]) -> Callable[..., Row]:
@@ -62,9 +64,9 @@ class Sampled(NamedTuple):
     def differs(self, other: Row | float) -> NDArray[np.bool_]:
         """Where it has a value, and `other` is not that value to rounding."""
         known = np.isfinite(self.value) & np.isfinite(self.size)
-        least = 1e-6 * self.size[known].max(initial=0)
+        least = 1e-6 * self.size[known].max(initial=_UNDERFLOW)
         with np.errstate(invalid="ignore"):
-            return known & ~(np.abs(self.value - other) <= _ROUNDING * np.maximum(self.size, least))
+            return np.array(known & ~(np.abs(self.value - other) <= _ROUNDING * np.maximum(self.size, least)))
 
 
 class Samples:
@@ -84,10 +86,9 @@ class Samples:
             start = self._by_the_graph(initial)[0]
             scatter = np.append(1 - 1e-6 * random.rand(), random.uniform(0.5, 1, COUNT - 1))
             self.point[name] = start * scatter if start else (1 - scatter) * 1e-3
-        if model.voltage in model.rates and model.knows_scale and model.variables[model.voltage].millivolts:
-            self.point[model.voltage][1:] = (
-                np.linspace(-90.317, 50.283, COUNT - 1) / model.mv_per_voltage_unit
-            )
+        voltage = model.voltage or ""
+        if voltage in model.rates and model.knows_scale and model.variables[voltage].millivolts:
+            self.point[voltage][1:] = np.linspace(-90.317, 50.283, COUNT - 1) / model.mv_per_voltage_unit
         if model.time:
             self.point[model.time] = np.geomspace(1.03e-6, 1.07e3, COUNT) / model.ms_per_time_unit
         self._known |= {calculus.symbols[name]: _exact(values) for name, values in self.point.items()}

@@ -99,7 +99,7 @@ def solved(matrix: Expr, right: Expr) -> Expr:
     return matrix.LUsolve(right, iszerofunc=lambda entry: entry == 0)
 
 
-_REBUILT = {
+_REBUILT: dict[Any, Callable[..., Expr]] = {
     sympy.exp: _exp,
     **{kind: _ordered(kind) for kind in (sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge)},
 }

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import sympy
 
 from cellml_compile.analysis.chains import Chain, outflows
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.evaluate import evaluate
+from cellml_compile.expr.functions import FUNCTIONS
 from cellml_compile.expr.node import ZERO, Node, symbol
+from cellml_compile.expr.ops import select, total
 from cellml_compile.expr.symbols import STIMULUS, SWITCH_TIME, TIME
+from cellml_compile.expr.walk import postorder
 from cellml_compile.symbolic.calculus import Calculus
 from cellml_compile.symbolic.kinds import Classifier, FoundChain
-from cellml_compile.symbolic.samples import COUNT, Samples
+from cellml_compile.symbolic.samples import COUNT, Row, Samples
 from cellml_compile.symbolic.translation import Expr
 
 
-@dataclass(frozen=True)
-class Verification:
+class Verification(NamedTuple):
     compared: dict[str, int]
     """How many of each thing were compared."""
     differences: list[str]
@@ -35,6 +37,8 @@ class _Claim:
     node: Node
     expression: Expr
     factor: float
+    beside: Row | float = 0.0
+    """The size of its neighbours, beside which what rounding leaves of a zero is nothing."""
 
 
 def verify(system: System) -> Verification:
@@ -47,6 +51,22 @@ def verify(system: System) -> Verification:
     return Verification({"kinds": len(system.verdicts), **counts}, [*judge.kinds(), *judge.values(claims)])
 
 
+def _size(root: Node, point: Mapping[Node, Any]) -> Any:
+    """What a node would be if no terms cancelled."""
+    sizes: dict[Node, Node] = {}
+    for node in postorder([root]):
+        parts = [sizes.get(arg, ZERO) for arg in node.args]
+        if node.op in ("add", "sub", "neg"):
+            sizes[node] = total(parts)
+        elif node.op in ("mul", "div"):
+            sizes[node] = parts[0] * parts[1] if node.op == "mul" else parts[0] / abs(node.args[1])
+        elif node.op == "select":
+            sizes[node] = select(node.args[0], parts[1], parts[2])
+        else:
+            sizes[node] = abs(node) if node.op in FUNCTIONS or not node.args or node.op == "item" else ZERO
+    return evaluate([sizes[root]], point)[0]
+
+
 class _Judge:
     def __init__(self, system: System, calculus: Calculus, samples: Samples) -> None:
         self._system, self._calculus, self._samples = system, calculus, samples
@@ -55,7 +75,7 @@ class _Judge:
         self._per_time = equations.ms_per_unit / model.ms_per_time_unit
         """From a rate in the file's units to one in the system's."""
         self._scale = dict.fromkeys(model.rates, 1.0)
-        if model.voltage in model.rates:
+        if model.voltage and model.voltage in model.rates:
             self._scale[model.voltage] = model.mv_per_voltage_unit / equations.mv_per_unit
         self._found = {tuple(y.name for y in chain.states): chain for chain in self._classifier.chains}
 
@@ -81,7 +101,8 @@ class _Judge:
                 if x is y or node is not ZERO or slope != 0:
                     subject = f"the derivative of the rate of {name} by {x.value}"
                     sort = "diagonal" if x is y else "jacobian"
-                    yield _Claim(sort, subject, node, slope, factor / self._scale[x.value])
+                    beside = self._samples(written).size / np.abs(self._samples.point[x.value])
+                    yield _Claim(sort, subject, node, slope, factor / self._scale[x.value], beside)
         for chain in system.chains:
             found = self._found.get(tuple(y.value for y in chain.states))
             if found and found.generator.rows == chain.size:
@@ -93,10 +114,8 @@ class _Judge:
         for to, source in sorted({*entries, *found.generator.todok()}):
             subject = f"the generator's entry from {labels[source]} to {labels[to]}"
             node, entry = entries.get((to, source), ZERO), found.generator[to, source]
-            # What is left of terms that cancel is judged by the size of its column.
-            column = found.generator[source, source]
-            entry = sympy.Add(entry, column, -column, evaluate=False) if node is ZERO else entry
-            yield _Claim("generators", subject, node, entry, self._per_time)
+            beside = self._samples(found.generator[source, source]).size
+            yield _Claim("generators", subject, node, entry, self._per_time, beside)
 
     def values(self, claims: list[_Claim]) -> Iterator[str]:
         equations, samples = self._system.equations, self._samples
@@ -105,6 +124,9 @@ class _Judge:
         point |= {symbol(name): samples.point[name] * scale for name, scale in self._scale.items()}
         for claim, value in zip(claims, evaluate((claim.node for claim in claims), point)):
             ours, theirs = np.broadcast_to(value / claim.factor, COUNT), samples(claim.expression)
+            if theirs.differs(ours).any():  # Terms that sympy cancelled leave their rounding in the graph.
+                size = np.nan_to_num(_size(claim.node, point) / claim.factor + claim.beside, posinf=0)
+                theirs = theirs._replace(size=np.maximum(theirs.size, 1e-6 * size))
             if (wrong := np.flatnonzero(theirs.differs(ours))).size:
                 at = wrong[0]
                 yield (
