@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
+from cellml_compile.cli.terminal import tell
 from cellml_compile.errors import UsageError
 
 if TYPE_CHECKING:
@@ -98,7 +99,12 @@ def load(args: argparse.Namespace, path: str) -> Model:
 
     if not args.define:
         return compiler.load(path, **roles(args))
-    return with_roles(compiler.load(path).edit(unique(args.define)), *roles(args).values())
+    model = with_roles(compiler.load(path).edit(unique(args.define)), *roles(args).values())
+    converts = model.knows_scale and getattr(args, "units", "standard") == "standard"
+    if converts and (model.ms_per_time_unit, model.mv_per_voltage_unit) != (1, 1):
+        own = (f"{name} in {model.variables[name].units}" for name in (model.time, model.voltage) if name)
+        tell(f"note: the formulas of --define are in the file's units, with {' and '.join(own)}")
+    return model
 
 
 def to_compile(args: argparse.Namespace, path: str) -> Model | str:

@@ -21,6 +21,11 @@ _STANDARD_OUTPUT = Path("-")
 def configure(parser: argparse.ArgumentParser) -> None:
     arguments.add_model(parser)
     arguments.add_method(parser)
+    parser.add_argument(
+        "--equations",
+        action="store_true",
+        help="list every variable's equation, units, value and users instead",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument(
         "--verify",
@@ -50,6 +55,8 @@ def run(args: argparse.Namespace) -> int:
 
     if args.verify:
         return _verify(args)
+    if args.equations:
+        return _list_equations(args)
     if args.plot:
         figures.check_format(args.plot)
     if args.json and args.latex == _STANDARD_OUTPUT:
@@ -72,10 +79,7 @@ def _verify(args: argparse.Namespace) -> int:
         if getattr(args, flag, None):
             raise UsageError(f"--verify judges the model as it stands: leave out --{flag.replace('_', '-')}")
     path = compiler.model_path(args.model)
-    settings, model = (
-        read_settings(path, **arguments.compile_choices(args)),
-        compiler.load(path, **arguments.roles(args)),
-    )
+    settings, model = read_settings(path, **arguments.compile_choices(args)), arguments.load(args, path)
     for warning in model.warnings:
         tell(str(warning))
     compared, differences = verify(stages.analyse(model, settings))
@@ -88,6 +92,18 @@ def _verify(args: argparse.Namespace) -> int:
         ]
         print("\n\n".join(sections))
     return 1 if differences else 0
+
+
+def _list_equations(args: argparse.Namespace) -> int:
+    from cellml_compile.reports.equations import as_data, as_text
+
+    if other := next((flag for flag in ("latex", "plot") if getattr(args, flag)), None):
+        raise UsageError(f"--equations and --{other} are different reports: ask for each by itself")
+    model = arguments.load(args, args.model)
+    for warning in model.warnings:
+        tell(str(warning))
+    print(json.dumps(as_data(model), indent=1) if args.json else as_text(model))
+    return 0
 
 
 def _explain(args: argparse.Namespace, path: str, latex: Path | None) -> None:

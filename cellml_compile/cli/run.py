@@ -152,7 +152,7 @@ def _stepper(args: argparse.Namespace, path: str) -> Stepper:
     asked = read_settings(path, **choices, dt=args.dt, check_method=False)
     if not compiler.needs_search(given := arguments.to_compile(args, path), asked):
         return compiler.compile(given, **choices)
-    model = arguments.load(args, path)
+    model = arguments.load(args, path) if isinstance(given, str) else given
     exact = args.protocol and libraries.exact_stepper(model, args.units)
     chosen = settle.settled(model, asked, _protocol(args, exact) or None)
     tell(settle.report(chosen))

@@ -144,6 +144,8 @@ class _Parser:
         return self.fault(token, f"{wanted} belongs here, not {token.text!r:.40}", _MEANT.get(token.text, ""))
 
     def whole(self) -> Node:
+        if self.next.kind == "end":
+            raise UsageError(f"{self.what} is empty")
         value = self.choice()
         if self.next.text == ")":
             raise self.fault(self.next, "this bracket closes nothing")
@@ -250,7 +252,7 @@ class _Parser:
             self.close(opening)
             return slope
         if name.text not in CALLS:
-            hint = did_you_mean(name.text, CALLS) or "A product needs a *."
+            hint = did_you_mean(name.text, CALLS) or "If a product is meant, write its *."
             raise self.fault(name, f"there is no function {name.text:.40}", hint)
         function, operands = CALLS[name.text], [self.nested(self.choice)]
         while self.skip(","):

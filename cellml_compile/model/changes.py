@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
@@ -74,6 +74,8 @@ def read_changes(model: Model, changes: object, initial: object) -> tuple[list[C
         if left.variable == model.time:
             raise UsageError(f"{model.time} is time in {model.file}, so no formula can define it")
         change = Change(label, left, *_parsed(scope, model, formula, _called(label)))
+        if change.formula.op == "const" and not math.isfinite(change.formula.value):
+            raise UsageError(f"{change.what} must be finite, but is {change.formula.value}")
         if (other := read.setdefault((left.variable, part), change)) is not change:
             raise UsageError(f"{other.label} and {label} both change {left.variable}\n  Keep one of them.")
     return list(read.values()), new
@@ -136,12 +138,13 @@ def _parsed(scope: Model, model: Model, formula: object, what: str) -> tuple[Nod
         formula = formula.item()
     if isinstance(formula, str):
         return parse_formula(formula, value, what, rate), names
-    if any(kind.__module__.startswith("sympy.") for kind in type(formula).__mro__):
+    if any(str(kind.__module__).startswith("sympy.") for kind in type(formula).__mro__):
         from cellml_compile.expr.from_sympy import from_sympy
 
         return from_sympy(formula, value, what), names
     if not isinstance(formula, numbers.Real):
         raise UsageError(f"{what} must be a number, text or a sympy expression, not {formula!r:.60}")
-    if not abs(formula) <= sys.float_info.max:
-        raise UsageError(f"{what} must be finite, not {formula!r:.60}")
-    return const(float(formula)), names
+    try:
+        return const(float(formula)), names
+    except OverflowError:
+        return const(math.inf), names

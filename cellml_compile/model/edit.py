@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from cellml_compile.errors import Diagnostic, ModelWarning, Place, UsageError, printable, warn
 from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.walk import substitute, symbol_names
-from cellml_compile.model.changes import Change, Reference, read_changes
+from cellml_compile.model.changes import Change, Part, Reference, read_changes
 from cellml_compile.model.draft import Draft, is_plain
 from cellml_compile.model.edit_units import EditUnits
 from cellml_compile.model.flat import Equation
@@ -18,6 +18,8 @@ from cellml_compile.model.units import Units, variable_in
 
 if TYPE_CHECKING:
     from cellml_compile.model.model import Model
+
+_IMPLAUSIBLE_MV = 1000
 
 
 def edited(model: Model, changes: object, initial: object) -> Model:
@@ -28,13 +30,15 @@ def edited(model: Model, changes: object, initial: object) -> Model:
         editor.warn(message, hint)
     editor.draft.variables |= units.variables()
     editor.apply()
-    result = editor.draft.solved()
-    timed = reachable([model.time or ""], inverted(editor.draft.uses()))
+    result, uses = editor.draft.solved(), editor.draft.uses()
+    timed = reachable([model.time or ""], inverted(uses))
     result = replace(
         result,
         ranges={name: limits for name, limits in model.ranges.items() if name not in timed},
         warnings=(*result.warnings, *editor.faults),
     )
+    if model.named_stimulus and reachable([model.voltage or ""], uses).isdisjoint(result.rates):
+        result = replace(result, named_stimulus=False)  # The potential is prescribed now.
     for fault in result.warnings[len(model.warnings) :]:
         warn(str(fault), ModelWarning)
     return result
@@ -69,6 +73,7 @@ class _Editor:
             self.settle_slope(name, slope)
         self.refuse_loops()
         self.note_slips()
+        self.note_millivolts(formulas)
 
     def warn(self, message: str, hint: str) -> None:
         self.faults.append(Diagnostic(self.place, message, hint, "warning"))
@@ -199,6 +204,16 @@ class _Editor:
                     f"the changes to {self.model.file} make a loop, in which each uses the next: {printable(loop)}\n"
                     "  A name means its old equation only in its own formula."
                 )
+
+    def note_millivolts(self, formulas: dict[tuple[str, Part], Node]) -> None:
+        """Runs take the potential in mV whatever the file uses, which is easily carried over to a formula."""
+        voltage, factor = self.model.voltage, self.model.mv_per_voltage_unit
+        for (name, part), node in formulas.items():
+            is_level = name == voltage and part != "dot" and node.op == "const"
+            if is_level and factor > 1 and abs(node.value) * factor >= _IMPLAUSIBLE_MV:
+                units = self.model.variables[name].units
+                message = f"{name} is set to {node.value:g} {units}, which is {node.value * factor:g} mV"
+                self.warn(message, "Formulas are in the file's units.")
 
     def note_slips(self) -> None:
         """A mistyped name makes a new variable, and would otherwise change nothing in silence."""

@@ -30,7 +30,7 @@ class EditUnits:
         self.time = self.known.get(model.time or "", Measure())
         used = [each.variable for change in changes for each in change.names.values()]
         self.spelling = Spelling(
-            model.variables[x] for x in (*used, model.time, *model.variables) if x in model.variables
+            model.variables[x] for x in (*used, model.time or "", *model.variables) if x in model.variables
         )
         defining = {each.left.variable: each for each in changes if each.left.part != "initial"}
         uses = {name: [each.variable for each in defining[name].names.values()] for name in new}
@@ -102,8 +102,8 @@ class EditUnits:
             self._follow_formulas()
         found = dict(self.new)
         for name, blank in self.new.items():
-            if units := self.known[name].units:
-                variable = variable_in(name, self._spelt(name, units), units, blank.place)
+            if meaning := self.known[name].units:
+                variable = variable_in(name, self._spelt(name, meaning), meaning, blank.place)
                 found[name] = replace(variable, guessed=name not in proved)
         return found
 

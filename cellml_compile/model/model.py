@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -16,7 +17,7 @@ from cellml_compile.expr.walk import postorder
 from cellml_compile.model.parts import Alias, Implicit, Reset, Variable
 
 if TYPE_CHECKING:
-    from cellml_compile.model.reading import Definition
+    from cellml_compile.model.reading import Definition, Definitions
 
 __all__ = ["Alias", "Model", "Reset", "Role", "Variable"]  # Pickles of earlier releases look for them here.
 
@@ -26,10 +27,12 @@ Role = str | Literal[False] | None
 
 @dataclass(frozen=True, repr=False)
 class Model:
-    """A model that has been read, which `load` returns and `compile` takes.
+    """A model that has been read, which `load` returns and `compile` takes. It never changes.
 
-    It has one equation per variable, in the file's units. `symbol(name)` stands for a variable in them.
+    `model[name]` shows a variable, and a loop over the model gives every variable's name. All is in the file's units.
     """
+
+    # There is one equation per variable, in which `symbol(name)` stands for a variable.
 
     name: str
     path: str
@@ -106,9 +109,13 @@ class Model:
 
     def __getitem__(self, name: str) -> Definition:
         """A variable's equation, units, value and users, by any of its names."""
+        return self._definitions.of(name, self.find(name))
+
+    @cached_property
+    def _definitions(self) -> Definitions:
         from cellml_compile.model.reading import Definitions
 
-        return Definitions(self).of(name, self.find(name))
+        return Definitions(self)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.variables)
@@ -183,8 +190,9 @@ class Model:
 
     def __getstate__(self) -> tuple[list[Node], dict[str, Any]]:
         """The nodes go first, operands before their users, so that pickle never recurses through a graph."""
+        own = {key: value for key, value in vars(self).items() if key != "_definitions"}
         written = [node for each in self.implicit for node in (each.left, each.right)]
-        return postorder([*self._nodes(), *written, *dict(self.starts).values()]), vars(self)
+        return postorder([*self._nodes(), *written, *dict(self.starts).values()]), own
 
     def __setstate__(self, state: tuple[list[Node], dict[str, Any]]) -> None:
         vars(self).update(state[1])

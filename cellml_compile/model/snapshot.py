@@ -6,7 +6,7 @@ Unlike a saved CellML file, it keeps every name, the order of the states and the
 from __future__ import annotations
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from cellml_compile.errors import BuildError, Place
@@ -82,4 +82,4 @@ def restored(content: bytes) -> Model:
 def _variable(fields: dict[str, Any], file: str) -> Variable:
     units = fields["meaning"]
     meaning = units and Units(**units | {"dimension": tuple(map(tuple, units["dimension"]))})
-    return Variable(**fields | {"place": Place(file, fields["place"]), "meaning": meaning})
+    return replace(Variable(**fields), place=Place(file, fields["place"]), meaning=meaning)

@@ -179,7 +179,8 @@ _MOLAR = STANDARD_UNITS["mole"] / STANDARD_UNITS["litre"]
 
 def variable_in(name: str, units_name: str, units: Units, place: Place) -> Variable:
     """The record of a variable that has these units."""
-    molar, millivolts = (change and change.factor for change in map(units.conversion_to, (_MOLAR, MILLIVOLT)))
+    changes = map(units.conversion_to, (_MOLAR, MILLIVOLT))
+    molar, millivolts = (change.factor if change else None for change in changes)
     return Variable(name, units_name, not units.dimension, place, molar, millivolts, units)
 
 

@@ -183,10 +183,8 @@ class CellType:
             "expose": [*self.inherited, *self.parameters],
         }
         with self.blamed("Name a method with its options and its step."):
-            if (
-                not (holds or is_auto(self.method))
-                and self.voltage_variable is self.stimulus_variable is self.given is self.define is None
-            ):
+            changes = (self.voltage_variable, self.stimulus_variable, self.given, self.define)
+            if not (holds or is_auto(self.method)) and all(change is None for change in changes):
                 stepper = compiler.compile(self.model, self.method, **choices)  # The cache spares it a parse.
                 if (manifest := stepper.description).knows_scale and manifest.voltage in manifest.states:
                     return stepper

@@ -83,6 +83,10 @@ def _tame(draft: Draft, owner: str, root: Node) -> Node:
                 f"{draft.model.file} cannot be saved: {owner} uses a factorial, which CellML 2.0 does not have\n"
                 "  Give that variable another formula with `edit` first."
             )
+        if node.op == "item":
+            raise UsageError(
+                f"{draft.model.file} was pickled by an earlier release. To save it, load its file again."
+            )
         if node.op == "trunc":
             return select(node.args[0] < 0, apply("ceil", *node.args), apply("floor", *node.args))
         return node
