@@ -74,6 +74,8 @@ nav:
       - reference/tissue.md
       - reference/c-interface.md
       - reference/cellml.md
+      - reference/myokit.md
+      - reference/sedml.md
       - reference/files.md
       - measurements.md
       - papers.md

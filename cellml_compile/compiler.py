@@ -36,6 +36,7 @@ def load(
 ) -> Model:
     """Read a CellML file, a COMBINE archive, a Myokit file or a bundled model. Faults raise `CellMLError`.
 
+    A SED-ML file gives the model that it runs, with its changes.
     `model` may also be a `myokit.Model`, or a tuple of one and its protocol, as `myokit.load` returns.
 
     `voltage_variable` and `stimulus_variable` name the membrane potential and the model's own stimulus current,

@@ -12,17 +12,18 @@ from urllib.parse import unquote
 
 from lxml import etree
 
-from cellml_compile.cellml import limits, sedml
+from cellml_compile.cellml import limits
 from cellml_compile.cellml.encoding import decode
+from cellml_compile.cellml.files import HEAD_BYTES
+from cellml_compile.cellml.sedml import summary
 from cellml_compile.cellml.xmltree import Element, parse
 from cellml_compile.errors import CellMLError, Place
 
 _HREF = "{http://www.w3.org/1999/xlink}href"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, NotImplementedError, OverflowError)
 _CELLML_ROOT = re.compile(rb"<(?:[\w.-]+:)?model\s[^<>]*www\.cellml\.org/cellml/")
-_SEDML_ROOT = re.compile(rb"<(?:[\w.-]+:)?sedML[\s>]")
+SEDML_ROOT = re.compile(rb"<(?:[\w.-]+:)?sedML[\s/>]")
 _SEDML_FORMAT = re.compile(r"\bsed-?ml")
-_HEAD_BYTES = 100_000
 _UNPACK = "Unpack the archive (it is a zip file), and name the CellML file that you want."
 
 
@@ -106,15 +107,29 @@ class Archive:
             )
         return chosen[0]
 
+    def scripts(self) -> list[str]:
+        """Every SED-ML file."""
+        return self._scripts(self._manifest()[0], by_content=True)
+
+    def listed_scripts(self) -> list[str]:
+        """The SED-ML files that the manifest lists, its masters first. With no manifest, all."""
+        formats, masters = self._manifest()
+        if not formats:
+            return self.scripts()
+        listed = [
+            m for m, kind in formats.items() if _SEDML_FORMAT.search(kind) or self._begins(m, SEDML_ROOT)
+        ]
+        return sorted(listed, key=lambda member: member not in masters)
+
     def changes(self) -> dict[str, list[str]]:
         """The SED-ML files that would alter the model, and how."""
         found = {}
-        for script in self._scripts(self._manifest()[0], by_content=True):
+        for script in self.scripts():
             try:
-                found[script] = sedml.changes_in(self._all_elements(script))
+                found[script] = summary.changes_in(self._all_elements(script))
             except CellMLError:
                 text = self.read(script).replace(b"\0", b"")
-                found[script] = [tag for tag in sedml.CHANGES if tag.encode() in text]
+                found[script] = [tag for tag in summary.CHANGES if tag.encode() in text]
         return {script: changes for script, changes in found.items() if changes}
 
     def _scripts(self, formats: dict[str, str], by_content: bool) -> list[str]:
@@ -123,7 +138,7 @@ class Archive:
             for member in self._members
             if _SEDML_FORMAT.search(formats.get(member, ""))
             or member.lower().endswith(".sedml")
-            or (by_content and self._begins(member, _SEDML_ROOT))
+            or (by_content and self._begins(member, SEDML_ROOT))
         ]
 
     def _begins(self, member: str, root: re.Pattern[bytes]) -> bool:
@@ -134,13 +149,9 @@ class Archive:
         try:
             with self._zip.open(info) as file:
                 head = file.read(256)
-                if not head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n").startswith(b"<"):
-                    return False
-                head = (head + file.read(_HEAD_BYTES)).replace(b"\0", b"")
+                return _is_xml(head) and has_root(head + file.read(HEAD_BYTES), root)
         except _DAMAGE:
             return False
-        first = re.search(rb"<[A-Za-z_]", re.sub(rb"(?s)<!--.*?(?:-->|$)", b"", head))
-        return bool(first and root.match(first.string, first.start()))
 
     def _manifest(self) -> tuple[dict[str, str], list[str]]:
         """The last part of each listed member's format, and the members marked as master."""
@@ -165,7 +176,7 @@ class Archive:
 
     def _is_unlisted_model(self, member: str) -> bool:
         if member.lower().endswith(".xml") and self._members[member].file_size <= limits.MAX_BYTES:
-            return bool(_CELLML_ROOT.search(self.read(member)[:_HEAD_BYTES].replace(b"\0", b"")))
+            return bool(_CELLML_ROOT.search(self.read(member)[:HEAD_BYTES].replace(b"\0", b"")))
         return member.lower().endswith(".cellml")
 
     def _run_by(self, script: str) -> list[str]:
@@ -198,6 +209,16 @@ class Archive:
 
     def _damaged(self, error: Exception) -> CellMLError:
         return self._fault(f"the zip archive is damaged or cut short: {error}", "Download it again.")
+
+
+def _is_xml(head: bytes) -> bool:
+    return head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n").startswith(b"<")
+
+
+def has_root(head: bytes, root: re.Pattern[bytes]) -> bool:
+    """Whether a file that begins so is XML with such a root."""
+    first = re.search(rb"<[A-Za-z_]", re.sub(rb"(?s)<!--.*?(?:-->|$)", b"", head.replace(b"\0", b"")))
+    return bool(_is_xml(head) and first and root.match(first.string, first.start()))
 
 
 def _file_name(info: zipfile.ZipInfo) -> str:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import difflib
 import os
 import stat
+from contextlib import suppress
 
 from cellml_compile.cellml import limits
 from cellml_compile.errors import CellMLError, Place
 
 ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
+HEAD_BYTES = 100_000
 MODEL_SUFFIXES = (".cellml", ".xml", ".omex", ".mmt", ".sedml")
 
 
@@ -33,6 +35,21 @@ def read_file(path: str, place: Place, subject: str) -> bytes:
             return head + file.read(size)
     except OSError as error:
         raise CellMLError.at(place, f"{subject} cannot be read: {error.strerror}") from None
+
+
+def head_of(path: str) -> bytes:
+    """A file's first bytes. Nothing if there is any trouble, which is left for `read_file` to explain."""
+    with suppress(OSError, ValueError):
+        if os.path.isfile(path):
+            with open(path, "rb") as file:
+                return file.read(HEAD_BYTES)
+    return b""
+
+
+def may_hold_sedml(path: str) -> bool:
+    """A first look, which needs no parser. A path that is no file may lead into an archive."""
+    head = head_of(path)
+    return not head or head.startswith(ZIP_SIGNATURES) or b"sedML" in head.replace(b"\0", b"")
 
 
 def near_files(path: str, but: str = "") -> str:

@@ -8,8 +8,7 @@ from typing import Protocol
 
 from cellml_compile.cellml import numbers
 from cellml_compile.cellml.document import Element
-from cellml_compile.cellml.source import Source
-from cellml_compile.errors import CellMLError, did_you_mean
+from cellml_compile.errors import CellMLError, Place, did_you_mean
 from cellml_compile.expr.node import Node, as_number, const
 from cellml_compile.expr.operators import CONSTANTS, OPERATORS, piecewise
 
@@ -31,6 +30,12 @@ class Derivative:
     variable: Element
     bound: tuple[Element, ...]
     """One entry per order."""
+
+
+class Located(Protocol):
+    """A parsed file."""
+
+    def place(self, element: Element) -> Place: ...
 
 
 class Scope(Protocol):
@@ -71,7 +76,7 @@ def statements(math: Element) -> list[Element]:
 class MathReader:
     """Reads the mathematics of one file."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Located) -> None:
         self._source = source
 
     def _fault(self, element: Element, message: str, hint: str = "") -> CellMLError:

@@ -30,7 +30,7 @@ _OTHER_ROOTS = {
     "sbml": ("an SBML model", "Convert it to CellML first, for example with Myokit or Antimony."),
     "sedml": (
         "a SED-ML description of a simulation",
-        "Name the CellML file that its <model source=...> gives.",
+        "Name the CellML file that its <model source=...> gives. `run` follows the SED-ML itself.",
     ),
     "omexmanifest": ("the manifest of a COMBINE archive", "Name the .omex file, or a CellML file in it."),
     "neuroml": ("a NeuroML model", ""),
@@ -101,6 +101,17 @@ def open_source(path: str) -> Source:
     return _open_file(path, place, "this", os.path.join(os.path.dirname(path), "downloads"), {})
 
 
+def open_member(archive: Archive, member: str, file: str, sha256: str) -> Source:
+    """A CellML file of the archive that `file` holds."""
+    downloads = os.path.join(os.path.dirname(archive.name), "downloads")
+    return _open_member(_Origin(archive.name, file, sha256, downloads), archive, member)
+
+
+def is_url(href: str) -> bool:
+    """Or a URN."""
+    return bool(_URL.match(href))
+
+
 def _open_file(
     path: str, place: Place, subject: str, downloads: str, opened: dict[str, Source], url: str = ""
 ) -> Source:
@@ -123,7 +134,7 @@ def _open_archive(data: bytes, origin: _Origin) -> Source:
             Place(f"{path}/{script}"),
             "the changes that this SED-ML file makes to the model are not applied: "
             + printable(", ".join(changes[:10]) + f" and {len(changes) - 10} more" * (len(changes) > 10)),
-            "The model is used as its CellML file gives it. Change a parameter with `run --set`.",
+            f"The model is used as its CellML file gives it. For the changed one, name {path}/{script}",
             "warning",
         )
         for script, changes in archive.changes().items()

@@ -115,7 +115,9 @@ def to_compile(args: argparse.Namespace, path: str) -> Model | str:
 def add_model(parser: argparse.ArgumentParser) -> None:
     add_define(parser)
     parser.add_argument(
-        "model", metavar="MODEL", help="a CellML file, a COMBINE archive or a bundled model's name"
+        "model",
+        metavar="MODEL",
+        help="a CellML, Myokit or SED-ML file, a COMBINE archive or a bundled model's name",
     )
 
 

@@ -1,6 +1,7 @@
 """Simulate one cell, write its trace as CSV or draw it, and print each beat's biomarkers.
 
 With neither -o nor --plot, the CSV goes to standard output, and the biomarkers to standard error.
+A SED-ML file, or an archive that lists one, is followed. The flags override what it says.
 """
 
 from __future__ import annotations
@@ -55,12 +56,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a variable to write and draw (every state)",
     )
+    add(
+        "--no-sedml",
+        action="store_true",
+        help="run the model of an archive or a SED-ML file, and not its tasks",
+    )
     add("-o", "--output", metavar="OUT.csv", type=Path, help="write the trace here")
     add("--plot", metavar="OUT.png", type=Path, help="draw the trace here: .png, .svg or .pdf")
 
 
 def run(args: argparse.Namespace) -> int:
     from cellml_compile import compiler
+    from cellml_compile.cellml.files import may_hold_sedml
     from cellml_compile.formats.outputs import guarded
     from cellml_compile.reports import figures
 
@@ -71,6 +78,11 @@ def run(args: argparse.Namespace) -> int:
     given = arguments.unique(args.set)
     arguments.pacing(args)  # Flags that do not fit together are refused before the build.
     path = compiler.model_path(args.model)
+    if not args.no_sedml and may_hold_sedml(path):
+        from cellml_compile.cli import sedml
+
+        if sedml.follow(path, sedml.CommandLine(args, lambda each: _experiment(args, each, given), _settle)):
+            return 0
     outputs = {"the trace": args.output, "its picture": args.plot}
     check_outputs(outputs, [("the saved state", args.state)])  # Only a later state may take its place.
     with guarded(outputs | {"the state": args.save_state}, path, [("the protocol", args.protocol)]):

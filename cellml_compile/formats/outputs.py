@@ -15,9 +15,14 @@ from cellml_compile.files import Inputs, check_outputs, claimed
 def model_files(path: str) -> Iterator[tuple[str, str]]:
     """A model's file and all that it imports, used or not, as inputs. Faults are left for `load` to explain."""
     from cellml_compile.cellml.imports import MAX_FILES
+    from cellml_compile.cellml.sedml.script import named_script
     from cellml_compile.cellml.source import open_source
+    from cellml_compile.model.load import load_model
 
     yield "the model itself", path
+    with suppress(CellMLError):
+        if not os.path.exists(path) or named_script(path):
+            yield from (("a file of the model", file) for file in load_model(path).sources)
     sources = []
     with suppress(CellMLError):
         sources.append(open_source(path))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 
 from cellml_compile.cellml.imports import ImportedFiles
+from cellml_compile.cellml.sedml.script import Script, named_script
 from cellml_compile.cellml.source import Source, open_source
 from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.walk import symbol_names
@@ -14,6 +16,7 @@ from cellml_compile.model.flatten import flatten
 from cellml_compile.model.mmt.read import MyokitModel, is_mmt, read_mmt
 from cellml_compile.model.model import Model, Variable
 from cellml_compile.model.role_marks import with_marked_roles
+from cellml_compile.model.sedml_models import ScriptModels
 from cellml_compile.model.solve import implicit_equations, solve
 from cellml_compile.model.start import resolve_start
 from cellml_compile.model.states import find_states, with_initial_slopes, written_values
@@ -24,7 +27,14 @@ from cellml_compile.model.voltage import factor_to, find_voltage, with_likely_vo
 
 def load_model(path: str) -> Model:
     """Read a file and its imports. A model that cannot be read or solved raises `CellMLError`."""
+    file, key = (path, "") if os.path.exists(path) or "#" not in path else path.rsplit("#", 1)
+    if script := named_script(file):
+        return script_models(script).only(key)
     return from_myokit(read_mmt(path)) if is_mmt(path) else build_model(open_source(path), path)
+
+
+def script_models(script: Script) -> ScriptModels:
+    return ScriptModels(script, solved)
 
 
 def from_myokit(read: MyokitModel) -> Model:

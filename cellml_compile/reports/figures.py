@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from cellml_compile.runtime.trace import Trace
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_MOST_PANELS = 8
+MOST_PANELS = 8
 
 
 def check_format(path: Path) -> None:
@@ -35,7 +35,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 def draw_trace(trace: Trace, names: Sequence[str], title: str, path: Path) -> None:
     """A panel per variable, for the first few."""
-    shown = names[:_MOST_PANELS]
+    shown = names[:MOST_PANELS]
     figure = new_figure(8, 2.2 + 1.8 * len(shown))
     panels = figure.subplots(max(len(shown), 1), sharex=True, squeeze=False)[:, 0]
     for panel, name in zip(panels, shown):

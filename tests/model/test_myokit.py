@@ -126,7 +126,7 @@ def test_the_event_that_began_last_sets_the_level():
     for listed, levels in random_protocols():
         expected = np.zeros_like(TIMES)
         for start, event in sorted(
-            (e.start + n * e.period, e) for e in listed for n in range(min(e.count, 70))
+            (e.start + n * e.period, e) for e in listed for n in range(min(e.occurs, 70))
         ):
             expected[start <= TIMES] = np.where(start + event.duration > TIMES, event.level, 0)[
                 start <= TIMES

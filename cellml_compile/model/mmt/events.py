@@ -25,12 +25,12 @@ class Event(NamedTuple):
     start: float
     duration: float
     period: float
-    count: float
-    """How often it occurs, which may be infinite."""
+    occurs: float
+    """How many times, which may be infinite."""
 
     @property
     def last_start(self) -> float:
-        return self.start + self.period * (self.count - 1)
+        return self.start + self.period * (self.occurs - 1)
 
     @property
     def end(self) -> float:
@@ -38,11 +38,11 @@ class Event(NamedTuple):
 
     def latest_start(self, time: Node) -> Node:
         """When it began last, once it has begun."""
-        if self.count == 1:
+        if self.occurs == 1:
             return const(self.start)
         past = apply("floor", (time - self.start) / self.period)
         return self.start + self.period * (
-            apply("min", past, self.count - 1) if self.count < math.inf else past
+            apply("min", past, self.occurs - 1) if self.occurs < math.inf else past
         )
 
     def may_interrupt(self, other: Event) -> bool:
@@ -51,8 +51,8 @@ class Event(NamedTuple):
 
 def level(events: Sequence[Event], time: Node) -> Node:
     """The events are in the order of their first starts."""
-    once = [event for event in events if event.count == 1]
-    trains = [event for event in events if event.count > 1]
+    once = [event for event in events if event.occurs == 1]
+    trains = [event for event in events if event.occurs > 1]
     ends = [min(event.end, after.start) for event, after in pairwise(once)] + [
         event.end for event in once[-1:]
     ]
@@ -94,8 +94,8 @@ def _staircase(steps: Sequence[tuple[float, float]], time: Node) -> Node:
 
 def first_clash(events: Sequence[Event]) -> float | None:
     """The first time at which two events begin together, which leaves the level open."""
-    trains = [event for event in events if event.count > 1]
-    starts = [event.start + event.period * np.arange(min(event.count, _MOST_COMPARED)) for event in trains]
-    starts.append(np.array([event.start for event in events if event.count == 1]))
+    trains = [event for event in events if event.occurs > 1]
+    starts = [event.start + event.period * np.arange(min(event.occurs, _MOST_COMPARED)) for event in trains]
+    starts.append(np.array([event.start for event in events if event.occurs == 1]))
     shared = [np.intersect1d(first, second) for first, second in combinations(starts, 2)]
     return min((float(times[0]) for times in shared if len(times)), default=None)

@@ -12,13 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from cellml_compile.cellml.encoding import plain_text
-from cellml_compile.cellml.files import read_file
+from cellml_compile.cellml.files import head_of, read_file
 from cellml_compile.errors import CellMLError, Diagnostic, Place, UsageError, printable
 from cellml_compile.model.flat import FlatModel, listed
 from cellml_compile.model.mmt import translate
 from cellml_compile.model.model import Model
 
-_HEAD_BYTES = 100_000
 _FIRST_SECTION = re.compile(r"(?:[ \t]*(?:#.*)?\n)*[ \t]*\[\[(?:model|protocol|script)\]\]")
 
 
@@ -42,14 +41,8 @@ class MyokitModel:
 
 
 def is_mmt(path: str) -> bool:
-    """By content, whatever the file's name. A file that cannot be read is left for others to explain."""
-    try:
-        if not os.path.isfile(path):
-            return False
-        with open(path, "rb") as file:
-            return bool(_FIRST_SECTION.match(_lines_of(file.read(_HEAD_BYTES))))
-    except OSError:
-        return False
+    """By content, whatever the file's name."""
+    return bool(_FIRST_SECTION.match(_lines_of(head_of(path))))
 
 
 def is_myokit(given: object) -> bool:
@@ -94,7 +87,8 @@ def from_objects(given: Any) -> MyokitModel:
     """The caller's model is neither changed nor kept."""
     import myokit
 
-    model, protocol, *_ = (*given, None) if isinstance(given, tuple) else (given, None)
+    parts: Any = (*given, None) if isinstance(given, tuple) else (given, None)
+    model, protocol = parts[:2]
     if protocol is not None and not isinstance(protocol, myokit.Protocol):
         raise UsageError(
             f"a Myokit model goes with a myokit.Protocol or None, not {protocol!r:.60}\n"
