@@ -65,6 +65,9 @@ class Dialect:
         """The lines between a function's braces."""
         return "\n".join(self._block(statements))
 
+    def expression(self, expression: s.Expression) -> str:
+        return self._text(expression).code
+
     def width(self, expression: s.Expression) -> int:
         """How many characters it takes."""
         return len(self._text(expression).code)

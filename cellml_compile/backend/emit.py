@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 
@@ -15,6 +15,7 @@ from cellml_compile.analysis.system import System
 from cellml_compile.backend.contents import with_opening
 from cellml_compile.backend.early import EarlyCode, EarlyValues, TableCode
 from cellml_compile.backend.exact import ExactCode, ExactEquations
+from cellml_compile.backend.formulas import FormulaCode, formula_code
 from cellml_compile.backend.helpers import Helpers, helpers, transposition
 from cellml_compile.backend.identifiers import comment, literal, string_literal
 from cellml_compile.backend.interface import InterfaceCode, interface_code
@@ -60,6 +61,8 @@ class CSource:
     header: str
     parts: Mapping[str, int]
     """The values of `CC_PART` that build it, and the level of optimisation for each."""
+    graph: Mapping[str, Any]
+    """The exact equations, for the manifest, in the operations that this code can play."""
 
 
 class Labelled(NamedTuple):
@@ -99,6 +102,7 @@ class ModelCode(NamedTuple):
     lost: Mapping[int, int]
     """For each state that may become too small to follow, the alarm that says so."""
     exact: ExactCode
+    formulas: FormulaCode
     interface: InterfaceCode
     helpers: Helpers
 
@@ -164,6 +168,7 @@ def _model_code(
         lost=loop_alarms(kernel),
         exact=exact.code(further),
         interface=interface_code(equations, kernel, units, exact, outputs),
+        formulas=formula_code(equations, exact, sequencer),
         helpers=helpers(sequencer.needs),  # Last, when all that needs them has been printed.
     )
 
@@ -179,4 +184,5 @@ def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     text = with_opening(render("model.c.j2"), lambda sections: render("opening.c.j2", sections=sections))
     effort = 2 if len(kernel.nodes) < _LARGE else 1
     parts = {"CC_VECTOR": effort, "CC_SCALAR": effort, "CC_EXACT": 0}
-    return CSource(text, render("model.h.j2"), parts if kernel.program else parts | {"CC_REFERENCE": 1})
+    parts |= ({} if kernel.program else {"CC_REFERENCE": 1}) | ({"CC_PLAYER": 2} if kernel.single else {})
+    return CSource(text, render("model.h.j2"), parts, code.formulas.graph)

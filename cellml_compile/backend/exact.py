@@ -37,7 +37,8 @@ class ExactEquations:
         lowered.images |= {part: ZERO for signal in equations.signals for part in signal.symbols[1:]}
         self._sequencer = replace(sequencer, names={lowered(x): name for x, name in equations.names.items()})
         levels = [signal.level for signal in equations.signals]
-        self._point = slots("point", [TIME, *equations.rates, *equations.parameters, *levels])
+        self.point = [TIME, *equations.rates, *equations.parameters, *levels]
+        self._point = slots("point", self.point)
         own = equations.stimulus.own if equations.stimulus else ZERO
         self.values = [*equations.rates.values(), *equations.initial.values(), *equations.values.values()]
         """What the runtime can ask for, in the order that `runtime/abi.py` gives."""

@@ -187,6 +187,7 @@ def manifest(
         hooks=method.base.hooks,
         keeps_solver=method.base.keeps_solver,
         work=method.work,
+        stages=method.base.order,
         signals=[signal.variable for signal in equations.signals],
         alarms=[(alarm.message, alarm.variable) for alarm in kernel.alarms],
         inputs=[

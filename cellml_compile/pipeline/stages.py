@@ -6,6 +6,7 @@ import gc
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from cellml_compile import log
@@ -107,4 +108,5 @@ def build(
     # A process loads each path once, so a different library needs a different name.
     digest = hashlib.sha256(built.read_bytes()).hexdigest()
     library = built.rename(folder / f"lib{settings.name}-{digest[:8]}{LIBRARY_SUFFIX}")
-    metadata.manifest(system, kernel, settings, library.name, digest, target).write(folder)
+    manifest = metadata.manifest(system, kernel, settings, library.name, digest, target)
+    replace(manifest, graph=source.graph).write(folder)

@@ -20,11 +20,29 @@ typedef struct {
     double low, density, count; /* the potential at which the first row starts; rows per unit of it; how many */
 } NAME_table;
 
-/* Samples of one cell's states. `places` are times, or with fixed steps count steps from the job's origin. */
+/* Instructions that compute some variables from a point, as for NAME_evaluate. See runtime/tapes.py. */
+typedef struct {
+    const int32_t *code;
+    const double *numbers;
+    const int32_t *states; /* [columns]: those that it reads */
+    int32_t columns, results, registers;
+    int32_t batch, pitch; /* the most samples that it takes at once; the doubles from one column to the next */
+} NAME_tape;
+
+/* What is recorded of one cell. `places` are times, or with fixed steps count steps from the job's origin. */
 typedef struct {
     const double *places; /* [count], in rising order */
-    double *states;       /* [count][state], written */
+    double *states;       /* [count][state], written; or NULL */
     int64_t count, next;  /* `next` is the first sample that is not yet written, and moves on */
+
+    const NAME_tape *tape; /* the variables, or NULL */
+    int64_t cell, played;  /* `played` is the first sample whose variables are not yet written: `next`, between jobs */
+    double *columns;       /* [columns + 2][pitch]: room for the states of the samples in between */
+    const double *times;   /* [count] */
+    double *values;        /* [results][stride], of which [count] are written */
+    int64_t stride;
+    double *sums;      /* NULL for samples. Else [2][results]: integrals between two places, added to; then scales */
+    int64_t unsettled; /* set to 1 if an integral cannot be brought within the tolerance */
 } NAME_trace;
 
 /* A protocol's input: from times[i] on it is levels[i] + slopes[i] (t - times[i]), or absent where that is NaN. */
@@ -62,6 +80,7 @@ typedef struct {
 
     const int64_t *traced; /* [traces]: the cell of each trace, in rising order */
     int64_t traces;
+    double *counts; /* adaptive methods: [cell][steps, rejected steps, evaluations of the rates], added to; or NULL */
 } NAME_job;
 
 /* Where a method keeps a cell's solver from one job to the next. Zero at first. */
@@ -88,6 +107,7 @@ typedef struct {
 typedef struct {
     NAME_event failure, alarm;
     double *last_finite; /* [state], written with a failure */
+    NAME_event *each;    /* [cell][failure, alarm]: every cell's own first, which threads share; or NULL */
 } NAME_report;
 
 int32_t NAME_carry_size(void); /* doubles per cell; adaptive methods only */
@@ -109,6 +129,9 @@ void NAME_fill_table(int32_t which, double dt, double cycle, NAME_table *table);
  *           order, then the model's own stimulus and the time to its next switch
  *   out     [wanted][count], written */
 void NAME_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
+
+/* The same for the variables of a tape, in vectors. `out` is [results][count]. */
+void NAME_compute(const NAME_tape *tape, int64_t count, const double *points, double *out);
 
 /* At one point, writes `matrix`, [state][state]: row i holds the derivatives of the rate of state i. */
 void NAME_jacobian(const double *point, double *matrix);

@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from cellml_compile.errors import SimulationError, UsageError
+from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, StepControl
 from cellml_compile.runtime.hooks import HOOKS
 from cellml_compile.runtime.job import Job
@@ -46,6 +50,13 @@ class AdaptiveEngine(Engine):
 
     def memories(self) -> list[Storage]:
         return [self.storage, self.carry]
+
+    @cached_property
+    def _counts(self) -> Array:
+        return np.zeros((self.storage.blocks * self.storage.width, 3))
+
+    def counts(self) -> Array:
+        return self._counts[: self.storage.count]
 
     def keep_solvers(self) -> None:
         """Give each cell room for a solver that lasts from job to job, where the job's `call` is below zero."""
@@ -94,6 +105,7 @@ class AdaptiveEngine(Engine):
         self._set_control(max(50, 10**6 // (storage.size + 10)))
         self._calls += not (self.is_one_run and self._calls)
         job.call, job.origin, job.end = self._calls, self.time, self.time + duration
+        job.counts = self.library.pointer(self._counts)
         carry = self.carry.memory
         before = storage.memory.copy(), carry.copy()
         try:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError, 
 from cellml_compile.runtime import failures
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.failures import CellName
+from cellml_compile.runtime.fates import Fates
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import InputInfo
@@ -46,6 +48,8 @@ class Engine(ABC):
 
     is_one_run = False
     """Whether nothing is changed between calls, so that error control may keep the states' typical sizes."""
+    fates: Fates | None = None
+    """Where a failure or an alarm is noted for its own cell alone, and the others go on."""
 
     def __init__(
         self, library: Library, count: int | None, threads: int, start: float, plan: Plan, checks: str
@@ -133,11 +137,11 @@ class Engine(ABC):
 
     def record(self, recording: Recording) -> Recording:
         """Fill it as the cells go on. A first sample at the present time is taken at once."""
+        recording.open(self.library)
         self._recordings.append(recording)
         self._is_traced = False
         if len(recording.times) and recording.times[0] <= self.time:
-            for position, cell in enumerate(recording.cells):
-                recording.fill(position, 1, self.storage.get_cell(cell))
+            self._fill(recording, range(len(recording.cells)), 0, 1)
         return recording
 
     def stop_recording(self, recording: Recording) -> None:
@@ -147,11 +151,46 @@ class Engine(ABC):
     def finish(self, recording: Recording) -> None:
         """Of a recording that ends now. Rounding may have put its last sample past the end."""
         self.stop_recording(recording)
+        times, failed, behind = (
+            recording.times,
+            self.fates.failures() if self.fates else {},
+            defaultdict(list),
+        )
         for position, cell in enumerate(recording.cells):
-            recording.fill(position, len(recording.times), self.storage.get_cell(cell))
+            if cell in failed:
+                recording.spoil(position, int(np.searchsorted(times, failed[cell], "right")))
+            elif (taken := recording.taken(position)) < len(times):
+                behind[taken].append(position)
+        for taken, positions in behind.items():
+            self._fill(recording, positions, taken, len(times))
+        if recording.values and not self.library.manifest.graph:
+            for name, values in zip(recording.values, self.recorded(recording, list(recording.values))):
+                recording.values[name][0] = values
+        if recording.is_unsettled:
+            warn(
+                f"{self.library.manifest.file}: the integral of {' or '.join(recording.integrals)} is not to be "
+                "trusted, as it swings or jumps too often within one step. Give a largest step, dt.",
+                AccuracyWarning,
+            )
+
+    def _fill(self, recording: Recording, positions: Sequence[int], first: int, stop: int) -> None:
+        """Give some samples of some of a recording's cells the states that those have now."""
+        samples, storage = recording.samples, self.storage
+        for position in positions:
+            samples.fill(position, first, stop, storage)
+        if not samples.tape:
+            return
+        places, cells = np.asarray(positions), np.asarray(recording.cells)[positions]
+        states, parameters = storage.get_cells(cells), self.parameters(0, storage.count)[cells]
+        for start in range(first * len(cells), stop * len(cells), CHUNK):
+            sample, which = np.divmod(np.arange(start, min(start + CHUNK, stop * len(cells))), len(cells))
+            point = recording.times[sample], states[which], parameters[which], cells[which]
+            samples.values[:, places[which], sample] = variables_at(
+                self.library, self.plan, samples.variables, *point
+            )
 
     def recorded(self, recording: Recording, variables: Sequence[str], position: int = 0) -> list[Array]:
-        """Any variables of one of a finished recording's cells, at its times. States are views of it."""
+        """Any variables of one of a finished recording's cells, from its states, which are given as views."""
         states, index, cell = (
             recording.states[position],
             self.library.names.state_index,
@@ -220,7 +259,16 @@ class Engine(ABC):
     def lend(self, control: StepControl, until: float) -> Job:
         """The job, ready for a loop in C that counts steps from time 0. Call it again after `record`."""
 
+    @abstractmethod
+    def counts(self) -> Array:
+        """For each cell, the steps kept, the steps rejected and the evaluations of the rates in `advance`."""
+
     # -- What went wrong
+
+    def isolate_cells(self) -> Fates:
+        """From now on, what goes wrong in a cell stops no other."""
+        self.fates = Fates(self.library, self.storage, self.job, heeds_alarms=self.checks != "off")
+        return self.fates
 
     def failure(self) -> SimulationError | None:
         """The first state that has stopped being finite since the job's reports were cleared."""
@@ -244,6 +292,10 @@ class Engine(ABC):
 
     def _review(self) -> SimulationError | None:
         """After a job that has something to report: the error that must stop the run. Other alarms are noted."""
+        if self.fates:
+            self.fates.explain(self.job.earliest("failure"), self.failure)
+            self.job.clear_reports()
+            return None
         error = self.failure()
         if not error and not self._alarm and self.checks != "off" and (alarm := self.alarm()):
             error, self._alarm = (alarm, None) if self.checks == "raise" else (None, str(alarm))
@@ -274,6 +326,4 @@ def variables_at(
     cells: Indices | int = 0,
 ) -> Array:
     """A row for each variable, from a row of states for each point."""
-    return library.evaluate(
-        points_at(library, plan, times, states, parameters, cells), library.outputs(variables)
-    )
+    return library.compute(points_at(library, plan, times, states, parameters, cells), variables)

@@ -128,6 +128,14 @@ def failure(
     return SimulationError("\n  ".join(lines), cell.number, time, name)
 
 
+def brief_failure(manifest: Manifest, state: int, cell: CellName, time: float) -> str:
+    """Of a cell whose states before were not kept."""
+    name, where = manifest.states[state % len(manifest.states)], moment(manifest, cell, time)
+    if manifest.adaptive:
+        return f"{manifest.file}: {manifest.method} cannot go on in {where}, because of {name}"
+    return f"{manifest.file}: {manifest.method} diverged in {where}: {name} is not finite"
+
+
 def alarm(manifest: Manifest, which: int, cell: CellName, time: float, dt: float) -> SimulationError:
     what, variable = manifest.alarms[which]
     message = (

@@ -66,6 +66,10 @@ class FixedEngine(Engine):
         self._trace()
         return self.job
 
+    def counts(self) -> Array:
+        steps = self.steps_taken
+        return np.full((self.storage.count, 3), (steps, 0.0, steps * self.library.manifest.stages))
+
     def _set_step(self, cycle: int, tables: Tables) -> None:
         self.job.set_tables(tables)
         job = self.job.c
@@ -134,6 +138,8 @@ class FixedEngine(Engine):
             if has_news and (error := self._review()):
                 self._stop_watching()
                 raise error
+            if has_news and self.watch and self.fates:
+                self.watch.drop(self.fates.troubled())
             if self.watch and self._alarm:
                 self._stop_watching()
             elif self.watch and self.time + 1e-3 * dt >= self.watch.due:

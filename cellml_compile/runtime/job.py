@@ -76,20 +76,19 @@ class Job:
 
     def set_traces(self, recordings: Sequence[Recording], places_of: Callable[[Array], Array]) -> None:
         """`places_of` turns times into what the method reads."""
-        self.places = places = [places_of(each.times) for each in recordings]
-        library = self._library
+        tracks, library = [track for each in recordings for track in each.tracks], self._library
+        self.places = places = [places_of(track.times) for track in tracks]
         order = sorted(
             (cell, number, position)
-            for number, each in enumerate(recordings)
-            for position, cell in enumerate(each.cells)
+            for number, track in enumerate(tracks)
+            for position, cell in enumerate(track.cells)
         )
-        traces = library.new("trace[]", len(order))
-        for index, (_, number, position) in enumerate(order):
-            trace, recording = traces[index], recordings[number]
-            trace.places, trace.count = library.pointer(places[number]), len(recording.times)
-            trace.states = library.pointer(recording.states[position])
-            recording.count_in(position, traces, index)
-        self._point("trace", traces if order else library.ffi.NULL, places, *recordings)
+        traces, pointers = library.new("trace[]", len(order)), list(map(library.pointer, places))
+        for index, (cell, number, position) in enumerate(order):
+            trace = traces + index
+            trace.places, trace.count, trace.cell = pointers[number], len(places[number]), cell
+            tracks[number].bind(library, position, traces, index)
+        self._point("trace", traces if order else library.ffi.NULL, places, *tracks)
         self._point("traced", library.ffi.new("int64_t[]", [cell for cell, _, _ in order]))
         self.c.traces = len(order)
 

@@ -18,6 +18,7 @@ from cellml_compile.runtime.abi import declarations
 from cellml_compile.runtime.arrays import Array, aligned_empty, read_only
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.pieces import Schedule
+from cellml_compile.runtime.tapes import Graph, Tape, output_names
 
 _MOST_TERMS = 4
 """A row of a table holds a polynomial for each column: a line, or for an adaptive method a cubic."""
@@ -83,7 +84,9 @@ class Library:
         self.stimulus_outputs = np.array([0, 1], dtype=np.int32) + np.int32(
             2 * size + len(manifest.variables)
         )
-        self._outputs = {name: 2 * size + index for index, name in enumerate(manifest.variables)}
+        places = [*range(2 * size, 2 * size + len(manifest.variables)), *range(size)]
+        self._outputs = dict(zip(output_names(manifest), places))
+        self.tape = lru_cache(maxsize=32)(lambda variables: Tape(self, self._graph, variables))
         self._evaluate = self.function("evaluate")
         self.tables = lru_cache(maxsize=4)(lambda dt, cycle: Tables(self, dt, cycle))
         self.no_tables = Tables(self, None)
@@ -147,6 +150,18 @@ class Library:
         result = np.empty((len(outputs), len(points)))
         which = self.ffi.from_buffer("int32_t[]", outputs)
         self._evaluate(len(points), self.pointer(points), len(outputs), which, self.pointer(result))
+        return result
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return Graph(self.manifest)
+
+    def compute(self, points: Array, variables: Sequence[str]) -> Array:
+        """A row per variable, a column per point. Only the first packages have no graph to do it in vectors."""
+        if not self.manifest.graph:
+            return self.evaluate(points, self.outputs(variables))
+        result, tape = np.empty((len(variables), len(points))), self.tape(tuple(variables))
+        self.function("compute")(tape.c, len(points), self.pointer(points), self.pointer(result))
         return result
 
     def jacobian(self, point: Array) -> Array:

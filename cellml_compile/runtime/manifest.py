@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -121,9 +122,12 @@ class Manifest:
     hooks: str | None = None
     keeps_solver: bool = False
     work: float = 10.0
+    stages: int = 1
     """What the method declares. See `Base` in `methods/registry.py`."""
     outputs: list[str] = field(default_factory=list)
     """The variables that every trace of one cell keeps, as the model's annotations offer them."""
+    graph: Mapping[str, Any] | None = field(default=None, repr=False)
+    """The exact equations, from which `tapes.py` cuts what a recording needs."""
 
     @property
     def knows_scale(self) -> bool:

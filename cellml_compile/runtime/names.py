@@ -44,6 +44,19 @@ def resolve(
     return Name(found) if found in variables else Name(*aliases[found])
 
 
+def derivative_name(state: str) -> str:
+    return f"dot({state})"
+
+
+def differentiated(name: str) -> str | None:
+    """The `x` of `dot(x)`."""
+    return (
+        name[4:-1].strip()
+        if isinstance(name, str) and name.startswith("dot(") and name.endswith(")")
+        else None
+    )
+
+
 class Names:
     def __init__(self, manifest: Manifest) -> None:
         self._manifest = manifest
@@ -55,3 +68,13 @@ class Names:
             manifest = self._manifest
             self._known[name] = resolve(name, manifest.variables, manifest.aliases, manifest.file)
         return self._known[name]
+
+    def recordable(self, name: str) -> Name:
+        """A variable, or a state's derivative."""
+        if (inner := differentiated(name)) is None:
+            return self(name)
+        if (found := self(inner)).variable not in self.state_index:
+            raise UsageError(
+                f"{name} cannot be recorded: only a state has a derivative, and {found.variable} is none"
+            )
+        return Name(derivative_name(found.variable), found.factor)

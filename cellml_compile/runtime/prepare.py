@@ -18,7 +18,7 @@ from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.overruled import warn_of_dropped, warn_of_other_pulses
 from cellml_compile.runtime.own_stimulus import own_pacing
-from cellml_compile.runtime.protocols import Pacing, Protocol
+from cellml_compile.runtime.protocols import Pacing, Protocol, cells_of
 from cellml_compile.runtime.schedules import Plan
 from cellml_compile.runtime.storage import CHUNK
 
@@ -58,6 +58,27 @@ def read_control(manifest: Manifest, dt: Any, rtol: Any, atol: Any) -> StepContr
         raise UsageError(f"rtol must be from 1e-14 to 0.1, not {rtol:g}")
     atol = ATOL_PER_RTOL * rtol if atol is None else arrays.not_negative(atol, "atol")
     return StepControl(math.inf if dt is None else arrays.step(dt), rtol, atol)
+
+
+def cell_count(parameters: Parameters | None, state: State | None, protocol: Protocol | None) -> int | None:
+    """How many cells the arguments have values for, by the first that has several. None for a single cell."""
+    named = [part.values() for part in (parameters, state) if isinstance(part, Mapping)]
+    lengths = [_length(value, 1) for values in named for value in values if not isinstance(value, float)]
+    lengths += [] if state is None or isinstance(state, Mapping) else [_length(state, 2)]
+    count = next(
+        (length for length in lengths if length is not None), cells_of(protocol) if protocol else None
+    )
+    if count == 0:
+        raise UsageError("an array of parameters or states is empty, so there is no cell to run")
+    return count
+
+
+def _length(value: Any, dimensions: int) -> int | None:
+    """What is malformed is refused later, where its name is known."""
+    try:
+        return len(value) if np.ndim(value) == dimensions else None
+    except (TypeError, ValueError):
+        return None
 
 
 def launch(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -17,18 +17,15 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.builds import Builds, Rebuild
 from cellml_compile.runtime.cells import Cells
 from cellml_compile.runtime.check.budget import Budget
-from cellml_compile.runtime.check.repeats import watching_one
 from cellml_compile.runtime.check.watch import Watch, can_be_watched
 from cellml_compile.runtime.cpu import usable_cores
-from cellml_compile.runtime.engine import Engine, Progress
-from cellml_compile.runtime.fixed import whole_steps
+from cellml_compile.runtime.engine import Progress
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.names import name_list
-from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
-from cellml_compile.runtime.prepare import Parameters, State, default_dt, default_sample, launch, read_control
-from cellml_compile.runtime.protocols import Pacing, Protocol
-from cellml_compile.runtime.recording import Recording
+from cellml_compile.runtime.own_stimulus import own_pacing
+from cellml_compile.runtime.prepare import Parameters, State, cell_count, default_dt, launch, read_control
+from cellml_compile.runtime.protocols import Pacing, Protocol, parts_of
+from cellml_compile.runtime.simulation import Wanted, traced
 from cellml_compile.runtime.trace import Trace
 
 
@@ -122,7 +119,7 @@ class Stepper:
         duration: float,
         dt: float | None = None,
         *,
-        sample: float | None = None,
+        sample: ArrayLike | None = None,
         record: Iterable[str] = (),
         parameters: Parameters | None = None,
         state: State | None = None,
@@ -132,53 +129,46 @@ class Stepper:
         atol: float | None = None,
         checks: str = "warn",
         progress: Progress | None = None,
+        threads: int | None = None,
     ) -> Trace:
-        """Run one cell, and return its `Trace`.
+        """Run one cell, or many, and return the `Trace`.
+
+        There are many where a parameter, a state or a clamp's level has a value for each. The trace then keeps only
+        `record` and the potential, with a row per cell. A cell that fails is marked in it and disturbs no other.
 
         Args:
             duration: How long to run. The last step is shortened to end on time.
             dt: A fixed step, or an adaptive method's largest. By default `Stepper.dt`.
             sample: The time between samples, which are interpolated between steps; the last is at the end. The
                 default is every fixed step; for an adaptive method 0.1 ms, or with no membrane potential a
-                thousandth of the duration.
-            record: Variables to keep besides the states.
+                thousandth of the duration. A list gives the times themselves, in rising order.
+            record: Variables to keep besides the states. `"dot(V)"` is a state's derivative, and `"all"` every
+                variable.
             parameters: Values of constants by name, in place of the file's.
             state: Where to start: a vector in the order of `state_names`, or the values of some states by name.
+                For many cells, a row per cell, or arrays by name.
             protocol: A `Pacing`, a `Pulse`, a `Clamp` or a list of them. By default, the model's own stimulus.
             start: The time at which the run begins.
             rtol: An adaptive method keeps each step's error in a state below `rtol` times the state's value, plus
                 `atol` times its typical size. By default 1e-6, or 1e-7 for `cvode`.
             atol: By default a tenth of `rtol`.
             checks: What a state outside its range does, or a fixed step that is too far off: `"warn"`, `"raise"`
-                or `"off"`.
+                or `"off"`. With `"raise"`, one failure among many cells ends the run too.
             progress: A function that is called now and then with the share that is done.
+            threads: How many threads share many cells. By default, one per core.
         """
-        manifest = self.description
+        manifest, builds = self.description, self._builds
         duration, start = arrays.not_negative(duration, "duration"), arrays.number(start, "start")
+        protocol = None if protocol is None else parts_of(protocol)
+        count = cell_count(parameters, state, protocol)
+        wanted = Wanted(manifest, record, count, sample, start, duration)
         if dt is None and not manifest.states and not manifest.adaptive:
-            dt = self.dt or sample or duration or 1.0
+            dt = self.dt or duration or 1.0
         control = read_control(manifest, dt, rtol, atol)
-        if sample is None and manifest.adaptive:
-            sample = default_sample(manifest, duration)
-        asked = [self._builds.base.names(name).variable for name in name_list(record, "record")]
-        asked += [manifest.voltage] if manifest.voltage else []
-        asked += manifest.outputs
-        asked += [] if manifest.states else manifest.variables  # With no ODE, the variables are the result.
-        computed = [
-            name for name in dict.fromkeys(asked) if manifest.variables[name].kind not in ("state", "time")
-        ]
-        sample = control.dt if sample is None else arrays.positive(sample, "sample")
-        times = _sample_times(start, duration, sample, len(manifest.states) + len(computed))
-
-        engine = launch(self._builds, None, parameters, state, protocol, 1, start, checks)
-        recording = engine.record(Recording(times, len(manifest.states)))
-        with watching_one(engine, self._budget if self._audits else None, control.dt, duration):
-            engine.advance(duration, control, progress=progress)
-        engine.finish(recording)
-        names, final_state = [*manifest.states, *computed], engine.storage.get_cell(0)
-        series = dict(zip(names, engine.recorded(recording, names)))
-        onsets = partial(_onsets, engine, start, start + duration)
-        return Trace(manifest, times, series, final_state, onsets, 0.0 if manifest.adaptive else control.dt)
+        times, threads = wanted.times(control), 1 if threads is None and not count else _threads(threads)
+        engine = launch(builds, count, parameters, state, protocol, threads, start, checks)
+        budget = self._budget if self._audits else None
+        return traced(engine, wanted, times, duration, control, budget, progress)
 
     def cells(
         self,
@@ -197,10 +187,9 @@ class Stepper:
         some states by name. All cells follow the one `protocol`.
         """
         count, start = arrays.count(count, "the number of cells"), arrays.number(start, "start")
-        threads = usable_cores() if threads is None else min(arrays.count(threads, "threads"), 1024)
         doubles = 4 * (len(self.description.states) + 5) if self.adaptive else len(self.description.states)
         arrays.require_memory(count * doubles, f"{count} cells", "Run fewer at once.")
-        engine = launch(self._builds, count, parameters, state, protocol, threads, start, checks)
+        engine = launch(self._builds, count, parameters, state, protocol, _threads(threads), start, checks)
         if self._audits and can_be_watched(engine):
             engine.watch = Watch(engine, self._budget)
         return Cells(self._builds, engine)
@@ -237,24 +226,5 @@ def unaudited(stepper: Stepper) -> Stepper:
     return twin
 
 
-def _sample_times(start: float, duration: float, sample: float, width: int) -> Array:
-    intervals, rest = whole_steps(duration, sample, 2**52)
-    arrays.require_memory(
-        intervals * (width + 4), f"{intervals} samples", "Take them less often, with `sample`."
-    )
-    times: Array = start + sample * np.arange(intervals + 1 + bool(rest), dtype=float)
-    times[-1] = start + duration
-    return times
-
-
-def _onsets(engine: Engine, start: float, stop: float) -> Array:
-    """When pulses begin. A stimulus that is clamped pulses where it leaves zero."""
-    library, plan = engine.library, engine.plan
-    if plan.pacings:
-        return plan.onsets(start, stop)
-    # Look from a moment before, to tell a pulse that begins at the start from one that is under way.
-    before = start - 1e-6 / library.manifest.ms_per_time_unit if start else start
-    pulses = own_pulses(library, engine.parameters(), before, stop)
-    onsets = np.array([pulse.start for pulse in pulses if pulse.duration is not None])
-    onsets = plan.clamped_onsets(onsets, start, stop)
-    return np.array(onsets[(onsets >= start) & (onsets < stop)])
+def _threads(threads: int | None) -> int:
+    return usable_cores() if threads is None else min(arrays.count(threads, "threads"), 1024)

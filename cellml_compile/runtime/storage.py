@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array, aligned_empty
 
@@ -54,6 +55,10 @@ class Storage:
 
     def get_cell(self, cell: int) -> Array:
         return np.array(self.states[cell // self.width, :, cell % self.width])
+
+    def get_cells(self, cells: NDArray[np.int64]) -> Array:
+        """A row for each."""
+        return self.states[cells // self.width, :, cells % self.width]
 
     def get_states(self, first: int, stop: int) -> Array:
         """A row per cell. `first` starts a block."""

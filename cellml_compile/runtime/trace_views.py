@@ -29,7 +29,9 @@ def _optional(module: str, purpose: str) -> Any:
 def frame(trace: Trace, names: Sequence[str]) -> Any:
     pandas = _optional("pandas", "Trace.to_pandas")
     index = pandas.Index(trace.time, name="time", copy=True)
-    table = pandas.DataFrame({name: trace[name] for name in names}, index=index, copy=True)
+    if trace.cells:
+        index = pandas.MultiIndex.from_product([range(trace.cells), index], names=["cell", "time"])
+    table = pandas.DataFrame({name: trace[name].ravel() for name in names}, index=index, copy=True)
     table.attrs["units"] = {"time": trace.time_units} | {name: trace.units(name) for name in names}
     return table
 

@@ -6,21 +6,23 @@
  */
 
 /* Contents, by line. To see the model under its method, read "One step".
- *     76  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    203  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    329  Elementary functions
- *    549  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    580  Reading tables
- *    676  What is computed ahead: per run, per cell and in tables; and the alarms
- *    802  Reading a job, and reporting on it
- *    897  One step
- *    951  Many steps of many cells
- *   1104  Filling tables
- *   1229  The equations as the model wrote them, with no tables
- *   1387  One cell under error control, against which Python checks the fixed step
- *   1716  The public interface: names, initial states and rates
- *   1835  The public interface: solvers
- *   1908  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *     79  Not public: how the Python runtime, and the interface at this file's end, drive the step
+ *    229  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    355  Elementary functions
+ *    633  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    664  Reading tables
+ *    760  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    886  Reading a job, and reporting on it
+ *    934  What a method does with a job's traces
+ *    995  One step
+ *   1049  Many steps of many cells
+ *   1228  Filling tables
+ *   1353  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1521  The equations as the model wrote them, with no tables
+ *   1679  One cell under error control, against which Python checks the fixed step
+ *   2008  The public interface: names, initial states and rates
+ *   2127  The public interface: solvers
+ *   2200  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -69,6 +71,7 @@
 #define CC_SCALAR 2 /* the same step for one cell, on plain doubles */
 #define CC_EXACT 3  /* rates, variables and the Jacobian */
 #define CC_REFERENCE 4 /* what a fixed step is checked against */
+#define CC_PLAYER CC_VECTOR /* recorded variables, in vectors of doubles */
 #ifndef CC_PART
 #define CC_PART 0
 #endif
@@ -88,11 +91,29 @@ typedef struct {
     double low, density, count; /* the potential at which the first row starts; rows per unit of it; how many */
 } sample_table;
 
-/* Samples of one cell's states. `places` are times, or with fixed steps count steps from the job's origin. */
+/* Instructions that compute some variables from a point, as for sample_evaluate. See runtime/tapes.py. */
+typedef struct {
+    const int32_t *code;
+    const double *numbers;
+    const int32_t *states; /* [columns]: those that it reads */
+    int32_t columns, results, registers;
+    int32_t batch, pitch; /* the most samples that it takes at once; the doubles from one column to the next */
+} sample_tape;
+
+/* What is recorded of one cell. `places` are times, or with fixed steps count steps from the job's origin. */
 typedef struct {
     const double *places; /* [count], in rising order */
-    double *states;       /* [count][state], written */
+    double *states;       /* [count][state], written; or NULL */
     int64_t count, next;  /* `next` is the first sample that is not yet written, and moves on */
+
+    const sample_tape *tape; /* the variables, or NULL */
+    int64_t cell, played;  /* `played` is the first sample whose variables are not yet written: `next`, between jobs */
+    double *columns;       /* [columns + 2][pitch]: room for the states of the samples in between */
+    const double *times;   /* [count] */
+    double *values;        /* [results][stride], of which [count] are written */
+    int64_t stride;
+    double *sums;      /* NULL for samples. Else [2][results]: integrals between two places, added to; then scales */
+    int64_t unsettled; /* set to 1 if an integral cannot be brought within the tolerance */
 } sample_trace;
 
 /* A protocol's input: from times[i] on it is levels[i] + slopes[i] (t - times[i]), or absent where that is NaN. */
@@ -130,6 +151,7 @@ typedef struct {
 
     const int64_t *traced; /* [traces]: the cell of each trace, in rising order */
     int64_t traces;
+    double *counts; /* adaptive methods: [cell][steps, rejected steps, evaluations of the rates], added to; or NULL */
 } sample_job;
 
 /* Where a method keeps a cell's solver from one job to the next. Zero at first. */
@@ -156,6 +178,7 @@ typedef struct {
 typedef struct {
     sample_event failure, alarm;
     double *last_finite; /* [state], written with a failure */
+    sample_event *each;    /* [cell][failure, alarm]: every cell's own first, which threads share; or NULL */
 } sample_report;
 
 int32_t sample_carry_size(void); /* doubles per cell; adaptive methods only */
@@ -177,6 +200,9 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
  *           order, then the model's own stimulus and the time to its next switch
  *   out     [wanted][count], written */
 void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
+
+/* The same for the variables of a tape, in vectors. `out` is [results][count]. */
+void sample_compute(const sample_tape *tape, int64_t count, const double *points, double *out);
 
 /* At one point, writes `matrix`, [state][state]: row i holds the derivatives of the rate of state i. */
 void sample_jacobian(const double *point, double *matrix);
@@ -545,6 +571,64 @@ void sample_phi_packed(int count, scalar *x)
 
 #endif
 #if CC_PART != CC_EXACT && CC_PART != CC_REFERENCE
+/* A piece of a signal is its level, its slope, its start and its bends. */
+enum { BENDS = 6, PIECE = 3 + BENDS };
+
+/* The number of the piece that holds at a time. */
+static inline __attribute__((always_inline, unused)) int64_t cc_find_piece(const sample_signal *signal, double t)
+{
+    int64_t low = 0, high = signal->count;
+    while (high - low > 1) {
+        const int64_t middle = (low + high) / 2;
+        if (signal->times[middle] <= t) low = middle;
+        else high = middle;
+    }
+    return low;
+}
+
+/* Writes piece number `n` as one cell sees it, and returns its end. Lanes past the last cell see the last one's. */
+static inline __attribute__((always_inline, unused)) double cc_read_piece(const sample_signal *signal, int64_t cell,
+                                                                          int64_t n, double *piece)
+{
+    piece[0] = signal->levels[n], piece[1] = signal->slopes[n], piece[2] = signal->times[n];
+    for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
+    if (signal->rows && signal->rows[n] >= 0) {
+        const double *const line = signal->lines + 2 * signal->rows[n] * signal->cells;
+        if (cell >= signal->cells) cell = signal->cells - 1;
+        piece[0] += line[cell], piece[1] += line[signal->cells + cell];
+    }
+    return n + 1 < signal->count ? signal->times[n + 1] : (double)INFINITY;
+}
+
+/* The same for the piece that holds at a time. */
+#define cc_piece(signal, cell, t, piece) cc_read_piece(signal, cell, cc_find_piece(signal, t), piece)
+
+/* Whether a piece holds one value. */
+static inline __attribute__((always_inline, unused)) int cc_is_level(const double *piece)
+{
+    int level = piece[1] == 0;
+    for (int i = 3; i < PIECE; i++) level &= piece[i] == 0;
+    return level;
+}
+
+/* A piece's value, some time after its start. */
+static inline __attribute__((always_inline, unused)) double cc_piece_value(const double *piece, double since)
+{
+    double bent = 0;
+    for (int i = PIECE - 1; i >= 3; i--) bent = (bent + piece[i]) * since;
+    return piece[0] + (piece[1] + bent) * since;
+}
+
+/* Fills a trace's columns with the states at NODES times. */
+enum { NODES = 7 };
+typedef void cc_curve(void *context, sample_trace *trace, const double *times);
+
+/* The step calls these, which play a trace's tape. */
+__attribute__((visibility("hidden"))) void sample_play_held(const sample_job *job, sample_trace *trace);
+__attribute__((visibility("hidden"))) void sample_integrate(const sample_job *job, sample_trace *trace,
+                                                                double from, double to, cc_curve *curve, void *context);
+#endif
+#if CC_PART == 0 || CC_PART == CC_VECTOR || CC_PART == CC_SCALAR
 
 /* ---- A proof of the arithmetic: some compilers change it by default, and no macro says so -------- */
 
@@ -814,53 +898,51 @@ CC_INLINE void cc_prepare(const sample_job *job, const real *u, int64_t index, r
     per_cell(u, in, k);
 }
 
-/* A piece of a signal is its level, its slope, its start and its bends. */
-enum { BENDS = 6, PIECE = 3 + BENDS };
-
-/* The number of the piece that holds at a time. */
-static inline __attribute__((always_inline, unused)) int64_t cc_find_piece(const sample_signal *signal, double t)
+/* Keeps the earliest event, and among those the first cell's, whichever thread finds it. */
+CC_CALLED int cc_note(sample_event *event, double time, int64_t cell, int what)
 {
-    int64_t low = 0, high = signal->count;
-    while (high - low > 1) {
-        const int64_t middle = (low + high) / 2;
-        if (signal->times[middle] <= t) low = middle;
-        else high = middle;
-    }
-    return low;
+    if (event->cell >= 0 && (event->time < time || (event->time == time && event->cell <= cell))) return 0;
+    event->time = time, event->cell = cell, event->what = what;
+    return 1;
 }
 
-/* Writes piece number `n` as one cell sees it, and returns its end. Lanes past the last cell see the last one's. */
-static inline __attribute__((always_inline, unused)) double cc_read_piece(const sample_signal *signal, int64_t cell,
-                                                                          int64_t n, double *piece)
+/* Returns whether it is the thread's earliest failure. */
+CC_INLINE int cc_note_failure(sample_report *report, double time, int64_t cell, int what)
 {
-    piece[0] = signal->levels[n], piece[1] = signal->slopes[n], piece[2] = signal->times[n];
-    for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
-    if (signal->rows && signal->rows[n] >= 0) {
-        const double *const line = signal->lines + 2 * signal->rows[n] * signal->cells;
-        if (cell >= signal->cells) cell = signal->cells - 1;
-        piece[0] += line[cell], piece[1] += line[signal->cells + cell];
-    }
-    return n + 1 < signal->count ? signal->times[n + 1] : (double)INFINITY;
+    if (report->each) cc_note(&report->each[2 * cell], time, cell, what);
+    return cc_note(&report->failure, time, cell, what);
 }
 
-/* The same for the piece that holds at a time. */
-#define cc_piece(signal, cell, t, piece) cc_read_piece(signal, cell, cc_find_piece(signal, t), piece)
-
-/* Whether a piece holds one value. */
-static inline __attribute__((always_inline, unused)) int cc_is_level(const double *piece)
+CC_CALLED void cc_note_alarm(sample_report *report, double time, int64_t cell, int what)
 {
-    int level = piece[1] == 0;
-    for (int i = 3; i < PIECE; i++) level &= piece[i] == 0;
-    return level;
+    if (report->each) cc_note(&report->each[2 * cell + 1], time, cell, what);
+    cc_note(&report->alarm, time, cell, what);
 }
 
-/* A piece's value, some time after its start. */
-static inline __attribute__((always_inline, unused)) double cc_piece_value(const double *piece, double since)
+CC_CALLED void cc_watch(const real *u, const real *k, const real *in, const stored *y, mask watched,
+                        const double *times, int64_t index, sample_report *report)
 {
-    double bent = 0;
-    for (int i = PIECE - 1; i >= 3; i--) bent = (bent + piece[i]) * since;
-    return piece[0] + (piece[1] + bent) * since;
+    mask raised[ALARMS];
+    alarms(u, k, in, y, raised);
+    mask any = raised[0];
+    for (int a = 1; a < ALARMS; a++) any |= raised[a];
+    if (CC_RARELY(cc_any(any & watched)))
+        CC_LANES for (int a = 0; a < ALARMS; a++)
+            if (LANE(raised[a] & watched, lane)) cc_note_alarm(report, times[lane], index * CC_WIDTH + lane, a);
 }
+
+/* ---- What a method does with a job's traces ------------------------------------------------------ */
+
+/* It writes the states of a trace's samples: all of them, as rows, or else those that the trace's tape reads, as
+ * columns. The tape then makes variables of a batch at a time. A trace with `sums` wants integrals instead. */
+
+#if CC_PART == 0 /* The interface at this file's end records nothing. */
+#define cc_play_held(job, trace) ((void)(job))
+#define cc_integrate(job, trace, from, to, curve, context) ((void)(job), (void)(curve), (void)(context))
+#else
+#define cc_play_held sample_play_held
+#define cc_integrate sample_integrate
+#endif
 
 /* The first of a job's traces that is of this block or of a later one. */
 CC_INLINE int64_t cc_first_trace(const sample_job *job, int64_t index)
@@ -874,24 +956,40 @@ CC_INLINE int64_t cc_first_trace(const sample_job *job, int64_t index)
     return low;
 }
 
-/* Keeps the earliest event, and among those the first cell's, whichever thread finds it. */
-CC_CALLED int cc_note(sample_event *event, double time, int64_t cell, int what)
+/* The first place from `now` on at which a trace needs the states, or infinity. */
+CC_INLINE double cc_wanted(const sample_trace *trace, double now)
 {
-    if (event->cell >= 0 && (event->time < time || (event->time == time && event->cell <= cell))) return 0;
-    event->time = time, event->cell = cell, event->what = what;
-    return 1;
+    if (trace->sums) return now >= trace->places[1] ? (double)INFINITY : now > trace->places[0] ? now : trace->places[0];
+    return trace->next < trace->count ? trace->places[trace->next] : (double)INFINITY;
 }
 
-CC_CALLED void cc_watch(const real *u, const real *k, const real *in, const stored *y, mask watched,
-                        const double *times, int64_t index, sample_report *report)
+/* How many of the next samples lie up to `until` and fit in the columns. */
+CC_INLINE int cc_due(const sample_trace *trace, double until)
 {
-    mask raised[ALARMS];
-    alarms(u, k, in, y, raised);
-    mask any = raised[0];
-    for (int a = 1; a < ALARMS; a++) any |= raised[a];
-    if (CC_RARELY(cc_any(any & watched)))
-        CC_LANES for (int a = 0; a < ALARMS; a++)
-            if (LANE(raised[a] & watched, lane)) cc_note(&report->alarm, times[lane], index * CC_WIDTH + lane, a);
+    const int64_t room = trace->played + trace->tape->batch, stop = room < trace->count ? room : trace->count;
+    int64_t end = stop > trace->next && trace->places[stop - 1] <= until ? stop : trace->next;
+    while (end < stop && trace->places[end] <= until) end++;
+    return (int)(end - trace->next);
+}
+
+/* Where the next samples of the state `tape->states[column]` go. A whole vector may be written past the last. */
+CC_INLINE double *cc_column(const sample_trace *trace, int column)
+{
+    return trace->columns + column * trace->tape->pitch + (trace->next - trace->played);
+}
+
+/* After `count` samples have been written. */
+CC_INLINE void cc_took(const sample_job *job, sample_trace *trace, int64_t count)
+{
+    trace->next += count;
+    if (trace->tape && trace->next - trace->played >= trace->tape->batch) cc_play_held(job, trace);
+}
+
+/* Before a block is left, with its traces from `first` up to `last`. */
+CC_INLINE void cc_flush(const sample_job *job, int64_t first, int64_t last)
+{
+    for (int64_t w = first; w < last; w++)
+        if (job->trace[w].tape) cc_play_held(job, &job->trace[w]);
 }
 
 /* ---- One step ------------------------------------------------------------------------------------ */
@@ -993,10 +1091,13 @@ CC_INLINE void cc_set_clock(const sample_job *job, int64_t step, int64_t index, 
 }
 
 /* Takes a block's steps again, one at a time, to find where a state first stops being finite. */
-CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *block, int64_t index,
+CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *block, int64_t index, mask failed,
                                sample_report *report)
 {
     const stored *y = (const stored *)job->states + index * STATES;
+    int is_new = !report->each;
+    CC_LANES is_new = is_new || (LANE(failed, lane) && report->each[2 * (index * CC_WIDTH + lane)].cell < 0);
+    if (!is_new) return;
     for (int64_t n = 0; n < job->steps; n++) {
         stored *next = block->y[n & 1];
         real c[PER_STEP];
@@ -1004,7 +1105,7 @@ CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *b
         step(job->tables, u, block->k, block->in, c, y, next, y);
         CC_LANES for (int i = 0; i < STATES; i++) {
             if (isfinite(LANE(next[i], lane))) continue;
-            if (cc_note(&report->failure, cc_time(job, job->first + n), index * CC_WIDTH + lane, i))
+            if (cc_note_failure(report, cc_time(job, job->first + n), index * CC_WIDTH + lane, i))
                 for (int j = 0; j < STATES; j++) report->last_finite[j] = LANE(y[j], lane);
             break;
         }
@@ -1012,15 +1113,37 @@ CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *b
     }
 }
 
-/* Writes one cell's samples that fall in a step, by linear interpolation. */
-CC_INLINE void cc_record(sample_trace *trace, int64_t step, const stored *before, const stored *after, int lane)
+/* The states at the share `left` of a step before its end, by linear interpolation, as a trace's next sample. */
+CC_INLINE void cc_sample(sample_trace *trace, double left, const stored *before, const stored *after, int lane)
 {
     (void)lane;
-    for (; trace->next < trace->count && trace->places[trace->next] <= (double)(step + 1); trace->next++) {
-        const double left = (double)(step + 1) - trace->places[trace->next];
+    if (trace->states) {
         double *sample = trace->states + trace->next * STATES;
         for (int i = 0; i < STATES; i++)
             sample[i] = LANE(after[i], lane) - left * (LANE(after[i], lane) - LANE(before[i], lane));
+    } else
+        for (int column = 0; column < trace->tape->columns; column++) {
+            const int i = trace->tape->states[column];
+            *cc_column(trace, column) = LANE(after[i], lane) - left * (LANE(after[i], lane) - LANE(before[i], lane));
+        }
+}
+
+/* Takes one cell's samples that fall in a step. Integrals take one in its middle, where it decides its switches. */
+CC_INLINE void cc_record(const sample_job *job, sample_trace *trace, int64_t step, const stored *before,
+                         const stored *after, int lane)
+{
+    const double end = (double)(step + 1);
+    for (double place; (place = cc_wanted(trace, (double)step)) <= end;) {
+        if (trace->sums) {
+            const double length = (trace->places[1] < end ? trace->places[1] : end) - place;
+            if (length <= 0) return;
+            place += (0.5 - 0x1p-16) * length;
+            *cc_column(trace, trace->tape->columns) = job->origin + place * job->dt;
+            *cc_column(trace, trace->tape->columns + 1) = length * job->dt;
+        }
+        cc_sample(trace, end - place, before, after, lane);
+        cc_took(job, trace, 1);
+        if (trace->sums) return;
     }
 }
 
@@ -1048,15 +1171,16 @@ static void cc_run_tile(sample_job *job, const real *u, cc_block *tile, int64_t 
         for (int64_t w = first_trace; w < last_trace; w++) {
             const int64_t b = CC_WIDTH == 1 ? 0 : job->traced[w] / CC_WIDTH - index;
             const stored *y = n ? tile[b].y[~n & 1] : home + b * STATES;
-            cc_record(&job->trace[w], job->first + n, y, tile[b].y[n & 1], (int)(job->traced[w] % CC_WIDTH));
+            cc_record(job, &job->trace[w], job->first + n, y, tile[b].y[n & 1], (int)(job->traced[w] % CC_WIDTH));
         }
     }
+    cc_flush(job, first_trace, last_trace);
     for (int b = 0; b < count; b++) {
         const stored *y = tile[b].y[~job->steps & 1];
         stored sums[4] = {0};
         CC_UNROLLED for (int i = 0; i < STATES; i++) sums[i % 4] += y[i];
         const real sum = cc_narrow((sums[0] + sums[1]) + (sums[2] + sums[3]));
-        if (CC_RARELY(cc_any(sum - sum != 0))) cc_find_failure(job, u, &tile[b], index + b, report);
+        if (CC_RARELY(cc_any(sum - sum != 0))) cc_find_failure(job, u, &tile[b], index + b, sum - sum != 0, report);
         CC_UNROLLED for (int i = 0; i < STATES; i++) home[b * STATES + i] = y[i];
     }
 }
@@ -1225,7 +1349,175 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
 #endif
 #endif
 
-#if CC_PART == CC_EXACT
+#if CC_PART == CC_PLAYER
+/* ---- Recorded variables: playing a tape on a batch of samples, a vector of them at a time -------- */
+
+enum { TAPE_END, TAPE_READ, TAPE_NUMBER, TAPE_WRITE, TAPE_COPY, TAPE_OWN };
+enum { FIRST_PARAMETER = 1 + 4, FIRST_SIGNAL = POINT - SIGNALS };
+
+/* Some samples: whole points, or else one cell of a job at some times, with its states in rows or in columns. */
+typedef struct {
+    int count;
+    const double *points;
+    const sample_job *job;
+    int64_t cell;
+    const double *times, *rows, *columns;
+} cc_samples;
+
+/* A register. With a `step` of 0 its first vector holds for all samples, so what follows from it is computed once. */
+typedef struct {
+    real *at;
+    int step;
+} cc_register;
+
+/* A signal at the samples' times. One that only rounding puts before a piece's start is in that piece.
+ * Returns whether it varies. If not, only the first level is written. */
+static int cc_levels(const cc_samples *samples, int which, double *levels)
+{
+    const double *const t = samples->times, last = t[samples->count - 1];
+    const sample_signal *const signal = &samples->job->signals[which];
+    int64_t number = cc_find_piece(signal, t[0]);
+    for (int n = 0; n < samples->count;) {
+        double piece[PIECE];
+        while (number + 1 < signal->count && signal->times[number + 1] <= t[n] + 1e-14 * fabs(t[n])) number++;
+        const double end = cc_read_piece(signal, samples->cell, number, piece);
+        const int is_level = cc_is_level(piece);
+        if (!n && is_level && last + 1e-14 * fabs(last) < end) return levels[0] = piece[0], 0;
+        do levels[n] = is_level || t[n] <= piece[2] ? piece[0] : cc_piece_value(piece, t[n] - piece[2]);
+        while (++n < samples->count && t[n] + 1e-14 * fabs(t[n]) < end);
+    }
+    return 1;
+}
+
+/* Reads one entry of each sample's point. Returns whether they differ. */
+static int cc_read_samples(const cc_samples *samples, int entry, const double *column, double *to)
+{
+    const sample_job *const job = samples->job;
+    if (samples->points || (column && samples->rows)) {
+        const double *const from = samples->points ? samples->points + entry : samples->rows + entry - 1;
+        const int stride = samples->points ? POINT : STATES;
+        for (int n = 0; n < samples->count; n++) to[n] = from[n * stride];
+        return 1;
+    }
+    if (entry < FIRST_PARAMETER) return memcpy(to, entry ? column : samples->times, sizeof *to * (size_t)samples->count), 1;
+    if (entry >= FIRST_SIGNAL) return cc_levels(samples, entry - FIRST_SIGNAL, to);
+    return *to = job->inputs[entry - FIRST_PARAMETER][job->per_cell[entry - FIRST_PARAMETER] ? samples->cell : 0], 0;
+}
+
+#define cc_exp cc_exp_called
+#define cc_phi cc_phi_called
+#define CC_APPLY(number, code) \
+    case TAPE_OWN + number: \
+        do { const real a = *x, b = *y; (void)b, *to = code, x += x_step, y += y_step; } while (++to < stop); \
+        break
+
+/* Writes the tape's result `r` for sample `n` to `out[r * stride + n]`. */
+CC_CALLED void cc_play(const sample_tape *tape, const cc_samples *samples, double *out, int64_t stride)
+{
+    static const int operands[] = {2, 2, 1, 2, 2, 2, 2, 3, 1, 1, 1, 2, 0};
+    const int count = samples->count, vectors = (count + CC_WIDTH - 1) / CC_WIDTH;
+    real room[tape->registers * vectors];
+    cc_register registers[tape->registers];
+    for (int r = 0; r < tape->registers; r++) registers[r].at = room + r * vectors;
+
+    for (const int32_t *code = tape->code; *code != TAPE_END;) {
+        const int op = code[0];
+        cc_register *const result = &registers[code[1]];
+        real *to = result->at;
+        double *const numbers = (double *)to;
+        code += 2;
+        if (op == TAPE_READ) {
+            const double *const column = code[1] < 0 ? NULL : samples->columns + code[1] * tape->pitch;
+            result->step = cc_read_samples(samples, code[0], column, numbers);
+            for (int n = result->step ? count : 1; n % CC_WIDTH; n++) numbers[n] = numbers[n - 1];
+            code += 2;
+        } else if (op == TAPE_NUMBER) {
+            *to = splat(tape->numbers[*code++]), result->step = 0;
+        } else if (op == TAPE_WRITE) {
+            if (!result->step) for (int v = 1; v < vectors; v++) to[v] = *to;
+            memcpy(out + *code++ * stride, to, sizeof *out * (size_t)count);
+        } else if (op == TAPE_COPY) {
+            result->step = registers[*code].step;
+            memcpy(to, registers[*code++].at, sizeof *to * (size_t)(result->step ? vectors : 1));
+        } else {
+            const int size = operands[op - TAPE_OWN];
+            const real *x = registers[code[0]].at, *y = registers[code[size - 1]].at;
+            const int x_step = registers[code[0]].step, y_step = registers[code[size - 1]].step;
+            int step = 0;
+            for (int i = 0; i < size; i++) step |= registers[code[i]].step;
+            const real *const stop = to + (step ? vectors : 1);
+            result->step = step;
+            switch (op) {
+            CC_APPLY(0, a - b);
+            CC_APPLY(1, a / b);
+            CC_APPLY(2, cc_floor(a));
+            CC_APPLY(3, a * b);
+            CC_APPLY(4, (real)(a == b));
+            CC_APPLY(5, (real)(a <= b));
+            CC_APPLY(6, (real)((mask)a & (mask)b));
+            case TAPE_OWN + 7: {
+                const cc_register middle = registers[code[1]], *const taken = cc_any((mask)*x) ? &middle : &registers[code[2]];
+                if (!x_step && !taken->step) result->step = 0;
+                for (int v = 0; v < (result->step ? vectors : 1); v++) {
+                    const real a = x[v * x_step], b = middle.at[v * middle.step], c = y[v * y_step];
+                    to[v] = cc_select((mask)a, b, c);
+                }
+                break;
+            }
+            CC_APPLY(8, cc_phi(a));
+            CC_APPLY(9, -a);
+            CC_APPLY(10, cc_exp(a));
+            CC_APPLY(11, a + b);
+            default: (void)x, (void)y, (void)x_step, (void)y_step, (void)stop;
+            }
+            code += size;
+        }
+    }
+}
+#undef cc_exp
+#undef cc_phi
+
+void sample_compute(const sample_tape *tape, int64_t count, const double *points, double *out)
+{
+    for (int64_t first = 0; first < count; first += tape->batch) {
+        const int size = count - first < tape->batch ? (int)(count - first) : tape->batch;
+        const cc_samples samples = {.count = size, .points = points + first * POINT, .columns = points};
+        cc_play(tape, &samples, out + first, count);
+    }
+}
+
+/* For integrals, the two columns after the states' hold the samples' times and weights. */
+CC_INLINE double *cc_moments(const sample_trace *trace) { return trace->columns + trace->tape->columns * trace->tape->pitch; }
+
+static void cc_add_weighted(sample_trace *trace, const cc_samples *samples)
+{
+    const sample_tape *const tape = trace->tape;
+    const double *const weights = samples->times + tape->pitch;
+    double values[tape->results * samples->count];
+    cc_play(tape, samples, values, samples->count);
+    for (int r = 0; r < tape->results; r++) {
+        double sum = 0;
+        for (int n = 0; n < samples->count; n++) sum += weights[n] * values[r * samples->count + n];
+        trace->sums[r] += sum;
+    }
+}
+
+void sample_play_held(const sample_job *job, sample_trace *trace)
+{
+    const sample_tape *const tape = trace->tape;
+    while (trace->played < trace->next) {
+        const int64_t first = trace->played, held = trace->next - first;
+        const cc_samples samples = {
+            held < tape->batch ? (int)held : tape->batch, NULL, job, trace->cell,
+            trace->sums ? cc_moments(trace) : trace->times + first, trace->states ? trace->states + first * STATES : NULL,
+            trace->columns,
+        };
+        if (trace->sums) cc_add_weighted(trace, &samples);
+        else cc_play(tape, &samples, trace->values + first, trace->stride);
+        trace->played += samples.count;
+    }
+}
+#elif CC_PART == CC_EXACT
 /* ---- The equations as the model wrote them, with no tables ---------------------------------------- */
 
 CC_CALLED void equations(const real *restrict point, real *restrict out)

@@ -13,7 +13,10 @@ from tests.methods.test_adaptive import needs_sundials
 from tests.tissues import after, excitable
 
 # `x` follows a jump within 1e-6, which no interpolant of a long step shows.
-TEXT = ode_model({"x": (0, "1e6 * ((1 if t > 1 else 0) - x)"), "y": (1, "-k * y")}, {"k": 1, "flux": "k * y"})
+TEXT = ode_model(
+    {"x": (0, "1e6 * ((1 if t > 1 else 0) - x)"), "y": (1, "-k * y")},
+    {"k": 1, "flux": "k * y", "late": "1 if t > 2.0137 else 0", "hum": "sin(200 * t)"},
+)
 
 
 @pytest.mark.parametrize(
@@ -58,3 +61,35 @@ def test_samples_keep_their_times_where_calls_cut_a_cycle_of_steps():
         engine.advance(duration, read_control(stepper.description, 0.1, None, None))
     engine.finish(recording)
     np.testing.assert_allclose(engine.recorded(recording, ["c.x"])[0], recording.times, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("method", "dt", "error"),
+    [
+        ("sast1", 1e-3, 1e-3),
+        ("rosenbrock", None, 3e-6),
+        pytest.param("cvode", None, 3e-6, marks=needs_sundials),
+    ],
+)
+@pytest.mark.parametrize("count", [None, 7])
+def test_variables_and_integrals_need_no_stored_states(method, dt, error, count):
+    stepper, rates = build(TEXT, method, expose=("k",)), np.linspace(0.1, 3, count or 1)
+    engine = launch(builds_of(stepper), count, {"k": rates if count else 0.1}, None, None, 2, 0.0, "off")
+    times, k = np.linspace(0.3, 2.9, 777), rates[:, None]
+    wanted = {"variables": ["c.flux", "dot(c.y)", "c.k"], "integrals": ["c.flux", "c.x", "c.late", "c.hum"]}
+    recording = engine.record(Recording(times, 0, range(len(rates)), **wanted))
+    for _ in range(2):
+        engine.advance(1.5, read_control(engine.library.manifest, dt, None, None))
+    engine.finish(recording)
+    assert recording.states.size == 0
+    np.testing.assert_allclose(recording.values["c.flux"], k * np.exp(-k * times), atol=3 * error)
+    np.testing.assert_array_equal(recording.values["dot(c.y)"], -recording.values["c.flux"])
+    np.testing.assert_array_equal(recording.values["c.k"], k + 0 * times)
+    exact = {
+        "c.flux": np.exp(-0.3 * rates) - np.exp(-2.9 * rates),
+        "c.x": 1.9 - 1e-6,
+        "c.late": 2.9 - 2.0137,  # No state knows of this jump, or of the hum.
+        "c.hum": (np.cos(200 * 0.3) - np.cos(200 * 2.9)) / 200,
+    }
+    for name, integral in exact.items():
+        np.testing.assert_allclose(recording.integrals[name], integral, atol=error, rtol=0, err_msg=name)

@@ -16,11 +16,7 @@ _SHORTEST = 1 / 256
 
 def has_reference(library: Library) -> bool:
     """The libraries of the first release's packages have none."""
-    try:
-        library.function("follow")
-    except AttributeError:
-        return False
-    return True
+    return library.manifest.graph is not None
 
 
 class Reference:

@@ -8,7 +8,7 @@ open as the work so far pays for them.
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from typing import TypeGuard
@@ -97,6 +97,14 @@ class Watch:
     def give_up(self) -> None:
         self._keep([])
         self._engine.watch = None
+
+    def drop(self, cells: Collection[int]) -> None:
+        """These are known to be wrong, and say nothing of the others."""
+        if any(each.cell in cells for each in self._watched):
+            self._keep([each for each in self._watched if each.cell not in cells])
+            self._owed = True
+            if not self._watched:
+                self._plan()
 
     def cleared_range(self) -> tuple[Array, Array] | None:
         """The lowest and highest states that were audited, if a run of one call was well within the limits."""

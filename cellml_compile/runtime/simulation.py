@@ -1,0 +1,210 @@
+"""The work of `Stepper.simulate`: what is to be recorded and when, and the run that makes a `Trace` of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cellml_compile.errors import AccuracyWarning, UsageError, warn
+from cellml_compile.runtime import arrays
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.check.budget import Budget
+from cellml_compile.runtime.check.repeats import watching_one
+from cellml_compile.runtime.check.watch import Watch, can_be_watched
+from cellml_compile.runtime.engine import Engine, Progress, StepControl
+from cellml_compile.runtime.fixed import whole_steps
+from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.names import name_list
+from cellml_compile.runtime.own_stimulus import own_pulses
+from cellml_compile.runtime.prepare import default_sample
+from cellml_compile.runtime.recording import Recording
+from cellml_compile.runtime.schedules import WAVEFORM
+from cellml_compile.runtime.trace import Outcome, Trace
+
+_MOST_NAMED = 8
+
+
+class Wanted:
+    """What a user asks to have recorded, of `count` cells or with None of one."""
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        record: Iterable[str],
+        count: int | None,
+        sample: Any,
+        start: float,
+        duration: float,
+    ) -> None:
+        self._manifest, self.count = manifest, count
+        self._sample, self._start, self._duration = sample, start, duration
+        asked = [variable for name in name_list(record, "record") for variable in self._named(name)]
+        asked += [manifest.voltage] if manifest.voltage else []
+        asked += [] if count else manifest.outputs
+        if not manifest.states or (count and not asked):  # With nothing else to show, these are the result.
+            asked += manifest.states or manifest.variables
+        self.variables = [name for name in dict.fromkeys(asked) if name != manifest.time]
+
+    def _named(self, name: str) -> Iterable[str]:
+        variables = self._manifest.variables
+        if name == "all" and not any(known.endswith(".all") for known in variables):
+            return variables
+        return [self._manifest.names.recordable(name).variable]
+
+    def times(self, control: StepControl) -> Array:
+        manifest, sample, start, duration = self._manifest, self._sample, self._start, self._duration
+        if isinstance(sample, Iterable) and not isinstance(sample, str) and getattr(sample, "ndim", 1):
+            return self._listed(sample)
+        if sample is None:
+            sample = default_sample(manifest, duration) if manifest.adaptive else control.dt
+        intervals, rest = whole_steps(duration, sample := arrays.positive(sample, "sample"), 2**52)
+        self._require_memory(intervals + 1 + bool(rest))
+        times = np.arange(intervals + 1 + bool(rest), dtype=float)
+        times *= sample
+        if start:
+            times += start
+        times[-1] = start + duration
+        return times
+
+    def _listed(self, sample: Any) -> Array:
+        start, stop = self._start, self._start + self._duration
+        if not (size := len(sample) if hasattr(sample, "__len__") else 0):
+            raise UsageError(f"sample must be a number, or a list of at least one time, not {sample!r:.60}")
+        self._require_memory(size)
+        times = np.array(arrays.shaped(sample, "the times in sample", (size,)))
+        if (falls := times[1:] < times[:-1]).any():
+            at = int(falls.argmax()) + 1
+            raise UsageError(
+                f"the times in sample must rise, but {times[at]:g} follows {times[at - 1]:g} at index {at}"
+            )
+        rounding = 1e-11 * max(abs(start), abs(stop))
+        if times[0] < start - rounding or times[-1] > stop + rounding:
+            raise UsageError(
+                f"the times in sample go from {times[0]:.12g} to {times[-1]:.12g}, and the run only from "
+                f"{start:.12g} to {stop:.12g}\n  They are times like `start`, not counted from it."
+            )
+        return times
+
+    def _require_memory(self, samples: int) -> None:
+        size, count = len(self._manifest.states), self.count
+        if count is None:
+            width = size + len(set(self.variables).difference(self._manifest.states))
+            arrays.require_memory(
+                samples * (width + 4), f"{samples} samples", "Take them less often, with `sample`."
+            )
+            return
+        # Each cell also has its states, what a method carries, and room for some states of a batch of samples.
+        doubles = count * (samples * len(self.variables) + (size + 5) * (4 + min(samples, 256))) + 4 * samples
+        what = f"{samples} samples of {len(self.variables)} variables in {count} cells"
+        arrays.require_memory(
+            doubles, what, "Take them less often, with `sample`, or run fewer cells at once."
+        )
+
+
+def traced(
+    engine: Engine,
+    wanted: Wanted,
+    times: Array,
+    duration: float,
+    control: StepControl,
+    budget: Budget | None,
+    progress: Progress | None,
+) -> Trace:
+    """Without a budget, fixed steps go unchecked."""
+    manifest, onsets = engine.library.manifest, partial(_onsets, engine, engine.time, engine.time + duration)
+    problems: dict[int, str] = {}
+    if wanted.count is None:
+        series, final_state = _one(engine, wanted, times, duration, control, budget, progress)
+    else:
+        series, final_state, problems = _many(engine, wanted, times, duration, control, budget, progress)
+    outcome = Outcome(engine.counts() if manifest.graph else None, problems, _stimuli_differ(engine))
+    return Trace(
+        manifest, times, series, final_state, onsets, 0.0 if manifest.adaptive else control.dt, outcome
+    )
+
+
+def _one(
+    engine: Engine,
+    wanted: Wanted,
+    times: Array,
+    duration: float,
+    control: StepControl,
+    budget: Budget | None,
+    progress: Progress | None,
+) -> tuple[dict[str, Array], Array]:
+    states, clamps = engine.library.names.state_index, engine.plan.clamps
+    computed = [name for name in wanted.variables if name not in states]
+    computed += [name for name in clamps if name in states]  # They show a clamp's value from its very time.
+    recording = engine.record(Recording(times, len(states), variables=computed))
+    with watching_one(engine, budget, control.dt, duration):
+        engine.advance(duration, control, progress=progress)
+    engine.finish(recording)
+    series = dict(zip(states, recording.states[0].T))
+    for name, values in recording.values.items():
+        series[name] = values[0]
+    return series, engine.storage.get_cell(0)
+
+
+def _many(
+    engine: Engine,
+    wanted: Wanted,
+    times: Array,
+    duration: float,
+    control: StepControl,
+    budget: Budget | None,
+    progress: Progress | None,
+) -> tuple[dict[str, Array], Array, dict[int, str]]:
+    storage = engine.storage
+    recording = engine.record(Recording(times, 0, range(storage.count), variables=wanted.variables))
+    fates = None if engine.checks == "raise" else engine.isolate_cells()
+    if budget and storage.size and can_be_watched(engine):
+        engine.watch = Watch(engine, budget, goes_on=False)
+    engine.advance(duration, control, progress=progress)
+    engine.finish(recording)
+    final_state = storage.get_states(0, storage.count)
+    if not fates or not (problems := fates.problems(control.dt)):
+        return recording.values, final_state, {}
+    failed = list(fates.failures())
+    final_state[failed] = math.nan
+    _warn(problems, failed, storage.count)
+    return recording.values, final_state, problems
+
+
+def _warn(problems: dict[int, str], failed: list[int], count: int) -> None:
+    def some(cells: list[int]) -> str:
+        more = ", ..." if len(cells) > _MOST_NAMED else ""
+        return f"{len(cells)} of {count} cells ({', '.join(map(str, cells[:_MOST_NAMED]))}{more})"
+
+    doubted = sorted(problems.keys() - set(failed))
+    facts = [f"{some(failed)} failed, and their samples are NaN from then on"] if failed else []
+    facts += [f"{some(doubted)} are not to be trusted"] if doubted else []
+    fullest = max((problems[cell] for cell in failed or doubted[:1]), key=len)
+    warn(f"{'; '.join(facts)}. The trace's `problems` tell of each. For one:\n  {fullest}", AccuracyWarning)
+
+
+def _stimuli_differ(engine: Engine) -> bool:
+    given, manifest = engine.storage.parameters, engine.library.manifest
+    if engine.plan.pacings or engine.storage.count == 1:
+        return False
+    if any(
+        clamp.cells for name, clamp in engine.plan.clamps.items() if name in (WAVEFORM, manifest.stimulus)
+    ):
+        return True
+    return any(np.ptp(given[name]) for name in manifest.stimulus_parameters if name in given)
+
+
+def _onsets(engine: Engine, start: float, stop: float, cell: int = 0) -> Array:
+    """When pulses begin. A stimulus that is clamped pulses where it leaves zero."""
+    library, plan = engine.library, engine.plan.of_cell(cell)
+    if plan.pacings:
+        return plan.onsets(start, stop)
+    # Look from a moment before, to tell a pulse that begins at the start from one that is under way.
+    before = start - 1e-6 / library.manifest.ms_per_time_unit if start else start
+    pulses = own_pulses(library, engine.parameters(cell, cell + 1), before, stop)
+    onsets = np.array([pulse.start for pulse in pulses if pulse.duration is not None])
+    onsets = plan.clamped_onsets(onsets, start, stop)
+    return np.array(onsets[(onsets >= start) & (onsets < stop)])
