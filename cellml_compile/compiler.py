@@ -64,7 +64,7 @@ def compile(
     *,
     options: Mapping[str, object] | None = None,
     units: str = "standard",
-    tables: bool = True,
+    tables: bool | Mapping[str, object] = True,
     expose: Iterable[str] = (),
     precision: str = "double",
     dt: float | None = None,
@@ -81,7 +81,8 @@ def compile(
             method and its step. Others are `"cvode"` and `BASE[+SOLVER]`, such as `"tmsd+be"`.
         options: The method's own, such as `{"multiple": 4}`.
         units: With `"standard"`, a model that has a membrane potential uses ms and mV. `"file"` converts nothing.
-        tables: `False` turns lookup tables off.
+        tables: `False` turns lookup tables off. `{"range": (-100, 80), "spacing": 0.01}` lays them out, in mV;
+            either key may be left out.
         expose: Constants to leave open, which saves a rebuild when they are first set.
         precision: `"single"` computes each fixed step in floats, for speed. States stay doubles.
         dt: The step of runs that are given none.

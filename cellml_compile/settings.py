@@ -17,6 +17,7 @@ from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model, Role
 from cellml_compile.roles import read_role, with_roles
 from cellml_compile.runtime.names import name_list
+from cellml_compile.runtime.table_grid import TableGrid, read_tables
 
 DEFAULT_METHOD = "rosenbrock"
 AUTO = "auto"
@@ -36,7 +37,7 @@ class Settings:
     options: Mapping[str, object]
     """Both as the user wrote them, so that a look in the cache need not import any method."""
     units: str
-    tables: bool
+    tables: bool | TableGrid
     expose: tuple[str, ...]
     """Constants to leave open, by any of their names."""
     precision: str = "double"
@@ -81,7 +82,7 @@ def read_settings(
     *,
     options: Mapping[str, object] | None = None,
     units: str = "standard",
-    tables: bool = True,
+    tables: bool | Mapping[str, object] = True,
     expose: Iterable[str] = (),
     expose_annotated: bool = False,
     precision: str = "double",
@@ -122,12 +123,11 @@ def read_settings(
         raise UsageError(f"the name {name!r} cannot be imported: it belongs to another module")
     elif name in _TAKEN:
         raise UsageError(f"the name {name!r} is taken in the generated C: choose another")
-    for key, switch in (("tables", tables), ("expose_annotated", expose_annotated)):
-        if switch not in (True, False):
-            raise UsageError(f"{key} must be True or False, not {switch!r:.60}")
+    if expose_annotated not in (True, False):
+        raise UsageError(f"expose_annotated must be True or False, not {expose_annotated!r:.60}")
     exposed = tuple(sorted(set(name_list(expose, "expose"))))
     dt = None if dt is None else _positive(dt, "dt")
-    choices = (dict(options or {}), units, bool(tables), exposed, precision)
+    choices = (dict(options or {}), units, read_tables(tables), exposed, precision)
     return Settings(
         name,
         method,

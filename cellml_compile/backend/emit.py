@@ -51,6 +51,8 @@ class Heading:
     atol_per_rtol: float
     stands_alone: bool
     """Whether the method needs no library but libm."""
+    grid: Mapping[str, Any]
+    """The tables' `range` and `spacing` in mV, and their `rows`. The last two are None if left to the C."""
     annotated: Offer | None = None
     """What the model's annotations offer, if that was asked for."""
 

@@ -190,6 +190,19 @@ def pacing(args: argparse.Namespace) -> Pacing | None:
 def add_build(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-tables", action="store_true", help="use no lookup tables")
     parser.add_argument(
+        "--table-range",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="the potentials that tables cover, in mV (-128 128); others are computed directly",
+    )
+    parser.add_argument(
+        "--table-spacing",
+        type=float,
+        metavar="MV",
+        help="between the rows of tables (as wide as is accurate)",
+    )
+    parser.add_argument(
         "--precision",
         choices=("double", "single"),
         default="double",
@@ -204,8 +217,19 @@ def add_build(parser: argparse.ArgumentParser) -> None:
     add_roles(parser)
 
 
+def tables(args: argparse.Namespace) -> bool | dict[str, Any]:
+    grid = {
+        key: value for key in ("range", "spacing") if (value := getattr(args, f"table_{key}")) is not None
+    }
+    if grid and args.no_tables:
+        raise UsageError(
+            f"--table-{next(iter(grid))} lays out the tables that --no-tables turns off: give one"
+        )
+    return grid or not args.no_tables
+
+
 def compile_choices(args: argparse.Namespace) -> dict[str, Any]:
     """Keyword arguments for `compile` and `read_settings`."""
     method = {} if args.method is None else {"method": args.method}
-    build = {"units": args.units, "tables": not args.no_tables, "precision": args.precision}
+    build = {"units": args.units, "tables": tables(args), "precision": args.precision}
     return {**method, "options": unique(args.option), "tolerance": args.tolerance, **build, **roles(args)}

@@ -142,7 +142,7 @@ def _methods(model: Model, args: argparse.Namespace) -> dict[str, Settings]:
         if method.base.program:
             raise UsageError(f"compare searches for a fixed step, and {method.name} chooses its own")
         label = method.name + "".join(f":{key}={given[key]}" for key in sorted(given))
-        build = {"units": args.units, "tables": not args.no_tables, "precision": args.precision}
+        build = {"units": args.units, "tables": arguments.tables(args), "precision": args.precision}
         methods[label] = read_settings(model.path, method.name, options=given, **build)
     if unused:
         raise UsageError(f"none of {', '.join(methods)} has an option {next(iter(unused))!r}")

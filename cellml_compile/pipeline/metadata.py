@@ -25,6 +25,7 @@ from cellml_compile.runtime.builds import require_constant
 from cellml_compile.runtime.manifest import InputInfo, Manifest, VariableInfo
 from cellml_compile.runtime.names import resolve
 from cellml_compile.runtime.prepare import DEFAULT_DT_MS
+from cellml_compile.runtime.table_grid import grid_of, row_count, tables_text
 from cellml_compile.settings import Settings
 
 _EMPTY_CHAIN = 0.01
@@ -84,9 +85,10 @@ def exposed_constants(model: Model, settings: Settings) -> list[str]:
 def heading(system: System, settings: Settings) -> Heading:
     model = system.equations.model
     method = find_method(settings.method, settings.options)
-    choices = {**method.options, "units": settings.units, "tables": "on" if settings.tables else "off"}
+    choices = {**method.options, "units": settings.units, "tables": tables_text(settings.tables)}
     choices["precision"] = settings.precision
     options = ", ".join(f"{key}={option_text(value)}" for key, value in choices.items())
+    grid = grid_of(settings.tables)
     has_default_dt = model.knows_scale and method.base.program is None
     return Heading(
         name=settings.name,
@@ -100,6 +102,7 @@ def heading(system: System, settings: Settings) -> Heading:
         rtol=method.base.rtol,
         atol_per_rtol=ATOL_PER_RTOL,
         stands_alone=method.base.stands_alone,
+        grid={**grid, "rows": row_count(grid)},
         annotated=offer(model) if settings.expose_annotated else None,
     )
 

@@ -38,7 +38,7 @@ def analyse(model: Model, settings: Settings) -> System:
 
 def uses_tables(model: Model, settings: Settings) -> bool:
     """Only a sure potential in units of voltage has a known range to tabulate."""
-    return settings.tables and metadata.in_volts(model)
+    return bool(settings.tables) and metadata.in_volts(model)
 
 
 def _timed(name: str, rewrite: Callable[[Kernel], Kernel], kernel: Kernel) -> Kernel:

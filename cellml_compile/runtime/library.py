@@ -15,9 +15,10 @@ import numpy as np
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime import cpu
 from cellml_compile.runtime.abi import declarations
-from cellml_compile.runtime.arrays import Array, aligned_empty, read_only
+from cellml_compile.runtime.arrays import Array, aligned_empty, read_only, require_memory
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.pieces import Schedule
+from cellml_compile.runtime.table_grid import grid_of, warn_if_coarse
 from cellml_compile.runtime.tapes import Graph, Tape, output_names
 
 _MOST_TERMS = 4
@@ -38,7 +39,8 @@ class Tables:
 
     def __init__(self, library: Library, dt: float | None, cycle: int = 1) -> None:
         """With `dt` None, the tables are empty and every cell computes directly."""
-        widths = library.manifest.table_widths
+        manifest = library.manifest
+        widths, grid = manifest.table_widths, grid_of(manifest.tables)
         self.handle = library.new("table[]", max(len(widths), 1))
         self._rows = []
         for which, width in enumerate(widths):
@@ -46,12 +48,18 @@ class Tables:
             size = (
                 _MOST_TERMS * width if dt is None else library.function("plan_table")(which, dt, cycle, table)
             )
+            if grid["spacing"]:
+                require_memory(size, "the tables' rows", "Give them a narrower range or a wider spacing.")
             self._rows.append(rows := aligned_empty(size))
             table.rows = library.pointer(rows)
             if dt is None:
                 rows.view(np.uint8)[:] = 0xFF  # NaN, as doubles and as floats
             else:
                 library.function("fill_table")(which, dt, cycle, table)
+        if widths and dt is not None and grid["spacing"]:
+            kind, count = np.float32 if manifest.precision == "single" else float, int(self.handle[0].count)
+            firsts = [rows.view(kind).reshape(count + 1, -1)[:count, 0] for rows in self._rows]
+            warn_if_coarse(manifest.file, grid, np.isnan(firsts).any(axis=0))
 
 
 class Library:

@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple
 from cellml_compile.errors import BuildError
 from cellml_compile.runtime.abi import ABI_VERSION, OLDER_VERSIONS
 from cellml_compile.runtime.names import Names
+from cellml_compile.runtime.table_grid import TableGrid
 
 FILE_NAME = "manifest.json"
 _UNDECLARED: dict[str, dict[str, Any]] = {
@@ -72,7 +73,7 @@ class Manifest:
     method: str
     options: dict[str, Any]
     units: str
-    tables: bool
+    tables: bool | TableGrid
     precision: str
     states: list[str]
     parameters: dict[str, float | None]

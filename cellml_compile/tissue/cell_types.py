@@ -24,6 +24,7 @@ from cellml_compile.resources import locate_model
 from cellml_compile.roles import with_roles
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.table_grid import TableGrid, read_tables
 from cellml_compile.search.settle import settled
 from cellml_compile.settings import is_auto, read_settings
 from cellml_compile.tissue.geometry import Grid
@@ -68,6 +69,13 @@ def _model(section: Section) -> tuple[str, Model | None]:
     return bundled if bundled != os.fspath(given) and not beside.is_file() else str(beside), None
 
 
+def _tables(section: Section) -> bool | TableGrid:
+    try:
+        return read_tables(section.values["tables"])
+    except UsageError as error:
+        raise UsageError(f"{section.where('tables')}: {error}") from None
+
+
 def _role(section: Section, key: str) -> Role:
     given = section.get(key)
     if given is False and key == "voltage_variable":
@@ -108,7 +116,7 @@ class CellType:
     rtol: float | None = None
     atol: float | None = None
     precision: str = "double"
-    tables: bool = True
+    tables: bool | TableGrid = True
     voltage_variable: Role = None
     stimulus_variable: Role = None
     around: CellType | None = field(default=None, compare=False)
@@ -153,9 +161,10 @@ class CellType:
             own["define"] = (*(cell.define or ()), changes)
         if "step" in section:
             own["step"] = section.positive("step", "ms")
-        for key, choices in (("precision", ("double", "single")), ("tables", (True, False))):
-            if key in section:
-                own[key] = section.choice(key, *choices)
+        if "precision" in section:
+            own["precision"] = section.choice("precision", "double", "single")
+        if "tables" in section:
+            own["tables"] = _tables(section)
         return replace(cell, **own)
 
     @contextmanager

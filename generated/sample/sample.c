@@ -17,12 +17,12 @@
  *    995  One step
  *   1049  Many steps of many cells
  *   1228  Filling tables
- *   1353  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1521  The equations as the model wrote them, with no tables
- *   1679  One cell under error control, against which Python checks the fixed step
- *   2008  The public interface: names, initial states and rates
- *   2127  The public interface: solvers
- *   2200  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *   1356  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1524  The equations as the model wrote them, with no tables
+ *   1682  One cell under error control, against which Python checks the fixed step
+ *   2011  The public interface: names, initial states and rates
+ *   2130  The public interface: solvers
+ *   2203  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -1228,6 +1228,8 @@ int32_t sample_block_size(void) { return CC_BLOCK; }
 /* ---- Filling tables ------------------------------------------------------------------------------ */
 
 #define MV K(1.0) /* one millivolt, in the units of the potential */
+#define LOW_MV (-128.0) /* the tables' range */
+#define HIGH_MV (128.0)
 
 static const struct {
     cc_columns *compute;
@@ -1282,7 +1284,7 @@ static void cc_start_fitting(cc_fitter *fit, int32_t which, double dt, double cy
 static real cc_fit(cc_fitter *fit, real left, scalar spacing)
 {
     cc_columns *const compute = cc_recipes[fit->which].compute;
-    real start[MOST_COLUMNS], middle[MOST_COLUMNS], end[MOST_COLUMNS], worst = splat(0);
+    real start[MOST_COLUMNS], middle[MOST_COLUMNS], end[MOST_COLUMNS], allowed[MOST_COLUMNS], worst = splat(0);
     compute(fit->u, left, start);
     compute(fit->u, left + spacing / 2, middle);
     compute(fit->u, left + spacing, end);
@@ -1295,20 +1297,21 @@ static real cc_fit(cc_fitter *fit, real left, scalar spacing)
         fit->terms[0][c] = (start[c] + lift) - fit->terms[1][c] * left;
         /* A column that passes through zero is as large as it gets within a few millivolts. */
         const real nearby = cc_lower(cc_abs(rise) * (4 * MV / spacing), K(0.1) * fit->largest[c]);
-        worst = cc_max(worst, cc_abs(error) / (fit->tolerance * (least + nearby + fit->negligible[c])) + 0 * rise);
+        allowed[c] = fit->tolerance * (least + nearby + fit->negligible[c]);
+        worst = cc_max(worst, cc_abs(error) / allowed[c] + 0 * rise);
     }
     return worst;
 }
 
 int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *table)
 {
-    static const int rows_per_mv[] = {1, 2, 3, 4, 6, 8, 12, 16, 24, 32};
     const int row_size = TERMS * CC_PADDED(cc_recipes[which].columns);
+    static const int rows_per_mv[] = {1, 2, 3, 4, 6, 8, 12, 16, 24, 32};
     cc_fitter fit;
     cc_start_fitting(&fit, which, dt, cycle);
     /* The widest spacing that fits at rest and nearly everywhere in a beat's range, within 16 MB. */
     int choice = 0;
-    for (; choice < 9 && 256 * rows_per_mv[choice + 1] * row_size <= 2 << 20; choice++) {
+    for (; choice < 9 && (HIGH_MV - LOW_MV) * rows_per_mv[choice + 1] * row_size <= 2 << 20; choice++) {
         const scalar spacing = MV / rows_per_mv[choice];
         int misfits = 3 * !(cc_fit(&fit, splat(-75.0), spacing)[0] <= 1);
         for (int k = 0; k < 96 && misfits < 3; k += CC_WIDTH) {
@@ -1317,9 +1320,9 @@ int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *
         }
         if (misfits < 3) break;
     }
-    table->low = -128.0 * MV;
     table->density = rows_per_mv[choice] / (double)MV;
-    table->count = 256 * rows_per_mv[choice];
+    table->count = ceil((HIGH_MV - LOW_MV) * rows_per_mv[choice]);
+    table->low = LOW_MV * MV;
     return ((int64_t)table->count + 1) * row_size * CC_BYTES / 8;
 }
 
@@ -1336,7 +1339,7 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
         /* Rounding may bring a voltage from just outside an interval to its row. */
         const mask smooth = cc_recipes[which].guard(fit.u, left - K(1e-3 * spacing))
                             == cc_recipes[which].guard(fit.u, left + K(1.001 * spacing));
-        CC_LANES {
+        CC_LANES if (first + lane < count) {
             scalar *row = rows + (size_t)(first + lane) * row_size;
             for (int c = 0; c < fit.columns; c++)
                 for (int term = 0; term < TERMS; term++)

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from tests.building import CELL_UNITS, build, one_step, relative_l2
+from cellml_compile.errors import UsageError
+from cellml_compile.runtime.arrays import aligned_empty
+from cellml_compile.runtime.stepper import builds_of
+from tests.building import CELL_UNITS, build, loaded, one_step, relative_l2
 from tests.cellml_text import ode_model
 
 SHAPES = {
@@ -75,3 +78,69 @@ def test_tables_hardly_change_a_trace(name, duration):
         cc.compile(name, tables=on).simulate(duration, sample=0.1).voltage for on in (True, False)
     )
     assert exact.max() > 0 and 0 < relative_l2(tabulated, exact) < 1e-4
+
+
+# ---- A range and a spacing from the user ----------------------------------------------------------------------
+
+
+def laid_out(method="rl", text=TEXT, **settings):
+    grid = {key: settings.pop(key) for key in ("range", "spacing") if key in settings}
+    return cc.compile(loaded(text), method, tables=grid, **settings)
+
+
+def test_a_given_range_is_tabulated_and_the_rest_is_exact():
+    found = one_step(laid_out(range=(-60, 135.05), spacing=0.01), 1, V=VOLTAGES)["smooth"]
+    error, inside = np.abs(found / SHAPES["smooth"][1](VOLTAGES) - 1), (VOLTAGES > -60) & (VOLTAGES < 135)
+    # A line that is lifted to a mean error of zero is off by at most h^2 f'' / 12.
+    assert error[inside].max() == pytest.approx(0.01**2 / 17**2 / 12, rel=0.05)
+    assert np.median(error[inside & (VOLTAGES > 128)]) > 1e-10 and error[VOLTAGES < -60.001].max() < 1e-12
+
+
+@pytest.mark.parametrize(("method", "precision"), [("rl", "single"), ("rosenbrock", "double")])
+def test_a_coarse_spacing_warns_and_stays_right(method, precision):
+    """In the row from -30 to -10 mV the steep step is straight at its ends and middle, and the bump lies between."""
+    bump = "1 + exp(-(V - 13)**2)"
+    states = {"V": (-80, 0), "steep": (0, SHAPES["steep"][0]), "bump": (0, bump)}
+    stepper = laid_out(
+        method, ode_model(states, units=CELL_UNITS), range=(-90, 50), spacing=20, precision=precision
+    )
+    voltages = np.linspace(-45, 45, 901)
+    with pytest.warns(UserWarning, match="spacing of 20 mV is too coarse for .* right but slow"):
+        cells = one_step(stepper, 1, V=voltages)
+    assert cells["steep"] == pytest.approx(SHAPES["steep"][1](voltages), rel=2e-4)
+    assert cells["bump"] == pytest.approx(1 + np.exp(-((voltages - 13) ** 2)), rel=2e-4)
+
+
+def test_no_row_is_written_past_a_table_that_does_not_fill_a_vector():
+    library = builds_of(laid_out(range=(-60, 135.05), spacing=0.01)).base
+    table = library.new("table *")
+    size = library.function("plan_table")(0, 1, 1, table)
+    table.rows = library.pointer(rows := aligned_empty(2 * size))
+    rows[:] = 7
+    library.function("fill_table")(0, 1, 1, table)
+    assert table.count % 16 == 1 and (rows[size:] == 7).all()
+
+
+def test_a_range_is_in_millivolts_for_a_model_in_volts():
+    text = ode_model({"V": (-0.08, 0), "x": (0, "exp(V / 0.017)")}, units={"t": "second", "V": "volt"})
+    volts = np.array([-0.0612, -0.0588, 0.0188, 0.0212])
+    found = one_step(laid_out(text=text, range=(-60, 20), units="file"), 1, V=volts)["x"]
+    assert (np.abs(found / np.exp(volts / 0.017) - 1) > 1e-10).tolist() == [False, True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ((-100, 80), "True or False, or be like"),
+        ({"step": 1}, "no key 'step'"),
+        ({"range": 80}, "two potentials in mV"),
+        ({"range": (80, -100)}, "must rise"),
+        ({"range": (-0.1, 0.08)}, "in mV for every model"),
+        ({"range": (0, np.inf)}, "finite number"),
+        ({"spacing": 0}, "greater than zero"),
+        ({"spacing": 1e-9}, "need a spacing from 0.000256 to 256 mV"),
+    ],
+)
+def test_a_bad_layout_is_refused(tables, message):
+    with pytest.raises(UsageError, match=message):
+        cc.compile("luo_rudy_1991", tables=tables)
