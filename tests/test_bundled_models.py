@@ -5,10 +5,12 @@ import json
 import numpy as np
 import pytest
 
+import cellml_compile as cc
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import symbol
 from cellml_compile.model.load import load_model
 from cellml_compile.resources import bundled_models
+from tests.building import coarse
 
 REFERENCES = {
     "hodgkin_huxley_1952": "hodgkin_huxley_squid_axon_model_1952_modified",
@@ -52,7 +54,8 @@ def test_loads_without_warnings_in_ms_and_mv(name):
     assert not model.warnings
     assert model.voltage == "membrane.V"
     assert (model.ms_per_time_unit, model.mv_per_voltage_unit) == pytest.approx((1, 1))
-    assert model.aliases["membrane_stimulus_current"].target == "stimulus.i_stim"
+    # CellML 2.0 has no place for annotations.
+    assert model.resets or model.aliases["membrane_stimulus_current"].target == "stimulus.i_stim"
 
 
 @pytest.mark.parametrize("name", REFERENCES)
@@ -91,3 +94,27 @@ def test_stary_chain_has_22_transitions_and_keeps_its_sum(stary, voltage):
     assert transitions.min() == 0
     assert np.count_nonzero(transitions) == 22
     np.testing.assert_allclose(transitions.sum(axis=0), -np.diag(matrix), rtol=1e-14)
+
+
+@pytest.mark.parametrize("voltage", [-95.0, 0.0, 45.0])
+def test_both_of_stary_cells_have_the_same_chain(stary, voltage):
+    np.testing.assert_allclose(
+        generator(load("stary_2015_cell"), voltage), generator(stary, voltage), rtol=1e-13
+    )
+
+
+@coarse
+def test_stary_cell_has_the_limit_of_the_paper():
+    stepper = cc.compile("stary_2015_cell", "rl")
+    jump = {"state": {"membrane.V": -35}, "protocol": cc.Pulse(0, 1, 0)}
+    assert 40 < stepper.simulate(400, 0.04, **jump).voltage.max() < 55
+    with pytest.warns(cc.AccuracyWarning, match="ina_chain.* went negative"):
+        stepper.simulate(400, 0.044, **jump)
+
+
+@coarse
+def test_stary_cell_restarts_its_release_at_the_steepest_point_of_each_upstroke():
+    trace = cc.compile("stary_2015_cell", "rl").simulate(1500, 0.01, protocol=cc.Pacing(500))
+    upstrokes = np.diff(trace.voltage).reshape(3, -1).argmax(axis=1) + 50_000 * np.arange(3)
+    assert np.flatnonzero(np.diff(trace["t_c"]) < 0) == pytest.approx(upstrokes, abs=3)
+    assert trace["Cai"][1:].reshape(3, -1).max(axis=1).min() > 5e-4

@@ -31,6 +31,7 @@ _REFINED = 3
 
 _Array = NDArray[np.float64]
 _Places = tuple[int, ...]
+_cost = lru_cache(maxsize=4096)(closed_forms.cost)
 
 
 class Estimate(NamedTuple):
@@ -124,12 +125,24 @@ class Estimator:
         return Estimate(*map(_rounded, (splitting + euler, splitting, euler, np.sum(slopes, axis=0) / 2)))
 
 
+def _products(fast: Sequence[tuple[Edge, ...]], rest: Sequence[Edge]) -> int | None:
+    """None if a fast part has no closed form."""
+    costs = [cost for part in fast if (cost := _cost(part)) is not None]
+    return sum(costs) + len(rest) + len({source for _, source in rest}) if len(costs) == len(fast) else None
+
+
+def split_with(rates: Rates, fast: tuple[tuple[Edge, ...], ...]) -> Split:
+    """The split with these fast parts, which have closed forms."""
+    rest = tuple(edge for edge in rates.edges if not any(edge in part for part in fast))
+    return Split(fast, rest, Estimator(rates)(fast, rest), _products(fast, rest) or 0)
+
+
 class _Search:
     """A split is a place for each transition: the number of a fast part, or `_REST`."""
 
     def __init__(self, rates: Rates) -> None:
         self._rates, self._estimator = rates, Estimator(rates)
-        self._cost, self.score = cache(closed_forms.cost), cache(self._score)
+        self.score = cache(self._score)
         values = np.array(rates.values)
         self._peaks, self._rises = values.max(axis=1), values[:, -1] > values[:, 0]
         self._movable = [int(i) for i in np.argsort(-self._peaks, kind="stable") if rates.known[i]]
@@ -143,11 +156,7 @@ class _Search:
         return tuple(tuple(part) for part in parts[:_REST] if part), tuple(parts[_REST])
 
     def _products(self, places: _Places) -> int | None:
-        fast, rest = self._parts(places)
-        costs = [cost for part in fast if (cost := self._cost(part)) is not None]
-        return (
-            sum(costs) + len(rest) + len({source for _, source in rest}) if len(costs) == len(fast) else None
-        )
+        return _products(*self._parts(places))
 
     def _score(self, places: _Places) -> tuple[float, int]:
         """The estimate and the cost."""
@@ -187,8 +196,7 @@ class _Search:
         return places
 
     def split(self, places: _Places) -> Split:
-        fast, rest = self._parts(places)
-        return Split(fast, rest, self._estimator(fast, rest), self.score(places)[1])
+        return split_with(self._rates, self._parts(places)[0])
 
 
 def _moved(places: _Places, group: Sequence[int], place: int) -> _Places:

@@ -4,7 +4,7 @@ At second order the fast parts take half a step on either side of the rest, whic
 
 A split can be stable and still far off, so it is used only where it holds: for steps that its error estimate
 allows, and while the rest is slow, which is checked at every step because calcium or a parameter can make any
-rate fast. Otherwise the whole chain takes an exact step.
+rate fast. Otherwise the whole chain takes an exact step. A split that the user gives is used as it is.
 """
 
 from __future__ import annotations
@@ -16,16 +16,28 @@ from typing import Any
 from cellml_compile.analysis import closed_forms
 from cellml_compile.analysis.chains import outflows
 from cellml_compile.analysis.closed_forms import Edge
-from cellml_compile.analysis.splitting import VOLTAGES, Estimator, Split, ranked_splits, sample_rates
+from cellml_compile.analysis.given_splits import given_parts
+from cellml_compile.analysis.splitting import (
+    VOLTAGES,
+    Estimator,
+    Split,
+    ranked_splits,
+    sample_rates,
+    split_with,
+)
+from cellml_compile.analysis.system import System
+from cellml_compile.errors import UsageError
 from cellml_compile.expr.blocks import branch
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.ops import total
 from cellml_compile.expr.signs import never_negative
 from cellml_compile.methods.mrl import matrix_rush_larsen
+from cellml_compile.methods.options import REFORMULATE, Transitions
 from cellml_compile.methods.problem import ChainStep
 from cellml_compile.methods.registry import chain_solver
 from cellml_compile.methods.uni import TOLERANCE, is_long, uniformization
 
+SPLIT = Transitions("split")
 _SLOW = 0.2
 """The most that the rest's rates, times the step, may sum to."""
 _WORST_ERROR = 0.25
@@ -39,6 +51,25 @@ def _longest_step_ms(split: Split) -> float:
 
 def _best(step: ChainStep) -> Split:
     return ranked_splits(sample_rates(step.chain, step.system.equations))[0]
+
+
+def _check(system: System, options: Mapping[str, Any]) -> None:
+    for number in given_parts(options.get(SPLIT.name, ()), system.chains):
+        if options.get(REFORMULATE.name, REFORMULATE.default) != REFORMULATE.default:
+            raise UsageError("option split names transitions that reformulate may remove: give only one")
+        if (chain := system.chains[number]).is_open:
+            raise UsageError(
+                f"option split: the chain of {chain.labels[0]} may gain or lose as a whole, so it cannot be "
+                "split. Leave the option out, or do not set the constants that let it leak."
+            )
+
+
+def _given(step: ChainStep) -> Split | None:
+    chains = step.system.chains
+    for number, fast in given_parts(step.options.get(SPLIT.name, ()), chains).items():
+        if chains[number].labels == step.chain.labels:
+            return split_with(sample_rates(step.chain, step.system.equations), fast)
+    return None
 
 
 def _why_whole(step: ChainStep) -> str | None:
@@ -82,11 +113,12 @@ def _by_parts(step: ChainStep, split: Split) -> list[Node]:
 
 
 def _describe(step: ChainStep) -> dict[str, Any]:
-    if reason := _why_whole(step):
+    given = _given(step)
+    if not given and (reason := _why_whole(step)):
         return {"how": f"not split, as {reason}; solved exactly, as by +mrl", "split": None}
     rates, labels = sample_rates(step.chain, step.system.equations), step.chain.labels
-    best = _best(step)
-    longest, whole = _longest_step_ms(best), Estimator(rates)([], rates.edges)
+    best = given or _best(step)
+    longest, whole = math.inf if given else _longest_step_ms(best), Estimator(rates)([], rates.edges)
     peaks = {edge: max(row) for edge, row in zip(rates.edges, rates.values)}
     known = dict(zip(rates.edges, rates.known))
 
@@ -111,7 +143,7 @@ def _describe(step: ChainStep) -> dict[str, Any]:
         "mrl": {"total": 0.0, "drift": whole.drift},
         "candidates": [
             {**split.estimate._asdict(), "fast_parts": len(split.fast), "products": split.products}
-            for split in ranked_splits(rates)
+            for split in dict.fromkeys([best, *ranked_splits(rates)])
         ],
     }
     if longest < _USEFUL_STEP_MS:
@@ -120,19 +152,22 @@ def _describe(step: ChainStep) -> dict[str, Any]:
     steps = ["each fast part in closed form"] * bool(best.fast)
     steps += [f"the rest by {'Heun' if step.order > 1 else 'Euler'}'s method"] * bool(best.rest)
     limits = [f"the step is over {longest:.2g} ms"] * math.isfinite(longest)
-    limits += [f"the rest's rates times the step sum to over {_SLOW}"] * bool(best.rest)
+    limits += [f"the rest's rates times the step sum to over {_SLOW}"] * bool(best.rest and not given)
     split = {
         "fast": [{"transitions": transitions(part), "closed_form": forms(part)} for part in best.fast],
         "rest": transitions(best.rest),
         "longest_step_ms": longest if math.isfinite(longest) else None,
         "notation": closed_forms.NOTATION,
     }
-    how = ", and ".join(steps) + f"; uniformization instead whenever {' or '.join(limits)}" * bool(limits)
+    how = "split as given: " * bool(given) + ", and ".join(steps)
+    how += f"; uniformization instead whenever {' or '.join(limits)}" * bool(limits)
     return {"how": how, "split": split, "estimates": estimates}
 
 
-@chain_solver("hos", order=2, options=[TOLERANCE], describe=_describe)
+@chain_solver("hos", order=2, options=[TOLERANCE, SPLIT], describe=_describe, check=_check)
 def hybrid_operator_splitting(step: ChainStep) -> list[Node]:
+    if given := _given(step):
+        return _by_parts(step, given)
     if (split := split_of(step)) is None:
         return matrix_rush_larsen(step)
     longest = _longest_step_ms(split)

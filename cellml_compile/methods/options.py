@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -139,7 +140,31 @@ class Reduced(Groups):
         return value if value == self.default else super().renamed(value, rename)
 
 
-AnyOption = Option | Choice | States
+@dataclass(frozen=True)
+class Transitions:
+    """Lists of a chain's transitions, each from one occupancy to another: `a-b,b-c/c-b`."""
+
+    name: str
+    default: None = None
+    search: None = None
+
+    def read(self, given: object) -> Any:
+        if given is None:
+            return None
+        parts = [_parts(part, ",") for part in _parts(given, "/") or ()]
+        if not parts or not all(part and all(map(self._is_pair, part)) for part in parts):
+            raise UsageError(
+                f"option {self.name} must list transitions, from one state to another, with / between "
+                f"the parts, as in a-b,b-c/c-b, not {given!r:.60}"
+            )
+        return [["-".join(pair.replace("-", " ").split()) for pair in part or ()] for part in parts]
+
+    @staticmethod
+    def _is_pair(text: object) -> bool:
+        return isinstance(text, str) and bool(re.fullmatch(r"\s*[\w.]+\s*-\s*[\w.]+\s*", text))
+
+
+AnyOption = Option | Choice | States | Transitions
 MULTIPLE = Option("multiple", 1, 1, 10_000, whole=True)
 REFORMULATE = Reduced("reformulate", search="reductions")
 

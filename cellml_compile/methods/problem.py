@@ -60,7 +60,7 @@ class ChainStep:
     dt: Node
     order: int
     """The order of the whole method."""
-    options: Mapping[str, float]
+    options: Mapping[str, Any]
     system: System
     tables: bool = False
     """Whether what depends on the potential alone will be tabulated."""

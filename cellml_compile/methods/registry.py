@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from cellml_compile.errors import UsageError, did_you_mean
-from cellml_compile.methods.options import MULTIPLE, AnyOption, Option
+from cellml_compile.methods.options import MULTIPLE, AnyOption
 
 if TYPE_CHECKING:
     from cellml_compile.analysis.system import System
@@ -74,11 +74,13 @@ class ChainSolver:
     advance: ChainRule
     order: int
     """The highest order that it keeps, given the rates at the middle of the step."""
-    options: tuple[Option, ...]
+    options: tuple[AnyOption, ...]
     describe: Callable[[ChainStep], dict[str, Any]] | None
     """What it does with a chain, as data for `explain`. The key "how" holds a sentence."""
     work: float = 1.0
     """The factor by which it makes a step dearer, roughly."""
+    check: Callable[[System, Mapping[str, Any]], object] | None = None
+    """Raises an error if the options do not fit the system."""
 
 
 @dataclass(frozen=True)
@@ -174,14 +176,15 @@ def chain_solver(
     name: str,
     *,
     order: int,
-    options: Sequence[Option] = (),
+    options: Sequence[AnyOption] = (),
     describe: Callable[[ChainStep], dict[str, Any]] | None = None,
     work: float = 1.0,
+    check: Callable[[System, Mapping[str, Any]], object] | None = None,
 ) -> Callable[[_Rule], _Rule]:
     """Declare a chain solver: a function of a `ChainStep`, which returns each occupancy's next value."""
 
     def register(rule: _Rule) -> _Rule:
-        _solvers[name] = ChainSolver(name, rule, order, tuple(options), describe, work)  # type: ignore[arg-type]
+        _solvers[name] = ChainSolver(name, rule, order, tuple(options), describe, work, check)  # type: ignore[arg-type]
         return rule
 
     return register

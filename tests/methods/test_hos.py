@@ -6,7 +6,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import cellml_compile as cc
-from tests.building import CELL_UNITS, build, coarse, one_step, relative_l2
+from cellml_compile.errors import UsageError
+from tests.building import CELL_UNITS, build, coarse, loaded, one_step, relative_l2
 from tests.cellml_text import ode_model
 
 NAMES = "abcd"
@@ -34,12 +35,16 @@ def cell(rates):
     )
 
 
-def exact(rates, dt, **state):
+def generator_of(rates, **state):
     generator = np.zeros((4, 4))
     for edge, rate in rates.items():
         source, to = map(NAMES.index, edge)
         generator[[to, source], source] += np.array([1, -1]) * eval(rate, {"exp": np.exp, **state})
-    return expm(generator * dt) @ START
+    return generator
+
+
+def exact(rates, dt, **state):
+    return expm(generator_of(rates, **state) * dt) @ START
 
 
 def occupancies(cells):
@@ -86,3 +91,37 @@ def test_the_sodium_chain_is_stable_at_a_tenth_of_a_millisecond():
     assert chain.min() >= 0 and chain[0].max() > 0.1
     np.testing.assert_allclose(chain.sum(axis=0), chain[:, 0].sum(), rtol=1e-11)
     assert relative_l2(coarse.voltage, fine.voltage) < 0.025
+
+
+@pytest.mark.parametrize("dt", [0.05, 2.0])
+@coarse
+def test_a_given_split_is_taken_in_its_order_at_any_step(dt):
+    stepper = build(cell(RATES), "sast1+hos", tables=False, split="c-b, c-d / c.a-c.b, b-c")
+    first, second, rest = (
+        dt * generator_of({edge: RATES[edge] for edge in part.split()}, V=-30, Ca=2)
+        for part in ("cb cd", "ab bc", "ba dc")
+    )
+    (after,) = occupancies(one_step(stepper, dt, "off", Ca=[2.0]))
+    np.testing.assert_allclose(after, (np.eye(4) + rest) @ expm(second) @ expm(first) @ START, atol=1e-13)
+    assert stepper.options["split"] == [["c-b", "c-d"], ["c.a-c.b", "b-c"]]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"split": "a,b"}, "must list transitions"),
+        ({"split": [["a-b"], []]}, "must list transitions"),
+        ({"split": "a-d"}, "no transition a-d. Choose from .*a-b"),
+        ({"split": "a-b/c.a-b"}, "names c.a-b twice"),
+        ({"split": "a-b,b-a,b-c"}, "has no closed form"),
+        ({"split": "a-b", "reformulate": "c.a,c.b"}, "give only one"),
+    ],
+)
+def test_a_bad_split_is_refused(options, message):
+    with pytest.raises(UsageError, match=message):
+        cc.compile(loaded(cell(RATES)), "sast1+hos", options=options)
+
+
+def test_a_split_needs_a_chain():
+    with pytest.raises(UsageError, match="no Markov chain"):
+        cc.compile("hodgkin_huxley_1952", "rl+hos", options={"split": "m-h"})

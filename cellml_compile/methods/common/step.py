@@ -117,6 +117,8 @@ def _fixed_step(system: System, method: Method, kernel: Kernel, tables: bool) ->
 
 
 def build_kernel(system: System, method: Method, tables: bool = False, single: bool = False) -> Kernel:
+    if method.solver and method.solver.check:
+        method.solver.check(system, method.options)
     equations = system.equations
     alarms, sums = build_alarms(system, method, single)
     signals = tuple(part for signal in equations.signals for part in signal.symbols)
