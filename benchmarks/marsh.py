@@ -1,33 +1,33 @@
 """Reproduces the tables of Marsh, Torabi Ziaratgahi and Spiteri (2012).
 
-The paper's figures for Tables I, II and V are in marsh_2012.csv. As in the paper, a step is judged by the
-potential alone, and no run checks its own step.
+The paper's figures for Tables I, II and V are in marsh_2012.csv.
 """
 
 from __future__ import annotations
 
 import csv
 import sys
-import time
-from collections.abc import Callable, Iterable
-from functools import cache
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import cellml_compile as cc
-from benchmarks.models import folders, hint, model_path, physiome_path
+from benchmarks.models import folders, hint, model_path, named_path
 from benchmarks.needs import Wrong
-from benchmarks.papers import markdown, short
-from benchmarks.timing import Effort, Result
+from benchmarks.papers import WARNS, Experiment, Step, beside, least, loaded, remembered, short, span
+from benchmarks.timing import Effort, Result, Table
 from cellml_compile.pipeline import stages
-from cellml_compile.runtime.stepper import unaudited
 from cellml_compile.settings import read_settings
-from cellml_compile.studies.compare import Comparison, StepSearch, candidate_steps
 from cellml_compile.studies.stiffness import along_beat, beat_length, summary
 
 TOLERANCE, POINTS, FINE_SAMPLE = 0.05, 100, 0.1
+METHODS = ("euler", "rl", "grl1")
+_SHORTER = (150, 200, 250, 300, 400, 500, 750)
+"""Other intervals, in ms, that the paper may have used."""
 with Path(__file__).with_name("marsh_2012.csv").open(encoding="utf-8") as stream:
     PAPER = {row["model"]: row for row in csv.DictReader(stream)}
 
@@ -53,46 +53,47 @@ STIFF = {
 
 
 def path_of(name: str) -> Path:
-    return (physiome_path if PAPER[name]["source"] == "physiome" else model_path)(PAPER[name]["file"])
+    source, file = PAPER[name]["source"], PAPER[name]["file"]
+    return model_path(file) if source == "models" else named_path(source, file)
 
 
 def chosen_models(effort: Effort, names: Iterable[str]) -> list[str]:
-    """Those of the Physiome repository are left out if no folder of it is named, unless they are asked for."""
+    """Those of a folder that is not named are left out, unless they are asked for."""
     chosen = effort.some(names)
-    if "physiome" not in folders and not effort.only:
-        for name in [name for name in chosen if PAPER[name]["source"] == "physiome"]:
-            print(f"{name} is left out. {hint('physiome')}", file=sys.stderr)
-            chosen.remove(name)
+    for name in [name for name in chosen if PAPER[name]["source"] not in folders and not effort.only]:
+        print(f"{name} is left out. {hint(PAPER[name]['source'])}", file=sys.stderr)
+        chosen.remove(name)
     for name in chosen:
         path_of(name)  # A missing file is told of before the work begins.
     return chosen
 
 
-@cache
-def loaded(name: str) -> cc.Model:
-    print(name, file=sys.stderr, flush=True)
-    return cc.load(path_of(name))
-
-
 def exact(name: str) -> cc.Stepper:
-    return cc.compile(loaded(name), "rosenbrock", tables=False)
+    return cc.compile(loaded(path_of(name)), "rosenbrock", tables=False)
 
 
 def duration_of(name: str) -> float:
     """The paper gives the intervals of five models. The others run to the end of their first beat."""
-    return STIFF[name].duration if name in STIFF else beat_length(exact(name))
+    if name in STIFF:
+        return STIFF[name].duration
+    if not loaded(path_of(name)).knows_scale:
+        return 1000.0
+    return remembered(path_of(name), "beat", lambda: beat_length(exact(name)), again=False)
 
 
-def beside(ours: float, paper: str | float, digits: int = 3) -> str:
-    return f"{short(ours, digits)} ({short(float(paper), 3) if paper else '-'})"
+def experiment(name: str, duration: float | None = None, again: bool = False) -> Experiment:
+    """The paper's 100 points include both ends."""
+    duration = duration or duration_of(name)
+    return Experiment(path_of(name), duration, duration / (POINTS - 1), cc.mrms, again=again)
 
 
-def eigenvalues(effort: Effort) -> Result:
+def eigenvalues(effort: Effort) -> Table:
     rows = []
     for name in chosen_models(effort, PAPER):
         paper = PAPER[name]
         stepper, duration = exact(name), duration_of(name)
-        verdicts = stages.analyse(loaded(name), read_settings(loaded(name).path)).verdicts
+        model = loaded(path_of(name))
+        verdicts = stages.analyse(model, read_settings(model.path)).verdicts
         kinds = {y.value: verdict.kind for y, verdict in verdicts.items()}
         found = summary(along_beat(stepper, duration), kinds)
         trace = stepper.simulate(duration, sample=1, rtol=1e-7, checks="off")
@@ -111,134 +112,127 @@ def eigenvalues(effort: Effort) -> Result:
             ]
         )
     head = ["Model", "States", "Gates", "Least real", "Largest real", "Largest imaginary", "% complex"]
-    return Result(markdown([*head, "% of the stiffest mode in gates"], rows))
+    return Table([*head, "% of the stiffest mode in gates"], rows)
 
 
-def largest_step(
-    name: str, stepper: cc.Stepper, first: float, sample: float = 0, checks: str = "off"
-) -> float:
-    """By default as in the paper: from the potential alone, at 100 points."""
-    duration = duration_of(name)
-    sample = sample or duration / POINTS
-    reference = exact(name).simulate(duration, sample=sample, rtol=1e-9, checks="off").voltage
-    experiment = Comparison(loaded(name).voltage, duration, sample, cc.mrms, checks=checks)
-    (outcome,) = StepSearch(stepper, experiment, reference, candidate_steps(duration)).find(
-        [TOLERANCE], first=first
-    )
-    if outcome.run is None:
-        raise Wrong(f"{name} under {stepper.method}: {outcome.note}")
-    return outcome.run.dt
+def largest(trial: Experiment, method: str, first: float, **more: object) -> Step:
+    (step,) = trial.largest(method, [TOLERANCE], first, **more)
+    if step is None:
+        raise Wrong(f"no step of {method} on {trial.path.stem} is within {TOLERANCE}")
+    return step
+
+
+def basic_steps(name: str, trial: Experiment, methods: Iterable[str] = METHODS) -> dict[str, Step]:
+    """FitzHugh-Nagumo has no gates, and so the paper has no `rl` for it."""
+    return {m: largest(trial, m, min(float(PAPER[name][m]), 0.1)) for m in methods if PAPER[name][m]}
+
+
+def _agree(step: Step, paper: str) -> bool:
+    return 0.5 <= step.dt / float(paper) <= 2
 
 
 def steps(effort: Effort) -> Result:
-    rows = []
+    """Table V. A step that is over twice or under half the paper's is sought over shorter intervals too."""
+    table, close = Table(["Model", "Interval (ms)", *(f"`{m}`" for m in METHODS)]), Counter[str]()
+    others = Table(["Over shorter intervals", "Method", "Paper", *(f"{each} ms" for each in _SHORTER)])
     for name in chosen_models(effort, PAPER):
-        paper = PAPER[name]
-        limit = along_beat(exact(name), duration_of(name)).euler_step
-        row = [name, short(limit)]
-        for method in ("euler", "rl", "grl1"):
-            first = limit if method == "euler" else min(float(paper[method]), 0.1)
-            row.append(beside(largest_step(name, cc.compile(loaded(name), method), first), paper[method]))
-        rows.append(row)
-    return Result(
-        markdown(["Model", "Euler's limit from the eigenvalues", "`euler`", "`rl`", "`grl1`"], rows)
-    )
-
-
-def timer(stepper: cc.Stepper, dt: float, duration: float, cells: int = 0) -> Callable[[], float]:
-    """CPU seconds for a whole run, of one cell or of several on one thread."""
-
-    def seconds() -> float:
-        stepper.simulate(100 * dt, dt, checks="off")  # Fills the tables.
-        began = time.process_time()
-        if cells:
-            stepper.cells(cells, threads=1, checks="off").advance(duration, dt)
-        else:
-            stepper.simulate(duration, dt, sample=duration / POINTS, checks="off")
-        return time.process_time() - began
-
-    return seconds
-
-
-def gains(timers: dict[str, Callable[[], float]], over: str) -> dict[str, float]:
-    costs = Effort(quick=True).interleave(timers)
-    return {label: costs[over].min() / values.min() for label, values in costs.items()}
-
-
-def partitioned(effort: Effort) -> Result:
-    plain_rows, rows = [], []
-    for name in chosen_models(effort, STIFF):
-        paper = STIFF[name]
-        model, theirs = loaded(name), paper.rl_seconds / paper.seconds
-        multiple = round(paper.long_step / paper.short_step)
-        options = {"stiff": paper.states, "multiple": multiple, "chains": "plain"}
-        rl, plain = cc.compile(model, "rl"), cc.compile(model, "partitioned", options=options)
-        ours, solved = cc.compile(model, "partitioned"), cc.compile(model, "sast1+uni")
-        runs = {
-            "rl": (rl, largest_step(name, rl, float(PAPER[name]["rl"]))),
-            "plain": (plain, largest_step(name, plain, paper.short_step)),
-            "ours": (ours, largest_step(name, ours, ours.dt, checks="warn")),
-            "fine": (ours, largest_step(name, ours, ours.dt, FINE_SAMPLE, "warn")),
-            "solved": (solved, largest_step(name, solved, ours.dt, checks="warn")),
-        }
-        dt = {label: step for label, (_, step) in runs.items()}
-        gain = gains({label: timer(*run, paper.duration) for label, run in runs.items()}, "rl")
-        many = gains({label: timer(*runs[label], paper.duration, 8) for label in ("rl", "ours")}, "rl")
-        # `rl` too has a step of its own under the finer norm.
-        fine = gain["fine"] * dt["rl"] / largest_step(name, rl, dt["rl"], FINE_SAMPLE)
-        plain_rows.append(
-            [
-                name,
-                f"0 to {paper.duration:g}",
-                paper.states.replace(",", ", "),
-                beside(dt["rl"], PAPER[name]["rl"]),
-                beside(dt["plain"], paper.short_step),
-                beside(multiple * dt["plain"], paper.long_step),
-                beside(gain["plain"], theirs),
-            ]
-        )
-        rows.append(
-            [
-                name,
-                ", ".join(state.rpartition(".")[2] for state in ours.options["stiff"]),
-                short(dt["ours"]),
-                beside(gain["ours"], theirs),
-                short(many["ours"]),
-                f"{short(dt['fine'])}, {short(fine)}",
-                f"{short(dt['solved'])}, {short(gain['solved'])}",
-            ]
-        )
-    plain_head = ["The paper's form", "Interval", "Stiff states", "`rl`'s step", "Step", "Long step", "Gain"]
-    head = [
-        "By default",
-        "Stiff states",
-        "Step",
-        "Gain",
-        "Gain in vectors",
-        "Step and gain, judged every 0.1 ms",
+        paper, trial = PAPER[name], experiment(name, again=True)
+        found = basic_steps(name, trial)
+        cells = [beside(str(found[m]), paper[m]) if m in found else "-" for m in METHODS]
+        table.add(name, f"{trial.duration:g}", *cells)
+        close.update(m for m, step in found.items() if _agree(step, paper[m]))
+        if name not in STIFF and (far := [m for m, step in found.items() if not _agree(step, paper[m])]):
+            again = [basic_steps(name, experiment(name, each, again=True), far) for each in _SHORTER]
+            for m in far:
+                others.add(name, f"`{m}`", paper[m], *(str(each[m]) for each in again))
+    table.notes += [
+        f"Steps in ms, with the paper's in brackets. {WARNS}: a state other than the potential leaves its range.",
+        "Within a factor of two of the paper's: " + ", ".join(f"`{m}` on {close[m]}" for m in METHODS) + ".",
     ]
-    return Result(
-        f"{markdown(plain_head, plain_rows)}\n\n{markdown([*head, '`sast1+uni`: step and gain'], rows)}"
+    return Result("\n\n".join(str(each) for each in (table, others) if each.rows))
+
+
+def fastest(effort: Effort) -> Table:
+    """The bold entries of Table V: one cell, and no tables."""
+    heads = ["Paper's fastest", "Ours", "Ours at the paper's steps", *(f"`{m}` (ms)" for m in METHODS)]
+    table, winners, dearer = Table(["Model", *heads]), [], []
+    for name in chosen_models(effort, PAPER):
+        trial = experiment(name)
+        found = basic_steps(name, trial)
+        their_steps, theirs = ({m: float(PAPER[name][m + key]) for m in found} for key in ("", "_seconds"))
+        ours = least({m: trial.timer(trial.stepper(m, tables=False), step.dt) for m, step in found.items()})
+        at_their_steps = {m: ours[m] * found[m].dt / their_steps[m] for m in found}
+        winners.append([min(times, key=times.__getitem__) for times in (theirs, ours, at_their_steps)])
+        fewer = their_steps["grl1"] / their_steps["euler"]
+        dearer.append([fewer * times["grl1"] / times["euler"] for times in (theirs, at_their_steps)])
+        milliseconds = [short(1000 * ours[m]) if m in ours else "-" for m in METHODS]
+        table.add(name, *(f"`{m}`" for m in winners[-1]), *milliseconds)
+    wins = [", ".join(str(column.count(m)) for m in METHODS) for column in zip(*winners)]
+    table.add("Wins of " + ", ".join(f"`{m}`" for m in METHODS), *wins)
+    theirs, ours = map(span, zip(*dearer))
+    table.notes.append(f"A step of `grl1` costs {ours} of Euler's; in the paper, {theirs}.")
+    return table
+
+
+def partitioned(effort: Effort) -> Table:
+    """Table VI: one cell, and no tables. `rl` has its own largest step under each norm."""
+    table = Table(
+        [
+            "Model",
+            "Step of `rl`",
+            "Step in the paper's form",
+            "Multiple",
+            "Gain over `rl`",
+            "By default, judged every 0.1 ms: step",
+            "Gain",
+        ]
     )
-
-
-def long_step(effort: Effort) -> Result:
-    rows, duration = [], 1000.0
     for name in chosen_models(effort, STIFF):
-        reference = exact(name).simulate(duration, sample=FINE_SAMPLE, rtol=1e-9).voltage
+        paper, trial = STIFF[name], experiment(name)
+        fine, multiple = replace(trial, sample=FINE_SAMPLE), round(paper.long_step / paper.short_step)
+        plain = {"stiff": paper.states, "multiple": multiple, "chains": "plain"}
+        default = trial.remembered("default", lambda trial=trial: dict(trial.stepper("partitioned").options))
+        rl = basic_steps(name, trial, ["rl"])["rl"]
+        runs = {
+            "rl": ("rl", None, rl),
+            "plain": ("partitioned", plain, largest(trial, "partitioned", paper.short_step, options=plain)),
+            "default": (
+                "partitioned",
+                default,
+                largest(fine, "partitioned", 0.01, options=default, sound=True),
+            ),
+        }
+        seconds = least(
+            {
+                label: trial.timer(trial.stepper(method, options=options, tables=False), step.dt)
+                for label, (method, options, step) in runs.items()
+            }
+        )
+        fine_rl = seconds["rl"] * rl.dt / largest(fine, "rl", rl.dt).dt
+        table.add(
+            name,
+            beside(str(rl), PAPER[name]["rl"]),
+            beside(str(runs["plain"][2]), paper.short_step),
+            str(multiple),
+            beside(seconds["rl"] / seconds["plain"], paper.rl_seconds / paper.seconds),
+            str(runs["default"][2]),
+            short(fine_rl / seconds["default"]),
+        )
+    return table
+
+
+def long_step(effort: Effort) -> Table:
+    table = Table(["Model", "Step", "`multiple`", "Gain", "% error without", "% error with"])
+    for name in chosen_models(effort, STIFF):
+        trial = Experiment(path_of(name), 1000.0, FINE_SAMPLE, cc.relative_l2)
         for given in (None, 0.001, 0.0002):
-            chosen = cc.compile(loaded(name), "partitioned", dt=given)
-            single = cc.compile(
-                loaded(name), "partitioned", options={**chosen.options, "multiple": 1}, dt=chosen.dt
+            chosen = trial.stepper("partitioned", dt=given)
+            single = trial.stepper("partitioned", options={**chosen.options, "multiple": 1}, dt=chosen.dt)
+            errors = [short(100 * trial.attempt(each, chosen.dt).error, 2) for each in (single, chosen)]
+            seconds = least(
+                {"single": trial.timer(single, chosen.dt), "chosen": trial.timer(chosen, chosen.dt)}
             )
-            steppers = {"single": unaudited(single), "chosen": unaudited(chosen)}
             multiple = chosen.options["multiple"]
-            errors = [
-                short(100 * cc.relative_l2(s.simulate(duration, sample=FINE_SAMPLE).voltage, reference), 2)
-                for s in steppers.values()
-            ]
-            timers = {label: timer(s, chosen.dt, duration) for label, s in steppers.items()}
-            gain = short(gains(timers, "single")["chosen"], 2) if multiple > 1 else "-"
-            rows.append([name, short(chosen.dt) + " (chosen)" * (not given), str(multiple), gain, *errors])
-    head = ["Model", "Step", "`multiple`", "Gain", "% error without", "% error with"]
-    return Result(markdown(head, rows))
+            gain = short(seconds["single"] / seconds["chosen"], 2) if multiple > 1 else "-"
+            table.add(name, short(chosen.dt) + " (chosen)" * (not given), str(multiple), gain, *errors)
+    return table

@@ -11,6 +11,7 @@ SOURCES = {
     "models": "the cardiac models: git clone https://github.com/Chaste/cellml",
     "physiome": "CellML files from models.physiomeproject.org, such as those in "
     "https://github.com/Biosimulant/models-physiology",
+    "cor": "three more of Marsh's models: git clone https://github.com/agarny/COR",
     "conformance": "the conformance set: git clone https://github.com/MichaelClerx/cellml-validation",
 }
 """Each option that names a folder, and where to get what it holds."""
@@ -57,9 +58,9 @@ def model_path(name: str) -> Path:
     return path
 
 
-def physiome_path(name: str) -> Path:
+def named_path(source: str, name: str) -> Path:
     """Copies of these files often have a suffix after their name."""
-    found = [path for path in files("physiome") if f"{path.stem}_".startswith(f"{name}_")]
+    found = [path for path in files(source) if f"{path.stem}_".startswith(f"{name}_")]
     if not found:
-        raise Missing(f"{folders['physiome']} has no {name}.cellml. {hint('physiome')}")
+        raise Missing(f"{folders[source]} has no {name}.cellml. {hint(source)}")
     return min(found, key=lambda path: len(path.stem))

@@ -49,7 +49,9 @@ def _switch(text: str) -> dict[str, Any]:
     return {"action": "store_true", "help": text}
 
 
-_PEERS, _MYOKIT, _MARSH = ("myokit", "gotranx"), ("myokit",), ("models", "physiome")
+_PEERS, _MYOKIT, _MARSH = ("myokit", "gotranx"), ("myokit",), ("models", "physiome", "cor")
+_ALL = {"--all": _switch("every model in the folder, in place of the seven of the strand")}
+_CVODE = ("sksundae",)
 _METHODS = {"--method": {"action": "append", "help": "a method to run in place of the usual set; repeatable"}}
 _BEATS = {"--beats": _positive(int, "beats to pace (100)")}
 
@@ -192,23 +194,22 @@ GROUPS = {
         ),
     },
     "The papers' results": {
-        "gomes": Section(
-            "papers.gomes", "Gomes 2015: largest steps, and gains over Euler", note=AS_PUBLISHED
-        ),
-        "gomes-best": Section(
-            "papers.best", "Gomes 2015: the best method's gain over Euler", note=AS_PUBLISHED
-        ),
+        "gomes": Section("gomes.steps", "Gomes 2015: the largest steps", note=AS_PUBLISHED),
+        "gomes-times": Section("gomes.gains", "Gomes 2015: gains over Euler and Rush-Larsen", note=BARE),
+        "gomes-best": Section("gomes.best", "Gomes 2015: our fastest method, in vectors", note=BARE),
         "stary": Section(
-            "papers.stary",
-            "Stary 2015: where Euler fails on the sodium chain",
+            "stary.accuracy",
+            "Stary 2015: stability, errors and their estimates",
             (),
-            note=AS_PUBLISHED,
+            options={"--g-na": _positive(float, "the sodium conductance in mS/uF (23.5)", default=23.5)},
             has_cases=False,
         ),
+        "stary-times": Section("stary.times", "Stary 2015, Table III: times", (), note=BARE, has_cases=False),
         "marsh-eigenvalues": Section("marsh.eigenvalues", "Marsh 2012, Tables I and II: stiffness", _MARSH),
         "marsh-steps": Section(
             "marsh.steps", "Marsh 2012, Table V: largest steps", _MARSH, note=AS_PUBLISHED
         ),
+        "marsh-times": Section("marsh.fastest", "Marsh 2012, Table V: the fastest method", _MARSH, note=BARE),
         "marsh-partitioned": Section(
             "marsh.partitioned",
             "Marsh 2012, Tables IV and VI: the partitioned method",
@@ -217,6 +218,26 @@ GROUPS = {
         ),
         "marsh-long-step": Section(
             "marsh.long_step", "Marsh 2012: what the long Euler step saves", _MARSH, note=BARE
+        ),
+        "cooper-cell": Section(
+            "cooper.cell_steps",
+            "Cooper 2015: the steps of one cell",
+            packages=_CVODE,
+            note=AS_PUBLISHED,
+            options=_ALL,
+        ),
+        "cooper-cell-times": Section(
+            "cooper.cell_times",
+            "Cooper 2015: solvers and tables on one cell",
+            packages=_CVODE,
+            note=BARE,
+            options=_ALL,
+        ),
+        "cooper-strand": Section(
+            "cooper.strand_steps", "Cooper 2015: the steps of a strand", packages=_CVODE, note=AS_PUBLISHED
+        ),
+        "cooper-strand-times": Section(
+            "cooper.strand_times", "Cooper 2015: solvers on a strand", packages=_CVODE, note=BARE
         ),
         "plank": Section("plank.gains", "Plank 2008: multirate steps and reformulation", note=AS_PUBLISHED),
         "plank-drift": Section(
@@ -234,9 +255,6 @@ GROUPS = {
             _MYOKIT,
             UNCHECKED,
             has_cases=False,
-        ),
-        "tissue-solvers": Section(
-            "tissue.solvers", "Cooper 2015: the solvers on a strand", note=AS_PUBLISHED
         ),
         "tissue-convergence": Section(
             "tissue.convergence", "the Niederer slab at several spacings and steps", (), has_cases=False

@@ -9,20 +9,16 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import cellml_compile as cc
 from benchmarks import in_myokit
-from benchmarks.models import model_path
 from benchmarks.needs import require_program
 from benchmarks.timing import Effort, Table, figure, spread
 from cellml_compile.tissue.sections import read_source
-from cellml_compile.tissue.step_check import StepCheck
 
 ROOT = Path(__file__).resolve().parents[1]
 Config = dict[str, Any]
@@ -125,69 +121,6 @@ def against_myokit(effort: Effort) -> Table:
         velocities = f"{ours:.4f}", f"{theirs:.4f} ({their_dt:g})", f"{ours / theirs - 1:+.2%}"
         table.add(name, f"`{method}`", coupling, f"{dt:g}", *velocities, *speeds)
         table.require(abs(ours / theirs - 1) <= 0.01, f"the velocity of {name} is over 1 % from Myokit's")
-    return table
-
-
-# ---- Cooper's comparison of solvers --------------------------------------------------------------------------
-
-_MODELS = {
-    "Luo–Rudy 1991": "luo_rudy_1991",
-    "ten Tusscher 2004": "ten_tusscher_model_2004_epi",
-    "Iyer 2007": "iyer_model_2007",
-}
-_SOLVERS = ("euler", "rk2", "rk4", "rl", "grl1", "grl2", "be", "grl1+uni", "rosenbrock", "cvode")
-_LIMIT = 40.0
-"""Seconds of CPU, past which a run is given up."""
-
-
-def _never_again(check: StepCheck) -> None:
-    check.due = math.inf
-
-
-@mock.patch.object(StepCheck, "__call__", _never_again)
-def cooper_run(model: str, dt: float, limit: float, **cell: Any) -> tuple[np.ndarray, float]:
-    """It fails if a state leaves its range. Its step is judged by the paper's norm, and not by the run's own check."""
-    solver = {"step": f"{dt} ms", "coupling": "current", "diffusion": "crank-nicolson", "checks": "raise"}
-    tissue, seconds = timed(
-        example("strand", cell={"model": model_path(model), **cell}, solver=solver), 500, limit
-    )
-    return tissue.probes["last"], seconds
-
-
-def refinements(method: str, dt: float) -> Iterator[tuple[str, dict[str, Any]]]:
-    if method in ("rosenbrock", "cvode"):
-        return ((f"rtol 1e-{digits}", {"rtol": 10.0**-digits}) for digits in range(3, 8))
-    return ((f"{2**halvings}", {"step": f"{dt / 2**halvings!r} ms"}) for halvings in range(14))
-
-
-def cheapest(model: str, method: str, dt: float, reference: np.ndarray) -> str:
-    """The seconds at the coarsest setting whose MRMS error at the last node is at most 0.05."""
-    for label, setting in refinements(method, dt):
-        try:
-            trace, seconds = cooper_run(model, dt, _LIMIT, method=method, **setting)
-        except cc.SimulationError:
-            continue
-        except TimeoutError:
-            break
-        if cc.mrms(trace, reference) <= 0.05:
-            return f"{figure(seconds)} ({label})"
-    return f"over {_LIMIT:g}"
-
-
-def solvers(effort: Effort) -> Table:
-    table = Table(["Model", "Step of diffusion (ms)", *(f"`{method}`" for method in _SOLVERS)])
-    for title in effort.some(list(_MODELS)):
-        for dt in (0.01, 0.1):
-            reference = cooper_run(
-                _MODELS[title], dt, math.inf, method="rosenbrock", rtol=1e-7, tables=False
-            )[0]
-            table.add(
-                title, f"{dt:g}", *(cheapest(_MODELS[title], method, dt, reference) for method in _SOLVERS)
-            )
-            print(*table.rows[-1], sep=" | ", file=sys.stderr, flush=True)
-    table.notes.append(
-        "Seconds of CPU, and in brackets the cells' steps in one of diffusion, or the tolerance."
-    )
     return table
 
 
