@@ -116,9 +116,7 @@ class Archive:
         formats, masters = self._manifest()
         if not formats:
             return self.scripts()
-        listed = [
-            m for m, kind in formats.items() if _SEDML_FORMAT.search(kind) or self._begins(m, SEDML_ROOT)
-        ]
+        listed = [member for member, kind in formats.items() if _SEDML_FORMAT.search(kind)]
         return sorted(listed, key=lambda member: member not in masters)
 
     def changes(self) -> dict[str, list[str]]:

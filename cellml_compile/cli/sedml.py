@@ -33,13 +33,12 @@ from cellml_compile.studies.sedml.tables import Table, plotted, report_table, re
 from cellml_compile.studies.sedml.tasks import AnyTask, Runner, models_of, shown_tasks
 from cellml_compile.studies.steady import SteadyState
 
-_FLAGS = {
-    *("model", "define", "voltage_variable", "stimulus_variable", "units", "verbose"),
-    *("method", "tolerance", "option", "no_tables", "precision", "dt", "rtol", "atol", "checks"),
-    *("duration", "sample", "set", "state", "steady", "protocol", "interpolate"),
-    *("pace", "pulse_start", "pulse_duration", "pulse_amplitude", "record", "output", "plot", "save_state"),
-}
-"""Those that have a meaning here. Any other is refused."""
+_FLAGS = (
+    *("model", "define", "verbose", "dt", "rtol", "atol", "checks", "duration", "sample"),
+    *("set", "state", "steady", "protocol", "interpolate", "record", "output", "plot", "save_state"),
+    *("pace", "pulse_start", "pulse_duration", "pulse_amplitude"),
+)
+"""Those that have a meaning here, besides the flags for compiling. Any other is refused."""
 _MOST_TOLD = 12
 _WITHOUT = "With --no-sedml, the model runs as any other does."
 
@@ -57,6 +56,7 @@ class CommandLine:
         self.duration, self.sample, self.dt = args.duration, args.sample, args.dt
         self.names_method = any(x is not None for x in (args.method, args.rtol, args.atol))
         self.standard_units = args.units == "standard"
+        self.is_paced = bool(args.pace or args.protocol or args.steady)
         self.settle = settle if args.steady else None
 
     def changed(self, model: Model) -> tuple[Model, Collection[str]]:
@@ -89,7 +89,10 @@ class CommandLine:
 
 def follow(path: str, flags: CommandLine) -> bool:
     """False if there is no SED-ML there, or it has no task. Then its model is left to be run."""
-    if (script := script_to_run(path)) is None:
+    script, warnings = script_to_run(path)
+    for warning in warnings:
+        tell(str(warning))
+    if script is None:
         return False
     try:
         experiment = read_experiment(script)
@@ -101,7 +104,9 @@ def follow(path: str, flags: CommandLine) -> bool:
     if not experiment.tasks:
         tell(str(Diagnostic(Place(script.name), "there is no task, so only the model is run", "", "warning")))
         return False
-    if others := [name for name, value in vars(flags.args).items() if value and name not in _FLAGS]:
+    arguments.add_method(compiling := argparse.ArgumentParser())
+    known = {*_FLAGS, *vars(compiling.parse_args([]))}
+    if others := [name for name, value in vars(flags.args).items() if value and name not in known]:
         raise UsageError(
             f"--{others[0].replace('_', '-')} cannot be combined with {script.name}\n  {_WITHOUT}"
         )
@@ -152,7 +157,8 @@ class _Following:
         else:
             tasks = shown_tasks(self.experiment)
             for key in (key for task in tasks for key in models_of(task)):
-                self.runner.subject(key).recorded = dict.fromkeys(self.args.record)
+                subject = self.runner.subject(key)
+                subject.recorded = dict.fromkeys(self.args.record or subject.model.rates)
         self.runner.prepare(tasks)
         return tasks
 

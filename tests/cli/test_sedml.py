@@ -118,6 +118,15 @@ def test_an_inner_reset_keeps_what_the_outer_scan_set(run):
     assert found == close([w * k * np.exp(-k * HALVES) for k in (2, 3) for w in (1, 10)])
 
 
+def test_a_long_scan_goes_side_by_side_and_names_a_run_that_fails(run):
+    rates = np.arange(1, 7) / 2
+    scan = repeated([vector("v", *rates)], [set_value("k", "v"), set_value("x", "2 * v")], ["t", "t"])
+    found = scanned(run, scan, simulations=[course(0, 0.5, 1, 1)])
+    assert found == close([2 * k * np.exp(-k * np.array([0.5, 1, 1.5, 2])) for k in rates])
+    scan = repeated([vector("v", 1, 2, -1e4, 3)], [set_value("k", "v")])
+    assert "in the task r with v = -10000" in run(tasks=[task(), scan], status=1)[1]
+
+
 def test_single_steps_keep_the_time_going(run):
     step = tag("oneStep", algorithm(k209=1e-10), id="s", step=0.5)
     steps = repeated([vector("v", 1, 0, 2)], [set_value("k", "v")], reset="false")
@@ -191,6 +200,9 @@ def test_flags_override(run, tmp_path):
     found, told = run(*flags, "--save-state", tmp_path / "last.json", **parts)
     assert found["c.x"] == close(3 * np.exp(-np.tile([0, 0.5, 1], 3))) and "the command line sets c.k" in told
     assert str(found["c.x"][-1]) in json.dumps(json.loads((tmp_path / "last.json").read_text()))
+    goes_on = repeated([vector("v", 2)], [set_value("x", "v * x", var("x")), set_value("k", "v")])
+    again = run("--state", tmp_path / "last.json", tasks=[task(), goes_on])[0]["c.x"]
+    assert again[[0, 3]] == close(found["c.x"][-1] * np.array([1, 2]))
     assert run("--duration=1.5")[0]["c.t"].tolist() == [0, 0.5, 1, 1.5]
     assert "would be overwritten" in run("-o", tmp_path / "model.cellml", status=2)[1]
 
@@ -235,11 +247,19 @@ def test_an_archive_is_followed_by_its_manifest(tmp_path, capsys):
         columns(printed)["c.x"] == close(np.exp(-2 * HALVES))
         and "a.sedml: warning: this SED-ML file is not" in told
     )
-    assert main(["run", path, "--no-sedml"]) == 0
+    path = pack(tmp_path, {**scripts, "manifest.xml": manifest("model.cellml"), "model.cellml": DECAY})
+    assert main(["run", path]) == 0
     printed, told = capsys.readouterr()
     assert (
-        columns(printed)["c.x"][-1] == pytest.approx(np.exp(-1), rel=1e-5) and "not applied: c.k = 2" in told
+        columns(printed)["c.x"][-1] == pytest.approx(np.exp(-1), rel=1e-5)
+        and "not applied: c.k = 2" in told
+        and "does not list" in told
     )
+
+
+def test_the_model_alone_can_be_run(run):
+    found, _ = run("--no-sedml", "--duration=2", "--rtol=1e-10", models=[source(change("k", 2))])
+    assert len(found["c.x"]) == 1001 and found["c.x"] == close(np.exp(-2 * found["c.t"]))
 
 
 def test_what_is_not_followed_is_left_out_and_named(run):

@@ -8,7 +8,15 @@ from dataclasses import replace
 
 from lxml import etree
 
-from cellml_compile.cellml.mathml import MATHML, Derivative, MathReader, identifier, local_name, statements
+from cellml_compile.cellml.mathml import (
+    MATHML,
+    MAX_DERIVATIVE_ORDER,
+    Derivative,
+    MathReader,
+    identifier,
+    local_name,
+    statements,
+)
 from cellml_compile.cellml.sedml.elements import Item
 from cellml_compile.cellml.sedml.records import Calculation, Reference
 from cellml_compile.cellml.xmltree import Element
@@ -105,7 +113,7 @@ def _reference(item: Item) -> Reference:
             raise item.not_followed(f'{name}="{item.text(name)[:80]}"')
     # OpenCOR marks a rate with an annotation.
     marked = item.element.findtext("{*}annotation//{*}variableDegree") or "0"
-    degree = is_rate + int(item.finite(marked, "the degree"))
+    degree = is_rate + int(min(max(item.finite(marked, "the degree"), 0), MAX_DERIVATIVE_ORDER + 1))
     own = item.text("target")[1:] if item.text("target").startswith("#") else ""
     target = None if is_time or own else item.target()
     over = tuple(each.required("target") for each in item.listed("listOfAppliedDimensions"))

@@ -69,7 +69,7 @@ class _Reader:
             for description in self.descriptions.values()
             for key, source in description.by_id("listOfDataSources").items()
         }
-        self.warnings = list(script.warnings)
+        self.warnings: list[Diagnostic] = []
         self._tasks: dict[str, Task | RepeatedTask] = {}
         self._generators: dict[str, Generator] = {}
         self._data: dict[str, tuple[str, list[float]]] = {}
@@ -80,8 +80,7 @@ class _Reader:
         asked = self.root.listed("listOfOutputs")
         outputs = self.followed(asked, self.output)
         if (self.tasks and not tasks) or (asked and not outputs):
-            causes = [replace(each, severity="error") for each in self.warnings[len(self.script.warnings) :]]
-            raise NotFollowed(*causes)
+            raise NotFollowed(*(replace(each, severity="error") for each in self.warnings))
         return Experiment(
             script=self.script,
             models=self.models,
@@ -186,6 +185,7 @@ class _Reader:
             records.SubTask(self.task(each.choice("task", self.tasks, "task")), self._set_values(each))
             for each in subtasks
         )
+        item.required("resetModel")
         flags = item.flag("resetModel"), item.flag("concatenate")
         return RepeatedTask(
             item.text("id"), len(values), ranges, *flags, self._set_values(item), inner, item.place
@@ -247,7 +247,7 @@ class _Reader:
                 self.generator(self.generators[each.own], "id")
             elif each.task:
                 self.task(each.task)
-            elif not (each.model and each.target):
+            elif each.degree or not (each.model and each.target):
                 raise CellMLError.at(each.place, "this variable needs a taskReference")
         return calculation
 

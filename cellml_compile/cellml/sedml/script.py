@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -28,7 +28,6 @@ class Script:
     """Of the file on disk, which may be an archive."""
     archive: Archive | None = None
     member: str = ""
-    warnings: tuple[Diagnostic, ...] = ()
 
     def place(self, element: Element) -> Place:
         return Place(self.name, self.tree.lines.get(element, 0))
@@ -84,21 +83,20 @@ def named_script(path: str) -> Script | None:
     return None
 
 
-def script_to_run(path: str) -> Script | None:
-    """`named_script`, or for an archive the first that its manifest lists, a master before any other."""
+def script_to_run(path: str) -> tuple[Script | None, list[Diagnostic]]:
+    """`named_script`, or an archive's first that the manifest lists, masters first. The warnings name the others."""
     if not head_of(path).startswith(ZIP_SIGNATURES):
-        return named_script(path)
+        return named_script(path), []
     archive, sha256 = _open_archive(path)
-    if not (listed := archive.listed_scripts()):
-        return None
-    warnings = tuple(
-        Diagnostic(
-            Place(f"{path}/{other}"), "this SED-ML file is not followed", "Name it to run it.", "warning"
-        )
-        for other in archive.scripts()
-        if other != listed[0]
-    )
-    return replace(_member(archive, listed[0], sha256), warnings=warnings)
+    listed, warnings = archive.listed_scripts(), []
+    for other in archive.scripts():
+        if other not in listed[:1]:
+            cause = "another comes first" if other in listed else "the manifest does not list it as one"
+            message = f"this SED-ML file is not followed, as {cause}"
+            warnings.append(
+                Diagnostic(Place(f"{path}/{other}"), message, "To run it, give this path.", "warning")
+            )
+    return _member(archive, listed[0], sha256) if listed else None, warnings
 
 
 def _open_archive(path: str) -> tuple[Archive, str]:

@@ -14,6 +14,7 @@ from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import symbol
 from cellml_compile.model.model import Alias
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.names import derivative_name, differentiated
 from cellml_compile.studies.sedml.runs import Run, Setting
 from cellml_compile.studies.sedml.tasks import AnyTask, Runner, models_of, within
 
@@ -66,9 +67,12 @@ class Generators:
     def _variable(self, reference: Reference, key: str) -> Alias:
         assert reference.target
         found = self.runner.models.find(key, reference.target)
-        for _ in range(reference.degree):
-            found = Alias(self.runner.subject(key).rate_of(found.target, reference.place), found.factor)
-        return found
+        if not reference.degree:
+            return found
+        state = found.target + "'" * (reference.degree - 1)
+        if state not in self.runner.subject(key).model.rates:
+            raise CellMLError.at(reference.place, f"{state} is no state, so its rate is not known")
+        return Alias(derivative_name(state), found.factor)
 
     def label(self, generator: Generator) -> Label:
         """One that is just a variable has its units, and unless it has a name, the variable's."""
@@ -78,9 +82,11 @@ class Generators:
             return Label(name, "")
         model = self.runner.subject(key := self._models(each)[0]).model
         found = self._variable(each, key) if each.target else Alias(model.time or "")
-        if found.target not in model.variables or found != Alias(found.target):
+        variable = model.variables.get(differentiated(found.target) or found.target)
+        if variable is None or found != Alias(found.target):
             return Label(name, "")
-        return Label(generator.name or found.target, model.variables[found.target].units)
+        per = f"/{model.variables[str(model.time)].units}" if each.degree else ""
+        return Label(generator.name or found.target, variable.units + per)
 
     def rows(self, generator: Generator) -> Rows:
         if generator.id not in self._rows:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cellml_compile.cellml.sedml.records import Experiment, Generator, Plot, Report
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.sedml.generators import Generators, Rows, aligned
 from cellml_compile.studies.sedml.runs import Run
 
@@ -60,11 +61,16 @@ def state_table(runs: Sequence[Run], record: Sequence[str]) -> Table:
     for run in runs:
         manifest, trace = run.result.stepper.description, run.result.trace
         first = [manifest.voltage] if manifest.voltage and manifest.knows_scale else []
-        asked = [
-            name if manifest.names(name)[1:] != (1, 0) else manifest.names(name).variable for name in record
-        ]
-        names = [*first, *(asked or trace)]
+        names = [*first, *(_columns(record, trace) or manifest.states or trace)]
         found.append({time: trace.time, **{name: trace[name] for name in names}})
         units |= {time: trace.time_units, **{name: trace.units(name) for name in names}}
     lacking = [np.full(len(each[time]), np.nan) for each in found]
     return Table({name: [each.get(name, nan) for each, nan in zip(found, lacking)] for name in units}, units)
+
+
+def _columns(record: Sequence[str], trace: Trace) -> list[str]:
+    """A name that brings other units is kept, and any other gives way to the variable's own."""
+    if "all" in record and not any(name.endswith(".all") for name in trace.description.variables):
+        return list(trace)
+    found = map(trace.description.names.recordable, record)
+    return [name if each[1:] != (1, 0) else each.variable for name, each in zip(record, found)]

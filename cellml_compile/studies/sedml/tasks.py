@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 from cellml_compile.cellml.sedml.reader import MOST_RUNS
 from cellml_compile.cellml.sedml.records import Calculation, Experiment, RepeatedTask, SetValue, Task
@@ -11,7 +12,10 @@ from cellml_compile.errors import CellMLError, Diagnostic, Place
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import symbol
 from cellml_compile.model.load import script_models
+from cellml_compile.model.model import Alias
 from cellml_compile.studies.sedml.runs import Flags, Run, Setting, Subject
+from cellml_compile.studies.sedml.simulating import Batch, batches
+from cellml_compile.studies.sedml.solvers import solver_for
 
 AnyTask = Task | RepeatedTask
 _Settings = dict[str, Setting]
@@ -62,6 +66,7 @@ class Runner:
         self.subjects: dict[str, Subject] = {}
         self.runs: dict[str, list[Run]] = {}
         """Those of each task that has been done, in order."""
+        self._pending: list[Run] = []
         self._done, self._total = 0, 0
         self._progress: Callable[[float], None] = lambda _: None
 
@@ -76,8 +81,10 @@ class Runner:
             self._total += _count(task, {})
             if self._total > MOST_RUNS:
                 raise CellMLError.at(task.place, f"the tasks have more than the limit of {MOST_RUNS:,} runs")
-            for key in models_of(task):
-                self.subject(key)
+            for each in within(task):
+                if isinstance(each, Task):
+                    solver = solver_for(each.simulation.algorithm, self.flags.names_method)
+                    self.subject(each.model).method = solver.method
             for change in _changes(task):
                 self._prepare_change(change, task)
 
@@ -100,6 +107,18 @@ class Runner:
         self._progress = progress
         for task in tasks:
             self.runs[task.id] = list(self._visit(task, {}, (), {}))
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        """Runs wait until a result is needed, so that many can go together."""
+        pending, self._pending = self._pending, []
+        for runs in batches(pending):
+            Batch(runs).do(partial(self._report, len(runs)))
+            self._done += len(runs)
+            self._report(0, 0)
+
+    def _report(self, runs: int, share: float) -> None:
+        self._progress((self._done + runs * share) / self._total)
 
     def _visit(
         self, task: AnyTask, settings: _Settings, path: _Path, ranges: Mapping[str, float]
@@ -109,9 +128,7 @@ class Runner:
             return
         setting = settings.get(task.model, Setting())
         run = Run(task, self.subject(task.model), setting, path, ranges)
-        run.subject.do(run, lambda share: self._progress((self._done + share) / self._total))
-        self._done += 1
-        self._progress(self._done / self._total)
+        self._pending.append(run)
         settings[task.model] = setting._replace(states={}, last=run)
         yield run
 
@@ -124,9 +141,8 @@ class Runner:
                 settings |= {key: self._reset(task, entry.get(key, Setting())) for key in own}
             ranges = dict(outer)
             for key, values in task.ranges.items():
-                if isinstance(
-                    values, Calculation
-                ):  # It sees the models as they were before the first repeat.
+                # A functional range sees the models as they were before the first repeat.
+                if isinstance(values, Calculation):
                     ranges[key] = self._value(values, own[0], entry, ranges, task.place)
                 else:
                     ranges[key] = values[repeat]
@@ -147,10 +163,8 @@ class Runner:
         for change in changes:
             subject, found = self.subject(change.model), self.models.find(change.model, change.target)
             value = self._value(change.calculation, change.model, settings, ranges, change.target.place)
-            new, old = (
-                {found.target: (value - found.offset) / found.factor},
-                settings.get(change.model, Setting()),
-            )
+            new = {found.target: (value - found.offset) / found.factor}
+            old = settings.get(change.model, Setting())
             if found.target in subject.exposed:
                 settings[change.model] = old._replace(constants={**old.constants, **new})
             elif found.target not in subject.pinned:
@@ -176,11 +190,11 @@ class Runner:
                 )
             if each.own:
                 given[symbol(name)] = ranges[each.own]
-            elif each.target:
-                found = self.models.find(key, each.target)
-                given[symbol(name)] = found.factor * subject.value(found.target, setting) + found.offset
             else:
-                given[symbol(name)] = subject.value(subject.model.time or "", setting)
+                found = self.models.find(key, each.target) if each.target else Alias(subject.model.time or "")
+                if setting.last and found.target not in subject.constants:
+                    self._catch_up()
+                given[symbol(name)] = found.factor * subject.value(found.target, setting) + found.offset
         if not math.isfinite(value := float(evaluate([calculation.formula], given)[0])):
             raise CellMLError.at(place, f"this gives {value}, where {dict(ranges)}")
         return value
