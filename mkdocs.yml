@@ -52,6 +52,7 @@ nav:
   - tutorial.md
   - Guides:
       - guides/python.md
+      - guides/changing-a-model.md
       - guides/mathematics.md
       - guides/experiments.md
       - guides/populations.md

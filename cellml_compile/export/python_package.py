@@ -144,7 +144,7 @@ def copy_model(model: Model, folder: Path) -> None:
         (folder / "model" / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / "model" / name).write_bytes(content)
     record: dict[str, object] = {"format": SOURCES_FORMAT, "main": next(iter(copies), None), "sha256": copies}
-    if model.digest() != model.as_read or any(map(is_mmt, model.sources)):
+    if not model.sources or model.digest() != model.as_read or any(map(is_mmt, model.sources)):
         record["snapshot"] = name = (
             f"{max(copies, key=len, default=model.file)}.json"  # No copy is so called.
         )

@@ -85,6 +85,15 @@ def test_an_sdist_takes_the_imports_and_gives_the_same_wheel(project, tmp_path, 
     assert second == first or os.name == "nt"  # Builds for Windows are not the same to the byte.
 
 
+@pytest.mark.slow
+def test_define_changes_a_model_for_rebuilds_too(project):
+    configure(project, OUTPUT + ONE.replace(" }", ', define = { c.k = "k * boost", boost = 2 } }'))
+    hatchling.build_wheel("dist")
+    stepper = open_package(project / "src/heart/models/decay/__init__.py")
+    found = [stepper.simulate(1, dt=1, parameters=given)["x"][-1] for given in ({}, {"boost": 3})]
+    assert found == pytest.approx([math.exp(-2), math.exp(-3)])
+
+
 def test_an_sdist_cannot_reach_outside(project, capsys):
     write(project.parent, DECAY, "decay.cellml")
     configure(project, OUTPUT + 'models.decay = { model = "../decay.cellml" }')
