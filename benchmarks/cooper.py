@@ -200,3 +200,33 @@ def strand_times(effort: Effort) -> Table:
         )
     table.notes.append(f"Seconds of CPU, with no tables. A dash is over {_LIMIT:g}.")
     return table
+
+
+def _plain_strand(stepper: cc.Stepper, dt: float, mean: bool) -> np.ndarray:
+    """The last node of the Luo-Rudy strand, in numpy. A huge capacitance holds the cells' potential."""
+    nodes, capacitance = 101, 1e6
+    laplacian = (np.eye(nodes, k=1) + np.eye(nodes, k=-1) - 2 * np.eye(nodes)) * 1.75 / 1400 / 0.01**2
+    laplacian[[0, -1], [1, -2]] *= 2
+    inverse = np.linalg.inv(np.eye(nodes) - dt / 2 * laplacian)
+    cells = stepper.cells(nodes, parameters={"Cm": capacitance, "amplitude": 0}, threads=1, checks="off")
+    voltage, last = np.array(cells.voltage), []
+    for step in range(round(_STRAND_MS / dt)):
+        cells["membrane.V"] = voltage
+        cells.advance(dt, dt)
+        if mean:
+            current = (voltage - cells.voltage) * capacitance / dt
+        else:
+            current = sum(cells[name] for name in ("i_Na", "i_si", "i_K", "i_K1", "i_Kp", "i_b"))
+        current[:11] -= 30000 / 1400 * (1 <= (step + 0.5) * dt <= 5)
+        voltage += inverse @ (laplacian @ voltage - current) * dt
+        last.append(voltage[-1])
+    return np.array(last)
+
+
+def coupling(effort: Effort) -> Table:
+    """Why `rl` needs more steps on our strand than on the paper's, whose reference shares its coupling's error."""
+    steppers = [cc.compile("luo_rudy_1991", m, expose=["Cm", "amplitude"]) for m in ("rl", "rosenbrock")]
+    table = Table(["Diffusion takes the current", "MRMS of one step of `rl` in each 0.1 ms"])
+    for title, mean in (("at the end of the cells' step", False), ("as its mean over the step", True)):
+        table.add(title, short(cc.mrms(*(_plain_strand(each, 0.1, mean) for each in steppers)), 2))
+    return table

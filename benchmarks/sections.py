@@ -236,6 +236,9 @@ GROUPS = {
         "cooper-strand": Section(
             "cooper.strand_steps", "Cooper 2015: the steps of a strand", packages=_CVODE, note=AS_PUBLISHED
         ),
+        "cooper-coupling": Section(
+            "cooper.coupling", "Cooper 2015: what the strand's coupling does to an error", (), has_cases=False
+        ),
         "cooper-strand-times": Section(
             "cooper.strand_times", "Cooper 2015: solvers on a strand", packages=_CVODE, note=BARE
         ),
