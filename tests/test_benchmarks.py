@@ -7,10 +7,12 @@ import sys
 
 import pytest
 
-from benchmarks import cache, in_myokit, models, needs, references
+import cellml_compile as cc
+from benchmarks import cache, in_myokit, models, needs, papers, references
 from benchmarks.__main__ import main
 from benchmarks.sections import SECTIONS
-from tests.building import ROOT
+from tests.building import CELL_UNITS, ROOT
+from tests.cellml_text import ode_model
 
 EMPTY = '<model name="m" xmlns="http://www.cellml.org/cellml/1.0#"/>'
 
@@ -113,3 +115,13 @@ def test_conformance_takes_the_set_of_cellml_1_0_from_a_clone(tmp_path, capsys):
     assert main(["conformance", "--conformance", str(tmp_path)]) == 0
     out, err = capsys.readouterr()
     assert "| 3 | 2 | 66.7% |" in out and "invalid/misfiled.cellml: judged valid" in err
+
+
+def test_a_step_at_which_a_hidden_state_diverges_is_not_the_largest(tmp_path, monkeypatch):
+    """Euler is stable on x up to 2 / 19 ms. The potential does not see x, and would allow far more."""
+    text = ode_model({"V": (-80, "-0.01 * V"), "x": (1, "-19 * x")}, units=CELL_UNITS)
+    trial = papers.Experiment(put(tmp_path / "cell.cellml", text), 100.0, 1.0, cc.mrms)
+    (step,) = trial.largest("euler", [0.05], first=0.2)
+    assert step.dt == 0.1 and step.error < 1e-3
+    monkeypatch.setattr(papers, "_Trials", None)  # What was found is kept.
+    assert trial.largest("euler", [0.05], first=0.2) == [step]
