@@ -30,7 +30,7 @@ def check_file(path: str | os.PathLike[str], changes: Mapping[str, str] | None =
     faults = _faults(path)
     if changes and all(fault.severity != "error" for fault in faults):
         model = load_model(os.fspath(path))
-        faults += map(_safe, model.edit(changes).warnings[len(model.warnings) :])
+        faults += [_safe(fault) for fault in model.edit(changes).warnings if fault not in model.warnings]
     return faults
 
 

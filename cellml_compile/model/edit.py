@@ -35,12 +35,14 @@ def edited(model: Model, changes: object, initial: object) -> Model:
     result = replace(
         result,
         ranges={name: limits for name, limits in model.ranges.items() if name not in timed},
-        warnings=(*result.warnings, *editor.faults),
+        warnings=tuple(each for each in (*result.warnings, *editor.faults) if not editor.has_mended(each)),
+        edited=model.edited or bool(asked),
     )
     if model.named_stimulus and reachable([model.voltage or ""], uses).isdisjoint(result.rates):
         result = replace(result, named_stimulus=False)  # The potential is prescribed now.
-    for fault in result.warnings[len(model.warnings) :]:
-        warn(str(fault), ModelWarning)
+    for fault in result.warnings:
+        if fault not in model.warnings:
+            warn(str(fault), ModelWarning)
     return result
 
 
@@ -73,10 +75,14 @@ class _Editor:
             self.settle_slope(name, slope)
         self.refuse_loops()
         self.note_slips()
+        self.note_connected()
         self.note_millivolts(formulas)
 
     def warn(self, message: str, hint: str) -> None:
         self.faults.append(Diagnostic(self.place, message, hint, "warning"))
+
+    def has_mended(self, fault: Diagnostic) -> bool:
+        return any(f" {name} has no initial value, so" in fault.message for name in self.starts | self.values)
 
     def refuse_conflicts(self) -> None:
         for name, change in self.rates.items():
@@ -214,6 +220,25 @@ class _Editor:
                 units = self.model.variables[name].units
                 message = f"{name} is set to {node.value:g} {units}, which is {node.value * factor:g} mV"
                 self.warn(message, "Formulas are in the file's units.")
+
+    def note_connected(self) -> None:
+        """`ina.V = membrane.V + 5` looks like a shift of one channel, but both names are one variable."""
+        for name, change in self.values.items():
+            same = [
+                spelt
+                for spelt, each in change.names.items()
+                if each.variable == name and each.part == "value"
+            ]
+            if (
+                "." in change.label
+                and change.label in self.model.aliases
+                and same
+                and change.label not in same
+            ):
+                hint = "To change what one component sees, edit that component's own equations."
+                self.warn(
+                    f"{change.label} is connected to {name}, so its formula holds in every component", hint
+                )
 
     def note_slips(self) -> None:
         """A mistyped name makes a new variable, and would otherwise change nothing in silence."""

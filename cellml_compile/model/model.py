@@ -76,6 +76,7 @@ class Model:
     """The equations that had to be solved together or by iteration, as they were written."""
     starts: tuple[tuple[str, Node], ...] = ()
     """The initial values that are no literals, as they were written. Each is taken at time zero."""
+    edited: bool = False
 
     @property
     def file(self) -> str:
@@ -198,4 +199,4 @@ class Model:
         vars(self).update(state[1])
 
     def __repr__(self) -> str:
-        return f"<Model {self.name!r} from {self.path!r}: {len(self.rates)} states>"
+        return f"<Model {self.name!r} from {self.path!r}{', edited' * self.edited}: {len(self.rates)} states>"

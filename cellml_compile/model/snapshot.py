@@ -21,7 +21,7 @@ from cellml_compile.model.units import Units
 FORMAT = 1
 _PLAIN = (
     *("name", "time", "voltage", "mv_per_voltage_unit", "ms_per_time_unit"),
-    *("tentative", "named_voltage", "named_stimulus"),
+    *("tentative", "named_voltage", "named_stimulus", "edited"),
 )
 
 

@@ -93,7 +93,7 @@ def heading(system: System, settings: Settings) -> Heading:
     return Heading(
         name=settings.name,
         version=__version__,
-        file=Path(model.path).name,
+        file=model.file + " with edits" * model.edited,
         method=method.name,
         options=options,
         units=units(model, settings),

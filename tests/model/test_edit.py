@@ -89,6 +89,11 @@ def test_equations_that_use_a_rate_follow_it():
     assert edit(text, {"x": "2 * t", "c.x'": 2})["c.speed"] == 20
 
 
+def test_a_warning_goes_once_it_is_mended():
+    lacking = loaded(ode_model({"x": (None, "1")}))
+    assert lacking.edit({"w": 1}).warnings and not lacking.edit(initial={"x": 1}).warnings
+
+
 def test_a_held_state_is_not_reset():
     held = loaded(ode_model({"x": (0, "1"), "y": (0, "x")}, extra=reset("x", "x", 1, 0))).edit({"x": 3})
     assert not held.resets
@@ -124,6 +129,7 @@ def test_units_are_inferred(axon):
         (None, {"z": "V", "i_K": "z"}, "the formula is in mV"),
         (None, {"gNa": 0}, r"nothing uses\n  Did you mean ina\.g_Na"),
         (None, {"dot(q)": "V"}, "starts at 0"),
+        (None, {"ina.V": "membrane.V + 5"}, "holds in every component"),
         (SCALED, {"u": "a.V"}, "a factor of 1000"),
         (SCALED, {"a.V": -80}, "-80000 mV"),
     ],
