@@ -1,4 +1,4 @@
-"""Simulate one cell, write its trace as CSV or draw it, and print each beat's biomarkers.
+"""Simulate one cell or a sweep, write the trace as CSV or draw it, and print the biomarkers.
 
 With neither -o nor --plot, the CSV goes to standard output, and the biomarkers to standard error.
 A SED-ML file, or an archive that lists one, is followed. The flags override what it says.
@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cellml_compile.cli import arguments
+from cellml_compile.cli.sweep import Sweep, span
 from cellml_compile.cli.terminal import progress, tell
 from cellml_compile.errors import Error, UsageError
 from cellml_compile.files import check_outputs, replacing
@@ -54,8 +55,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="VAR",
         action="append",
         default=[],
-        help="a variable to write and draw (every state)",
+        help="a variable to write and draw, dot(STATE) or all (every state)",
     )
+    add(
+        "--sweep",
+        metavar="VAR=LOW:HIGH:N[:log]",
+        type=span,
+        action="append",
+        help="run a cell for each of N values of a constant, or of a state's initial value",
+    )
+    add("--phase", metavar=("X", "Y"), nargs=2, help="draw the variable Y against X too")
     add(
         "--no-sedml",
         action="store_true",
@@ -75,6 +84,14 @@ def run(args: argparse.Namespace) -> int:
         figures.check_format(args.plot)
     if args.interpolate and not args.protocol:
         raise UsageError("--interpolate applies to a --protocol, and none is given")
+    if args.phase and not args.plot:
+        raise UsageError("--phase draws a picture, so it needs --plot OUT.png")
+    if args.sweep and args.sweep[1:]:
+        raise UsageError(
+            "--sweep takes one variable. To vary several, use `population`, or arrays in `simulate`."
+        )
+    if args.sweep and args.save_state:
+        raise UsageError("--save-state saves one cell, and --sweep runs many. Give one value with --set.")
     given = arguments.unique(args.set)
     arguments.pacing(args)  # Flags that do not fit together are refused before the build.
     path = compiler.model_path(args.model)
@@ -92,6 +109,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
     from cellml_compile.cli.beats import beat_table
+    from cellml_compile.cli.shown import Shown
     from cellml_compile.formats import state_files
     from cellml_compile.runtime.prepare import default_sample
 
@@ -101,6 +119,8 @@ def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
         tell(warning)
     experiment = _experiment(args, stepper, given)
     duration = args.duration or _default_duration(args, stepper, experiment)
+    sweep, constants = Sweep(args.sweep[0], manifest, given) if args.sweep else None, experiment["parameters"]
+    shown = Shown(manifest, args.record, args.phase or [], sweep)
 
     with ExitStack() as stack:  # A file that cannot be written is found before the run, not after it.
         table, picture, saved = (
@@ -109,21 +129,29 @@ def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
         )
         sample = args.sample or default_sample(manifest, duration)
         experiment["dt"] = _step(args, stepper, duration)
-        steady = _settle(stepper, experiment) if args.steady else None
-        if steady:
-            experiment |= {"state": steady.state, "start": steady.start}
-            duration = args.duration or _whole_cycle(args, stepper, experiment, steady)
+        if args.steady:
+            experiment, cycle = _steadied(args, stepper, experiment, sweep)
+            duration = args.duration or cycle
+        elif sweep:
+            experiment = sweep.applied(experiment)
         with progress(manifest.model) as report:
             trace = stepper.simulate(
-                duration, sample=sample, record=args.record, progress=report, **experiment
+                duration, sample=sample, record=shown.recorded, progress=report, **experiment
             )
+        if sweep:
+            sweep.require_a_result(trace)
         if saved:
-            saved.write_text(state_files.state_text(manifest, steady.state if steady else trace.final_state))
-        _write(args, stepper, trace, table, picture)
-    _tell_constants(stepper, trace, experiment["parameters"])
+            saved.write_text(
+                state_files.state_text(manifest, experiment["state"] if args.steady else trace.final_state)
+            )
+        if picture:
+            shown.draw(stepper, trace, experiment, picture)
+        if table or not picture:
+            shown.write(trace, table)
+    _tell_constants(stepper, trace, constants)
     if not (args.duration or experiment["protocol"]):
-        _tell_late_stimulus(stepper, trace, experiment["parameters"])
-    beats = beat_table(stepper, trace, experiment)
+        _tell_late_stimulus(stepper, trace, constants)
+    beats = sweep.summary(trace, shown.columns(trace)[0]) if sweep else beat_table(stepper, trace, experiment)
     if manifest.tentative and (beats or args.pace):
         tell(
             f"note: {manifest.voltage} is taken for the membrane potential, and the file's units are kept\n"
@@ -244,6 +272,21 @@ def _settle(stepper: Stepper, experiment: dict[str, Any]) -> SteadyState:
     return steady
 
 
+def _steadied(
+    args: argparse.Namespace, stepper: Stepper, experiment: dict[str, Any], sweep: Sweep | None
+) -> tuple[dict[str, Any], float]:
+    """The arguments of a run from the steady state, and how long it takes to show a cycle."""
+
+    def settle(one: dict[str, Any]) -> tuple[SteadyState, float]:
+        steady = _settle(stepper, one)
+        return steady, args.duration or _whole_cycle(args, stepper, one, steady)
+
+    if sweep:
+        return sweep.settled(experiment, settle)
+    steady, cycle = settle(experiment)
+    return experiment | {"state": steady.state, "start": steady.start}, cycle
+
+
 def _whole_cycle(
     args: argparse.Namespace, stepper: Stepper, experiment: dict[str, Any], steady: SteadyState
 ) -> float:
@@ -252,25 +295,3 @@ def _whole_cycle(
     first, period = (own.start or 0.0, args.pace or own.period) if own else (0.0, args.pace)
     first = first if args.pulse_start is None else args.pulse_start
     return float(first - steady.start + period * (steady.period or 1))
-
-
-def _write(
-    args: argparse.Namespace, stepper: Stepper, trace: Trace, table: Path | None, picture: Path | None
-) -> None:
-    from cellml_compile.formats import csv_output
-    from cellml_compile.reports import figures
-
-    manifest, names = stepper.description, stepper.description.names
-    first = [manifest.voltage] if manifest.voltage and manifest.knows_scale else []
-    asked = [name if names(name)[1:] != (1, 0) else names(name).variable for name in args.record]
-    columns = {manifest.time or "time": trace.time}
-    columns |= {name: trace[name] for name in (*first, *(asked or trace))}
-    if picture:
-        drawn = list(dict.fromkeys(first + asked)) or list(trace)
-        figures.draw_trace(trace, drawn, f"{manifest.model}, {manifest.method}", picture)
-    if table:
-        with table.open("w", encoding="utf-8", newline="") as stream:
-            csv_output.write_columns(stream, columns)
-    elif not picture:
-        csv_output.write_columns(sys.stdout, columns)
-        sys.stdout.flush()

@@ -32,9 +32,9 @@ def write_rows(stream: TextIO, rows: Iterable[Sequence[object]]) -> None:
     stream.writelines(map(csv_line, rows))
 
 
-def write_columns(stream: TextIO, columns: Mapping[str, Array]) -> None:
+def write_columns(stream: TextIO, columns: Mapping[str, Array], header: bool = True) -> None:
     """One header row, then numbers that read back exactly. The first column, time, is rid of rounding noise."""
-    write_rows(stream, [list(columns)])
+    write_rows(stream, [list(columns)] * header)
     series = list(columns.values())
     line = ",".join(["%.15g", *["%r"] * (len(series) - 1)]) + "\n"
     for first in range(0, len(series[0]), _ROWS_AT_ONCE):

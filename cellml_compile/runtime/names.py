@@ -69,6 +69,10 @@ class Names:
             self._known[name] = resolve(name, manifest.variables, manifest.aliases, manifest.file)
         return self._known[name]
 
+    def is_all(self, name: str) -> bool:
+        """Whether it asks for every variable. A model may have one of that name."""
+        return name == "all" and not any(known.endswith(".all") for known in self._manifest.variables)
+
     def recordable(self, name: str) -> Name:
         """A variable, or a state's derivative."""
         if (inner := differentiated(name)) is None:

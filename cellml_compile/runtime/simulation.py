@@ -50,10 +50,8 @@ class Wanted:
         self.variables = [name for name in dict.fromkeys(asked) if name != manifest.time]
 
     def _named(self, name: str) -> Iterable[str]:
-        variables = self._manifest.variables
-        if name == "all" and not any(known.endswith(".all") for known in variables):
-            return variables
-        return [self._manifest.names.recordable(name).variable]
+        names = self._manifest.names
+        return self._manifest.variables if names.is_all(name) else [names.recordable(name).variable]
 
     def times(self, control: StepControl) -> Array:
         manifest, sample, start, duration = self._manifest, self._sample, self._start, self._duration

@@ -6,7 +6,10 @@ import importlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from cellml_compile.errors import Error, printable
+from cellml_compile.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from cellml_compile.runtime.trace import Trace
@@ -47,10 +50,11 @@ def plot(trace: Trace, names: Sequence[str], axes: Any, style: dict[str, Any]) -
     if axes is None:
         pyplot = _optional("matplotlib.pyplot", "Trace.plot")
         figure = pyplot.figure(figsize=(8, 2.2 + 1.8 * len(names)), layout="constrained")
-        draw_panels(trace, names, figure, style)
+        draw_panels(trace, names, figure.add_gridspec(max(len(names), 1)), style)
         return figure
-    for name in names:
-        _draw(trace, name, axes, {"label": plain(name)} | style)
+    for number, name in enumerate(names):
+        alike = {"color": f"C{number}"} if trace.cells and len(names) > 1 and "c" not in style else {}
+        _draw(trace, name, axes, {"label": plain(name)} | alike | style)
     if len(names) > 1:
         axes.set_ylabel(plain(", ".join(dict.fromkeys(map(trace.units, names)))))
         axes.legend()
@@ -58,9 +62,9 @@ def plot(trace: Trace, names: Sequence[str], axes: Any, style: dict[str, Any]) -
     return axes.figure
 
 
-def draw_panels(trace: Trace, names: Sequence[str], figure: Any, style: dict[str, Any]) -> Any:
-    """A panel per variable, one above the other. Returns the panels."""
-    panels = figure.subplots(max(len(names), 1), sharex=True, squeeze=False)[:, 0]
+def draw_panels(trace: Trace, names: Sequence[str], grid: Any, style: dict[str, Any]) -> Any:
+    """A panel per variable, in the rows of a grid. Returns the panels."""
+    panels = grid.subplots(sharex=True, squeeze=False)[:, 0]
     for panel, name in zip(panels, names):
         _draw(trace, name, panel, style)
         panel.spines[["top", "right"]].set_visible(False)
@@ -68,6 +72,26 @@ def draw_panels(trace: Trace, names: Sequence[str], figure: Any, style: dict[str
     return panels
 
 
+def label(trace: Trace, name: str, gap: str = "\n") -> str:
+    return f"{plain(name)}{gap}({plain(trace.units(name))})"
+
+
+def cell_colours(count: int) -> Any:
+    """From dark to light, short of a yellow that white would hide."""
+    return _optional("matplotlib", "Trace.plot").colormaps["viridis"](np.linspace(0, 0.9, count))
+
+
+def draw_lines(axes: Any, across: Array, up: Array, style: dict[str, Any]) -> list[Any]:
+    """A line for each row. Several are coloured in their order, and only the first is labelled."""
+    lines: list[Any] = axes.plot(across.T, up.T, **({"marker": "o"} if up.shape[-1] == 1 else {}) | style)
+    if len(lines) > 1 and not style.keys() & {"color", "c"}:
+        for line, colour in zip(lines, cell_colours(len(lines))):
+            line.set_color(colour)
+    for line in lines[1:]:
+        line.set_label("_")
+    return lines
+
+
 def _draw(trace: Trace, name: str, axes: Any, style: dict[str, Any]) -> None:
-    axes.plot(trace.time, trace[name], **({"marker": "o"} if len(trace.time) == 1 else {}) | style)
-    axes.set_ylabel(f"{plain(name)}\n({plain(trace.units(name))})", fontsize="small")
+    draw_lines(axes, trace.time, trace[name], style)
+    axes.set_ylabel(label(trace, name), fontsize="small")
