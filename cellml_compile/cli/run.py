@@ -134,6 +134,8 @@ def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
             duration = args.duration or cycle
         elif sweep:
             experiment = sweep.applied(experiment)
+        if args.phase and not (args.sample or table):
+            sample = shown.finer(sample, duration)
         with progress(manifest.model) as report:
             trace = stepper.simulate(
                 duration, sample=sample, record=shown.recorded, progress=report, **experiment
@@ -141,9 +143,8 @@ def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
         if sweep:
             sweep.require_a_result(trace)
         if saved:
-            saved.write_text(
-                state_files.state_text(manifest, experiment["state"] if args.steady else trace.final_state)
-            )
+            state = experiment["state"] if args.steady else trace.final_state
+            saved.write_text(state_files.state_text(manifest, state))
         if picture:
             shown.draw(stepper, trace, experiment, picture)
         if table or not picture:

@@ -19,6 +19,8 @@ from cellml_compile.runtime.protocols import Clamp
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
 
+_MOST_POINTS = 2e6
+
 
 class Shown:
     """Unknown names are refused here, before the run."""
@@ -40,6 +42,11 @@ class Shown:
         """The full name, unless the given one has units of its own."""
         found = self._manifest.names.recordable(name)
         return name if found[1:] != (1, 0) else found.variable
+
+    def finer(self, sample: float, duration: float) -> float:
+        """In a plane, a fast upstroke is a long way, which the usual samples would cut short."""
+        cells = len(self._sweep.values) if self._sweep else 1
+        return sample / 10 if 10 * cells * duration / sample <= _MOST_POINTS else sample
 
     def columns(self, trace: Trace) -> list[str]:
         is_all = self._all or not (self._asked or (self._sweep and self._first))

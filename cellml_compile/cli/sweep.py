@@ -86,7 +86,7 @@ class Sweep:
                 raise SimulationError(f"with {self.label} = {value:g}: {error}") from None
         if len(starts := {steady.start for steady, _ in found}) > 1:
             raise UsageError(
-                f"{self.name} moves the first stimulus by over a period, so --steady cannot line the cells up"
+                f"{self.name} delays the first stimulus, so --steady needs --pace and --pulse-start"
             )
         begin = {"state": [steady.state for steady, _ in found], "start": starts.pop()}
         return self.applied(experiment) | begin, max(cycle for _, cycle in found)

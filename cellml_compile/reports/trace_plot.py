@@ -63,7 +63,7 @@ def _add_scale(figure: Any, panels: Any, scale: Scale) -> None:
 
 def _draw_plane(trace: Trace, plane: Plane, axes: Any, style: dict[str, Any]) -> None:
     across, up = (np.atleast_2d(np.broadcast_to(trace[name], _shape(trace))) for name in plane[:2])
-    lines = draw_lines(axes, across, up, style)
+    lines = draw_lines(trace, across, up, axes, style)
     axes.scatter(
         across[:, 0], up[:, 0], 22, "white", edgecolors=[line.get_color() for line in lines], zorder=3
     )

@@ -181,7 +181,7 @@ def _warn(problems: dict[int, str], failed: list[int], count: int) -> None:
     facts = [f"{some(failed)} failed, and their samples are NaN from then on"] if failed else []
     facts += [f"{some(doubted)} are not to be trusted"] if doubted else []
     fullest = max((problems[cell] for cell in failed or doubted[:1]), key=len)
-    warn(f"{'; '.join(facts)}. The trace's `problems` tell of each. For one:\n  {fullest}", AccuracyWarning)
+    warn(f"{'; '.join(facts)}. For example:\n  {fullest}", AccuracyWarning)
 
 
 def _stimuli_differ(engine: Engine) -> bool:

@@ -81,17 +81,23 @@ def cell_colours(count: int) -> Any:
     return _optional("matplotlib", "Trace.plot").colormaps["viridis"](np.linspace(0, 0.9, count))
 
 
-def draw_lines(axes: Any, across: Array, up: Array, style: dict[str, Any]) -> list[Any]:
-    """A line for each row. Several are coloured in their order, and only the first is labelled."""
+def draw_lines(trace: Trace, across: Array, up: Array, axes: Any, style: dict[str, Any]) -> list[Any]:
+    """A line for each cell. Several are coloured in their order, and only the first is labelled."""
     lines: list[Any] = axes.plot(across.T, up.T, **({"marker": "o"} if up.shape[-1] == 1 else {}) | style)
     if len(lines) > 1 and not style.keys() & {"color", "c"}:
         for line, colour in zip(lines, cell_colours(len(lines))):
             line.set_color(colour)
     for line in lines[1:]:
         line.set_label("_")
+    if trace.failed.any() and not trace.failed.all():  # One that blows up would flatten the others.
+        for line, failed in zip(lines, trace.failed):
+            line.set_visible(not failed)
+        axes.relim(visible_only=True)
+        for line in lines:
+            line.set_visible(True)
     return lines
 
 
 def _draw(trace: Trace, name: str, axes: Any, style: dict[str, Any]) -> None:
-    draw_lines(axes, trace.time, trace[name], style)
+    draw_lines(trace, trace.time, trace[name], axes, style)
     axes.set_ylabel(label(trace, name), fontsize="small")
