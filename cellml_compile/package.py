@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cellml_compile.errors import BuildError
+from cellml_compile.runtime.builds import Sensed
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.packaged import SOURCES, Origin
@@ -84,12 +85,12 @@ class _Rebuilding(Origin):
             raise BuildError("a file that the model imports has changed")
         return model
 
-    def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
+    def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None) -> Library:
         from cellml_compile.pipeline import libraries
         from cellml_compile.settings import Settings
 
         model, manifest = self._model(), self.manifest
         choices = manifest.name, manifest.method, manifest.options, manifest.units, manifest.tables
         return libraries.built(
-            model, Settings(*choices, exposed, manifest.precision, clamped, dt=manifest.dt)
+            model, Settings(*choices, exposed, manifest.precision, clamped, dt=manifest.dt, sensed=sensed)
         )

@@ -16,6 +16,7 @@ from cellml_compile.errors import UsageError
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model, Role
 from cellml_compile.roles import read_role, with_roles
+from cellml_compile.runtime.builds import Sensed
 from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.table_grid import TableGrid, read_tables
 
@@ -52,6 +53,8 @@ class Settings:
     voltage_variable: Role = None
     stimulus_variable: Role = None
     """Both as the user wrote them."""
+    sensed: Sensed | None = None
+    """The sensitivities that runs give."""
     expose_annotated: bool = False
     """Whether the model's annotations name further constants to leave open, and outputs."""
 

@@ -16,6 +16,16 @@ class Pivot(NamedTuple):
     """The columns not yet eliminated that have an entry in its row."""
 
 
+class Substitution(NamedTuple):
+    """A row of the factors. Each entry is its place in `SparseLU.entries`, and its column."""
+
+    position: int
+    lower: list[tuple[int, int]]
+    upper: list[tuple[int, int]]
+    diagonal: int
+    """The place of the pivot's inverse."""
+
+
 def pivots(size: int, entries: Iterable[tuple[int, int]]) -> Iterator[Pivot]:
     """The diagonal, in an order that makes few new entries (Markowitz's rule)."""
     rows: dict[int, set[int]] = {index: set() for index in range(size)}
@@ -50,6 +60,17 @@ class SparseLU:
     @property
     def entries(self) -> tuple[Node, ...]:
         return tuple(self._entries.values())
+
+    def substitutions(self) -> list[Substitution]:
+        """The rows in the order of elimination, for code that solves for several right sides at once."""
+        places = {entry: place for place, entry in enumerate(self._entries)}
+        turn = {k: position for position, (k, _, _) in enumerate(self._pivots)}
+        rows = {k: Substitution(k, [], [], places[k, k]) for k in turn}
+        for k, below, right in self._pivots:
+            for i in below:
+                rows[i].lower.append((places[i, k], k))
+            rows[k].upper.extend((places[k, j], j) for j in sorted(right, key=turn.__getitem__, reverse=True))
+        return list(rows.values())
 
     def solve(self, right_side: Sequence[Node], stored: Sequence[Node] | None = None) -> list[Node]:
         """`stored` stands for `entries`, where those were computed elsewhere."""

@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from cellml_compile.analysis.system import System
     from cellml_compile.expr.node import Node
     from cellml_compile.kernel.routines import Program
+    from cellml_compile.methods.common.sensitivities import Request
     from cellml_compile.methods.problem import ChainStep, Problem, Updates
 
     BaseRule = Callable[[Problem, Node], Updates]
     ProgramRule = Callable[[System, Mapping[str, Any]], Program]
+    SensitivityRule = Callable[[System, Program, Request], Program]
     Describe = Callable[[System, Mapping[str, Any]], list[dict[str, Any]]]
     Coupled = Callable[[System, Mapping[str, Any]], Sequence[Node]]
     ChainRule = Callable[[ChainStep], Sequence[Node]]
@@ -61,6 +63,8 @@ class Base:
     """The library that its C calls, as `runtime/hooks.py` names it."""
     keeps_solver: bool = False
     """Whether it restarts at such cost that a tissue keeps each cell's solver from one job to the next."""
+    sensitivities: SensitivityRule | None = None
+    """What adds sensitivities to its program, if it can give them."""
 
     @property
     def stands_alone(self) -> bool:
@@ -161,12 +165,14 @@ def adaptive_method(
     work: float = 10.0,
     hooks: str | None = None,
     keeps_solver: bool = False,
+    sensitivities: SensitivityRule | None = None,
 ) -> Callable[[_Rule], _Rule]:
     """Declare a method with error control: a function of a `System` and the options, which returns a `Program`."""
 
     def register(rule: _Rule) -> _Rule:
         base = Base(name, None, order, False, True, rule, tuple(options))  # type: ignore[arg-type]
-        _adaptive[name] = replace(base, rtol=rtol, work=work, hooks=hooks, keeps_solver=keeps_solver)
+        base = replace(base, rtol=rtol, work=work, hooks=hooks, keeps_solver=keeps_solver)
+        _adaptive[name] = replace(base, sensitivities=sensitivities)
         return rule
 
     return register

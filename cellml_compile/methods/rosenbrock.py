@@ -6,8 +6,12 @@ With `W = I/(gamma h) - J`, stage `i` solves `W k_i = f(t + alpha_i h, y + sum a
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
 from cellml_compile.analysis.system import System
-from cellml_compile.expr.node import ZERO, symbol
+from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.sparse import SparseLU
 from cellml_compile.kernel.routines import Program, Routine
 from cellml_compile.methods.common.adaptive import (
@@ -17,19 +21,51 @@ from cellml_compile.methods.common.adaptive import (
     rates_routine,
     time_slopes,
 )
+from cellml_compile.methods.common.sensitivities import Request, with_sensitivities
 from cellml_compile.methods.common.tableaus import RODAS4
 from cellml_compile.methods.registry import adaptive_method
 
+_SHIFT = symbol("$shift")
+_SLACK = 25.0
+"""How many times the tolerances of the states a step may err in the sensitivities."""
 
-@adaptive_method("rosenbrock", order=4, rtol=1e-6)
+
+def _jacobian(system: System) -> dict[tuple[int, int], Node]:
+    return {place: symbol(f"$jacobian{index}") for index, place in enumerate(jacobian_entries(system))}
+
+
+def _factors(size: int, jacobian: Mapping[tuple[int, int], Node]) -> SparseLU:
+    matrix = {place: -entry for place, entry in jacobian.items()}
+    return SparseLU(size, matrix | {(i, i): _SHIFT + matrix.get((i, i), ZERO) for i in range(size)})
+
+
+def _sensitivities(system: System, program: Program, request: Request) -> Program:
+    """Their equation is linear, and over a step its matrix is the cubic through Lobatto's four points.
+
+    `matrices` weighs its changes up to the last three: for each stage within the step, and for its first slope.
+    """
+    nodes = [0.5 - 0.1 * math.sqrt(5), 0.5 + 0.1 * math.sqrt(5), 1.0]
+
+    def chord(share: float) -> list[float]:
+        """The weights of the change up to a share of the step, divided by that share."""
+        return [math.prod((share - b) / (a - b) for b in nodes if b != a) / a for a in nodes]
+
+    within = [[share * weight for weight in chord(share)] for share in RODAS4["alpha"] if 0 < share < 1]
+    data = {
+        "nodes": nodes,
+        "matrices": [*within, chord(0)],
+        "substitutions": _factors(len(system.equations.rates), _jacobian(system)).substitutions(),
+        "slack": _SLACK,
+    }
+    return with_sensitivities(system, replace(program, data={**program.data, **data}), request)
+
+
+@adaptive_method("rosenbrock", order=4, rtol=1e-6, sensitivities=_sensitivities)
 def rosenbrock(system: System, options: object) -> Program:
     """`linearise` gives f, df/dt and the Jacobian's entries; `factorise` and `solve` apply the inverse of W."""
     rates, entries, slopes = rates_routine(system), jacobian_entries(system), time_slopes(system)
-    size, shift = len(rates.outputs), symbol("$shift")
-    jacobian = {place: symbol(f"$jacobian{index}") for index, place in enumerate(entries)}
-    matrix = {place: -entry for place, entry in jacobian.items()}
-    matrix |= {(i, i): shift + matrix.get((i, i), ZERO) for i in range(size)}
-    factors = SparseLU(size, matrix)
+    size, jacobian = len(rates.outputs), _jacobian(system)
+    factors = _factors(size, jacobian)
     stored = tuple(symbol(f"$factor{index}") for index in range(len(factors.entries)))
     right_side = tuple(symbol(f"$right{index}") for index in range(size))
     slopes = slopes if any(slope is not ZERO for slope in slopes) or moves_edges(system) else []
@@ -40,8 +76,9 @@ def rosenbrock(system: System, options: object) -> Program:
         "linearise": Routine(
             rates.inputs, (*rates.outputs, *slopes, *entries.values()), optimise=True, labels=labels
         ),
-        "factorise": Routine({"jacobian": tuple(jacobian.values()), "shift": (shift,)}, factors.entries),
+        "factorise": Routine({"jacobian": tuple(jacobian.values()), "shift": (_SHIFT,)}, factors.entries),
         "solve": Routine({"factors": stored, "right": right_side}, tuple(factors.solve(right_side, stored))),
     }
     rows = [*range(size), *range(len(slopes)), *(row for row, _ in entries)]
-    return Program("rosenbrock.c.j2", routines, {"tableau": RODAS4, "on_time": bool(slopes), "rows": rows})
+    data = {"tableau": RODAS4, "on_time": bool(slopes), "rows": rows, "sensitivities": None}
+    return Program("rosenbrock.c.j2", routines, data)

@@ -21,6 +21,7 @@ from cellml_compile.errors import BuildError
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
 from cellml_compile.runtime import cpu
+from cellml_compile.runtime.builds import Sensed
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.settings import DEFAULT_METHOD, Settings, read_settings
@@ -99,15 +100,26 @@ def _cached(key: str) -> Library | None:
 # Pickled steppers name these two functions, so they keep their places and signatures.
 
 
-def rebuild(model: Model, settings: Settings, exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
-    return built(model, replace(settings, expose=exposed, clamp=clamped))
+def rebuild(
+    model: Model,
+    settings: Settings,
+    exposed: tuple[str, ...],
+    clamped: tuple[str, ...],
+    sensed: Sensed | None = None,
+) -> Library:
+    return built(model, replace(settings, expose=exposed, clamp=clamped, sensed=sensed))
 
 
 def rebuild_from_bytes(
-    name: str, content: bytes, settings: Settings, exposed: tuple[str, ...], clamped: tuple[str, ...]
+    name: str,
+    content: bytes,
+    settings: Settings,
+    exposed: tuple[str, ...],
+    clamped: tuple[str, ...],
+    sensed: Sensed | None = None,
 ) -> Library:
     """Rebuild from the file as it was when it was compiled, whatever has become of it since."""
-    settings = replace(settings, expose=exposed, clamp=clamped)
+    settings = replace(settings, expose=exposed, clamp=clamped, sensed=sensed)
     if library := _cached(_key(name, digests_of(content), settings)):
         return library
     from cellml_compile.model.load import load_model

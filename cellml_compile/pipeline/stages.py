@@ -14,6 +14,7 @@ from cellml_compile.analysis.equations import assemble
 from cellml_compile.analysis.system import System, classify
 from cellml_compile.backend.emit import CSource, emit
 from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, Toolchain
+from cellml_compile.errors import UsageError
 from cellml_compile.kernel.batch import batch
 from cellml_compile.kernel.hoist import hoist
 from cellml_compile.kernel.hold import hold, with_held_slopes
@@ -21,11 +22,13 @@ from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.lower import lower
 from cellml_compile.kernel.regroup import regroup
 from cellml_compile.kernel.tables import tabulate
+from cellml_compile.methods.common.sensitivities import Request
 from cellml_compile.methods.common.step import build_kernel
-from cellml_compile.methods.registry import find_method
+from cellml_compile.methods.registry import Method, adaptive_methods, find_method
 from cellml_compile.model.model import Model
 from cellml_compile.pipeline import metadata
 from cellml_compile.pipeline.dump import Dump
+from cellml_compile.runtime.builds import Sensed
 from cellml_compile.settings import Settings
 
 
@@ -54,6 +57,14 @@ def optimise(kernel: Kernel, tables: bool, dump: Dump) -> Kernel:
     return dump("batched", _timed("batch", batch, kernel))
 
 
+def _with_sensitivities(system: System, method: Method, kernel: Kernel, sensed: Sensed) -> Kernel:
+    if not kernel.program or not method.base.sensitivities:
+        able = " or ".join(name for name, base in adaptive_methods().items() if base.sensitivities)
+        raise UsageError(f"{method.name} gives no sensitivities. Compile the model with the method {able}.")
+    request = Request(sensed.constants, sensed.directions, sensed.variables)
+    return replace(kernel, program=method.base.sensitivities(system, kernel.program, request))
+
+
 def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
     method, tables = (
         find_method(settings.method, settings.options),
@@ -65,6 +76,8 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
             kernel = hold(system, build_kernel(with_held_slopes(system), method, tables, single))
         else:
             kernel = build_kernel(system, method, tables, single)
+        if settings.sensed:
+            kernel = _with_sensitivities(system, method, kernel, settings.sensed)
     if kernel.program is None:
         return kernel.period_by_period(lambda part: optimise(dump("kernel", part), tables, dump))
     return kernel.routine_by_routine(

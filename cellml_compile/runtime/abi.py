@@ -56,6 +56,19 @@ typedef struct {
     int64_t cells;
 } NAME_signal;
 
+/* The sensitivities that a job takes, in a library that was built to give them. A direction is a constant or an
+ * initial value. A cell whose sensitivities are in doubt gets a reason from 1, as runtime/sensitivities.py lists. */
+typedef struct {
+    double *memory;         /* [cells][NAME_sensitivity_size()], aligned to 64 bytes; zero at first, then kept */
+    const int32_t *columns; /* [direction]: its place among the states and then the library's chosen constants */
+    const int32_t *follows; /* [state]: 1 where the initial value is the model's, and so may follow a constant */
+    const int32_t *states;  /* [state_count]: those to sample, after the library's chosen variables */
+    const double *times;    /* [count], in rising order */
+    double *out;            /* [variable or state][cells][count][direction], written */
+    double *notes;          /* [cells][samples written, reason, its time, its direction]; zero at first */
+    int64_t state_count, count, cells;
+} NAME_sensitivities;
+
 /* Any number of threads may run one job at once: each claims blocks until none is left.
  * Fixed steps: steps `first` to `first + steps - 1`, where step n starts at `origin + n dt`, and the last ends
  * at `end`. Adaptive: each block tries up to `steps` steps, of at most `dt`, on its way from `origin` to `end`. */
@@ -81,6 +94,7 @@ typedef struct {
     const int64_t *traced; /* [traces]: the cell of each trace, in rising order */
     int64_t traces;
     double *counts; /* adaptive methods: [cell][steps, rejected steps, evaluations of the rates], added to; or NULL */
+    const NAME_sensitivities *sensitivities; /* or NULL */
 } NAME_job;
 
 /* Where a method keeps a cell's solver from one job to the next. Zero at first. */
@@ -112,6 +126,7 @@ typedef struct {
 
 int32_t NAME_carry_size(void); /* doubles per cell; adaptive methods only */
 int32_t NAME_block_size(void); /* cells per block */
+int64_t NAME_sensitivity_size(void); /* doubles per cell; only with sensitivities */
 
 /* Run a job. Each thread that does needs a report of its own. */
 void NAME_advance(NAME_job *job, NAME_report *report);

@@ -2,28 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array, shaped
 from cellml_compile.runtime.library import Library
 
-Rebuild = Callable[[tuple[str, ...], tuple[str, ...]], Library]
-"""Builds the same model and method with these constants exposed and these variables open to a clamp.
-It must pickle, and work in a process that has none of this one's files."""
+
+class Sensed(NamedTuple):
+    """What a build that gives sensitivities is for. It runs only cells on plain doubles."""
+
+    constants: tuple[str, ...]
+    directions: int
+    """How many constants and initial values there are."""
+    variables: tuple[str, ...]
+    """Those besides the states whose sensitivities it gives."""
+
+
+class Rebuild(Protocol):
+    """Builds the same model and method with these constants exposed and these variables open to a clamp.
+
+    It must pickle, and work in a process that has none of this one's files.
+    """
+
+    def __call__(
+        self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None = None
+    ) -> Library: ...
 
 
 class Builds:
     def __init__(self, library: Library, rebuild: Rebuild) -> None:
         self.base = library
         self.rebuild = rebuild
-        self._built: dict[tuple[tuple[str, ...], tuple[str, ...]], Library] = {}
-        self._built[tuple(library.manifest.parameters), ()] = library
+        self._built: dict[tuple[tuple[str, ...], tuple[str, ...], Sensed | None], Library] = {}
+        self._built[tuple(library.manifest.parameters), (), None] = library
 
-    def exposing(self, names: Iterable[str], clamped: Iterable[str] = ()) -> Library:
+    def exposing(
+        self, names: Iterable[str], clamped: Iterable[str] = (), sensed: Sensed | None = None
+    ) -> Library:
         """The build in which these constants can be set, besides those that were exposed from the start."""
-        wanted = tuple(sorted({*names, *self.base.manifest.parameters})), tuple(sorted(clamped))
+        wanted = tuple(sorted({*names, *self.base.manifest.parameters})), tuple(sorted(clamped)), sensed
         if wanted not in self._built:
             self._built.setdefault(wanted, self.rebuild(*wanted))  # Another thread may have been first.
         return self._built[wanted]

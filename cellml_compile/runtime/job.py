@@ -70,6 +70,9 @@ class Job:
     def set_carry(self, carry: Array) -> None:
         self._point("carry", self._library.pointer(carry))
 
+    def set_sensitivities(self, wanted: Any, *owners: object) -> None:
+        self._point("sensitivities", wanted, *owners)
+
     def set_hooks(self, addresses: Sequence[int]) -> None:
         ffi = self._library.ffi
         self._point("hooks", ffi.new("void *[]", [ffi.cast("void *", address) for address in addresses]))

@@ -1,4 +1,4 @@
-"""Warns where a protocol's pulses do not quite take the place of the model's own."""
+"""Warns, or refuses, where a protocol's pulses do not quite take the place of the model's own."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from itertools import islice
 
 import numpy as np
 
-from cellml_compile.errors import AccuracyWarning, warn
+from cellml_compile.errors import AccuracyWarning, UsageError, warn
 from cellml_compile.runtime.engine import Engine
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.own_stimulus import own_pacing, own_pulses
+from cellml_compile.runtime.protocols import Pacing, Protocol, Pulse, parts_of
+from cellml_compile.runtime.shapes import shape_of
 
 _FIELDS = ("period", "start", "duration", "amplitude")
 _COUNTED = 100
@@ -43,6 +45,34 @@ def warn_of_dropped(engine: Engine, names: Iterable[str]) -> None:
                 "model's own, use stimulus_variable=False or --stimulus-variable none.",
                 AccuracyWarning,
             )
+
+
+def refuse_borrowed_pulses(engine: Engine, names: Iterable[str], protocol: Protocol | None) -> None:
+    """For sensitivities to these constants. What a protocol takes from the model's own pulses is only a number."""
+    library, pulses = (
+        engine.library,
+        [part for part in parts_of(protocol) if isinstance(part, Pacing | Pulse)],
+    )
+    borrowed = [field for field in _FIELDS[1:] if any(getattr(part, field) is None for part in pulses)]
+    for name in names if borrowed else ():
+        if name not in library.manifest.stimulus_parameters:
+            continue
+        given, moved = engine.parameters(), engine.parameters()
+        moved[0, list(library.defaults).index(name)] = 1.001 * engine.values(name)[0] or 1e-3
+        own, other = own_pacing(library, given), own_pacing(library, moved)
+        for field in borrowed:
+            if _rounded(getattr(own, field, 0.0)) != _rounded(getattr(other, field, 0.0)):
+                raise UsageError(
+                    f"{name} sets the {field} that the protocol takes from the model's own stimulus, and "
+                    "sensitivities do not pass through a protocol\n  Leave the protocol out, and set the model's own "
+                    f"period in `parameters`. Or give the protocol its {field}."
+                )
+
+
+def _rounded(value: float) -> list[str]:
+    """With the levels of its shape, if it is an amplitude that has one."""
+    shape = shape_of(value)
+    return [f"{number:.8g}" for number in (value, *(shape.levels if shape else ()))]
 
 
 @lru_cache(maxsize=32)

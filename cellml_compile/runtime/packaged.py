@@ -14,6 +14,7 @@ from typing import Any
 
 from cellml_compile.errors import BuildError, Error, ModelWarning, UsageError, warn
 from cellml_compile.runtime import cpu
+from cellml_compile.runtime.builds import Sensed
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.stepper import Stepper
@@ -69,18 +70,22 @@ class Origin:
     def folder(self) -> Path:
         return Path(__file__).resolve().parent.joinpath(self._place).resolve()
 
-    def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
+    def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None) -> Library:
         raise BuildError("that needs cellml-compile, in a release that reads this package")
 
-    def __call__(self, exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
+    def __call__(
+        self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None = None
+    ) -> Library:
         manifest = self.manifest
         missing = [name for name in exposed if name not in manifest.parameters]
-        if not missing and not clamped and (library := self._reopened()):
+        if not missing and not clamped and not sensed and (library := self._reopened()):
             return library
         try:
-            return self.compiled(exposed, clamped)
+            return self.compiled(exposed, clamped, sensed)
         except (ImportError, OSError, ValueError, KeyError, TypeError, Error) as error:
             cause = f"It cannot rebuild itself here: {error}"
+        if sensed:
+            raise UsageError(f"{manifest.name} must be rebuilt to give sensitivities\n  {cause}")
         if clamped:
             raise UsageError(f"{manifest.name} must be rebuilt to clamp {clamped[0]}\n  {cause}")
         if missing:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, AdaptiveEngine
-from cellml_compile.runtime.builds import Builds
+from cellml_compile.runtime.builds import Builds, Sensed
 from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.manifest import Manifest
@@ -90,12 +90,13 @@ def launch(
     threads: int,
     start: float,
     checks: str,
+    sensed: Sensed | None = None,
 ) -> Engine:
     """An engine for `count` cells, or with None for one on plain doubles."""
     each = [] if count is None else [(count,)]
     values, plan = builds.read(parameters, *each), Plan(protocol, builds.base)
     plan.require_cells(count or 1)
-    library = builds.exposing(values, plan.driven)
+    library = builds.exposing([*values, *(sensed.constants if sensed else ())], plan.driven, sensed)
     kind = AdaptiveEngine if library.manifest.adaptive else FixedEngine
     engine = kind(library, count, threads, start, plan, checks)
     if values:

@@ -23,6 +23,7 @@ from cellml_compile.runtime.own_stimulus import own_pulses
 from cellml_compile.runtime.prepare import default_sample
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.schedules import WAVEFORM
+from cellml_compile.runtime.sensitivities import Directions, Following
 from cellml_compile.runtime.trace import Outcome, Trace
 
 _MOST_NAMED = 8
@@ -111,15 +112,20 @@ def traced(
     control: StepControl,
     budget: Budget | None,
     progress: Progress | None,
+    directions: Directions | None = None,
 ) -> Trace:
     """Without a budget, fixed steps go unchecked."""
     manifest, onsets = engine.library.manifest, partial(_onsets, engine, engine.time, engine.time + duration)
     problems: dict[int, str] = {}
+    following = Following(engine, directions, times, control) if directions else None
     if wanted.count is None:
         series, final_state = _one(engine, wanted, times, duration, control, budget, progress)
     else:
         series, final_state, problems = _many(engine, wanted, times, duration, control, budget, progress)
     outcome = Outcome(engine.counts() if manifest.graph else None, problems, _stimuli_differ(engine))
+    if following:
+        found = following.result(slice(None) if wanted.count else 0)
+        outcome = outcome._replace(problems=following.tell() | problems, sensitivities=found)
     return Trace(
         manifest, times, series, final_state, onsets, 0.0 if manifest.adaptive else control.dt, outcome
     )

@@ -22,9 +22,11 @@ from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.engine import Progress
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.own_stimulus import own_pacing
 from cellml_compile.runtime.prepare import Parameters, State, cell_count, default_dt, launch, read_control
 from cellml_compile.runtime.protocols import Pacing, Protocol, parts_of
+from cellml_compile.runtime.sensitivities import Directions
 from cellml_compile.runtime.simulation import Wanted, traced
 from cellml_compile.runtime.trace import Trace
 
@@ -130,6 +132,7 @@ class Stepper:
         checks: str = "warn",
         progress: Progress | None = None,
         threads: int | None = None,
+        sensitivities: Iterable[str] = (),
     ) -> Trace:
         """Run one cell, or many, and return the `Trace`.
 
@@ -156,6 +159,8 @@ class Stepper:
                 or `"off"`. With `"raise"`, one failure among many cells ends the run too.
             progress: A function that is called now and then with the share that is done.
             threads: How many threads share many cells. By default, one per core.
+            sensitivities: Constants, and states for their initial values, by which `Trace.sensitivity` is to give
+                derivatives. It needs the method `rosenbrock`.
         """
         manifest, builds = self.description, self._builds
         duration, start = arrays.not_negative(duration, "duration"), arrays.number(start, "start")
@@ -166,9 +171,12 @@ class Stepper:
             dt = self.dt or duration or 1.0
         control = read_control(manifest, dt, rtol, atol)
         times, threads = wanted.times(control), 1 if threads is None and not count else _threads(threads)
-        engine = launch(builds, count, parameters, state, protocol, threads, start, checks)
+        varied = name_list(sensitivities, "sensitivities")
+        directions = Directions(manifest, varied, wanted.variables, state, protocol) if varied else None
+        sensed = directions.sensed if directions else None
+        engine = launch(builds, count, parameters, state, protocol, threads, start, checks, sensed)
         budget = self._budget if self._audits else None
-        return traced(engine, wanted, times, duration, control, budget, progress)
+        return traced(engine, wanted, times, duration, control, budget, progress, directions)
 
     def cells(
         self,

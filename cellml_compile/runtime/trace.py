@@ -15,6 +15,7 @@ from cellml_compile.runtime import trace_views
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import differentiated, name_list
+from cellml_compile.runtime.sensitivities import Sensitivities
 
 _DEFAULT_PANELS = 4
 
@@ -37,6 +38,7 @@ class Outcome(NamedTuple):
     """A row of `Statistics` for each cell. The first packages do not count."""
     problems: Mapping[int, str] = {}
     stimuli_differ: bool = False
+    sensitivities: Sensitivities | None = None
 
 
 class Trace(Mapping[str, Array]):
@@ -99,6 +101,18 @@ class Trace(Mapping[str, Array]):
         counts = self._outcome.counts.astype(int).T
         return Statistics(*(counts if self.cells else counts[:, 0].tolist()))
 
+    def sensitivity(self, name: str) -> Array:
+        """The derivatives of `trace[name]`: a row per sample, and a column for each of the run's `sensitivities`.
+
+        Of many cells, there is such a matrix for each. Each name has the units that it has in `parameters` or
+        `state`. For a state that `record` did not name, the first call repeats the run.
+        """
+        if self._outcome.sensitivities is None:
+            raise UsageError(
+                "this run took no sensitivities. Ask for them with simulate(sensitivities=[...])."
+            )
+        return self._outcome.sensitivities.of(self._manifest, name)
+
     def cell(self, index: int) -> Trace:
         """The trace of one of many cells, which shares this one's samples."""
         count = self.cells or 1
@@ -106,11 +120,12 @@ class Trace(Mapping[str, Array]):
             raise UsageError(f"the trace has the cells 0 to {count - 1}, and none numbered {index!r:.60}")
         if not self.cells:
             return self
-        index, (counts, problems, differ) = int(index) % count, self._outcome
+        index, (counts, problems, differ, sensitivities) = int(index) % count, self._outcome
         series = {name: rows[index] for name, rows in self._series.items()}
         own = Outcome(
             None if counts is None else counts[[index]], {0: problems[index]} if index in problems else {}
         )
+        own = own._replace(sensitivities=sensitivities._replace(cells=index)) if sensitivities else own
         onsets = (lambda _: self._onsets(index)) if differ else (lambda _: self.stimuli)
         return Trace(self._manifest, self.time, series, self.final_state[index], onsets, self._step, own)
 

@@ -7,22 +7,22 @@
 
 /* Contents, by line. To see the model under its method, read "One step".
  *     79  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    229  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    355  Elementary functions
- *    633  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    664  Reading tables
- *    760  What is computed ahead: per run, per cell and in tables; and the alarms
- *    886  Reading a job, and reporting on it
- *    934  What a method does with a job's traces
- *    995  One step
- *   1049  Many steps of many cells
- *   1228  Filling tables
- *   1356  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1524  The equations as the model wrote them, with no tables
- *   1682  One cell under error control, against which Python checks the fixed step
- *   2011  The public interface: names, initial states and rates
- *   2130  The public interface: solvers
- *   2203  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *    244  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    370  Elementary functions
+ *    648  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    679  Reading tables
+ *    775  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    901  Reading a job, and reporting on it
+ *    949  What a method does with a job's traces
+ *   1010  One step
+ *   1064  Many steps of many cells
+ *   1243  Filling tables
+ *   1371  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1539  The equations as the model wrote them, with no tables
+ *   1697  One cell under error control, against which Python checks the fixed step
+ *   2026  The public interface: names, initial states and rates
+ *   2145  The public interface: solvers
+ *   2218  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -127,6 +127,19 @@ typedef struct {
     int64_t cells;
 } sample_signal;
 
+/* The sensitivities that a job takes, in a library that was built to give them. A direction is a constant or an
+ * initial value. A cell whose sensitivities are in doubt gets a reason from 1, as runtime/sensitivities.py lists. */
+typedef struct {
+    double *memory;         /* [cells][sample_sensitivity_size()], aligned to 64 bytes; zero at first, then kept */
+    const int32_t *columns; /* [direction]: its place among the states and then the library's chosen constants */
+    const int32_t *follows; /* [state]: 1 where the initial value is the model's, and so may follow a constant */
+    const int32_t *states;  /* [state_count]: those to sample, after the library's chosen variables */
+    const double *times;    /* [count], in rising order */
+    double *out;            /* [variable or state][cells][count][direction], written */
+    double *notes;          /* [cells][samples written, reason, its time, its direction]; zero at first */
+    int64_t state_count, count, cells;
+} sample_sensitivities;
+
 /* Any number of threads may run one job at once: each claims blocks until none is left.
  * Fixed steps: steps `first` to `first + steps - 1`, where step n starts at `origin + n dt`, and the last ends
  * at `end`. Adaptive: each block tries up to `steps` steps, of at most `dt`, on its way from `origin` to `end`. */
@@ -152,6 +165,7 @@ typedef struct {
     const int64_t *traced; /* [traces]: the cell of each trace, in rising order */
     int64_t traces;
     double *counts; /* adaptive methods: [cell][steps, rejected steps, evaluations of the rates], added to; or NULL */
+    const sample_sensitivities *sensitivities; /* or NULL */
 } sample_job;
 
 /* Where a method keeps a cell's solver from one job to the next. Zero at first. */
@@ -183,6 +197,7 @@ typedef struct {
 
 int32_t sample_carry_size(void); /* doubles per cell; adaptive methods only */
 int32_t sample_block_size(void); /* cells per block */
+int64_t sample_sensitivity_size(void); /* doubles per cell; only with sensitivities */
 
 /* Run a job. Each thread that does needs a report of its own. */
 void sample_advance(sample_job *job, sample_report *report);

@@ -64,14 +64,15 @@ def _switches(system: System) -> Routine:
     return Routine({}, (time_to_switch(found.values()), *dict.fromkeys(mark for mark, _ in found.values())))
 
 
-def _located(system: System) -> Conditions:
+def located(system: System) -> Conditions:
+    """The conditions on states that a step holds still."""
     equations = system.equations
     return Conditions(equations, [*equations.rates.values(), *(reset.test for reset in equations.resets)])
 
 
 def moves_edges(system: System) -> bool:
     """Whether a condition on states depends on time too. A state that slides along its edge then does."""
-    return TIME in postorder(condition.level for condition in _located(system).found)
+    return TIME in postorder(condition.level for condition in located(system).found)
 
 
 def _along(system: System, speeds: Mapping[Node, Node]) -> Callable[[Node], Node]:
@@ -152,7 +153,7 @@ def lost_alarms(system: System) -> tuple[Alarm, ...]:
 
 
 def with_common_routines(system: System, program: Program) -> Program:
-    equations, held, rests = system.equations, _located(system), find_rests(system)
+    equations, held, rests = system.equations, located(system), find_rests(system)
     states, tests = tuple(equations.rates), [held(reset.test) for reset in equations.resets]
     levels = [*(condition.level for condition in held.found), *tests]
     routines = {
