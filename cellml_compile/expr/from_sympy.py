@@ -10,11 +10,11 @@ import sympy
 
 from cellml_compile.errors import UnknownNameError, UsageError, printable
 from cellml_compile.expr.node import FALSE, ONE, TRUE, Node, apply, as_number, const
-from cellml_compile.expr.ops import log, select, sign, sqrt
+from cellml_compile.expr.ops import log, select, sign, sqrt, total
 from cellml_compile.expr.parse import CALLS, Resolver, modulo
 
 _CALLED = {
-    **{"Add": "plus", "Abs": "abs", "Min": "min", "Max": "max", "Piecewise": "piecewise"},
+    **{"Abs": "abs", "Min": "min", "Max": "max", "Piecewise": "piecewise"},
     **{"And": "and", "Or": "or", "Xor": "xor", "Not": "not", "Implies": "implies"},
     **{"StrictLessThan": "lt", "LessThan": "leq", "StrictGreaterThan": "gt", "GreaterThan": "geq"},
     **{"Equality": "eq", "Unequality": "neq"},
@@ -46,6 +46,11 @@ def from_sympy(expression: Any, resolve: Resolver, what: str) -> Node:
             return TRUE if part else FALSE
         if not part.args and (part is sympy.nan or getattr(part, "is_extended_real", False)):
             return const(math.nan if part is sympy.nan else float(part))
+        if isinstance(part, sympy.Add):
+            added = total(node(each) for each in part.args if not each.could_extract_minus_sign())
+            return reduce(
+                Node.__sub__, [node(-each) for each in part.args if each.could_extract_minus_sign()], added
+            )
         if isinstance(part, sympy.Mul):
             over = [node(each) for each in part.args if not _divides(each)]
             under = [power(node(each.base), -each.exp) for each in part.args if _divides(each)]

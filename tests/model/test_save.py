@@ -17,6 +17,11 @@ from tests.saved_models import differences, libcellml_errors, myokit_rates
 
 ODD = {
     "Newton": model(component("c", "t x=4 r=-1 k", "d(x) = -r", "r * r = k * x", "k = 2")),
+    "two roots": model(
+        component("b", "t x=1 p q", "d(x) = p + q"),
+        component("a", "p q", "(p - 0.2) * (p - 9) = q - p", "q + sin(q) = p / 4"),
+        connection("a", "b", "p", "q"),
+    ),
     "linear": model(component("c", "t x=4 a b", "d(x) = a * b", "a + b = x", "a - 2 * b = t")),
     "second order": model(component("c", "t x=1 v=3", "d(x, 2) = -x", "v = d(x)")),
     "resets": ode_model(
@@ -53,6 +58,11 @@ def test_odd_models_survive(name, path):
     original.save(path)
     assert differences(original, path) == []
     assert restored(snapshot(original)).digest() == original.digest()
+
+
+def test_a_root_that_was_found_by_trial_becomes_the_guess(path):
+    (original := loaded(ODD["two roots"])).save(path)
+    assert original.warnings and not cc.load(path).warnings
 
 
 def test_a_name_that_must_change_takes_no_others(path):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.formula import unwieldy_parts
-from cellml_compile.expr.node import ZERO, Node, apply, intern, symbol
+from cellml_compile.expr.node import ZERO, Node, apply, const, intern, symbol
 from cellml_compile.expr.ops import select
 from cellml_compile.expr.walk import Rewriter, symbol_names
 from cellml_compile.model.draft import Draft, is_plain
@@ -22,6 +22,7 @@ def in_subset(model: Model) -> Draft:
     """Afterwards each initial value is a number or a name, and a test is a name less a value."""
     draft = Draft.of(model)
     _separate_constants(draft)
+    _pin_roots(draft)
     for starts in (draft.given, draft.guesses):
         for name, value in starts.items():
             if value.op != "symbol" and not _is_number(value):
@@ -36,6 +37,8 @@ def in_subset(model: Model) -> Draft:
     for name in list(draft.rates):
         draft.rates[name] = _tame(draft, name, draft.rates[name])
     for name, each in list(draft.equations.items()):
+        if each.subject != name:  # A side that is a name alone would pass for what the equation defines.
+            each = Equation(each.left - each.right, ZERO, each.place)
         draft.equations[name] = Equation(
             _tame(draft, name, each.left), _tame(draft, name, each.right), each.place
         )
@@ -62,6 +65,18 @@ def _separate_constants(draft: Draft) -> None:
     for name, equation in list(draft.equations.items()):
         if equation.subject == name and _is_number(equation.right) and name not in doubtful:
             draft.given[name] = draft.equations.pop(name).right
+
+
+def _pin_roots(draft: Draft) -> None:
+    """Where a root was found by trial, it becomes the guess, so that no reader finds another."""
+    model = draft.model
+    sought = [
+        name for name in model.equations if name in model.iterated and not is_plain(model.equations[name])
+    ]
+    if not draft.guesses.keys() >= set(sought):
+        draft.guesses |= {
+            name: const(model[name].value) for name in sought if math.isfinite(model[name].value)
+        }
 
 
 def _named(draft: Draft, owner: str, purpose: str, value: Node) -> Node:

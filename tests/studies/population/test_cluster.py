@@ -49,6 +49,19 @@ def start_worker(scheduler, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_worker_builds_an_edited_model(scheduler, start_worker):
+    start_worker("alone")
+    stepper = cc.compile(
+        cc.load("hodgkin_huxley_1952").edit({"i_K": "i_K / (1 + dose)", "dose": 0}), expose=["dose"]
+    )
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        client.wait_for_workers(1, timeout=120)
+        found = cc.population(stepper, {"dose": [0, 0.3]}, beats=2, scheduler=client)
+    assert_equal(found, cc.population(stepper, {"dose": [0, 0.3]}, beats=2))
+    assert found["apd90"][1] > 1.05 * found["apd90"][0]
+
+
+@pytest.mark.slow
 def test_a_worker_is_killed_midway(scheduler, start_worker, tmp_path, monkeypatch):
     processes = {name: start_worker(name) for name in ("doomed", "spared")}
     home = tmp_path / "client"
