@@ -14,6 +14,8 @@ from cellml_compile.studies.sedml.generators import Generators, Label, Rows, ali
 from cellml_compile.studies.sedml.tables import Table
 
 _IN_A_COLUMN = 4
+_LONGEST_CAPTION = 24
+"""Beyond this, a variable goes without its component."""
 
 
 def draw_plots(plots: Sequence[Plot], generators: Generators, path: Path) -> None:
@@ -83,4 +85,5 @@ def _set_axis(panel: Any, key: str, axis: Axis, labels: Sequence[Label]) -> None
 def _caption(labels: Sequence[Label]) -> str:
     """What all of them share of their names and units."""
     name, units = (next(iter(found)) if len(found := set(part)) == 1 else "" for part in zip(*labels))
+    name = name.rpartition(".")[2] if len(name) > _LONGEST_CAPTION and " " not in name else name
     return plain(f"{name} ({units})" if name and units else name or units)

@@ -85,7 +85,7 @@ def scanned(run, *tasks, **parts):
     ids=["linear", "log", "functional", "data"],
 )
 def test_every_kind_of_range(ranges, rates, run, tmp_path):
-    write(tmp_path, "\ufeffdose, rate\r\n# a remark\r\n1,0.5\r\n2,2\r\n", "data.csv")
+    write(tmp_path, "\ufeffdose, rate\r\n# a remark\r\n1,0.5\r\n2,2\r\n,\r\n", "data.csv")
     column = tag(
         "dataSource", listed("Slices", [tag("slice", reference="ColumnIds", value="rate")]), id="rates"
     )

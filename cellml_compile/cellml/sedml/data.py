@@ -20,9 +20,8 @@ def read_source(description: Item, source: Item) -> tuple[str, list[float]]:
     if kind not in _SEPARATORS:
         raise description.not_followed(f"data in the format {kind[:40]}")
     file, data = description.script.read_data(href := description.required("source"), description.place)
-    lines = [
-        (at, line) for at, line in enumerate(plain_text(data).splitlines(), 1) if line.strip()[:1] not in "#"
-    ]
+    every = enumerate(plain_text(data).splitlines(), 1)
+    lines = ((at, line) for at, line in every if line.strip(", \t") and not line.lstrip().startswith("#"))
     try:
         rows = [(at, next(csv.reader([line], delimiter=_SEPARATORS[kind]))) for at, line in lines]
     except csv.Error as error:

@@ -69,6 +69,10 @@ class _Reader:
             for description in self.descriptions.values()
             for key, source in description.by_id("listOfDataSources").items()
         }
+        subtasks = [each for task in self.tasks.values() for each in task.listed("listOfSubTasks")]
+        self._subtasks = {each.text("id"): each.text("task") for each in subtasks}
+        self._ranges = {key for task in self.tasks.values() for key in task.by_id("listOfRanges")}
+        """Those of all tasks, as an inner one may use the ranges of those around it."""
         self.warnings: list[Diagnostic] = []
         self._tasks: dict[str, Task | RepeatedTask] = {}
         self._generators: dict[str, Generator] = {}
@@ -191,13 +195,9 @@ class _Reader:
             item.text("id"), len(values), ranges, *flags, self._set_values(item), inner, item.place
         )
 
-    def _range_ids(self) -> list[str]:
-        """An inner task may use the ranges of those around it."""
-        return [key for task in self.tasks.values() for key in task.by_id("listOfRanges")]
-
     def _range(self, item: Item) -> Sequence[float] | Calculation:
         if item.kind == "functionalRange":
-            return self._calculation(item, self._range_ids())
+            return self._calculation(item, self._ranges)
         if item.kind == "uniformRange":
             return _uniform(item)
         if item.kind == "vectorRange":
@@ -220,19 +220,23 @@ class _Reader:
             if item.kind != "setValue" or item.text("symbol"):
                 raise item.not_followed(f"a change of a symbol, or by <{item.kind}> in a task,")
             model = item.choice("modelReference", self.models, "model")
-            changes.append(records.SetValue(model, item.target(), self._calculation(item, self._range_ids())))
+            changes.append(records.SetValue(model, item.target(), self._calculation(item, self._ranges)))
         return tuple(changes)
 
     def _calculation(self, item: Item, ranges: Collection[str] = ()) -> Calculation:
         """With all that it names read too."""
         calculation = read_calculation(item, ranges)
-        for each in calculation.references.values():
+        references = {
+            name: replace(each, over=tuple(self._subtasks.get(key, key) for key in each.over))
+            for name, each in calculation.references.items()
+        }
+        for each in references.values():
             named: list[tuple[str, Collection[str], str]] = [
                 (each.model, self.models, "model"),
                 (each.task, self.tasks, "task"),
             ]
             named += [(key, self.tasks, "task") for key in each.over]
-            named += [(each.own, {*self._range_ids(), *self.sources, *self.generators}, "range or data")]
+            named += [(each.own, {*self._ranges, *self.sources, *self.generators}, "range or data")]
             for key, known, what in named:
                 if key and key not in known:
                     raise CellMLError.at(
@@ -249,7 +253,7 @@ class _Reader:
                 self.task(each.task)
             elif each.degree or not (each.model and each.target):
                 raise CellMLError.at(each.place, "this variable needs a taskReference")
-        return calculation
+        return replace(calculation, references=references)
 
     def generator(self, user: Item, attribute: str) -> Generator:
         def read(item: Item) -> Generator:
