@@ -192,6 +192,7 @@ GROUPS = {
         "conformance": Section(
             "public_files.conformance", "the verdicts of check on the CellML 1.0 test set", ("conformance",)
         ),
+        "formats": Section("formats.formats", "a .mmt file and a SED-ML scan, against Myokit", (), _MYOKIT),
     },
     "The papers' results": {
         "gomes": Section("gomes.steps", "Gomes 2015: the largest steps", note=AS_PUBLISHED),

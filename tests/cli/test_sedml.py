@@ -135,6 +135,7 @@ def test_single_steps_keep_the_time_going(run):
     assert found["t"] == close([0.5, 1, 1.5]) and found["x"] == close(np.exp([-0.5, -0.5, -1.5]))
 
 
+@pytest.mark.slow
 def test_a_steady_state_keeps_what_is_conserved(run):
     cell = ode_model(
         {"a": (3, "b - k * a * a"), "b": (0, "k * a * a - b"), "x": (0, "1e-7 * (b - x)")}, {"k": 1}
@@ -178,6 +179,7 @@ def test_generators_compute_reduce_and_differentiate(run):
         assert found[name] == close(values), name
 
 
+@pytest.mark.slow
 def test_each_report_gets_a_file_and_plots_a_picture(run, tmp_path):
     curve = tag("curve", name="$x", xDataReference="t", yDataReference="x", logY="true", type="bar")
     solid = tag("surface", xDataReference="t", yDataReference="x", zDataReference="x")
@@ -207,6 +209,7 @@ def test_flags_override(run, tmp_path):
     assert "would be overwritten" in run("-o", tmp_path / "model.cellml", status=2)[1]
 
 
+@pytest.mark.slow
 def test_the_algorithm_and_its_tolerances(run):
     def last(solver, *flags):
         found, told = run(*flags, simulations=[course(solver=solver)])
@@ -237,6 +240,7 @@ def test_a_model_in_seconds_and_volts(run):
     )
 
 
+@pytest.mark.slow
 def test_an_archive_is_followed_by_its_manifest(tmp_path, capsys):
     scripts = {name: sedml([source(change("k", k))]) for name, k in [("a.sedml", 1), ("sim.xml", 2)]}
     listing = manifest("sim.xml").replace("specifications/cellml", "specifications/sed-ml.level-1.version-3")
@@ -257,6 +261,7 @@ def test_an_archive_is_followed_by_its_manifest(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_model_alone_can_be_run(run):
     found, _ = run("--no-sedml", "--duration=2", "--rtol=1e-10", models=[source(change("k", 2))])
     assert len(found["c.x"]) == 1001 and found["c.x"] == close(np.exp(-2 * found["c.t"]))

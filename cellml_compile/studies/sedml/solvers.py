@@ -34,16 +34,20 @@ class Solver:
 
 
 def solver_for(algorithm: Algorithm, is_overridden: bool) -> Solver:
-    """If the user has chosen the method, nothing is said of the file's."""
+    """If the user has chosen the method, the file's is spoken of only if it may be no solver of ODEs."""
     kisao, term = algorithm.kisao, f"KISAO:{algorithm.kisao or 0:07d}"
     step, largest, rtol, atol = (_positive(algorithm, key) for key in (_STEP, _LARGEST_STEP, _RTOL, _ATOL))
     method = _FIXED.get(kisao or 0) if step and not is_overridden else None
     faults, note = [], ""
     if kisao in _CONTROLLED and not is_overridden:
         note = f"the default method stands in for {term}, with its tolerances and largest step"
-    elif kisao and kisao not in _ROOT_FINDERS and not (method or is_overridden):
+    elif (
+        kisao
+        and kisao not in _ROOT_FINDERS | _CONTROLLED
+        and not (kisao in _FIXED and (method or is_overridden))
+    ):
         cause = "has no step size" if kisao in _FIXED else "is not followed"
-        faults.append(f"the algorithm {term} {cause}: the equations are solved as ODEs, under error control")
+        faults.append(f"the algorithm {term} {cause}: the equations are solved as ODEs, by another")
     if unknown := sorted(algorithm.parameters.keys() - _INNER - {_RTOL, _ATOL, _LARGEST_STEP, _STEP}):
         faults.append(
             f"these parameters are not followed: {', '.join(f'KISAO:{key:07d}' for key in unknown)}"
