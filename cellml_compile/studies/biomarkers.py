@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
@@ -15,6 +15,8 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.step_error import calcium_name as calcium_name
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.trace import Trace, voltage_name
+from cellml_compile.studies.beat_shape import afterdepolarisations, diastolic_slope, fall, steepest
+from cellml_compile.studies.noise import denoised
 
 OK, NOT_FIRED, NOT_REPOLARISED = "ok", "not fired", "not repolarised"
 
@@ -25,35 +27,81 @@ _LEAST_FALL = 0.1
 """A fall after a stimulus counts from this share of the way from the trough to the threshold."""
 _LEAST_CLIMB = 0.15
 """A climb before a stimulus counts from this share of the beat's height."""
+_LONGEST_SECONDS = 10.0
+"""Where the unit of time is not known, a beat that lasts fewer units than this is taken to be in seconds."""
 
 Indices = NDArray[np.intp]
 
 
 def biomarkers(
-    trace: Trace,
+    trace: Trace | tuple[ArrayLike, ArrayLike],
     levels: float | Iterable[float] = (),
     *,
     threshold: float | None = None,
-    calcium: str | None = None,
+    calcium: str | ArrayLike | None = None,
+    stimuli: ArrayLike | None = None,
 ) -> dict[str, NDArray[Any]]:
     """Arrays with an entry per beat: a beat per stimulus, or with no stimulus a beat per upstroke.
 
-    They are `status`, `start`, `activation_time`, `rest`, `peak`, `max_upstroke`, `apd90`, `apd50` and an
-    `apdN` for each percentage in `levels`. Where the trace holds the cytosolic calcium, or the variable named
-    `calcium`, there are `calcium_rest`, `calcium_peak` and `calcium_amplitude` too.
+    They are `status`, `start`, `activation_time`, `rest`, `peak`, `max_upstroke`, `apd90`, `apd50`, an `apdN`
+    for each percentage in `levels`, `cycle_length`, `diastolic_slope`, `eads` and `alternans`. Where the trace
+    holds the cytosolic calcium, or the variable named `calcium`, there are `calcium_rest`, `calcium_peak`,
+    `calcium_amplitude`, `catd50` and `catd90` too.
 
     A beat fires if the potential rises through `threshold` (by default -20 mV), and repolarises if it is 90 %
     of the way back before the next one fires. `status` is "ok", "not fired" or "not repolarised", and what a
     beat does not have is NaN.
+
+    `trace` may also be a pair of arrays, `(time, potential)`, in ms or s and in mV or V. `calcium` is then an array
+    too. Noise in them is smoothed away. `stimuli` gives the times at which stimuli begin, in place of a trace's.
     """
+    threshold = None if threshold is None else arrays.number(threshold, "threshold")
     if not isinstance(trace, Trace):
-        raise UsageError(f"biomarkers takes the trace that `simulate` returns, not {trace!r:.60}")
+        time, voltage, ions = _read_arrays(trace, calcium)
+        (voltage, noise), ions = denoised(voltage), None if ions is None else denoised(ions)[0]
+        onsets = _read_stimuli(() if stimuli is None else stimuli, time)
+        return measure(None, time, voltage, ions, onsets, read_levels(levels), threshold, noise=noise)
     manifest, time = trace.description, trace.time
+    if not isinstance(calcium, str | None):
+        raise UsageError(f"with a trace, calcium is the name of a variable, not {calcium!r:.60}")
     calcium = calcium_name(manifest, trace) if calcium is None else calcium
     voltage, ions = trace.voltage, None if calcium is None else trace[calcium]
-    percentages = read_levels(levels)
-    threshold = None if threshold is None else arrays.number(threshold, "threshold")
-    return measure(manifest, time, voltage, ions, stimuli_of(trace), percentages, threshold, step=trace.dt)
+    onsets = stimuli_of(trace) if stimuli is None else _read_stimuli(stimuli, time)
+    return measure(manifest, time, voltage, ions, onsets, read_levels(levels), threshold, step=trace.dt)
+
+
+def _read_arrays(pair: Any, calcium: Any) -> tuple[Array, Array, Array | None]:
+    if not isinstance(pair, tuple | list | np.ndarray) or not np.iterable(pair) or len(pair) != 2:
+        raise UsageError(
+            "biomarkers takes the trace that `simulate` returns, or a pair of arrays as in "
+            f"biomarkers((time, potential)), not {pair!r:.60}"
+        )
+    time = _increasing(pair[0], "the times")
+    if len(time) < 2:
+        raise UsageError(f"biomarkers needs at least two samples, not {len(time)}")
+    ions = None if calcium is None else arrays.shaped(calcium, "with plain arrays, calcium", time.shape)
+    return time, arrays.shaped(pair[1], "the potential", time.shape), ions
+
+
+def _read_stimuli(stimuli: Any, time: Array) -> Array:
+    """Those within the samples."""
+    onsets = _increasing(stimuli, "the times of the stimuli")
+    within: Array = onsets[(onsets >= time[0]) & (onsets < time[-1])]
+    if len(onsets) and not len(within):
+        raise UsageError(
+            f"no stimulus lies within the samples, from {time[0]:g} to {time[-1]:g}. Give both in the same units."
+        )
+    return within
+
+
+def _increasing(given: Any, what: str) -> Array:
+    listed = given if np.iterable(given) and hasattr(given, "__len__") else [given]
+    times = arrays.shaped(listed, what, (len(listed),))
+    for at in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        raise UsageError(
+            f"{what} must increase, but {times[at + 1]:g} follows {times[at]:g} at index {at + 1}"
+        )
+    return times
 
 
 def stimuli_of(trace: Trace) -> Array:
@@ -75,7 +123,8 @@ def marker_units(
     units |= {f"apd{level:g}": time for level in percentages}
     if calcium is not None:
         units |= dict.fromkeys(["calcium_rest", "calcium_peak", "calcium_amplitude"], calcium)
-    return units
+    units |= {"cycle_length": time, "diastolic_slope": f"{potential}/{time}", "eads": "", "alternans": time}
+    return units if calcium is None else units | {"catd50": time, "catd90": time}
 
 
 def marker_names(percentages: Sequence[float], calcium: bool) -> list[str]:
@@ -83,7 +132,7 @@ def marker_names(percentages: Sequence[float], calcium: bool) -> list[str]:
 
 
 def measure(
-    manifest: Manifest,
+    manifest: Manifest | None,
     time: Array,
     voltage: Array,
     ions: Array | None,
@@ -92,10 +141,12 @@ def measure(
     threshold: float | None,
     lowest: float = np.inf,
     step: float = 0.0,
+    noise: float = 0.0,
 ) -> dict[str, NDArray[Any]]:
     """`biomarkers`, of samples that need not be even. `lowest` is a potential that the cell had before them.
 
-    A stimulus can show in the samples up to a fixed `step` before its time.
+    A stimulus can show in the samples up to a fixed `step` before its time. `noise` is the standard deviation of
+    what was smoothed away.
     """
     lowest, highest = min(lowest, voltage.min()), voltage.max()
     mv = _millivolts(manifest, max(-lowest, highest))
@@ -115,17 +166,17 @@ def measure(
     else:
         starts, firsts, rises, fired = time[troughs], troughs, upstrokes, np.ones(len(troughs), bool)
     # A beat lasts through stimuli that fail, until one fires or the cell fires by itself.
-    ends = np.minimum(
-        np.append(firsts[fired], len(time) - 1)[np.cumsum(fired)],
-        np.append(upstrokes, len(time) - 1)[np.searchsorted(upstrokes, rises, "right")],
-    )
+    nexts = np.append(upstrokes, len(time) - 1)[np.searchsorted(upstrokes, rises, "right")]
+    ends = np.minimum(np.append(firsts[fired], len(time) - 1)[np.cumsum(fired)], nexts)
 
     durations = {f"apd{percentage:g}": percentage / 100 for percentage in percentages}
     found = {name: np.full(len(starts), np.nan) for name in marker_names(percentages, ions is not None)}
     status = np.where(fired, NOT_REPOLARISED, NOT_FIRED)
     by_itself = len(upstrokes) > fired.sum()
+    activations: dict[int, float] = {}
     for beat in np.flatnonzero(fired):
-        first, trough = firsts[beat], troughs[np.searchsorted(upstrokes, rises[beat])]
+        number = int(np.searchsorted(upstrokes, rises[beat]))
+        first, trough = firsts[beat], troughs[number]
         from_trough = (
             not len(stimuli)
             or by_itself
@@ -141,19 +192,49 @@ def measure(
         ):  # It only came back, as where depolarisation is negative.
             status[beat] = NOT_FIRED
             continue
-        activation, slope = _steepest(t[: top + 1], v[: top + 1])
+        activation, slope = steepest(t[: top + 1], v[: top + 1])
+        activations[number] = activation
         values = {"activation_time": activation, "rest": rest, "peak": v[top], "max_upstroke": slope}
         if v[top:].min() <= v[top] - 0.9 * (v[top] - rest):
             status[beat] = OK
             for name, share in durations.items():
-                values[name] = _fall(t[top:], v[top:], v[top] - share * (v[top] - rest)) - activation
-            if ions is not None:
-                crest = int(ions[span].argmax())
-                low, high = ions[span][: crest + 1].min(), ions[span][crest]
-                values |= {"calcium_rest": low, "calcium_peak": high, "calcium_amplitude": high - low}
+                values[name] = fall(t[top:], v[top:], v[top] - share * (v[top] - rest)) - activation
+            if ions is not None:  # A pacemaker's calcium goes on falling after its trough.
+                onward = slice(span.start, nexts[beat] + 1)
+                values |= _transient(time[onward] - activation, ions[onward], len(t))
+        if number:
+            if number - 1 not in activations:  # The cell fired by itself, between two stimuli.
+                own = slice(troughs[number - 1], trough + 1)
+                activations[number - 1] = steepest(time[own], voltage[own])[0]
+            values["cycle_length"] = activation - activations[number - 1]
+            since, end = slice(upstrokes[number - 1], None), activation if from_trough else time[first]
+            values["diastolic_slope"] = diastolic_slope(
+                time[since], voltage[since], trough - since.start, end
+            )
+        active = slice(*np.searchsorted(t, [activation, activation + values.get("apd90", np.inf)]))
+        ms = _milliseconds(manifest, np.ptp(t[active]) if len(t[active]) else 0.0)
+        values["eads"] = afterdepolarisations(t[active], v[active], rest, stimuli, ms, noise)
         for name, value in values.items():
             found[name][beat] = value
+    found["alternans"][1:] = np.abs(np.diff(found["apd90"]))
     return {"status": status, "start": np.array(starts), **found}
+
+
+def _transient(time: Array, ions: Array, within: int) -> dict[str, float]:
+    """`time` is from the activation. The peak is among the first `within` samples."""
+    crest = int(ions[:within].argmax())
+    low, high = ions[: crest + 1].min(), ions[crest]
+    values = {"calcium_rest": low, "calcium_peak": high, "calcium_amplitude": high - low}
+    return values | {
+        f"catd{n}": fall(time[crest:], ions[crest:], high - n / 100 * (high - low)) for n in (50, 90)
+    }
+
+
+def _milliseconds(manifest: Manifest | None, duration: float) -> float:
+    """In a unit of time, given how long a beat lasts."""
+    if manifest is not None and manifest.knows_scale:
+        return manifest.ms_per_time_unit
+    return 1000.0 if duration < _LONGEST_SECONDS else 1.0
 
 
 def read_levels(levels: float | Iterable[float]) -> list[float]:
@@ -166,12 +247,12 @@ def read_levels(levels: float | Iterable[float]) -> list[float]:
     return sorted({90.0, 50.0, *asked}, reverse=True)
 
 
-def _millivolts(manifest: Manifest, size: float) -> float:
+def _millivolts(manifest: Manifest | None, size: float) -> float:
     """Millivolts per unit of a potential that reaches this size, or 0 if it is scaled."""
-    units = manifest.variables[voltage_name(manifest)].units
-    if units in ("mV", "dimensionless") or manifest.units == "standard":
+    units = manifest and manifest.variables[voltage_name(manifest)].units
+    if units in ("mV", "dimensionless") or (manifest and manifest.units == "standard"):
         return float(units == "mV" and size > _MOST_SCALED)  # Some files call a scaled potential millivolts.
-    # The file has a name of its own for them, but no membrane holds half a volt.
+    # The units have no name, or one of the file's own, but no membrane holds half a volt.
     return 1000.0 if size < _LEAST_SCALED else float(size > _MOST_SCALED)
 
 
@@ -227,21 +308,3 @@ def _taking_off(
 
 def _slope(time: Array, voltage: Array, first: int, last: int) -> float:
     return float((voltage[last] - voltage[first]) / (time[last] - time[first]))
-
-
-def _steepest(time: Array, voltage: Array) -> tuple[float, float]:
-    """When the potential rises fastest, from a parabola through three slopes, and the largest slope."""
-    slopes, middles = np.diff(voltage) / np.diff(time), (time[:-1] + time[1:]) / 2
-    at = int(slopes.argmax())
-    if not 0 < at < len(slopes) - 1:
-        return middles[at], slopes[at]
-    before, after = np.diff(slopes[at - 1 : at + 2]) / np.diff(middles[at - 1 : at + 2])
-    left, right = (middles[at - 1] + middles[at]) / 2, (middles[at] + middles[at + 1]) / 2
-    return left + (right - left) * before / (before - after), slopes[at]
-
-
-def _fall(time: Array, voltage: Array, level: float) -> float:
-    """When the potential first falls to `level`, or NaN."""
-    if not (at := int((voltage <= level).argmax())):
-        return np.nan
-    return float(np.interp(level, voltage[[at, at - 1]], time[[at, at - 1]]))

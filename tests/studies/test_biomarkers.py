@@ -152,3 +152,94 @@ def test_a_beat_that_the_cell_had_begun_is_measured_from_its_trough(stimuli):
 def test_a_rebound_from_a_pulse_that_hyperpolarises_is_measured_from_rest():
     found = cc.biomarkers(trace_of(-80 - spike(103, fall=20, height=30) + spike(140), [100]))
     assert found["status"].tolist() == ["ok"] and found["rest"] == pytest.approx([-80], abs=0.01)
+
+
+def test_later_columns_follow_the_earlier_ones():
+    found = cc.biomarkers(trace_of(-80 + spike(105)), 30)
+    assert list(found)[-7:] == [
+        *("calcium_amplitude", "cycle_length", "diastolic_slope", "eads", "alternans", "catd50", "catd90")
+    ]
+
+
+@pytest.mark.parametrize(("ms", "mv"), [(1, 1), (1e-3, 1e-3)])
+def test_a_pacemaker_in_plain_arrays(ms, mv):
+    calcium = 0.1 + sum(spike(at + 20, fall=300, height=1) for at in (250, 700, 1100))
+    found = cc.biomarkers((ms * TIME, mv * own_beats(250, 700, 1100)), calcium=calcium)
+    assert found["cycle_length"] / ms == pytest.approx([np.nan, 450, 400], abs=1, nan_ok=True)
+    assert found["diastolic_slope"][1:] * ms / mv == pytest.approx(0.1, rel=1e-3)
+    assert found["eads"].tolist() == [0, 0, 0]
+    for level in (50, 90):  # Calcium outlasts the trough.
+        ends = (found[f"catd{level}"] + found["activation_time"]) / ms
+        assert ends == pytest.approx(np.array([250, 700, 1100]) + 25 + 3 * level, abs=0.01)
+
+
+def test_a_cycle_is_from_the_last_upstroke_and_alternans_from_the_last_stimulus():
+    voltage = -80 + spike(105) + spike(405, fall=150) + spike(1005)
+    found = cc.biomarkers((TIME, voltage), stimuli=[100, 400, 700, 1000])
+    assert found["cycle_length"] == pytest.approx([np.nan, 300, np.nan, 600], abs=0.01, nan_ok=True)
+    assert found["alternans"] == pytest.approx([np.nan, 45, np.nan, np.nan], abs=0.01, nan_ok=True)
+    own = cc.biomarkers((TIME, own_beats(250, 700, 1150)), stimuli=[249, 1149])
+    assert own["cycle_length"][1] == pytest.approx(450, abs=1)
+
+
+def test_a_stimulus_is_no_diastolic_depolarisation():
+    corners = [(0, -80), (100, -80), (101, 40), (300, -79), (900, -80), (901, -50), (901.5, 40), (1100, -80)]
+    found = cc.biomarkers((TIME, np.interp(TIME, *zip(*corners))))
+    assert found["diastolic_slope"][1] == pytest.approx(-1 / 600)
+
+
+DOME = [(0, -80), (100, -80), (101, 40), (120, 0), (170, 20), (400, -20)]
+PLAIN = [(0, -80), (100, -80), (101, 40), (400, -20)]
+
+
+@pytest.mark.parametrize(
+    ("corners", "stimuli", "eads"),
+    [
+        ([*DOME, (600, -80)], [], 0),
+        ([*DOME, (450, 0), (600, -25), (650, -20), (900, -80)], [], 2),
+        ([*PLAIN, (450, 50), (900, -80)], [], 1),  # Higher than the spike, and with no dome before it.
+        ([*PLAIN, (450, 0), (600, -20), (650, -10)], [], 2),  # It never repolarises.
+        ([*PLAIN, (402, 0), (900, -80)], [100, 400], 0),
+        ([*PLAIN, (600, -80), (700, -70), (800, -80)], [], 0),  # A delayed one.
+        ([(0, -80), (100, -80), (101, 40), (130, -40), (150, -25), (250, -80)], [], 1),  # As in a mouse.
+    ],
+)
+@pytest.mark.parametrize("ms", [1, 1e-3])
+def test_early_afterdepolarisations(corners, stimuli, eads, ms):
+    found = cc.biomarkers((ms * TIME, np.interp(TIME, *zip(*corners))), stimuli=ms * np.array(stimuli))
+    assert found["eads"][0] == eads
+
+
+@pytest.mark.parametrize("memory", [1, 8])
+def test_noise_moves_no_biomarker_far_and_makes_no_afterdepolarisation(memory):
+    second = [(at + 700, v) for at, v in [*DOME, (450, -5), (700, -80)]]
+    clean = np.interp(TIME, *zip(*DOME, (500, -80), *second))
+    noise = np.convolve(np.random.RandomState(0).randn(len(TIME)), np.ones(memory) / memory**0.5, "same")
+    found, expected = (cc.biomarkers((TIME, v), stimuli=[99, 799]) for v in (clean + 1.5 * noise, clean))
+    assert found["eads"].tolist() == expected["eads"].tolist() == [0, 1]
+    for name, error in {"apd90": 4, "apd50": 4, "rest": 2, "peak": 3, "cycle_length": 1}.items():
+        assert found[name] == pytest.approx(expected[name], abs=error, nan_ok=True), name
+
+
+def test_clean_arrays_give_what_their_trace_does():
+    trace = cc.compile("luo_rudy_1991").simulate(2000)
+    found = cc.biomarkers((trace.time, trace.voltage), calcium=trace["Cai"], stimuli=trace.stimuli)
+    np.testing.assert_equal(found, cc.biomarkers(trace))
+    assert found["eads"].tolist() == [0, 0]  # Its beats have a spike and a dome.
+
+
+@pytest.mark.parametrize(
+    ("arguments", "more", "message"),
+    [
+        ((TIME, TIME), {}, "a pair of arrays"),
+        (((TIME, TIME[1:]),), {}, "the potential must have shape"),
+        (((TIME[::-1], TIME),), {}, "must increase"),
+        (((TIME, TIME * np.nan),), {}, "finite"),
+        ((([0], [0]),), {}, "two samples"),
+        (((TIME, TIME),), {"calcium": "Cai"}, "calcium must be real"),
+        (((TIME, TIME),), {"stimuli": [2000]}, "same units"),
+    ],
+)
+def test_bad_arrays(arguments, more, message):
+    with pytest.raises(cc.Error, match=message):
+        cc.biomarkers(*arguments, **more)
