@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Generator
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +18,18 @@ from cellml_compile.runtime.stepper import Stepper, unaudited
 from cellml_compile.runtime.trace import Trace
 
 _SAMPLES = 500
+_Result = TypeVar("_Result")
+
+
+class Request(NamedTuple):
+    """For the state a beat after `state`."""
+
+    state: Array
+    is_checked: bool
+
+
+Beats = Generator[Request, Array, _Result]
+"""Work that asks for beats, and is sent their ends or thrown their errors. So many cells' beats can run together."""
 
 
 class BeatMap:
@@ -47,23 +61,44 @@ class BeatMap:
                     f"for a steady state, the clamp of {part.variable} must hold one value from t = {self.start:g}"
                 )
 
-    def lead_in(self, state: State | None) -> Array:
-        """The state at `start`, of a run that begins at 0."""
-        return self._run(state, 0.0, self.start, self.interval, self._checks).final_state
+    def lead_in(self, state: State | None, time: float = 0.0) -> Array:
+        """The state at `start`, of a run that begins at `time`."""
+        return self._run(state, time, self.start - time, self.interval, self._checks).final_state
 
-    def __call__(self, state: Array) -> Array:
-        return self._watched(state, self.interval)[1]
+    def __call__(self, state: Array, is_checked: bool = True) -> Beats[Array]:
+        self.count += 1
+        end = np.array((yield Request(state, is_checked)))
+        end[self._clocks] = state[self._clocks]
+        return end
+
+    def alone(self, work: Beats[_Result]) -> _Result:
+        """Do the work, with its beats on plain doubles."""
+        try:
+            request = next(work)
+            while True:
+                try:
+                    trace = self._beat(request.state, self.interval, request.is_checked)
+                except SimulationError as error:
+                    request = work.throw(error)
+                else:
+                    request = work.send(trace.final_state)
+        except StopIteration as stop:
+            result: _Result = stop.value
+            return result
 
     def sampled(self, state: Array) -> Array:
         """A row of states for each of many times in a beat, the last at its end."""
-        trace, end = self._watched(state, self.interval / _SAMPLES)
+        self.count += 1
+        trace = self._beat(state, self.interval / _SAMPLES, is_checked=True)
         rows = np.column_stack([trace[name] for name in self._stepper.state_names])
-        return np.vstack([rows[:-1], end])
+        rows[-1] = trace.final_state
+        rows[-1, self._clocks] = state[self._clocks]
+        return rows
 
-    def probe(self, state: Array, beats: int) -> Array:
+    def probe(self, state: Array, beats: int) -> Beats[Array]:
         """Beats from a state that pacing did not reach, and of which the user need not be warned."""
         for _ in range(beats):
-            state = self._beat(state, self.interval, "off")[1]
+            state = yield from self(state, is_checked=False)
         return state
 
     def audit(self, state: Array, beats: int) -> None:
@@ -72,28 +107,18 @@ class BeatMap:
             run = {"state": state, "start": self.start, "checks": self._checks, **self._settings}
             self._audited.simulate(beats * self.interval, sample=self.interval, **run)
 
-    def rounding(self, state: Array, end: Array) -> Array:
+    def rounding(self, state: Array, end: Array) -> Beats[Array]:
         """How much the end of a beat moves when its start is rounded another way."""
-        return self.probe(state * (1 + 1e-14 * np.cos(np.arange(len(state)))), 1) - end
+        return (yield from self.probe(state * (1 + 1e-14 * np.cos(np.arange(len(state)))), 1)) - end
 
-    def _watched(self, state: Array, sample: float) -> tuple[Trace, Array]:
-        """A beat under the range checks, which warn once in all."""
-        if self._checks != "warn":
-            return self._beat(state, sample, self._checks)
-        try:
-            return self._beat(state, sample, "raise")
-        except SimulationError:
-            self.count -= 1
-        beat = self._beat(state, sample, "warn")
-        self._checks = "off"
-        return beat
-
-    def _beat(self, state: Array, sample: float, checks: str) -> tuple[Trace, Array]:
-        self.count += 1
-        trace = self._run(state, self.start, self.interval, sample, checks)
-        end = np.array(trace.final_state)
-        end[self._clocks] = state[self._clocks]
-        return trace, end
+    def _beat(self, state: Array, sample: float, is_checked: bool) -> Trace:
+        """The range checks warn once in all."""
+        checks = self._checks if is_checked else "off"
+        if checks == "warn":
+            with suppress(SimulationError):
+                return self._run(state, self.start, self.interval, sample, "raise")
+            self._checks = "off"
+        return self._run(state, self.start, self.interval, sample, checks)
 
     def _run(self, state: State | None, start: float, duration: float, sample: float, checks: str) -> Trace:
         return self._stepper.simulate(

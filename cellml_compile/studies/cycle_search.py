@@ -14,16 +14,14 @@ the path closely, with each leap's error under control.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable
-from functools import partial
-from itertools import islice
+from collections.abc import Callable
 
 import numpy as np
 
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.studies.beat_map import BeatMap
-from cellml_compile.studies.krylov import Forecast, Projection, projections
+from cellml_compile.studies.beat_map import BeatMap, Beats
+from cellml_compile.studies.krylov import Arnoldi, Forecast, Projection
 from cellml_compile.studies.settling import Criterion
 
 _LONGEST_CYCLE = 8
@@ -47,7 +45,7 @@ _KICK = 1e-3
 
 
 class Search:
-    """One cell on its way to a cycle. `accelerated` and `pace` return the period, or None."""
+    """One cell on its way to a cycle. `accelerated` and `pace` are work that ends in the period, or None."""
 
     def __init__(
         self,
@@ -98,13 +96,13 @@ class Search:
             best = beats if self.change(beats) < 0.5 * self.change(best) else best
         return best
 
-    def pace(self, beats: int) -> int | None:
+    def pace(self, beats: int) -> Beats[int | None]:
         """Up to so many plain beats. The period, once they have settled."""
         for _ in range(beats):
             if not self.beats_left > 0 or self.settled_period():
                 break
-            self.states.append(self.beat(self.states[-1]))
-            self.look_for_noise()
+            self.states.append((yield from self.beat(self.states[-1])))
+            yield from self.look_for_noise()
             if self.progress and self.first_change > self.tolerance:
                 fallen = self.first_change / max(self.change(self.likely_period()), self.tolerance)
                 share = np.log(fallen) / np.log(self.first_change / self.tolerance)
@@ -112,73 +110,76 @@ class Search:
                 self.progress(min(self.done, 1.0))
         return self.settled_period()
 
-    def look_for_noise(self) -> None:
+    def look_for_noise(self) -> Beats[None]:
         """Now and then, while a state that is next to nothing is the one that changes most."""
         if self.beat.count >= self.next_look and self.beats_left > 0:
             self.next_look = 2 * self.beat.count
             worst = np.abs(self.criterion.changes(self.states, self.likely_period())).argmax()
             if self.scale[worst] < self.tolerance:
-                self.criterion.allow_for(self.beat.rounding(self.states[-2], self.states[-1]))
+                self.criterion.allow_for((yield from self.beat.rounding(self.states[-2], self.states[-1])))
 
-    def accelerated(self) -> int | None:
-        self.pace(_WARM_UP)
+    def accelerated(self) -> Beats[int | None]:
+        yield from self.pace(_WARM_UP)
         on_the_path = self.states.copy()
-        period = self.leap_to_cycle()
-        if period is None or self.forgets(self.leapt, period):
+        period = yield from self.leap_to_cycle()
+        if period is None or (yield from self.forgets(self.leapt, period)):
             return period
         first, self.states = self.states[-1], on_the_path.copy()
         self.radius, self.leak = self.longest / _SHORTER, _LEAK / _SHORTER
-        if (again := self.leap_to_cycle()) is None:
+        if (again := (yield from self.leap_to_cycle())) is None:
             return None
         if again == period and min(map(self.share, np.array(self.states)[-period:] - first)) < _LASTING:
             return period
         self.states, self.radius, self.allowed = on_the_path, _RADIUS, _PER_LEAP * _LASTING
-        return self.leap_to_cycle()
+        return (yield from self.leap_to_cycle())
 
-    def leap_to_cycle(self) -> int | None:
+    def leap_to_cycle(self) -> Beats[int | None]:
         pause, radius = 0, self.radius
         before_kick: tuple[int, deque[Array]] | None = None
         while True:
-            period = self.pace(pause)
+            period = yield from self.pace(pause)
             cycle = period or self.likely_period()
             if (_DIRECTIONS + 2 * _RELAXATION) * cycle > self.beats_left:
-                return self.pace(self.max_beats)  # Too few beats are left for anything else.
+                return (yield from self.pace(self.max_beats))  # Too few beats are left for anything else.
             if period is None and _SHORTEST * np.abs(self.move(cycle)).max() > radius:
                 pause = _WARM_UP
             elif period is None:
-                leapt, radius = self.leap(cycle, radius)
+                leapt, radius = yield from self.leap(cycle, radius)
                 pause = 0 if leapt else max(2 * pause, _WARM_UP)
             elif before_kick is not None and self.distance(before_kick[1][-1]) < 2 * _KICK:
                 period, self.states = before_kick  # It came back, so the growth was the solver's noise.
                 return period
-            elif (direction := self.unstable_direction(period)) is None:
+            elif (direction := (yield from self.unstable_direction(period))) is None:
                 return period
             else:
                 before_kick, pause = (period, self.states), _WARM_UP
-                self.restart(self.states[-1] + _KICK * self.scale * direction, period)
+                yield from self.restart(self.states[-1] + _KICK * self.scale * direction, period)
 
     def distance(self, other: Array) -> float:
         return min(float(np.linalg.norm((state - other) / self.scale)) for state in self.states)
 
-    def restart(self, state: Array, cycle: int) -> None:
+    def restart(self, state: Array, cycle: int) -> Beats[None]:
         """Go on from a state that pacing did not reach. Only the last cycle is under the range checks."""
         state = np.where(self.positive & (state < 0), self.states[-1], state)
         self.states = deque([state], maxlen=self.states.maxlen)
         for left in reversed(range(_RELAXATION * cycle)):
             last = self.states[-1]
-            self.states.append(self.beat(last) if left < cycle else self.beat.probe(last, 1))
+            self.states.append((yield from self.beat(last, is_checked=left < cycle)))
 
-    def projections(self, cycle: int, direction: Array, most: int = _DIRECTIONS) -> Iterable[Projection]:
-        advance, point = partial(self.beat.probe, beats=cycle), self.states[-1 - cycle]
-        count = min(most, self.beats_left // cycle)
-        return islice(projections(advance, point, self.states[-1], self.scale, direction), count)
+    def space(self, cycle: int, direction: Array, most: int = _DIRECTIONS) -> Arnoldi:
+        most = min(most, self.beats_left // cycle)
+        return Arnoldi(self.states[-1 - cycle], self.states[-1], self.scale, direction, most)
 
-    def forecast(self, cycle: int, move: Array, radius: float) -> tuple[Projection, Forecast] | None:
+    def grown(self, space: Arnoldi, cycle: int) -> Beats[Projection]:
+        return space.grow((yield from self.beat.probe(space.trial(), cycle)))
+
+    def forecast(self, cycle: int, move: Array, radius: float) -> Beats[tuple[Projection, Forecast] | None]:
         """The furthest that the linear model of a move can be trusted."""
         scale, point, length = self.scale, self.states[-1 - cycle], float(np.linalg.norm(move))
         enough = max(0.1 * self.tolerance / max(self.change(cycle), self.tolerance / 1e3), 1e-3)
-        found = None
-        for projection in self.projections(cycle, move) if length else ():
+        found, space = None, self.space(cycle, move) if length else None
+        while space and space.can_grow:
+            projection = yield from self.grown(space, cycle)
             found, limited_by_space = None, False
             for forecast in projection.forecasts():
                 negative = self.positive & (point + length * forecast.moved * scale < -1e-9 * scale)
@@ -195,16 +196,16 @@ class Search:
                 break
         return found
 
-    def leap(self, cycle: int, radius: float) -> tuple[bool, float]:
+    def leap(self, cycle: int, radius: float) -> Beats[tuple[bool, float]]:
         """Skip some cycles. Whether that led anywhere, and the radius for the next leap."""
         history, scale, point = self.states, self.scale, self.states[-1 - cycle]
         move = self.move(cycle)
         length, shorter = float(np.linalg.norm(move)), max(radius / 2, self.radius / 16)
         try:
-            if not (found := self.forecast(cycle, move, radius)):
+            if not (found := (yield from self.forecast(cycle, move, radius))):
                 return False, shorter
             projection, forecast = found
-            self.restart(point + length * forecast.moved * scale, cycle)
+            yield from self.restart(point + length * forecast.moved * scale, cycle)
         except (
             SimulationError
         ):  # A state that pacing never reached has failed, which says nothing about the cell.
@@ -230,22 +231,27 @@ class Search:
         if excess > 2:
             self.states = history
             return False, radius
-        self.restart(self.states[-1] + error, cycle)
+        yield from self.restart(self.states[-1] + error, cycle)
         return True, radius
 
-    def forgets(self, departure: Array, period: int) -> bool:
+    def forgets(self, departure: Array, period: int) -> Beats[bool]:
         """Whether pacing takes a departure from the cycle back to next to nothing."""
         scale = self.scale
         length = np.linalg.norm(departure / scale)
-        return self.share(departure) < _LASTING or any(
-            self.share(length * projection.lasting() * scale) < _LASTING
-            for projection in self.projections(period, departure / scale, 2 * _DIRECTIONS)
-        )
+        if self.share(departure) < _LASTING:
+            return True
+        space = self.space(period, departure / scale, 2 * _DIRECTIONS)
+        while space.can_grow:
+            if self.share(length * (yield from self.grown(space, period)).lasting() * scale) < _LASTING:
+                return True
+        return False
 
-    def unstable_direction(self, period: int) -> Array | None:
+    def unstable_direction(self, period: int) -> Beats[Array | None]:
         """A direction in which a small departure from the cycle grows, if there is one."""
         sizes = np.abs(self.states[-1]) / self.scale
         direction = np.random.RandomState(0).uniform(-1, 1, len(sizes)) * np.maximum(sizes, 1e-6)
-        *_, projection = self.projections(period, direction)
+        space = self.space(period, direction)
+        while space.can_grow:
+            projection = yield from self.grown(space, period)
         growth, _, direction = projection.fastest_growth()
         return direction if growth > _UNSTABLE else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -73,22 +73,36 @@ class Projection:
         return abs(values[at]), self.leak * abs(vectors[-1, at]), direction / np.linalg.norm(direction)
 
 
-def projections(
-    advance: Callable[[Array], Array], point: Array, image: Array, scale: Array, direction: Array
-) -> Iterator[Projection]:
-    """Arnoldi's process by finite differences. Each projection is a row larger, and costs one `advance`."""
-    size = len(point)
-    basis, matrix = np.zeros((size + 1, size)), np.zeros((size + 1, size))
-    basis[0] = direction / np.linalg.norm(direction)
-    for last in range(size):
-        column = (advance(point + _NUDGE * scale * basis[last]) - image) / (_NUDGE * scale)
-        rows = basis[: last + 1]
+class Arnoldi:
+    """Arnoldi's process by finite differences, for a map that takes `point` to `image`, in at most `most` rows."""
+
+    def __init__(self, point: Array, image: Array, scale: Array, direction: Array, most: int) -> None:
+        self._point, self._image, self._scale = point, image, scale
+        self._basis, self._matrix = np.zeros((2, len(point) + 1, len(point)))
+        self._basis[0] = direction / np.linalg.norm(direction)
+        self._last, self._most = 0, min(most, len(point))
+
+    @property
+    def can_grow(self) -> bool:
+        return self._last < self._most
+
+    def trial(self) -> Array:
+        """The point whose image `grow` needs."""
+        point: Array = self._point + _NUDGE * self._scale * self._basis[self._last]
+        return point
+
+    def grow(self, image: Array) -> Projection:
+        """A projection that is a row larger than the one before."""
+        last, matrix = self._last, self._matrix
+        column, rows = (image - self._image) / (_NUDGE * self._scale), self._basis[: last + 1]
         for _ in range(2):  # One pass loses orthogonality.
             shares = rows @ column
             matrix[: last + 1, last] += shares
             column = column - shares @ rows
         matrix[last + 1, last] = leak = float(np.linalg.norm(column))
-        yield Projection(rows, matrix[: last + 1, : last + 1], leak)
+        self._last += 1
         if leak < 1e-9:
-            return
-        basis[last + 1] = column / leak
+            self._most = self._last
+        else:
+            self._basis[self._last] = column / leak
+        return Projection(rows, matrix[: last + 1, : last + 1], leak)

@@ -71,7 +71,7 @@ def steady_state(
     tolerance, max_beats = arrays.positive(tolerance, "tolerance"), arrays.count(max_beats, "max_beats")
     beat = BeatMap(stepper, protocol, parameters, checks, quiet_solver(stepper, tolerance, dt, rtol, atol))
     search = Search(beat, beat.lead_in(state), tolerance, max_beats, progress)
-    period = search.accelerated() if accelerate else search.pace(max_beats)
+    period = beat.alone(search.accelerated() if accelerate else search.pace(max_beats))
     beat.audit(search.states[-1], period or 1)
     if period is None:
         change = np.abs(search.criterion.changes(search.states, 1))

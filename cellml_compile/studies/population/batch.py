@@ -173,7 +173,7 @@ def _steady(experiment: Experiment, cell: Array, timing: Timing, tick: Tick) -> 
     solver |= {"rtol": control.rtol, "atol": control.atol} if stepper.adaptive else {}
     beat = BeatMap(stepper, timing.protocol, experiment.parameters(cell), experiment.checks, solver)
     search = Search(beat, beat.lead_in(experiment.initial(cell)), TOLERANCE, experiment.beats, tick)
-    if (period := search.accelerated()) is None:
+    if (period := beat.alone(search.accelerated())) is None:
         return experiment.row(NOT_STEADY, {"beats": beat.count})
     first = max(math.ceil((beat.start - timing.first) / timing.period), 0)
     state = _advanced(experiment, cell, timing, search.states[-1], beat.start, timing.onset(first), tick)
