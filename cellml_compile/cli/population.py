@@ -1,4 +1,4 @@
-"""Pace many variants of a cell, and write each one's biomarkers.
+"""Run many variants of a cell, and write each one's biomarkers.
 
 The cells are the rows of a table (--parameters), or are sampled from ranges (--vary, --count). Finished cells
 are kept in OUT.csv.resume, from which the same command goes on after an interruption. With no -o, the CSV goes
@@ -34,6 +34,13 @@ def _range(text: str) -> tuple[str, tuple[float | str, ...]]:
     raise argparse.ArgumentTypeError(f"expected VAR=LOW:HIGH or VAR=LOW:HIGH:log, not {text!r}")
 
 
+def _integral(text: str) -> tuple[str, str]:
+    name, equals, formula = (part.strip() for part in text.partition("="))
+    if not (name and equals and formula):
+        raise argparse.ArgumentTypeError(f"expected NAME=FORMULA, not {text!r}")
+    return name, formula
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     arguments.add_model(parser)
     positive = arguments.positive
@@ -44,12 +51,27 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", metavar="S", type=int, help="of the sample (0)")
     add("--scale", action="store_true", help="the table and the ranges hold factors of the model's values")
     add("--set", metavar="VAR=X", type=arguments.assignment, action="append", help="a value for every cell")
+    add("--state", metavar="FILE", type=Path, help="start from a saved state, or from those of --keep state")
 
     add = parser.add_argument_group("the experiment").add_argument
     add("--beats", metavar="N", type=int, help="stimuli per cell (100), or with --steady the most (2000)")
     add("--steady", action="store_true", help="pace each cell until its beats repeat")
+    add("--duration", metavar="T", type=positive, help="run for this long instead, as for pacemakers")
     add("--pace", metavar="PERIOD", type=positive, help="stimulate at this period, not the model's own")
     arguments.add_pulse(parser)
+    add("--protocol", metavar="FILE", type=Path, help="a CSV of time, and stimulus or variables to clamp")
+    add("--interpolate", action="store_true", help="join the protocol's values by lines, not steps")
+
+    add = parser.add_argument_group("the results").add_argument
+    add(
+        "--integrate",
+        metavar="NAME=FORMULA",
+        type=_integral,
+        action="append",
+        help="a column: this over the last beat",
+    )
+    add("--keep", metavar="WHAT", action="append", help="state, trace or a variable's trace, for OUT.npz")
+    add("--points", metavar="N", type=int, help="in each trace (2001)")
     add(
         "--apd", metavar="PERCENT", type=positive, action="append", help="an APD to measure besides 90 and 50"
     )
@@ -59,6 +81,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the run").add_argument
     add("-o", "--output", metavar="OUT.csv", type=Path, help="write a row per cell here")
+    add("--kept", metavar="OUT.npz", type=Path, help="write what --keep names here (beside OUT.csv)")
     add("--plot", metavar="OUT.png", type=Path, help="draw the spread here: .png, .svg or .pdf")
     add("--threads", metavar="N", type=int, help="how many to use (one per core)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, such as tcp://HOST:8786")
@@ -80,19 +103,32 @@ def run(args: argparse.Namespace) -> int:
     from cellml_compile.formats.outputs import guarded
     from cellml_compile.reports import figures
 
-    if not args.parameters and not args.vary:
+    if not (args.parameters or args.vary or args.state):
         raise UsageError("give the cells: --parameters TABLE.csv, or --vary VAR=LOW:HIGH with --count N")
     if args.seed is not None and not args.vary:
         raise UsageError("--seed applies to the ranges of --vary, and none is given")
     if args.resume and args.restart:
         raise UsageError("give --resume or --restart, not both")
+    if args.interpolate and not args.protocol:
+        raise UsageError("--interpolate applies to the values of --protocol, which is not given")
+    if args.kept and not args.keep:
+        raise UsageError("--kept names the file for what --keep lists, and that is not given")
     if args.plot:
         figures.check_format(args.plot)
     path = compiler.model_path(args.model)
     to_file = args.output and (args.output.is_file() or not args.output.exists())
     resume = Path(f"{args.output}.resume") if to_file else None
+    if args.keep and not args.kept:
+        if not to_file:
+            raise UsageError("--keep needs a file: give -o OUT.csv, or --kept OUT.npz")
+        args.kept = args.output.with_suffix(".npz")
     outputs = {"the results": args.output, "the picture": args.plot, "the finished cells": resume}
-    with guarded(outputs, path, [("the table of parameters", args.parameters)]):
+    inputs = {
+        "the table of parameters": args.parameters,
+        "the protocol": args.protocol,
+        "the saved state": args.state,
+    }
+    with guarded(outputs | {"what is kept": args.kept}, path, inputs.items()):
         _run(args, path, resume)
     return 0
 
@@ -100,6 +136,7 @@ def run(args: argparse.Namespace) -> int:
 def _run(args: argparse.Namespace, path: str, resume: Path | None) -> None:
     pacing = arguments.pacing(args)
     study = _study(args, _compile(args, path, pacing), pacing)
+    _check_results(args, study)
     if args.resume and not (resume and resume.exists()):
         raise UsageError(f"there is no {resume or 'OUT.csv.resume, with no -o OUT.csv,'} to go on from")
     if args.restart and resume:
@@ -115,6 +152,17 @@ def _run(args: argparse.Namespace, path: str, resume: Path | None) -> None:
     if resume:
         resume.unlink(missing_ok=True)
     _summarise(study, results, resume is not None)
+
+
+def _check_results(args: argparse.Namespace, study: Study) -> None:
+    """What could not be written is found before the run."""
+    from cellml_compile.formats.kept_files import OWN_NAMES
+
+    experiment = study.experiment
+    for name in sorted({*experiment.extras.traces} & {*OWN_NAMES}):
+        raise UsageError(f"{args.kept} has its own use for the name {name}. Give the variable's full name.")
+    if args.plot and experiment.is_held and not args.integrate:
+        raise UsageError("these cells have no beats, so --plot has nothing to draw without --integrate")
 
 
 def _compile(args: argparse.Namespace, path: str, pacing: Pacing | None) -> Stepper:
@@ -134,27 +182,49 @@ def _compile(args: argparse.Namespace, path: str, pacing: Pacing | None) -> Step
 
 
 def _study(args: argparse.Namespace, stepper: Stepper, pacing: Pacing | None) -> Study:
+    from cellml_compile.formats.protocol_files import read_protocol
     from cellml_compile.studies.population.inputs import given_table
     from cellml_compile.studies.population.study import Study, make_table
 
     ranges = arguments.unique(args.vary) if args.vary else None
     shared = given_table(stepper, arguments.unique(args.set or ()), scale=False)
+    from_file = read_protocol(args.protocol, stepper.description, args.interpolate) if args.protocol else []
+    protocol = [*filter(None, [pacing]), *from_file]
+    cells = args.parameters, ranges, args.count, args.seed or 0, args.scale, args.state
     return Study(
         stepper,
-        make_table(stepper, args.parameters, ranges, args.count, args.seed or 0, args.scale, shared),
-        protocol=pacing,
+        make_table(stepper, *cells, protocol, shared),
+        protocol=protocol,
+        integrate=arguments.unique(args.integrate or ()),
+        keep=args.keep or (),
         levels=args.apd or (),
         checks=not args.no_checks,
         **{
             name: getattr(args, name)
-            for name in ("beats", "steady", "threshold", "calcium", "dt", "rtol", "atol")
+            for name in (
+                "beats",
+                "steady",
+                "duration",
+                "points",
+                "threshold",
+                "calcium",
+                "dt",
+                "rtol",
+                "atol",
+            )
         },
     )
 
 
 def _write(args: argparse.Namespace, study: Study, results: Columns) -> None:
+    from cellml_compile.formats.kept_files import save_kept
     from cellml_compile.reports import population
 
+    experiment = study.experiment
+    if args.kept:
+        kept = {name: results[name] for name in experiment.extras.kept}
+        save_kept(args.kept, experiment.stepper.description, kept, population.trace_units(experiment))
+        tell(f"wrote {args.kept}")
     if args.output:
         with replacing(args.output) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
             population.write_csv(stream, results)
@@ -164,8 +234,7 @@ def _write(args: argparse.Namespace, study: Study, results: Columns) -> None:
         sys.stdout.flush()
     if args.plot:
         with replacing(args.plot) as draft:
-            title = study.experiment.stepper.description.model
-            population.draw(results, population.marker_units(study.experiment), title, draft)
+            population.draw(results, experiment, draft)
         tell(f"wrote {args.plot}")
 
 
@@ -175,6 +244,7 @@ def _summarise(study: Study, results: Columns, to_stdout: bool) -> None:
 
     experiment, status = study.experiment, results["status"]
     paced = "at steady state" if experiment.steady else f"at beat {experiment.beats}"
+    paced = f"after a run of {experiment.duration:g}" if experiment.duration else paced
     lines = f"{len(status)} cell{'s' * (len(status) > 1)} {paced}: {population.tally(results)}"
     if rows := population.spread(results, population.marker_units(experiment)):
         lines += "\n" + table(rows)

@@ -122,10 +122,21 @@ def rebuild_from_bytes(
     settings = replace(settings, expose=exposed, clamp=clamped, sensed=sensed)
     if library := _cached(_key(name, digests_of(content), settings)):
         return library
+    return built(_loaded(name, content), settings)
+
+
+def _loaded(name: str, content: bytes) -> Model:
     from cellml_compile.model.load import load_model
 
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, name).write_bytes(content)
         with log.stage("load", name):
-            model = load_model(str(Path(folder, name)))
-        return built(model, settings)
+            return load_model(str(Path(folder, name)))
+
+
+def source_of(builder: object) -> tuple[Model, Settings] | None:
+    """What a stepper's means to rebuild were made from. None for those of a generated package."""
+    if not isinstance(builder, partial):
+        return None
+    *source, settings = builder.args
+    return settings.cast(source[0] if len(source) == 1 else _loaded(*source)), settings

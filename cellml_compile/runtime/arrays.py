@@ -114,3 +114,9 @@ def shaped(value: Any, what: str, *shapes: tuple[int, ...], finite: bool = True)
         at = f" at index {', '.join(map(str, where))}" if array.ndim else ""
         raise UsageError(f"{what} must be finite, but is {array[tuple(where)]}{at}")
     return array
+
+
+def one_or_each(values: Any, what: str) -> Array:
+    """One real number, or a list of them of any length."""
+    is_list = hasattr(values, "__len__") and getattr(values, "shape", None) != ()
+    return shaped(values, what, (len(values),) if is_list else ())

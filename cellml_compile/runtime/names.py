@@ -82,3 +82,14 @@ class Names:
                 f"{name} cannot be recorded: only a state has a derivative, and {found.variable} is none"
             )
         return Name(derivative_name(found.variable), found.factor)
+
+    def units(self, name: str) -> str:
+        """Those in which a variable or a derivative is given under this name."""
+        manifest, found = self._manifest, self.recordable(name)
+        if state := differentiated(found.variable):
+            units = f"{manifest.variables[state].units}/{self.units(manifest.time or '')}"
+        else:
+            units = manifest.variables[found.variable].units
+        if found.offset:
+            return f"{units}, converted"
+        return units if found.factor == 1 else f"{1 / found.factor:g} {units}"

@@ -115,7 +115,10 @@ def traced(
     directions: Directions | None = None,
 ) -> Trace:
     """Without a budget, fixed steps go unchecked."""
-    manifest, onsets = engine.library.manifest, partial(_onsets, engine, engine.time, engine.time + duration)
+    manifest, onsets = (
+        engine.library.manifest,
+        partial(onsets_of, engine, engine.time, engine.time + duration),
+    )
     problems: dict[int, str] = {}
     following = Following(engine, directions, times, control) if directions else None
     if wanted.count is None:
@@ -201,7 +204,7 @@ def _stimuli_differ(engine: Engine) -> bool:
     return any(np.ptp(given[name]) for name in manifest.stimulus_parameters if name in given)
 
 
-def _onsets(engine: Engine, start: float, stop: float, cell: int = 0) -> Array:
+def onsets_of(engine: Engine, start: float, stop: float, cell: int = 0) -> Array:
     """When pulses begin. A stimulus that is clamped pulses where it leaves zero."""
     library, plan = engine.library, engine.plan.of_cell(cell)
     if plan.pacings:

@@ -14,7 +14,7 @@ from cellml_compile.errors import UnknownNameError, UsageError
 from cellml_compile.runtime import trace_views
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.names import differentiated, name_list
+from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.sensitivities import Sensitivities
 
 _DEFAULT_PANELS = 4
@@ -145,14 +145,7 @@ class Trace(Mapping[str, Array]):
 
     def units(self, name: str) -> str:
         """The units in which `trace[name]` is given."""
-        found = self._names.recordable(name)
-        if state := differentiated(found.variable):
-            units = f"{self._manifest.variables[state].units}/{self.time_units}"
-        else:
-            units = self._manifest.variables[found.variable].units
-        if found.offset:
-            return f"{units}, converted"
-        return units if found.factor == 1 else f"{1 / found.factor:g} {units}"
+        return self._names.units(name)
 
     @property
     def time_units(self) -> str:

@@ -61,6 +61,10 @@ def biomarkers(
         (voltage, noise), ions = denoised(voltage), None if ions is None else denoised(ions)[0]
         onsets = _read_stimuli(() if stimuli is None else stimuli, time)
         return measure(None, time, voltage, ions, onsets, read_levels(levels), threshold, noise=noise)
+    if trace.cells:
+        raise UsageError(
+            f"this trace has {trace.cells} cells, and biomarkers takes one: give it trace.cell(0)"
+        )
     manifest, time = trace.description, trace.time
     if not isinstance(calcium, str | None):
         raise UsageError(f"with a trace, calcium is the name of a variable, not {calcium!r:.60}")
@@ -95,8 +99,7 @@ def _read_stimuli(stimuli: Any, time: Array) -> Array:
 
 
 def _increasing(given: Any, what: str) -> Array:
-    listed = given if np.iterable(given) and hasattr(given, "__len__") else [given]
-    times = arrays.shaped(listed, what, (len(listed),))
+    times = np.atleast_1d(arrays.one_or_each(given, what))
     for at in np.flatnonzero(np.diff(times) <= 0)[:1]:
         raise UsageError(
             f"{what} must increase, but {times[at + 1]:g} follows {times[at]:g} at index {at + 1}"

@@ -24,7 +24,7 @@ from cellml_compile.studies.beat_map import BeatMap, Beats
 from cellml_compile.studies.krylov import Arnoldi, Forecast, Projection
 from cellml_compile.studies.settling import Criterion
 
-_LONGEST_CYCLE = 8
+LONGEST_CYCLE = 8
 _WARM_UP = 8
 _RELAXATION = 3
 """Cycles after a leap, in which the fast states fall back into line."""
@@ -57,7 +57,7 @@ class Search:
     ) -> None:
         self.beat, self.tolerance, self.max_beats, self.progress = beat, tolerance, max_beats, progress
         samples = beat.sampled(state)
-        self.states = deque([state, samples[-1]], maxlen=2 * _LONGEST_CYCLE + 1)
+        self.states = deque([state, samples[-1]], maxlen=2 * LONGEST_CYCLE + 1)
         """The latest states that follow from one another by plain beats."""
         self.criterion, self.positive = Criterion(samples, tolerance), samples.min(axis=0) >= 0
         self.first_change, self.done = self.change(1), 0.0
@@ -88,11 +88,11 @@ class Search:
         return float(np.abs(departure / self.criterion.sizes(self.states[-1])).max())
 
     def settled_period(self) -> int | None:
-        return self.criterion.period(self.states, _LONGEST_CYCLE)
+        return self.criterion.period(self.states, LONGEST_CYCLE)
 
     def likely_period(self) -> int:
         best = 1
-        for beats in range(2, min(len(self.states), _LONGEST_CYCLE + 1)):
+        for beats in range(2, min(len(self.states), LONGEST_CYCLE + 1)):
             best = beats if self.change(beats) < 0.5 * self.change(best) else best
         return best
 

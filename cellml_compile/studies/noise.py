@@ -18,7 +18,7 @@ _LEAST = 1e-5
 """A smaller share of the range is a solver's ripple, or rounding."""
 _WIDEST = 1 / 24
 """Of the time that a beat stays high."""
-_STANDS_OUT = 5.0
+_STANDS_OUT = 6.0
 """In standard deviations."""
 _USUAL = 0.68
 """This share of the details of noise lies within a standard deviation."""
@@ -32,17 +32,18 @@ def denoised(values: Array) -> tuple[Array, float]:
     turns = np.count_nonzero(np.diff(np.sign(steps[np.abs(steps) > _LEAST * span])))
     is_high = values > low + 0.75 * span
     outside = np.flatnonzero(is_high | (values < low + 0.25 * span))
-    swings = np.count_nonzero(np.diff(is_high[outside]))
+    swings = int(np.count_nonzero(np.diff(is_high[outside])))
     if turns <= _TURNS_PER_SWING * (swings + 1):
         return values, 0.0
     width = _WIDEST * np.count_nonzero(values > low + span / 2) / math.ceil(max(swings, 1) / 2)
-    smooth, kept = values, np.zeros_like(values)
+    smooth, kept, share = values, np.zeros_like(values), np.zeros_like(values)
     for level in range(max(int(math.log2(max(width, 1))) + 1, 2)):
         smoother = _smoothed(smooth, 2**level)
         detail, smooth = smooth - smoother, smoother
         stands_out = np.abs(detail) > _STANDS_OUT * _deviation(detail)
-        # A detail's flanks go with it, and fade out.
-        kept += detail * np.minimum(3 * _smoothed(_smoothed(1.0 * stands_out, 2**level // 2), 2**level), 1)
+        flanks = 3 * _smoothed(_smoothed(stands_out.astype(float), 2**level // 2), 2**level)
+        share = np.clip(flanks, share, 1)  # A detail without the wider ones around it would overshoot.
+        kept += share * detail
     return smooth + kept, _deviation(values - smooth - kept)
 
 
@@ -52,5 +53,4 @@ def _deviation(noise: Array) -> float:
 
 def _smoothed(values: Array, gap: int) -> Array:
     padded = np.pad(values, 2 * gap, "symmetric")
-    smooth: Array = sum(weight * padded[at * gap :][: len(values)] for at, weight in enumerate(_SPLINE))
-    return smooth
+    return np.asarray(sum(weight * padded[at * gap :][: len(values)] for at, weight in enumerate(_SPLINE)))

@@ -6,6 +6,7 @@ import signal
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cellml_compile as cc
@@ -45,6 +46,30 @@ def test_factors_leave_set_values_alone_and_the_csv_is_printed(run):
     assert all(
         11.5 < float(row["g_Na"]) < 23 and (row["Ko"], row["period"]) == ("4.0", "1") for row in rows(out)
     )
+
+
+def test_kept_states_and_traces_are_saved_and_a_later_run_starts_from_them(run):
+    status, out, _ = run(
+        "--parameters t.csv --beats 2 --integrate q=i_K1 --keep state --keep trace -o a.csv --plot a.png"
+    )
+    assert status == 0 and "*ms" in out and list(rows(Path("a.csv").read_text())[0])[-1] == "q"
+    with np.load("a.npz") as kept:
+        assert kept["version"] == 1 and kept["trace"].shape == kept["time"].shape == (2, 2001)
+        assert kept["trace"][0].max() > 30 and np.isnan(kept["state"][1]).all()
+    later, whole = (
+        rows(run(f"--parameters t.csv {how}")[1]) for how in ("--beats 1 --state a.npz", "--beats 3")
+    )
+    assert float(later[0]["apd90"]) == pytest.approx(float(whole[0]["apd90"]), abs=0.1)
+    assert later[1]["status"] == "no state"
+    Path("cut.npz").write_bytes(Path("a.npz").read_bytes()[:500])
+    for line, message in {
+        "--state a.npz --keep state -o a.csv": "a.npz is the saved state, and would be overwritten",
+        "--state cut.npz": "cut.npz is damaged",
+        "--parameters t.csv --keep state": "--keep needs a file",
+        "--parameters t.csv --duration 5 --steady": "not both",
+    }.items():
+        status, _, err = run(line)
+        assert status and message in err
 
 
 def test_a_run_in_which_every_cell_fails_has_failed(run):

@@ -57,6 +57,12 @@ def test_a_population(stored, monkeypatch):
     resumed = cc.population(stepper, resume=stored / "population", **POPULATION)
     assert 0 < sum(counts) < 40 and list(resumed["status"]) == list(whole["status"])
     assert resumed["apd90"][5:] == pytest.approx(whole["apd90"][5:], abs=0.1)  # The first do not repolarise.
+    if (
+        lacking := np.isnan(resumed["eads"][5:])
+    ).any():  # Version 1 did not measure it, and that is said each time.
+        assert lacking.sum() <= 40 - sum(counts)
+        with pytest.warns(cc.AccuracyWarning, match="did not measure cycle_length"):
+            cc.population(stepper, resume=stored / "population", **POPULATION)
 
 
 def test_a_state(stored):

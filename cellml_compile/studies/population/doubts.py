@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +16,11 @@ from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cells import Cells
 from cellml_compile.runtime.stepper import builds_of
-from cellml_compile.studies.population.experiment import Experiment, Timing
-from cellml_compile.studies.population.last_beat import MeasuredBeat
+from cellml_compile.studies.population.experiment import INACCURATE, STATUSES, Experiment, Timing
+from cellml_compile.studies.population.sampling import CellRun
 
 _MARKS = 15
-_ALIKE = {"apd": 3e-3, "max_upstroke": 1e-2, "calcium_amplitude": 2e-2}
+_ALIKE = {"apd": 3e-3, "cycle_length": 1e-3, "max_upstroke": 1e-2, "calcium_amplitude": 2e-2}
 """How far a biomarker may differ between two beats that count as the same."""
 _LATE = 2e-3
 """By this share of its duration, a beat may end at another time under the looser tolerance."""
@@ -37,15 +36,6 @@ _FIRST_RTOL, _TIGHTER, _TIGHTEST = 1e-6, 20.0, 1e-13
 _LOOSER = 3.0
 _FIXED = 6.0
 """Runs in fixed steps may differ by this many times as much."""
-
-
-class CellRun(NamedTuple):
-    """One cell, paced to the end."""
-
-    row: Array
-    course: Array | None = None
-    """Its states at the `marks`. None if it failed."""
-    last: MeasuredBeat | None = None
 
 
 def marks(beats: int) -> list[int]:
@@ -64,26 +54,26 @@ def tighter(experiment: Experiment) -> Experiment:
     return replace(experiment, lead=control, last=control)
 
 
-def _alike(one: MeasuredBeat, other: MeasuredBeat, slack: float) -> bool:
+def _alike(one: CellRun, other: CellRun, slack: float) -> bool:
     for name, value in one.markers.items():
         allowed = _ALIKE.get("apd" if name.startswith("apd") else name, math.inf)
-        if abs(value - other.markers[name]) > slack * allowed * abs(value):
+        if abs(value - other.markers.get(name, math.nan)) > slack * allowed * abs(value):
             return False
     return one.status == other.status
 
 
 def in_doubt(experiment: Experiment, cell: Array, timing: Timing, run: CellRun) -> bool:
-    if run.course is None or run.last is None or run.last.finding:
+    if not run.status or STATUSES[int(run.row[0])] == INACCURATE:
         return False
-    return bool(_uneven(run, experiment.beats).any()) or _ends_elsewhen(
-        experiment, cell, timing, run.course[-1], run.last
-    )
+    if experiment.duration:
+        return not run.is_regular
+    return bool(_uneven(run, experiment.beats).any()) or _ends_elsewhen(experiment, cell, timing, run)
 
 
 def _uneven(run: CellRun, beats: int) -> NDArray[np.bool_]:
     """For each mark but the first, whether the course turns back there, or bends more than it did before."""
-    assert run.course is not None and run.last is not None
-    steps = np.diff(np.vstack([run.course, run.last.end]), axis=0) / _sizes(run)
+    assert run.course is not None
+    steps = np.diff(run.course, axis=0) / _sizes(run)
     bends, lengths = np.abs(np.diff(steps, axis=0)).max(axis=1), np.abs(steps).max(axis=1)
     bends[-2:-1] *= beats <= _MARKS  # The spacing changes there.
     found: NDArray[np.bool_] = bends > _TURN * np.maximum(lengths[:-1], lengths[1:])
@@ -95,13 +85,13 @@ def _uneven(run: CellRun, beats: int) -> NDArray[np.bool_]:
     return found & (np.array(marks(beats)[1:]) > _EARLY_BEATS)
 
 
-def _ends_elsewhen(
-    experiment: Experiment, cell: Array, timing: Timing, state: Array, beat: MeasuredBeat
-) -> bool:
+def _ends_elsewhen(experiment: Experiment, cell: Array, timing: Timing, run: CellRun) -> bool:
     """Runs the last beat as those before it were run, or more loosely, until it should have repolarised."""
-    if math.isnan(duration := beat.markers["apd90"]) or not experiment.stepper.adaptive:
+    assert run.course is not None and run.samples is not None
+    state, beat = run.course[-2], run.samples
+    if math.isnan(duration := run.markers["apd90"]) or not experiment.stepper.adaptive:
         return False
-    at = max(int(np.searchsorted(beat.time, beat.markers["activation_time"] + duration)), 1)
+    at = max(int(np.searchsorted(beat.time, run.markers["activation_time"] + duration)), 1)
     control = experiment.lead
     if control == experiment.last:
         rtol = min(_LOOSER * control.rtol, 0.1)
@@ -118,16 +108,18 @@ def _ends_elsewhen(
 
 def confirms(experiment: Experiment, tight: CellRun, loose: CellRun) -> bool:
     """Whether two runs agree, and not by luck: ones that parted on the way meet on every other beat of alternans."""
-    if tight.last is None or loose.last is None or tight.course is None or loose.course is None:
+    if not tight.status or not loose.status:
         return bool(tight.row[0] == loose.row[0])
     slack = 1.0 if experiment.stepper.adaptive else _FIXED
-    parted = (np.abs(tight.course - loose.course) / _sizes(tight)).max(axis=1) > slack * _APART
+    if tight.course is None or loose.course is None:
+        return _alike(tight, loose, slack)
+    parted = (np.abs(tight.course - loose.course)[:-1] / _sizes(tight)).max(axis=1) > slack * _APART
     late = len(parted) * 2 // 3
     has_forgotten = not (parted[late:].any() or _uneven(tight, experiment.beats)[late - 1 :].any())
-    return _alike(tight.last, loose.last, slack) and (has_forgotten or not parted.any())
+    return _alike(tight, loose, slack) and (has_forgotten or not parted.any())
 
 
 def _sizes(run: CellRun) -> Array:
-    assert run.last is not None and run.course is not None
-    sizes: Array = np.maximum(np.maximum(run.last.peaks, np.abs(run.course).max(axis=0)), 1e-300)
+    assert run.peaks is not None and run.course is not None
+    sizes: Array = np.maximum(np.maximum(run.peaks, np.abs(run.course).max(axis=0)), 1e-300)
     return sizes

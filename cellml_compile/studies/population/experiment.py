@@ -14,20 +14,33 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.runtime.own_stimulus import own_pulses
 from cellml_compile.runtime.prepare import launch
-from cellml_compile.runtime.protocols import Pacing
+from cellml_compile.runtime.protocols import Clamp, Pacing, Pulse, cells_of, for_cells
 from cellml_compile.runtime.stepper import Stepper, builds_of
+from cellml_compile.studies.beat_map import BeatMap
 from cellml_compile.studies.biomarkers import NOT_FIRED, NOT_REPOLARISED, OK, marker_names
+from cellml_compile.studies.population.extras import Extras
 
 DIVERGED, OUT_OF_RANGE, NOT_STEADY = "diverged", "out of range", "not steady"
-SENSITIVE, INACCURATE = "sensitive", "inaccurate"
-STATUSES = (OK, NOT_FIRED, NOT_REPOLARISED, DIVERGED, OUT_OF_RANGE, NOT_STEADY, SENSITIVE, INACCURATE)
+SENSITIVE, INACCURATE, NO_STATE = "sensitive", "inaccurate", "no state"
+STATUSES = (
+    OK,
+    NOT_FIRED,
+    NOT_REPOLARISED,
+    DIVERGED,
+    OUT_OF_RANGE,
+    NOT_STEADY,
+    SENSITIVE,
+    INACCURATE,
+    NO_STATE,
+)
+BY_DURATION = "For cells that fire by themselves or are clamped, give duration=T, or --duration T."
 
 Tick = Callable[[float], None]
 """Is told the share of some work that is done, and may raise to end it."""
 
 
 class Timing(NamedTuple):
-    """When a cell is stimulated. Cells that agree on it can advance together."""
+    """When a cell is stimulated. Cells that agree on it can advance together. A run for a duration is one beat."""
 
     first: float
     period: float
@@ -46,8 +59,14 @@ class Experiment:
     stepper: Stepper
     constants: tuple[str, ...]
     states: tuple[str, ...]
-    """A cell is a row of values: of `constants`, and then of these states at time 0."""
+    """A cell is a row of values: of `constants`, and then of these states at the time `start`. Where clamps have
+    a level for each cell, its number comes last."""
+    start: float
     pacing: Pacing | None
+    """What beats are counted by, in place of the model's own stimulus."""
+    parts: tuple[Pacing | Pulse | Clamp, ...]
+    """The rest of the protocol."""
+    duration: float | None
     beats: int
     """With `steady`, the most."""
     steady: bool
@@ -60,8 +79,12 @@ class Experiment:
     percentages: tuple[float, ...]
     threshold: float | None
     calcium: str | None
+    voltage: str | None
+    is_held: bool
+    """Whether a run for a duration has no beats, as the potential is clamped or there is none."""
     resting: float
     """The file's initial potential, which shows how far a cell that has repolarised should have fallen."""
+    extras: Extras
 
     @property
     def markers(self) -> list[str]:
@@ -69,12 +92,24 @@ class Experiment:
 
     @property
     def fields(self) -> list[str]:
-        """The numbers in a row of results. `status` indexes `STATUSES`, and `culprit` the model's variables."""
+        """The first numbers in a row of results. `status` indexes `STATUSES`, and `culprit` the model's variables."""
         return ["status", "culprit", "failed_at", "beats", "period", *self.markers]
 
-    def row(self, status: str, numbers: Mapping[str, float]) -> Array:
+    @property
+    def width(self) -> int:
+        """Of a row."""
+        return len(self.fields) + self.extras.width
+
+    @property
+    def stored_states(self) -> int:
+        """The packages of earlier releases compute what is recorded from stored states."""
+        manifest = self.stepper.description
+        return 0 if manifest.graph else len(manifest.states)
+
+    def row(self, status: str, numbers: Mapping[str, float], extras: Array | None = None) -> Array:
         known = {**numbers, "status": STATUSES.index(status)}
-        return np.array([known.get(field, math.nan) for field in self.fields])
+        end = np.full(self.extras.width, math.nan) if extras is None else extras
+        return np.append([known.get(field, math.nan) for field in self.fields], end)
 
     def place(self, variable: str | None, time: float | None) -> dict[str, float]:
         """The numbers that say where a cell went wrong."""
@@ -89,11 +124,27 @@ class Experiment:
     def initial(self, cells: Array) -> dict[str, Array]:
         return dict(zip(self.states, cells.T[len(self.constants) :]))
 
-    def engine(self, cells: Array, timing: Timing, state: Array | None = None, start: float = 0.0) -> Engine:
+    def protocol(self, cells: Array, timing: Timing) -> list[Pacing | Pulse | Clamp]:
+        parts = for_cells(self.parts, cells[..., -1].astype(int)) if cells_of(self.parts) else self.parts
+        return [*filter(None, [timing.protocol]), *parts]
+
+    def engine(
+        self, cells: Array, timing: Timing, state: Array | None = None, time: float | None = None
+    ) -> Engine:
         """For one cell's row, or for a row per cell. With no `state`, they stand at their start."""
         count, given = len(cells) if cells.ndim > 1 else None, self.initial(cells) if state is None else state
-        builds, parameters = builds_of(self.stepper), self.parameters(cells)
-        return launch(builds, count, parameters, given, timing.protocol, 1, start, self.checks)
+        builds, parameters, time = (
+            builds_of(self.stepper),
+            self.parameters(cells),
+            self.start if time is None else time,
+        )
+        return launch(builds, count, parameters, given, self.protocol(cells, timing), 1, time, self.checks)
+
+    def beat_map(self, cell: Array, timing: Timing) -> BeatMap:
+        control = self.lead
+        solver = {"dt": control.dt if math.isfinite(control.dt) else None}
+        solver |= {"rtol": control.rtol, "atol": control.atol} if self.stepper.adaptive else {}
+        return BeatMap(self.stepper, self.protocol(cell, timing), self.parameters(cell), self.checks, solver)
 
     def stimulus_columns(self) -> list[int]:
         """Where a cell's row holds constants that shape the model's own stimulus."""
@@ -102,23 +153,30 @@ class Experiment:
         return [at for at, name in enumerate(constants) if name in shaping]
 
     def timing(self, cell: Array) -> Timing:
-        parameters = self.parameters(cell)
-        own = self.stepper.pacing(parameters)
+        if self.duration:
+            return Timing(self.start, self.duration, 0.0, None)
+        own = pacing = self.stepper.pacing(self.parameters(cell))
         if self.pacing is not None:
             left_out = [name for name, value in vars(self.pacing).items() if value is None]
             taken: dict[str, Any] = {name: getattr(own, name, None) for name in left_out}
             pacing = replace(self.pacing, **taken)
-            return Timing(pacing.start or 0.0, pacing.period, pacing.duration or 0.0, pacing)
-        if own is None or math.isinf(own.period):
+        if pacing is None or math.isinf(pacing.period):
             raise UsageError(
                 f"{self.stepper.description.file} has no periodic stimulus, so it has no beats to count\n"
-                "  Pace it: protocol=cc.Pacing(PERIOD), or --pace PERIOD."
+                "  Pace it: protocol=cc.Pacing(PERIOD), or --pace PERIOD.\n"
+                f"  {BY_DURATION}"
             )
-        timing = Timing(own.start or 0.0, own.period, own.duration or 0.0, None)
-        return timing if self.steady or self._lasts(cell, timing) else timing._replace(protocol=own)
+        first = pacing.start or 0.0
+        first += pacing.period * max(math.ceil((self.start - first) / pacing.period - 1e-9), 0)
+        timing = Timing(first, pacing.period, pacing.duration or 0.0, self.pacing and pacing)
+        return timing if self.steady else self.lasting(cell, timing, self.beats - 1)
 
-    def _lasts(self, cell: Array, timing: Timing) -> bool:
-        """Whether the model's own stimulus gives the last pulse. Many files end theirs after some seconds."""
-        engine, onset, hair = self.engine(cell, timing), timing.onset(self.beats - 1), 1e-6 * timing.period
+    def lasting(self, cell: Array, timing: Timing, beat: int) -> Timing:
+        """With pulses that go on until a beat. Many files end theirs after some seconds."""
+        if timing.protocol is not None:
+            return timing
+        engine, onset, hair = self.engine(cell, timing), timing.onset(beat), 1e-6 * timing.period
         pulses = own_pulses(engine.library, engine.parameters(), max(onset - hair, 0.0), onset + hair)
-        return any(abs(pulse.start - onset) < hair for pulse in pulses)
+        if any(abs(pulse.start - onset) < hair for pulse in pulses):
+            return timing
+        return timing._replace(protocol=self.stepper.pacing(self.parameters(cell)))

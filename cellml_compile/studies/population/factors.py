@@ -16,6 +16,10 @@ from cellml_compile.studies.population.inputs import ParameterTable, variable_of
 def scaled(stepper: Stepper, table: ParameterTable, factors: Collection[str]) -> dict[str, Array]:
     """The table's columns as values, where those named in `factors` hold factors."""
     columns, waiting = dict(table.columns), list(factors)
+    for name in factors:
+        if (found := stepper.description.names(name)).variable in table.start:
+            columns[name] = np.asarray(columns[name] * found.read(table.start[found.variable]))
+            waiting.remove(name)
     sources = sources_of(stepper, columns)
     count = table.count() if any(values.ndim for values in columns.values()) else 1
     while waiting:

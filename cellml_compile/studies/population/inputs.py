@@ -6,7 +6,8 @@ import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from operator import length_hint
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,11 +15,13 @@ import numpy as np
 
 from cellml_compile.errors import UnknownNameError, UsageError
 from cellml_compile.formats.csv_tables import ColumnHeading, Sheet, read_sheet
+from cellml_compile.formats.kept_files import load_start
 from cellml_compile.formats.protocol_files import in_own_case
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.builds import require_constant
 from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.studies.steady import SteadyState
 
 _LABELS = re.compile(
     r"(?i)(cell|model|variant|sample|row)?[ _.]?(id|name|label|index|number|no\.?|#)?"
@@ -36,14 +39,27 @@ class ParameterTable:
     columns: dict[str, Array] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=dict)
     """Columns of text, such as names of cells, which are copied to the results."""
+    start: dict[str, Array] = field(default_factory=dict)
+    """The states to start from, by their own names, unless a column sets them. They are not among the results."""
+    start_time: float = 0.0
+    clamped: int | None = None
+    """How many cells the clamps have levels for."""
 
     def joined(self, other: ParameterTable) -> ParameterTable:
         for name in self.columns.keys() & other.columns.keys():
             raise UsageError(f"{name} is set twice")
-        return ParameterTable(self.columns | other.columns, self.labels | other.labels)
+        return replace(self, columns=self.columns | other.columns, labels=self.labels | other.labels)
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.clamped) or any(
+            values.ndim for values in (*self.columns.values(), *self.start.values())
+        )
 
     def count(self) -> int:
         lengths = {name: len(values) for name, values in self.columns.items() if values.ndim}
+        lengths |= {f"the state {name}": len(values) for name, values in self.start.items() if values.ndim}
+        lengths |= {"the clamp": self.clamped} if self.clamped else {}
         if not lengths:
             raise UsageError(
                 "nothing varies between cells: give a value per cell for a parameter, or a range"
@@ -75,9 +91,31 @@ def given_table(stepper: Stepper, parameters: Any, scale: bool) -> ParameterTabl
         )
     table = ParameterTable()
     for name, values in () if parameters is None else parameters.items():
-        shape = (len(values),) if hasattr(values, "__len__") and getattr(values, "shape", None) != () else ()
-        table = table.joined(ParameterTable({name: arrays.shaped(values, f"parameter {name}", shape)}))
+        table = table.joined(ParameterTable({name: arrays.one_or_each(values, f"parameter {name}")}))
     return table
+
+
+def started(stepper: Stepper, table: ParameterTable, state: Any) -> ParameterTable:
+    """From a `SteadyState`, a state vector, a row of states per cell, some states by name, or a file's path."""
+    if isinstance(state, str | os.PathLike):
+        state = load_start(Path(state), stepper)
+    if isinstance(state, SteadyState):
+        return replace(started(stepper, table, state.state), start_time=state.start)
+    if state is None or isinstance(state, Mapping):
+        start: dict[str, Array] = {}
+        for name, values in (state or {}).items():
+            if (found := stepper.description.names(name)).variable not in stepper.state_names:
+                raise UsageError(f"{found.variable} is not a state. A constant goes in `parameters`.")
+            if found.variable in start:
+                raise UsageError(f"{found.variable} is set twice, the second time as {name}")
+            start[found.variable] = np.asarray(found.written(arrays.one_or_each(values, f"the state {name}")))
+        return replace(table, start=start)
+    size, count = len(stepper.state_names), length_hint(state, 1)
+    rows = arrays.shaped(state, "state", (size,), (count, size), finite=False)
+    # A cell that failed in an earlier population has a row of NaN, and is marked again.
+    has_none = np.isnan(rows).all(axis=-1, keepdims=True) & (rows.ndim > 1)
+    arrays.shaped(np.where(has_none, 0, rows), "state", rows.shape)
+    return replace(table, start=dict(zip(stepper.state_names, map(np.asarray, rows.T))))
 
 
 def _read_table(stepper: Stepper, path: Path, scale: bool) -> ParameterTable:

@@ -1,151 +1,113 @@
-"""Measures one beat of one cell, from samples that are dense only around its upstroke."""
+"""Paces a group, and measures its last beat. The two before it give the cycle length and alternans."""
 
 from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.check.audit import Finding
-from cellml_compile.runtime.check.budget import Budget
-from cellml_compile.runtime.check.reference import has_reference
-from cellml_compile.runtime.check.watch import Watch
-from cellml_compile.runtime.engine import Engine, StepControl
-from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.recording import Recording
-from cellml_compile.runtime.trace import voltage_name
-from cellml_compile.studies.biomarkers import measure
-from cellml_compile.studies.population.experiment import INACCURATE, Experiment, Timing
-from cellml_compile.studies.upstrokes import FINE_MS
+from cellml_compile.studies.population import doubts
+from cellml_compile.studies.population.experiment import Tick
+from cellml_compile.studies.population.group import Group
+from cellml_compile.studies.population.sampling import (
+    CellRun,
+    Spacing,
+    Stretch,
+    judged_row,
+    latest_upstrokes,
+    markers_of,
+    recordable,
+)
 
-_COARSE_MS = 0.5
-_DENSE_MS = 6.0
-"""Samples are dense for a multiple of this: past the stimulus, and on a second try past a later upstroke."""
+EARLIER_BEATS = 2
 _GROWTH = 1.01
-_AT_REST = 0.03
-"""A cell at rest is within this share of the beat's height from its lowest potential."""
+_SPARSE = 16
+"""Every state is kept at one in so many samples, for its size."""
+_LONGEST_WAIT = 10
+"""Before the first stimulus there are the samples of at most so many periods."""
 
 
-class MeasuredBeat(NamedTuple):
-    status: str
-    markers: dict[str, float]
-    end: Array
-    """The state at the next stimulus."""
-    peaks: Array
-    """The largest size of each state."""
-    time: Array
-    """From the stimulus."""
-    voltage: Array
-    finding: Finding | None
-    """How far fixed steps are off, if too far."""
+def paced(group: Group, tick: Tick) -> list[CellRun]:
+    """From the start."""
+    experiment, onset = group.experiment, group.timing.onset
+    marks, first = doubts.marks(experiment.beats), experiment.beats - 1 - EARLIER_BEATS
+    early = [mark for mark in marks if mark < first]
+    states = np.empty((len(group.cells), 1, len(experiment.stepper.state_names)))
+    if first >= 0:
+        states = group.run([*map(onset, early), onset(first)], experiment.lead, tick=tick)
+        group = group.at(onset(first), states[:, -1])
+    late = [mark - experiment.beats - 1 for mark in [*marks[len(early) :], experiment.beats]]
+    return [
+        run._replace(course=np.vstack([course[:-1], run.course[late]]))
+        for course, run in zip(states, last_beats(group, experiment.beats - 1))
+        if run.course is not None
+    ]
 
-    def row(self, experiment: Experiment, **more: float) -> Array:
-        if self.finding is None:
-            return experiment.row(self.status, self.markers | more)
-        place = experiment.place(self.finding.faults[0].variable, self.finding.until)
-        return experiment.row(INACCURATE, self.markers | more | place)
+
+def last_beats(group: Group, last: int) -> list[CellRun]:
+    """For a group that is `EARLIER_BEATS` before the stimulus `last`, or at its start.
+
+    A `course` has the states at each stimulus from there on.
+    """
+    return [run for part in recordable(group) for run in _last_beats(part, last)]
+
+
+def _last_beats(group: Group, last: int) -> list[CellRun]:
+    experiment, timing, everyone = group.experiment, group.timing, range(len(group.cells))
+    stops = [timing.onset(beat) for beat in range(max(last - EARLIER_BEATS, 0), last + 2)]
+    spacing = Spacing.of(experiment, 1 / experiment.stepper.description.ms_per_time_unit)
+    offsets = _offsets(timing.period, timing.pulse, spacing)
+    wait = min(stops[0] - group.time, _LONGEST_WAIT * timing.period)
+    before = np.linspace(group.time, stops[0], round(wait / spacing.coarse), endpoint=False)
+    times = np.concatenate([before, *(onset + offsets for onset in stops[:-1]), stops[-1:]])
+
+    stretch = Stretch(group, stops, np.array(stops[:-1]), spacing)
+    sparse = Recording(stops[-2] + offsets[::_SPARSE], len(experiment.stepper.state_names), everyone)
+    if experiment.stored_states:
+        samples, states = stretch.sampled(times)
+        group.run(stops, experiment.last, [sparse])
+    else:
+        samples, states = stretch.sampled(times, [sparse])
+    beats = list(map(stretch.measured, samples))
+    for at, sharp in stretch.sharpened(samples, [latest_upstrokes(b, len(stops) - 2) for b in beats]).items():
+        samples[at], beats[at] = sharp, stretch.measured(sharp)
+
+    runs, group = [], group.at(stops[-2], states[:, -2])
+    for at, extras in enumerate(_extras(group, stops[-1])):
+        status, markers = str(beats[at]["status"][-1]), markers_of(experiment, beats[at], -1)
+        row = judged_row(group, at, stops[-1], status, markers, extras)
+        own = samples[at]._replace(time=samples[at].time - stops[-2])
+        runs.append(CellRun(row, status, markers, states[at], np.abs(sparse.states[at]).max(axis=0), own))
+    return runs
 
 
 @lru_cache(maxsize=8)
-def _offsets(period: float, dense: float, fine: float, coarse: float) -> Array:
-    """Times from 0 to `period`: `fine` apart up to `dense`, and then gradually `coarse`."""
-    widening = fine * _GROWTH ** np.arange(math.log(max(coarse / fine, 1), _GROWTH))
+def _offsets(period: float, pulse: float, spacing: Spacing) -> Array:
+    """Times from 0 to before `period`: fine until well after the pulse, and then gradually coarse."""
+    fine, coarse, dense = spacing
     gaps = (
         [0.0],
-        np.full(math.ceil(dense / fine), fine),
-        widening,
+        np.full(math.ceil(dense * math.ceil(pulse / dense + 0.5) / fine), fine),
+        fine * _GROWTH ** np.arange(math.log(max(coarse / fine, 1), _GROWTH)),
         np.full(math.ceil(period / coarse), coarse),
     )
     times = np.cumsum(np.concatenate(gaps))
-    return np.append(times[times < period - fine / 2], period)
+    offsets: Array = times[times < period - fine / 2]
+    return offsets
 
 
-def measure_beat(
-    experiment: Experiment,
-    cell: Array,
-    timing: Timing,
-    state: Array,
-    onset: float,
-    earlier: tuple[Array | None, float],
-) -> MeasuredBeat:
-    """The beat from `state` at `onset` to the next stimulus.
-
-    `earlier` is the state at the stimulus before, or None for the initial one, and its time. A cell that was not
-    at rest is run from there, as its biomarkers depend on whether it was firing by itself.
-    """
-    manifest = experiment.stepper.description
-    fine, coarse, dense = (ms / manifest.ms_per_time_unit for ms in (FINE_MS, _COARSE_MS, _DENSE_MS))
-    if not manifest.adaptive:  # Between steps there are only straight lines.
-        fine = experiment.last.dt * max(round(fine / experiment.last.dt), 1)
-
-    def dense_past(moment: float) -> Array:
-        return _offsets(timing.period, dense * math.ceil(moment / dense + 0.5), fine, coarse)
-
-    first, past = dense_past(timing.pulse), np.empty((2, 0))
-    beat = _sampled(experiment, cell, timing, state, onset, first, past)
-    if beat.voltage[0] - beat.voltage.min() > _AT_REST * np.ptp(beat.voltage) and onset > earlier[1]:
-        engine = experiment.engine(cell, timing, *earlier)
-        times = np.linspace(
-            earlier[1], onset, math.ceil(min(onset - earlier[1], 10 * timing.period) / coarse) + 1
-        )
-        recording = _recorded(engine, times, experiment.last)
-        state = recording.states[0, -1]
-        past = np.array([times - onset, _series(engine, recording, voltage_name(manifest))])[:, :-1]
-        beat = _sampled(experiment, cell, timing, state, onset, first, past)
-    if (activation := beat.markers["activation_time"]) > timing.pulse and len(dense_past(activation)) > len(
-        first
-    ):
-        return _sampled(experiment, cell, timing, state, onset, dense_past(activation + dense / 2), past)
-    return beat
-
-
-def watching(engine: Engine, tells: bool) -> Watch | None:
-    """Have fixed steps judged, even where ranges go unchecked."""
-    if not isinstance(engine, FixedEngine) or not has_reference(engine.library):
-        return None
-    engine.watch = Watch(engine, Budget(), goes_on=False, tells=tells)
-    return engine.watch
-
-
-def _recorded(engine: Engine, times: Array, control: StepControl) -> Recording:
-    recording = engine.record(Recording(times, engine.storage.size))
-    engine.advance(times[-1] - times[0], control)
-    engine.finish(recording)
-    recording.states[0, -1] = engine.storage.get_cell(0)  # The very state, from which the next beat goes on.
-    return recording
-
-
-def _series(engine: Engine, recording: Recording, name: str) -> Array:
-    found = engine.library.names(name)
-    return found.read(np.array(engine.recorded(recording, [found.variable])[0]))
-
-
-def _sampled(
-    experiment: Experiment,
-    cell: Array,
-    timing: Timing,
-    state: Array,
-    onset: float,
-    offsets: Array,
-    past: Array,
-) -> MeasuredBeat:
-    """`past` has a row of times before the stimulus, and a row of potentials."""
-    engine = experiment.engine(cell, timing, state, onset)
-    watch, manifest = watching(engine, tells=False), engine.library.manifest
-    recording = _recorded(engine, onset + offsets, experiment.last)
-    voltage = _series(engine, recording, voltage_name(manifest))
-    ions = None if experiment.calcium is None else _series(engine, recording, experiment.calcium)
-    ions = None if ions is None else np.append(np.full(len(past[0]), ions[0]), ions)
-    stimuli = np.array([-timing.period, 0.0] if len(past[0]) and experiment.beats > 1 else [0.0])
-    criteria = experiment.percentages, experiment.threshold, experiment.resting
-    found = measure(
-        manifest, np.append(past[0], offsets), np.append(past[1], voltage), ions, stimuli, *criteria
+def _extras(group: Group, end: float) -> list[Array | None]:
+    """Of the beat that begins now. Its state is kept at a multiple of the period, from which a run at 0 goes on."""
+    experiment, period, everyone = group.experiment, group.timing.period, range(len(group.cells))
+    if not (extras := experiment.extras).width:
+        return [None for _ in everyone]
+    recording = extras.recording(group.time, end, everyone, experiment.stored_states)
+    whole = min(period * math.floor(end / period * (1 + 1e-12)), end)
+    states, ms = (
+        group.run([whole, end], experiment.last, [recording]),
+        experiment.stepper.description.ms_per_time_unit,
     )
-    markers = {name: float(found[name][-1]) for name in experiment.markers}
-    peaks, finding = np.abs(recording.states[0, ::16]).max(axis=0), watch.found if watch else None
-    return MeasuredBeat(
-        str(found["status"][-1]), markers, recording.states[0, -1].copy(), peaks, offsets, voltage, finding
-    )
+    return [extras.packed(recording, at, states[at, 0], ms) for at in everyone]

@@ -6,22 +6,37 @@ import hashlib
 import json
 import os
 import time
-import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cellml_compile.errors import AccuracyWarning, Error, UsageError, printable, warn
+from cellml_compile.errors import AccuracyWarning, UsageError, printable, warn
 from cellml_compile.files import replacing
+from cellml_compile.formats.npz_files import opened_npz
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.protocols import Clamp, Pacing, Pulse
 from cellml_compile.studies.population.experiment import Experiment
 
-_FORMAT, _VERSION = "cellml-compile population", 1
+_FORMAT, _VERSION = "cellml-compile population", 2
 _SAVE_SECONDS = 1.0
 _SAVE_SHARE = 0.02
 """The most of a run's time that goes into saving."""
 _ADVICE = "To start afresh, delete it or give --restart; or write this run under another name."
+_SINCE_2 = {
+    "set of cells": ("start",),
+    "pacing": ("for", "protocol"),
+    "choice of results": ("integrals", "kept", "points"),
+}
+"""What version 1 could not be asked for."""
+
+
+def _digest(parts: Sequence[Pacing | Pulse | Clamp]) -> str:
+    listed = [
+        [type(part).__name__, {key: x for key, x in vars(part).items() if x is not None}] for part in parts
+    ]
+    return hashlib.sha256(json.dumps(listed, default=np.ndarray.tolist, sort_keys=True).encode()).hexdigest()
 
 
 def _job(experiment: Experiment, cells: Array) -> dict[str, dict[str, Any]]:
@@ -34,8 +49,10 @@ def _job(experiment: Experiment, cells: Array) -> dict[str, dict[str, Any]]:
         "set of cells": {
             "names": [*experiment.constants, *experiment.states],
             "sha256": hashlib.sha256(cells.astype("<f8").tobytes()).hexdigest(),
+            "start": experiment.start or None,
         },
-        "pacing": {"beats": experiment.beats, "steady": experiment.steady}
+        "pacing": {"beats": experiment.beats, "steady": experiment.steady, "for": experiment.duration}
+        | {"protocol": _digest(experiment.parts) if experiment.parts else None}
         | {key: getattr(pacing, key, None) for key in ("period", "start", "duration", "amplitude")},
         "step or tolerance": {key: getattr(experiment.last, key) for key in ("dt", "rtol", "atol")}
         | {"by_trial": experiment.by_trial, "checks": experiment.checks},
@@ -44,6 +61,7 @@ def _job(experiment: Experiment, cells: Array) -> dict[str, dict[str, Any]]:
             "threshold": experiment.threshold,
             "calcium": experiment.calcium,
         },
+        "choice of results": experiment.extras.described(),
     }
     plain: dict[str, dict[str, Any]] = json.loads(json.dumps(job))
     return plain
@@ -51,11 +69,13 @@ def _job(experiment: Experiment, cells: Array) -> dict[str, dict[str, Any]]:
 
 class ResumeFile:
     def __init__(self, experiment: Experiment, cells: Array, path: Path | None) -> None:
-        self.rows = np.full((len(cells), len(experiment.fields)), np.nan)
+        self.rows = np.full((len(cells), experiment.width), np.nan)
         manifest = experiment.stepper.description
         self._path, self._job = path, _job(experiment, cells)
         self._build, self._variables = manifest.library_sha256, list(manifest.variables)
         self._culprit = experiment.fields.index("culprit")
+        self._lacking: list[str] = []
+        """The columns that some cells have no values in, as an earlier release measured them."""
         self._due, self._unsaved = time.monotonic() + _SAVE_SECONDS, False
         if path is not None and os.path.lexists(path):
             self._read(path)
@@ -76,29 +96,32 @@ class ResumeFile:
         if self._path is None or not self._unsaved:
             return
         with replacing(self._path) as draft, draft.open("wb") as stream:
-            about = json.dumps({"job": self._job, "build": self._build, "variables": self._variables})
+            about = json.dumps(
+                {
+                    "job": self._job,
+                    "build": self._build,
+                    "variables": self._variables,
+                    "lacking": self._lacking,
+                }
+            )
             np.savez(stream, format=_FORMAT, version=_VERSION, about=about, rows=self.rows)
             stream.flush()
             os.fsync(stream.fileno())
         self._unsaved = False
 
     def _read(self, path: Path) -> None:
-        try:
-            with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as saved:
-                if str(saved["format"]) != _FORMAT:
-                    raise ValueError
-                if (version := int(saved["version"])) != _VERSION:
-                    raise Error(
-                        f"{path} has version {version}, and this cellml-compile reads version {_VERSION}\n"
-                        f"  Upgrade cellml-compile to go on from it. {_ADVICE}"
-                    )
-                about, rows = json.loads(str(saved["about"])), saved["rows"]
-        except (PermissionError, IsADirectoryError) as error:
-            raise Error(f"cannot read {path}: {error.strerror}") from None
-        except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile):
-            raise Error(f"{path} is damaged, or holds no population's progress\n  {_ADVICE}") from None
+        with opened_npz(path, _FORMAT, _VERSION, "population's progress", _ADVICE) as saved:
+            version, about, rows = int(saved["version"]), json.loads(str(saved["about"])), saved["rows"]
+        if version == 1:
+            self._upgrade(about)
         self._require_same_job(path, about["job"])
-        self.rows[:] = rows
+        self.rows[:, : rows.shape[1]], self._lacking = rows, about["lacking"]
+        if self._lacking:
+            warn(
+                f"{path} was written with another release, which did not measure {', '.join(self._lacking)}. The "
+                "cells that it finished have nan there. To measure those too, delete it or give --restart.",
+                AccuracyWarning,
+            )
         places = {name: at for at, name in enumerate(self._variables)}
         moved = np.array([places.get(name, np.nan) for name in about["variables"]])
         named = ~np.isnan(culprits := self.rows[:, self._culprit])
@@ -110,11 +133,25 @@ class ResumeFile:
                 AccuracyWarning,
             )
 
+    def _upgrade(self, about: dict[str, Any]) -> None:
+        """The rows of version 1 end before `cycle_length`."""
+        job, columns = about["job"], self._job["choice of biomarkers"]["columns"]
+        cut = columns.index("cycle_length")
+        if job["choice of biomarkers"]["columns"] == columns[:cut]:
+            job["choice of biomarkers"]["columns"] = columns
+        for what, keys in _SINCE_2.items():
+            job[what] = job.get(what, {}) | dict.fromkeys(keys)
+        about["lacking"] = columns[cut:]
+
     def _require_same_job(self, path: Path, job: dict[str, dict[str, Any]]) -> None:
         for what, settings in job.items():
             for key, value in settings.items():
                 if value != self._job.get(what, {}).get(key):
-                    was = "" if key == "sha256" else printable(f" ({key} was {json.dumps(value):.200})")
+                    was = (
+                        ""
+                        if key in ("sha256", "protocol")
+                        else printable(f" ({key} was {json.dumps(value):.200})")
+                    )
                     raise UsageError(
                         f"{path} holds the progress of a run with another {what}{was}\n  {_ADVICE}"
                     )

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +19,21 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.step_error import calcium_name
 from cellml_compile.runtime.cpu import usable_cores
-from cellml_compile.runtime.protocols import Pacing, parts_of
-from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.prepare import State, launch
+from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, cells_of, for_cells, parts_of
+from cellml_compile.runtime.stepper import Stepper, builds_of
 from cellml_compile.runtime.trace import voltage_name
 from cellml_compile.studies.biomarkers import read_levels
 from cellml_compile.studies.population import inputs, tolerances, workers
-from cellml_compile.studies.population.batch import GROUP, step_advice
-from cellml_compile.studies.population.experiment import INACCURATE, STATUSES, Experiment
+from cellml_compile.studies.population.batch import GROUP, STEADY_GROUP, step_advice
+from cellml_compile.studies.population.experiment import BY_DURATION, INACCURATE, STATUSES, Experiment
+from cellml_compile.studies.population.extras import read_extras
 from cellml_compile.studies.population.factors import scaled
 from cellml_compile.studies.population.inputs import ParameterTable
+from cellml_compile.studies.population.integrals import read_integrals
 from cellml_compile.studies.population.resume_file import ResumeFile
+from cellml_compile.studies.steady import SteadyState
 
 DEFAULT_BEATS, MOST_STEADY_BEATS = 100, 2000
 _BEATS_PER_BATCH = 3200
@@ -44,9 +50,14 @@ def population(
     count: int | None = None,
     seed: int = 0,
     scale: bool = False,
+    state: State | SteadyState | str | os.PathLike[str] | None = None,
     beats: int | None = None,
     steady: bool = False,
-    protocol: Pacing | None = None,
+    duration: float | None = None,
+    protocol: Protocol | None = None,
+    integrate: Mapping[str, str] | None = None,
+    keep: str | Iterable[str] = (),
+    points: int | None = None,
     levels: float | Iterable[float] = (),
     threshold: float | None = None,
     calcium: str | None = None,
@@ -59,22 +70,31 @@ def population(
     resume: str | os.PathLike[str] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Columns:
-    """Pace many variants of a cell, and measure each one's last beat.
+    """Run many variants of a cell, and measure each one's last beat.
 
     `parameters` is the path of a CSV file with a row per cell, or maps names to one value or one per cell.
     `ranges` maps names to `(low, high)` or `(low, high, "log")`, from which `count` cells are sampled. Names
     are of constants, or of states for their initial values. With `scale`, all are factors of what the model
-    makes them, given the cell's other values.
+    makes them, given the cell's other values. The cells start from `state`: a `SteadyState`, a state vector, a
+    row of states per cell, some states by name, or the path of a file of saved states.
 
     Each cell gets `beats` stimuli (100), or with `steady` is paced until it repeats, for at most `beats` (2000).
-    The stimulus is the model's own, or the `Pacing` in `protocol`. `levels`, `threshold` and `calcium` are as
-    in `biomarkers`, and `dt`, `rtol` and `atol` as in `simulate`. `checks=False` lets states leave their ranges.
+    The stimulus is the model's own, or the `Pacing` in `protocol`, which may also hold clamps. Or else each cell
+    runs for `duration`, under any protocol or none, and its last whole cycle is measured. That is for pacemakers.
+    Under a clamp of the potential it has no beats, and integrals and traces are of the whole run.
+
+    `integrate` maps names of new columns to formulas, which are integrated over the last beat, in their units
+    times ms. `keep` lists `"state"` for the final states, `"trace"` for the last beat's potential, and any other
+    variables to trace, each at `points` even times (2001).
+
+    `levels`, `threshold` and `calcium` are as in `biomarkers`, and `dt`, `rtol` and `atol` as in `simulate`.
+    `checks=False` lets states leave their ranges.
 
     The work goes to `threads` threads, or to the Dask `scheduler`: an address or a `distributed.Client`.
     Finished cells are kept in the file `resume`, from which the same call goes on.
 
     The result has an array per column, with an entry per cell: the parameters, the biomarkers, `status` and,
-    for a cell that failed, `cause`.
+    for a cell that failed, `cause`. What is kept has a row per cell, and traces have their `time` beside them.
     """
     if not isinstance(stepper, Stepper):
         raise UsageError(f"population takes the stepper that `compile` returns, not {stepper!r:.60}")
@@ -82,9 +102,11 @@ def population(
         raise UsageError(f"progress must be a function of the share that is done, not {progress!r:.60}")
     if not isinstance(resume, str | os.PathLike | None):
         raise UsageError(f"resume must be the path of a file, not {resume!r:.60}")
-    table = make_table(stepper, parameters, ranges, count, seed, scale)
-    pacing: dict[str, Any] = {"beats": beats, "steady": steady, "protocol": protocol}
+    protocol = parts_of(protocol)
+    table = make_table(stepper, parameters, ranges, count, seed, scale, state, protocol)
+    pacing: dict[str, Any] = {"beats": beats, "steady": steady, "duration": duration, "protocol": protocol}
     measures: dict[str, Any] = {"levels": levels, "threshold": threshold, "calcium": calcium}
+    measures |= {"integrate": integrate, "keep": keep, "points": points}
     study = Study(stepper, table, dt=dt, rtol=rtol, atol=atol, checks=checks, **pacing, **measures)
     if resume is None:
         return study.run(threads, scheduler, None, progress)
@@ -99,19 +121,22 @@ def make_table(
     count: Any,
     seed: Any,
     scale: bool,
+    state: Any = None,
+    protocol: Protocol | None = None,
     shared: ParameterTable | None = None,
 ) -> ParameterTable:
     """The `shared` values are never factors."""
-    table = inputs.given_table(stepper, parameters, scale)
+    table = inputs.started(stepper, inputs.given_table(stepper, parameters, scale), state)
+    table = replace(table, clamped=cells_of(protocol))
     if count is not None and ranges is None:
         raise UsageError("a count is of the cells to sample from ranges, and no range is given")
     if ranges is not None:
-        if count is None and not any(values.ndim for values in table.columns.values()):
+        if count is None and not table.varies:
             raise UsageError("give the number of cells to sample from the ranges: count=N, or --count N")
         count = table.count() if count is None else arrays.count(count, "the number of cells")
         table = table.joined(inputs.sampled_table(ranges, count, seed))
     whole = table.joined(shared or ParameterTable())
-    return ParameterTable(scaled(stepper, whole, table.columns), whole.labels) if scale else whole
+    return replace(whole, columns=scaled(stepper, whole, table.columns)) if scale else whole
 
 
 class Study:
@@ -124,7 +149,11 @@ class Study:
         *,
         beats: int | None,
         steady: bool,
-        protocol: Pacing | None,
+        duration: float | None,
+        protocol: Protocol | None,
+        integrate: Mapping[str, str] | None,
+        keep: str | Iterable[str],
+        points: int | None,
         levels: float | Iterable[float],
         threshold: float | None,
         calcium: str | None,
@@ -136,44 +165,86 @@ class Study:
         manifest, count = stepper.description, table.count()
         if not isinstance(checks, bool):
             raise UsageError(f"checks must be True or False, not {checks!r:.60}")
-        if manifest.voltage and manifest.stimulus is None and not (protocol and manifest.can_be_paced):
-            raise UsageError(
-                f"{manifest.file} has no stimulus, and a population is paced\n"
-                + "  Name one with --stimulus-variable, or give --pace, --pulse-duration and --pulse-amplitude "
-                "(in Python, a full Pacing).\n"
-                * manifest.can_be_paced
-                + "  For cells that fire by themselves, use run with --set, or in Python simulate and biomarkers."
+        if duration is None:
+            pacing, parts = _pacing(manifest, protocol)
+            beats = (MOST_STEADY_BEATS if steady else DEFAULT_BEATS) if beats is None else beats
+        elif beats is not None or steady:
+            raise UsageError(f"give a duration or {'steady' if steady else 'beats'}, not both")
+        else:
+            pacing, parts, beats, duration = (
+                None,
+                parts_of(protocol),
+                1,
+                arrays.positive(duration, "duration"),
             )
         if calcium is not None:
             stepper.description.names(calcium)
-        constants, states = _constants_and_states(stepper, table)
-        beats = (MOST_STEADY_BEATS if steady else DEFAULT_BEATS) if beats is None else beats
-        self.table = table
-        self.cells = np.column_stack([np.broadcast_to(table.columns[n], count) for n in constants + states])
-        self.experiment = Experiment(
-            stepper,
-            constants,
-            states,
-            _pacing(protocol),
-            arrays.count(beats, "beats"),
-            bool(steady),
-            *tolerances.paces(stepper, steady, dt, rtol, atol),
-            stepper.adaptive and not steady and rtol is None and atol is None,
-            "raise" if checks else "off",
-            tuple(read_levels(levels)),
-            None if threshold is None else arrays.number(threshold, "threshold"),
-            calcium or calcium_name(manifest, manifest.states),
-            float(stepper.cells(1, threads=1)[voltage_name(manifest)][0]),
+        stepper, integrals = read_integrals(stepper, integrate)
+        constants, states, columns = _constants_and_states(stepper, table)
+        voltage, is_held = _potential(stepper, parts, duration and table.start_time + duration)
+        extras = read_extras(manifest, voltage, integrals, keep, points)
+        if is_held and not extras.width:
+            cause = f"{voltage} is clamped" if voltage else f"{manifest.file} has no membrane potential"
+            raise UsageError(
+                f"{cause}, so there are no beats to measure\n"
+                "  Ask for integrals or traces: integrate and keep, or --integrate and --keep."
+            )
+        arrays.require_memory(
+            count * (len(columns) + 3 * extras.width), f"the results of {count} cells", "Keep fewer points."
         )
+        self.table, values = table, [np.broadcast_to(columns[name], count) for name in constants + states]
+        self.cells = np.column_stack([*values, *([np.arange(count)] if table.clamped else [])])
+        self._shared = {name: float(values) for name, values in columns.items() if not values.ndim}
+        lead, last = tolerances.paces(stepper, steady, dt, rtol, atol)
+        self.experiment = Experiment(
+            stepper=stepper,
+            constants=constants,
+            states=states,
+            start=table.start_time,
+            pacing=pacing,
+            parts=tuple(parts),
+            duration=duration,
+            beats=arrays.count(beats, "beats"),
+            steady=bool(steady),
+            lead=lead,
+            last=last,
+            by_trial=stepper.adaptive
+            and not (steady or duration or table.clamped)
+            and rtol is None
+            and atol is None,
+            checks="raise" if checks else "off",
+            percentages=tuple(read_levels(levels)),
+            threshold=None if threshold is None else arrays.number(threshold, "threshold"),
+            calcium=calcium or calcium_name(manifest, manifest.states),
+            voltage=voltage,
+            is_held=is_held,
+            resting=0.0 if is_held else float(stepper.cells(1, threads=1)[voltage_name(manifest)][0]),
+            extras=extras,
+        )
+        self._check_headings()
         self._check_stimuli()
+
+    def _check_headings(self) -> None:
+        """Before the run, whose results would overwrite one another."""
+        extras = self.experiment.extras
+        taken = {*self.experiment.fields, "cause", *self.table.labels} - {"culprit", "failed_at"}
+        for name in (*extras.integrals, *extras.kept):
+            if name in taken or (name in self.table.columns and "." in name):
+                raise UsageError(f"two results would be named {name}. Give one of them another name.")
+            taken.add(name)
 
     def _check_stimuli(self) -> None:
         """A cell that cannot be paced is found before the run, not in the middle of it."""
-        shapes = self.cells[:, self.experiment.stimulus_columns()]
+        experiment = self.experiment
+        shapes = self.cells[:, experiment.stimulus_columns()]
         firsts = np.sort(np.unique(shapes, axis=0, return_index=True)[1]) if shapes.size else [0]
         for at in firsts:
+            cell = np.nan_to_num(self.cells[at])  # It may have no state.
             try:
-                self.experiment.engine(self.cells[at], self.experiment.timing(self.cells[at]))
+                engine = experiment.engine(cell, timing := experiment.timing(cell))
+                experiment.extras.recording(0, 1, [0], experiment.stored_states).open(engine.library)
+                if experiment.steady:
+                    experiment.beat_map(cell, timing)
             except UsageError as error:
                 raise UsageError(
                     f"with the values of row {at + 1}, " * bool(shapes.size) + str(error)
@@ -198,10 +269,7 @@ class Study:
         if left:
             experiment = self.experiment
             if experiment.by_trial:
-                shared = {
-                    name: float(values) for name, values in self.table.columns.items() if not values.ndim
-                }
-                experiment = tolerances.calibrated(experiment, shared)
+                experiment = tolerances.calibrated(experiment, self._shared)
             if scheduler is None:
                 pool = workers.threads(experiment, threads)
             else:
@@ -248,10 +316,10 @@ class Study:
     def _batch_size(self, per_thread: int) -> int:
         """About a second's work for an adaptive method: an interruption loses the batches under way."""
         if self.experiment.steady:
-            return 1
+            return min(STEADY_GROUP, per_thread)
         groups = (
             max(_BEATS_PER_BATCH // (self.experiment.beats * GROUP), 1)
-            if self.experiment.stepper.adaptive
+            if self.experiment.stepper.adaptive and not self.experiment.duration
             else 1
         )
         return min(groups * GROUP, _LARGEST_BATCH, per_thread)
@@ -259,7 +327,8 @@ class Study:
     def _columns(self, rows: Array) -> Columns:
         experiment, manifest = self.experiment, self.experiment.stepper.description
         found = dict(zip(experiment.fields, rows.T))
-        results: Columns = {name: found[name].copy() for name in experiment.markers}
+        cut = experiment.markers.index("cycle_length")  # Later columns go after those of the first release.
+        results: Columns = {name: found[name].copy() for name in experiment.markers[:cut]}
         results |= {name: found[name].copy() for name in ("beats", "period") if experiment.steady}
         results["status"] = np.array(STATUSES)[found["status"].astype(int)]
         variables, units = list(manifest.variables), manifest.variables[manifest.time or ""].units
@@ -270,6 +339,8 @@ class Study:
             for culprit, time in zip(found["culprit"].tolist(), found["failed_at"].tolist())
         ]
         results["cause"] = np.array(causes)
+        results |= {name: found[name].copy() for name in experiment.markers[cut:]}
+        results |= experiment.extras.unpacked(rows[:, len(experiment.fields) :])
         columns: Columns = {heading: np.array(labels) for heading, labels in self.table.labels.items()}
         for name, values in self.table.columns.items():
             heading = experiment.stepper.description.names(name).variable if name in results else name
@@ -277,24 +348,54 @@ class Study:
         return columns | results
 
 
-def _constants_and_states(stepper: Stepper, table: ParameterTable) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _constants_and_states(
+    stepper: Stepper, table: ParameterTable
+) -> tuple[tuple[str, ...], tuple[str, ...], dict[str, Array]]:
+    """The names of each that are set, and their values."""
     given: dict[str, str] = {}
     for name in table.columns:
         if (variable := inputs.variable_of(stepper, name)) in given:
             raise UsageError(f"{variable} is set twice, the second time as {name}")
         given[variable] = name
-    states = tuple(name for variable, name in given.items() if variable in stepper.state_names)
-    return tuple(name for name in given.values() if name not in states), states
+    start = {name: values for name, values in table.start.items() if name not in given}
+    states = (*(name for variable, name in given.items() if variable in stepper.state_names), *start)
+    return tuple(name for name in given.values() if name not in states), states, table.columns | start
 
 
-def _pacing(protocol: Pacing | None) -> Pacing | None:
-    if not (parts := parts_of(protocol)):
-        return None
-    pacing = parts[0]
-    if len(parts) > 1 or not isinstance(pacing, Pacing) or pacing.beats or math.isinf(pacing.period):
+def _pacing(
+    manifest: Manifest, protocol: Protocol | None
+) -> tuple[Pacing | None, list[Pacing | Pulse | Clamp]]:
+    """The pacing that beats are counted by, and the clamps."""
+    parts = parts_of(protocol)
+    pulses = [part for part in parts if not isinstance(part, Clamp)]
+    if manifest.voltage and manifest.stimulus is None and not (pulses and manifest.can_be_paced):
         raise UsageError(
-            "a population's protocol is one Pacing, with a finite period and no `beats` of its own"
+            f"{manifest.file} has no stimulus, so it has no beats to count\n"
+            + "  Name one with --stimulus-variable, or give --pace, --pulse-duration and --pulse-amplitude "
+            "(in Python, a full Pacing).\n" * manifest.can_be_paced + f"  {BY_DURATION}"
+        )
+    if not pulses:
+        return None, parts
+    pacing = pulses[0]
+    if len(pulses) > 1 or not isinstance(pacing, Pacing) or pacing.beats or math.isinf(pacing.period):
+        raise UsageError(
+            "a population's beats are counted by one Pacing, with a finite period and no `beats` of its own\n"
+            "  For any other stimulus, give duration=T, or --duration T."
         )
     if (pacing.start or 0.0) < 0:
         raise UsageError(f"a population starts at time 0, so its Pacing cannot start at {pacing.start:g}")
-    return pacing
+    return pacing, [part for part in parts if part is not pacing]
+
+
+def _potential(
+    stepper: Stepper, parts: list[Pacing | Pulse | Clamp], end: float | None
+) -> tuple[str | None, bool]:
+    """Its name, and whether a run for a duration has none that is free at its `end`."""
+    if end is None:
+        return voltage_name(stepper.description), False
+    clamps = [part for part in for_cells(parts, 0) if isinstance(part, Clamp)]
+    engine = launch(builds_of(stepper), None, None, None, clamps, 1, 0.0, "off")
+    if (voltage := engine.library.manifest.voltage) is None:
+        return None, True
+    clamp = engine.plan.clamps.get(voltage)
+    return voltage, clamp is not None and not np.isnan(clamp.at(np.array([end * (1 - 1e-9)]))).any()

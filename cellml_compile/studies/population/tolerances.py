@@ -26,6 +26,7 @@ _LAST_BEAT = 10.0
 _TRIAL_BEATS = 100
 _ALLOWED = {"apd90": 3e-4, "apd50": 3e-4, "max_upstroke": 2e-4, "calcium_amplitude": 5e-3}
 """The relative errors that the trial cell may have."""
+_INTEGRAL = 1e-3
 
 
 def paces(
@@ -58,9 +59,11 @@ def calibrated(experiment: Experiment, shared: Mapping[str, float]) -> Experimen
     own = experiment.stepper.cells(1, parameters=given, threads=1)
     cell = np.array([[shared.get(name, own[name][0]) for name in names]])
 
+    integrals = {f"the integral {name}": _INTEGRAL for name in experiment.extras.integrals}
+
     def outcome(lead: StepControl, last: StepControl) -> dict[str, float]:
         (row,) = run_batch(replace(trial, lead=lead, last=last), cell, lambda _: None, verify=False)
-        return dict(zip(trial.fields, row))
+        return dict(zip([*trial.fields, *integrals], row))
 
     try:
         expected = outcome(experiment.lead, experiment.last)
@@ -73,7 +76,9 @@ def calibrated(experiment: Experiment, shared: Mapping[str, float]) -> Experimen
         )
         found = outcome(lead, last)
         if all(
-            abs(found[n] - expected[n]) <= e * abs(expected[n]) for n, e in _ALLOWED.items() if n in found
+            abs(found[n] - expected[n]) <= e * abs(expected[n])
+            for n, e in (_ALLOWED | integrals).items()
+            if n in found
         ):
             return replace(experiment, lead=lead, last=last)
     return experiment

@@ -97,10 +97,10 @@ def test_damage_is_reported_or_harmless(kept):
 
 def test_a_newer_version_is_refused(kept):
     with np.load(kept) as saved:
-        fields = dict(saved) | {"version": 2}
+        fields = dict(saved) | {"version": 3}
     with kept.open("wb") as stream:
         np.savez(stream, **fields)
-    with pytest.raises(cc.Error, match="has version 2"):
+    with pytest.raises(cc.Error, match="has version 3"):
         cc.population(toy(), resume=kept, **JOB)
 
 
