@@ -114,6 +114,15 @@ GROUPS = {
             "the beats to steady state, with and without acceleration",
             options={"--max-beats": _positive(int, "where to give up (10000)", default=10_000)},
         ),
+        "population-qnet": Section(
+            "population_studies.qnet", "the CiPA model's qNet, and what it costs", has_cases=False
+        ),
+        "population-pacemakers": Section(
+            "population_studies.pacemakers", "cycle lengths, against single runs", ("models", "physiome")
+        ),
+        "population-steady": Section(
+            "population_studies.steady", "steady states in vectors, against one at a time", has_cases=False
+        ),
         "population-speed": Section(
             "population.speed",
             "a population of O'Hara-Rudy cells, against Myokit",
@@ -166,6 +175,7 @@ GROUPS = {
             "a strand with every default, against one cell",
             options={"--step": _positive(float, "the tissue's step in ms (0.02)", default=0.02)},
         ),
+        "biomarkers-noise": Section("population_studies.noise", "biomarkers of traces with noise added"),
         "population-accuracy": Section(
             "population.accuracy",
             "a population's biomarkers, against tight plain runs",
