@@ -88,6 +88,20 @@ def with_likely_voltage(model: Model) -> Model:
     return model.with_voltage(_only([name for name, rank in ranks.items() if rank == best]), tentative=True)
 
 
+def input_voltages(model: Model) -> list[str]:
+    """For a model with no potential, as of one channel: the constants that would be it, if they were clamped."""
+    if model.voltage or model.named_voltage is False:
+        return []
+    constants = [name for name, node in model.equations.items() if node.op == "const"]
+    in_volts = {name for name in constants if model.variables[name].millivolts}
+    candidates = [x for x in constants if (x in in_volts or _is_named(x)) and not _MITOCHONDRIAL.search(x)]
+    gated = _gated(candidates, model.equations, model.rates)
+    if named := [name for name in candidates if _is_named(name) and (name in in_volts or gated[name] > 1)]:
+        return named
+    most = max([1, *(gated[name] for name in candidates if name in in_volts)])
+    return [name for name in candidates if name in in_volts and gated[name] == most]
+
+
 def _from_charge(model: Model, drive: Drive, in_volts: set[str]) -> list[str]:
     """The voltages that are sums of multiples of states, and are computed from no other such voltage."""
     linear, found = set(model.rates), set(model.rates) & in_volts

@@ -19,6 +19,7 @@ from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.methods.options import option_text
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
+from cellml_compile.model.voltage import input_voltages
 from cellml_compile.runtime import abi, cpu
 from cellml_compile.runtime.adaptive import ATOL_PER_RTOL
 from cellml_compile.runtime.builds import require_constant
@@ -159,6 +160,7 @@ def manifest(
         for name in equations.values
     }
     method = find_method(settings.method, settings.options)
+    holds = kernel.program and kernel.program.data["holds"]
     warnings = [*model.warnings, *_empty_chains(system)]
     return Manifest(
         name=settings.name,
@@ -191,6 +193,8 @@ def manifest(
         keeps_solver=method.base.keeps_solver,
         work=method.work,
         stages=method.base.order,
+        input_voltages=input_voltages(model),
+        linear_when_clamped=bool(holds and holds.is_whole and not holds.switches_on_time),
         signals=[signal.variable for signal in equations.signals],
         alarms=[(alarm.message, alarm.variable) for alarm in kernel.alarms],
         inputs=[
@@ -210,4 +214,4 @@ def manifest(
             y: symbol_names(node for r in model.resets if r.variable == y for node in (r.test, r.value))
             for y in dict.fromkeys(reset.variable for reset in model.resets)
         },
-    )
+    ).under_clamps(settings.clamp)

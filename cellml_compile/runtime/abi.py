@@ -46,7 +46,7 @@ typedef struct {
 } NAME_trace;
 
 /* A protocol's input: from times[i] on it is levels[i] + slopes[i] (t - times[i]), or absent where that is NaN. */
-typedef struct {
+typedef struct NAME_signal {
     const double *times, *levels, *slopes; /* [count] each; `times` rise */
     int64_t count;                         /* at least 1 */
 
@@ -54,6 +54,7 @@ typedef struct {
     const int64_t *rows; /* [count]: the one of `lines` that is added too, or -1; or NULL */
     const double *lines; /* [row][level, slope][cells] */
     int64_t cells;
+    const struct NAME_signal *eased; /* the same to within the tolerance, in fewer pieces; or NULL */
 } NAME_signal;
 
 /* The sensitivities that a job takes, in a library that was built to give them. A direction is a constant or an

@@ -12,10 +12,13 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.engine import SLICE_SECONDS, Engine, Progress, StepControl
+from cellml_compile.runtime.easing import Slack
+from cellml_compile.runtime.engine import NO_STIMULUS, SLICE_SECONDS, Engine, Progress, StepControl
 from cellml_compile.runtime.hooks import HOOKS
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library, Tables
+from cellml_compile.runtime.pieces import Schedule
+from cellml_compile.runtime.response import fastest_response
 from cellml_compile.runtime.storage import Storage
 
 ATOL_PER_RTOL = 0.1
@@ -38,6 +41,8 @@ class AdaptiveEngine(Engine):
     _carry: Storage | None = None
     _rooms: Any = None
     _calls = 0
+    _eased_for: float | None = None
+    """The tolerance to which the job follows its waveforms."""
     _seconds_per_block = SLICE_SECONDS
 
     @property
@@ -73,6 +78,18 @@ class AdaptiveEngine(Engine):
             job.work(last, job.reports[0])
 
         return free
+
+    def ready(self, control: StepControl, until: float, stimulus: Array = NO_STIMULUS) -> None:
+        if self._eased_for not in (None, control.rtol):
+            self._scheduled_until = -math.inf
+        super().ready(control, until, stimulus)
+
+    def schedules(self, start: float, stop: float) -> list[Schedule]:
+        if not any(course.may_be_eased for course in self.plan.clamps.values()):
+            return super().schedules(start, stop)
+        self._eased_for = self._control.rtol
+        slack = Slack(self._eased_for, fastest_response(self, start, stop))
+        return self.plan.schedules(self.library.manifest.signals, start, stop, slack)
 
     def lend(self, control: StepControl, until: float) -> Job:
         self.ready(control, until)

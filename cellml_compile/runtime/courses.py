@@ -9,12 +9,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.easing import Slack, eased
 from cellml_compile.runtime.formula_pieces import formula_pieces
 from cellml_compile.runtime.formulas import Formula
 from cellml_compile.runtime.names import Name
 from cellml_compile.runtime.pieces import Indices, Schedule, rows_of
 from cellml_compile.runtime.protocols import Clamp
 
+_FEW = 16
+"""So few pieces are not worth joining."""
+_KEPT = 8
+_Span = tuple[float, float] | None
+"""The stretch over which a formula with no end is wanted, if any."""
 _known: WeakKeyDictionary[Clamp, dict[Name, Course]] = WeakKeyDictionary()
 """A fit runs one clamp many times."""
 
@@ -42,6 +48,7 @@ class Course:
         formulas = {at: value for at, value in entries.items() if isinstance(value, str)}
         self._endless = Formula(formulas[len(times) - 1], self._what) if len(times) - 1 in formulas else None
         self._last = float(times[-1])
+        self._schedules: dict[tuple[_Span, Slack | None], Schedule] = {}
         schedule = self._straight(clamp, formulas)
         spans = [(text, times[at], times[at + 1]) for at, text in formulas.items() if at + 1 < len(times)]
         self._bounded = self._with_formulas(schedule, [span for span in spans if span[1] < span[2]])
@@ -51,7 +58,7 @@ class Course:
     @cached_property
     def key(self) -> int:
         """The same for two that prescribe the same."""
-        return hash((*(part.tobytes() for part in self._bounded), self._endless and self._endless.text))
+        return hash((*(part.tobytes() for part in self._bounded[:-1]), self._endless and self._endless.text))
 
     @property
     def is_endless(self) -> bool:
@@ -119,12 +126,42 @@ class Course:
         lines = self._bounded.lines
         return [lines[:, 0].min(axis=0), lines[:, 0].max(axis=0)] if len(lines) else []
 
-    def schedule(self, start: float, stop: float) -> Schedule:
-        """Good between two times."""
-        if not self._endless or stop <= self._last:
+    @cached_property
+    def may_be_eased(self) -> bool:
+        return not self.is_level and (self.is_endless or len(self._bounded.times) > _FEW)
+
+    def _span(self, start: float, stop: float) -> _Span:
+        return (max(start, self._last), stop) if self._endless and stop > self._last else None
+
+    def _made(self, span: _Span, slack: Slack | None) -> Schedule:
+        if (schedule := self._schedules.get((span, slack))) is not None:
+            return schedule
+        if slack:
+            schedule = self._made(span, None)
+            schedule = schedule._replace(eased=eased(schedule, slack) if len(schedule.times) > _FEW else None)
+        elif span and self._endless:
+            whole = self._endless.text, span[0], np.nextafter(span[1], math.inf)
+            schedule = self._with_formulas(self._bounded, [whole])
+        else:
             return self._bounded
-        span = self._endless.text, max(start, self._last), np.nextafter(stop, math.inf)
-        return self._with_formulas(self._bounded, [span])
+        self._schedules = dict([*list(self._schedules.items())[-_KEPT:], ((span, slack), schedule)])
+        return schedule
+
+    def schedule(self, start: float, stop: float, slack: Slack | None = None) -> Schedule:
+        """Good between two times."""
+        return self._made(self._span(start, stop), slack if self.may_be_eased else None)
+
+    def level_range(self, start: float, stop: float) -> tuple[float, float]:
+        """The lowest and highest value at the start of a piece. They are NaN if it never holds."""
+        schedule = self.schedule(start, stop)
+        levels = np.append(schedule.levels, self.traits) if self.cells else schedule.levels
+        return float(np.fmin.reduce(levels)), float(np.fmax.reduce(levels))
+
+    def holds_from(self, start: float) -> bool:
+        """Whether the variable is never free after a time."""
+        return not np.isnan(
+            self._bounded.levels[np.searchsorted(self._bounded.times, start, "right") - 1 :]
+        ).any()
 
     def at(self, t: Array, cells: Indices | int = 0) -> Array:
         """Times and cells are broadcast. NaN where the variable is free."""

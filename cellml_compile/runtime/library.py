@@ -120,7 +120,11 @@ class Library:
 
     def signals(self, schedules: Sequence[Schedule]) -> Any:
         """The caller keeps the schedules alive."""
-        return self.new("signal[]", list(map(self._signal, schedules)) or 1)
+        eased = {at: each.eased for at, each in enumerate(schedules) if each.eased}
+        signals = self.new("signal[]", list(map(self._signal, [*schedules, *eased.values()])) or 1)
+        for place, at in enumerate(eased, len(schedules)):
+            signals[at].eased = signals + place
+        return signals
 
     def _signal(self, schedule: Schedule) -> list[Any]:
         fields = [*map(self.pointer, schedule[:3]), len(schedule.times)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -125,6 +125,10 @@ class Manifest:
     work: float = 10.0
     stages: int = 1
     """What the method declares. See `Base` in `methods/registry.py`."""
+    linear_when_clamped: bool = False
+    """Whether every state that is not clamped is a gate or in a chain, whose rates follow the clamps alone."""
+    input_voltages: list[str] = field(default_factory=list)
+    """In a model with no potential, the constants of which one is taken for it while a protocol clamps it."""
     outputs: list[str] = field(default_factory=list)
     """The variables that every trace of one cell keeps, as the model's annotations offer them."""
     graph: Mapping[str, Any] | None = field(default=None, repr=False)
@@ -142,6 +146,16 @@ class Manifest:
     @property
     def can_be_paced(self) -> bool:
         return self.stimulus is not None or self.pulses_potential
+
+    def clamped_voltage(self, clamped: Collection[str]) -> str | None:
+        """The potential that clamps on these variables give a model that has none."""
+        found = [name for name in self.input_voltages if name in clamped]
+        return found[0] if len(found) == 1 else None
+
+    def under_clamps(self, clamped: Collection[str]) -> Manifest:
+        """With that potential, which sets no scale."""
+        voltage = self.clamped_voltage(clamped)
+        return dataclasses.replace(self, voltage=voltage, tentative=True) if voltage else self
 
     @cached_property
     def names(self) -> Names:

@@ -47,6 +47,8 @@ class Schedule(NamedTuple):
     """By piece, the one of `lines` that is added to it, or -1."""
     lines: Array = _NONE
     """By row, a level and a slope for each cell."""
+    eased: Schedule | None = None
+    """What an adaptive method follows in its place. See `easing.py`."""
 
     @classmethod
     def of(cls, before: float, times: Array, levels: Array, slopes: Array | None = None) -> Schedule:
@@ -123,4 +125,5 @@ def added(schedules: Sequence[Schedule]) -> Schedule:
         piece = np.searchsorted(each.times, times[span], side="right") - 1
         levels[span] += each.levels[piece] + each.slopes[piece] * (times[span] - each.times[piece])
         slopes[span] += each.slopes[piece]
-    return total._replace(levels=levels)
+    eased = schedules[-1].eased
+    return total._replace(levels=levels, eased=eased and added([*schedules[:-1], eased]))

@@ -96,12 +96,11 @@ class Clamp:
         times = _own_copy(arrays.shaped(self.times, f"the times of {what}", *shapes))
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "values", _read_values(self.values, what, shapes))
-        gaps = np.diff(times)
-        repeats = (gaps == 0) & (np.append(False, gaps[:-1] == 0) if self.interpolate else True)
-        if late := np.flatnonzero((gaps < 0) | repeats).tolist():
+        if (at := first_out_of_order(times, self.interpolate)) is not None:
+            hint = "\n  With interpolate=True, a time may be given twice, for a jump."
             raise UsageError(
-                f"the times of {what} must increase, but {times[late[0] + 1]:g} follows {times[late[0]]:g} at "
-                f"index {late[0] + 1}\n  With interpolate=True, a time may be given twice, for a jump."
+                f"the times of {what} must increase, but {times[at + 1]:g} follows {times[at]:g} at index {at + 1}"
+                + hint * bool(times[at + 1] == times[at])
             )
 
     @property
@@ -109,6 +108,13 @@ class Clamp:
         """How many cells it has levels for. None if it is the same for all."""
         values = self.values if isinstance(self.values, tuple) else ()
         return next((len(value) for value in values if isinstance(value, np.ndarray)), None)
+
+
+def first_out_of_order(times: Array, may_jump: bool) -> int | None:
+    """The index of the first time that the next one may not follow."""
+    gaps = np.diff(times)
+    repeats = (gaps == 0) & (np.append(False, gaps[:-1] == 0) if may_jump else True)
+    return next(iter(np.flatnonzero((gaps < 0) | repeats).tolist()), None)
 
 
 def _own_copy(values: Array) -> Array:

@@ -113,8 +113,9 @@ class Track(ABC):
 class Samples(Track):
     def __init__(self, times: Array, cells: Sequence[int], variables: Sequence[str], size: int) -> None:
         super().__init__(times, cells, variables)
-        self.states = np.empty((len(cells), len(times), size))
-        self.values = np.empty((len(variables), len(cells), len(times)))
+        # malloc keeps one large block for the next run. Two it gives back, and new pages cost as much as a short run.
+        block = np.empty((size + len(variables), len(cells), len(times)))
+        self.states, self.values = block[:size].reshape(len(cells), len(times), size), block[size:]
         self._filled = [0] * len(cells)
 
     def taken(self, position: int) -> int:

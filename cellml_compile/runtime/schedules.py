@@ -14,6 +14,7 @@ from cellml_compile.errors import UnknownNameError, UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.courses import Course, course_of
+from cellml_compile.runtime.easing import Slack
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import Name
@@ -150,9 +151,11 @@ class Plan:
             taken: dict[str, Any] = {field: getattr(own, field, 0.0) for field in left_out}
             self.pacings[index] = replace(self.pacings[index], **taken)
 
-    def schedules(self, signals: list[str], start: float, stop: float) -> list[Schedule]:
+    def schedules(
+        self, signals: list[str], start: float, stop: float, slack: Slack | None = None
+    ) -> list[Schedule]:
         """One for each of a library's signals, good between two times."""
-        clamps = {name: course.schedule(start, stop) for name, course in self.clamps.items()}
+        clamps = {name: course.schedule(start, stop, slack) for name, course in self.clamps.items()}
         currents = self._trains(SLOPED in signals, start, stop)
         currents += [clamps[WAVEFORM]] if WAVEFORM in clamps else []
         paced = added(currents) if len(currents) > 1 else currents[0] if currents else _FREE

@@ -21,8 +21,9 @@ from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.own_stimulus import own_pulses
 from cellml_compile.runtime.prepare import default_sample
+from cellml_compile.runtime.protocols import Clamp
 from cellml_compile.runtime.recording import Recording
-from cellml_compile.runtime.schedules import WAVEFORM
+from cellml_compile.runtime.schedules import WAVEFORM, clamped_name
 from cellml_compile.runtime.sensitivities import Directions, Following
 from cellml_compile.runtime.trace import Outcome, Trace
 
@@ -49,6 +50,13 @@ class Wanted:
         if not manifest.states or (count and not asked):  # With nothing else to show, these are the result.
             asked += manifest.states or manifest.variables
         self.variables = [name for name in dict.fromkeys(asked) if name != manifest.time]
+
+    def add_clamped_potential(self, parts: Iterable[object]) -> None:
+        """A constant that a protocol makes the potential is kept too, after all else."""
+        manifest = self._manifest
+        clamped = [clamped_name(part, manifest).variable for part in parts if isinstance(part, Clamp)]
+        if (voltage := manifest.clamped_voltage(clamped)) and voltage not in self.variables:
+            self.variables.append(voltage)
 
     def _named(self, name: str) -> Iterable[str]:
         names = self._manifest.names
@@ -165,20 +173,34 @@ def _many(
     budget: Budget | None,
     progress: Progress | None,
 ) -> tuple[dict[str, Array], Array, dict[int, str]]:
-    storage = engine.storage
-    recording = engine.record(Recording(times, 0, range(storage.count), variables=wanted.variables))
+    storage, shared = engine.storage, _shared_potential(engine, wanted, times)
+    own = [name for name in wanted.variables if name not in shared]
+    recording = engine.record(Recording(times, 0, range(storage.count), variables=own))
     fates = None if engine.checks == "raise" else engine.isolate_cells()
     if budget and storage.size and can_be_watched(engine):
         engine.watch = Watch(engine, budget, goes_on=False)
     engine.advance(duration, control, progress=progress)
     engine.finish(recording)
     final_state = storage.get_states(0, storage.count)
+    series = {name: (recording.values | shared)[name] for name in wanted.variables}
     if not fates or not (problems := fates.problems(control.dt)):
-        return recording.values, final_state, {}
+        return series, final_state, {}
     failed = list(fates.failures())
     final_state[failed] = math.nan
+    for name in shared if failed else ():
+        series[name] = np.array(series[name])
+        series[name][failed] = np.where(np.isnan(series[own[0]][failed]), math.nan, series[name][failed])
     _warn(problems, failed, storage.count)
-    return recording.values, final_state, problems
+    return series, final_state, problems
+
+
+def _shared_potential(engine: Engine, wanted: Wanted, times: Array) -> dict[str, Array]:
+    """A potential that one clamp prescribes for all cells, throughout, is stored once. It is read-only."""
+    name = engine.library.manifest.voltage or ""
+    clamp = engine.plan.clamps.get(name)
+    if not clamp or clamp.cells or len(wanted.variables) < 2 or np.isnan(levels := clamp.at(times)).any():
+        return {}
+    return {name: np.broadcast_to(levels, (engine.storage.count, len(times)))}
 
 
 def _warn(problems: dict[int, str], failed: list[int], count: int) -> None:

@@ -167,6 +167,7 @@ class Stepper:
         protocol = None if protocol is None else parts_of(protocol)
         count = cell_count(parameters, state, protocol)
         wanted = Wanted(manifest, record, count, sample, start, duration)
+        wanted.add_clamped_potential(protocol or ())
         if dt is None and not manifest.states and not manifest.adaptive:
             dt = self.dt or duration or 1.0
         control = read_control(manifest, dt, rtol, atol)

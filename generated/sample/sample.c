@@ -7,22 +7,22 @@
 
 /* Contents, by line. To see the model under its method, read "One step".
  *     79  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    244  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    370  Elementary functions
- *    648  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    679  Reading tables
- *    775  What is computed ahead: per run, per cell and in tables; and the alarms
- *    901  Reading a job, and reporting on it
- *    949  What a method does with a job's traces
- *   1010  One step
- *   1064  Many steps of many cells
- *   1243  Filling tables
- *   1371  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1539  The equations as the model wrote them, with no tables
- *   1697  One cell under error control, against which Python checks the fixed step
- *   2026  The public interface: names, initial states and rates
- *   2145  The public interface: solvers
- *   2218  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *    245  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    371  Elementary functions
+ *    656  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    687  Reading tables
+ *    783  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    909  Reading a job, and reporting on it
+ *    957  What a method does with a job's traces
+ *   1018  One step
+ *   1072  Many steps of many cells
+ *   1251  Filling tables
+ *   1379  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1547  The equations as the model wrote them, with no tables
+ *   1705  One cell under error control, against which Python checks the fixed step
+ *   2041  The public interface: names, initial states and rates
+ *   2160  The public interface: solvers
+ *   2233  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -117,7 +117,7 @@ typedef struct {
 } sample_trace;
 
 /* A protocol's input: from times[i] on it is levels[i] + slopes[i] (t - times[i]), or absent where that is NaN. */
-typedef struct {
+typedef struct sample_signal {
     const double *times, *levels, *slopes; /* [count] each; `times` rise */
     int64_t count;                         /* at least 1 */
 
@@ -125,6 +125,7 @@ typedef struct {
     const int64_t *rows; /* [count]: the one of `lines` that is added too, or -1; or NULL */
     const double *lines; /* [row][level, slope][cells] */
     int64_t cells;
+    const struct sample_signal *eased; /* the same to within the tolerance, in fewer pieces; or NULL */
 } sample_signal;
 
 /* The sensitivities that a job takes, in a library that was built to give them. A direction is a constant or an
@@ -599,6 +600,13 @@ static inline __attribute__((always_inline, unused)) int64_t cc_find_piece(const
         else high = middle;
     }
     return low;
+}
+
+/* The same, where it is likely to be piece `n` or the next. */
+static inline __attribute__((always_inline, unused)) int64_t cc_find_piece_near(const sample_signal *signal, double t, int64_t n)
+{
+    if (n + 2 >= signal->count || t < signal->times[n] || t >= signal->times[n + 2]) return cc_find_piece(signal, t);
+    return n + (t >= signal->times[n + 1]);
 }
 
 /* Writes piece number `n` as one cell sees it, and returns its end. Lanes past the last cell see the last one's. */
@@ -1757,6 +1765,13 @@ static inline __attribute__((always_inline, unused)) int64_t cc_find_piece(const
         else high = middle;
     }
     return low;
+}
+
+/* The same, where it is likely to be piece `n` or the next. */
+static inline __attribute__((always_inline, unused)) int64_t cc_find_piece_near(const sample_signal *signal, double t, int64_t n)
+{
+    if (n + 2 >= signal->count || t < signal->times[n] || t >= signal->times[n + 2]) return cc_find_piece(signal, t);
+    return n + (t >= signal->times[n + 1]);
 }
 
 /* Writes piece number `n` as one cell sees it, and returns its end. Lanes past the last cell see the last one's. */

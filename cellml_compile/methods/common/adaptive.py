@@ -19,6 +19,7 @@ from cellml_compile.expr.symbols import STIMULUS, TIME
 from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.kernel.kernel import Alarm
 from cellml_compile.kernel.routines import Program, Routine
+from cellml_compile.methods.common.holds import with_holds
 from cellml_compile.methods.common.resets import MOST_TURNS, apply_resets
 from cellml_compile.methods.common.sizes import find_sizes, losable
 
@@ -191,4 +192,4 @@ def with_common_routines(system: System, program: Program) -> Program:
         "clamps": bool(equations.clamped),
     }
     modes = tuple(condition.mode for condition in held.found)
-    return replace(program, routines=routines, data={**data, **program.data}, modes=modes)
+    return with_holds(system, replace(program, routines=routines, data={**data, **program.data}, modes=modes))
