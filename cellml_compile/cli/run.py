@@ -39,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     arguments.add_experiment(parser)
     add("--protocol", metavar="FILE", type=Path, help="a CSV of time, and stimulus or variables to clamp")
     add("--interpolate", action="store_true", help="join the protocol's values by lines, not steps")
-    add("--steady", action="store_true", help="first pace until the beats repeat")
+    add("--steady", action="store_true", help="first pace until the beats repeat, or hold a clamp until rest")
     add("--state", metavar="FILE", type=Path, help="start from a saved state")
     add(
         "--save-state", metavar="FILE", type=Path, help="save the last state, or with --steady the steady one"
@@ -255,7 +255,17 @@ def _step(args: argparse.Namespace, stepper: Stepper, duration: float) -> float 
     return dt
 
 
-def _settle(stepper: Stepper, experiment: dict[str, Any]) -> SteadyState:
+def _holding(stepper: Stepper, experiment: dict[str, Any]) -> dict[str, Any] | None:
+    """What comes before clamps that change or leave no beats, as on a rig: their first values, for ever."""
+    from cellml_compile.studies import holding
+
+    parts = experiment["protocol"] or []
+    if any(map(holding.changes, parts)) or holding.is_held(stepper, parts, experiment["parameters"]):
+        return experiment | {"protocol": holding.at_start(parts)}
+    return None
+
+
+def _settle(stepper: Stepper, experiment: dict[str, Any], held: bool = False) -> SteadyState:
     """The steady state. Where there is none, the run fails, so that nothing is written under its name."""
     import warnings
 
@@ -269,7 +279,8 @@ def _settle(stepper: Stepper, experiment: dict[str, Any]) -> SteadyState:
         except Warning as unsettled:
             raise SimulationError(str(unsettled)) from None
     repeats = "every beat is the same" if steady.period == 1 else f"it repeats every {steady.period} beats"
-    tell(f"steady state after {steady.beats} beats: {repeats}")
+    found = "at the protocol's first values" if held else f"after {steady.beats} beats: {repeats}"
+    tell(f"steady state {found}")
     return steady
 
 
@@ -279,6 +290,8 @@ def _steadied(
     """The arguments of a run from the steady state, and how long it takes to show a cycle."""
 
     def settle(one: dict[str, Any]) -> tuple[SteadyState, float]:
+        if held := _holding(stepper, one):
+            return _settle(stepper, held, held=True), _default_duration(args, stepper, one)
         steady = _settle(stepper, one)
         return steady, args.duration or _whole_cycle(args, stepper, one, steady)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -39,19 +39,23 @@ class Sheet:
     """A row per line, a column per heading. NaN stands for an empty cell."""
     texts: list[tuple[str, list[str]]]
     """The headings and cells of the columns that hold text."""
+    words: dict[tuple[int, int], str] = field(default_factory=dict)
+    """By row and column, what stands among the numbers in place of one. Its value is NaN."""
 
     def fault(self, line: int, message: str) -> UsageError:
         return UsageError(f"{self.file}:{line}: {message}")
 
 
-def read_sheet(path: Path, role: Role = lambda _: None) -> Sheet:
+def read_sheet(
+    path: Path, role: Role = lambda _: None, is_word: Callable[[str], object] | None = None
+) -> Sheet:
     """Titles above the header, comments, empty rows and empty columns are passed over. All else must be read."""
     rows, separator = read_rows(path)
     header, body = _under_known_names(path, rows, role) or _header_and_body(path, rows)
     texts = _text_columns(header, body, role)
     columns = [at for at, name in enumerate(header.cells) if name and at not in texts]
     mark = _decimal_mark(path, body, columns, separator)
-    values = np.full((len(body), len(header.cells)), np.nan)
+    values, words = np.full((len(body), len(header.cells)), np.nan), {}
     for index, row in enumerate(body):
         for at, cell in enumerate(row.cells):
             if not cell or at in texts:
@@ -62,14 +66,19 @@ def read_sheet(path: Path, role: Role = lambda _: None) -> Sheet:
                     f"{path}:{row.line}: {cell!r:.40} is in column {at + 1}, which has no name in the header "
                     f"on line {header.line}{hint}"
                 )
-            values[index, at] = _value(cell, mark, f"{path}:{row.line}", header.cells[at])
+            if is_word and is_word(cell):
+                words[index, columns.index(at)] = cell
+            else:
+                values[index, at] = _value(cell, mark, f"{path}:{row.line}", header.cells[at])
         if columns and len(row.cells) <= columns[-1]:
             raise UsageError(
                 f"{path}:{row.line}: this row ends before the column {header.cells[columns[-1]]!r:.60}"
             )
     headings = [_heading(header.cells[at]) for at in columns]
     notes = [(header.cells[at], [row.cell(at) for row in body]) for at in texts]
-    return Sheet(str(path), headings, header.line, [row.line for row in body], values[:, columns], notes)
+    return Sheet(
+        str(path), headings, header.line, [row.line for row in body], values[:, columns], notes, words
+    )
 
 
 def _text_columns(header: Row, body: list[Row], role: Role) -> list[int]:

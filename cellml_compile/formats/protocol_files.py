@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from dataclasses import replace
 from itertools import pairwise
@@ -9,12 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from cellml_compile.errors import UnknownNameError
+from cellml_compile.errors import UnknownNameError, UsageError
 from cellml_compile.formats.csv_tables import ColumnHeading, Sheet, read_sheet
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.formulas import Formula
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import Names
-from cellml_compile.runtime.protocols import Clamp, Pulse
+from cellml_compile.runtime.protocols import Clamp, Pulse, Value, first_out_of_order
+from cellml_compile.runtime.schedules import WAVEFORM
 from cellml_compile.runtime.shapes import PulseShape, ShapedAmplitude
 
 _MS = {
@@ -29,11 +32,16 @@ _MS = {
 }
 _MV = {"mV": 1.0, "mv": 1.0, "millivolt": 1.0, "V": 1e3, "volt": 1e3}
 _CURRENT = dict.fromkeys(("uA/uF", "pA/pF", "A/F"), 1.0)
+_TIME = re.compile(r"\b(t|time)\b")
 
 
 def read_protocol(path: Path, manifest: Manifest, interpolate: bool = False) -> list[Clamp | Pulse]:
-    """Each value holds from its row's time on, or lines join them. An empty cell is left out of its column."""
-    sheet, names = read_sheet(path), Names(manifest)
+    """Each value holds from its row's time on, or lines join them. An empty cell is left out of its column.
+
+    A cell may also hold a formula in `t`, or the word "free".
+    """
+    manifest = manifest.under_clamps(manifest.input_voltages)
+    sheet, names = read_sheet(path, is_word=_is_word), Names(manifest)
     sheet = replace(sheet, headings=[in_own_case(heading, manifest) for heading in sheet.headings])
     variables = [_variable(sheet, heading, manifest, names) for heading in sheet.headings]
     for at, variable in enumerate(variables):
@@ -44,25 +52,51 @@ def read_protocol(path: Path, manifest: Manifest, interpolate: bool = False) -> 
             sheet.header_line,
             'a protocol needs a column named "time", and one named "stimulus" or after a variable to clamp',
         )
-    columns = {
-        variable: values * _factor(sheet, heading, variable, manifest, names)
-        for variable, heading, values in zip(variables, sheet.headings, sheet.values.T)
-    }
-    times = columns["time"]
-    _check_times(sheet, sheet.values[:, variables.index("time")])
+    factors = [_factor(sheet, *column, manifest, names) for column in zip(sheet.headings, variables)]
+    clock = variables.index("time")
+    _check_times(sheet, sheet.values[:, clock], interpolate)
 
     protocol: list[Clamp | Pulse] = []
-    for variable, heading in zip(variables, sheet.headings):
-        values = columns[variable]
-        if not len(rows := np.flatnonzero(~np.isnan(values))):
+    for at, (variable, heading) in enumerate(zip(variables, sheet.headings)):
+        if at == clock:
+            continue
+        words = {row: word for (row, column), word in sheet.words.items() if column == at}
+        if not len(
+            rows := np.union1d(np.flatnonzero(~np.isnan(sheet.values[:, at])), list(words)).astype(int)
+        ):
             raise sheet.fault(sheet.header_line, f"the column {heading.name!r} is empty")
+        times, values = sheet.values[rows, clock] * factors[clock], sheet.values[rows, at] * factors[at]
+        if variable == "stimulus" and not words and np.diff(times).all():
+            _check_stimulus(sheet, sheet.lines[rows[-1]], values)
+            protocol += (_joined_pulses if interpolate else _pulses)(times, values)
+            continue
+        entries: list[Value] = values.tolist()
+        for row, word in words.items():
+            entries[np.searchsorted(rows, row)] = _meaning(sheet, row, word, factors[clock], factors[at])
         if variable == "stimulus":
-            _check_stimulus(sheet, sheet.lines[rows[-1]], values[rows])
-            protocol += (_joined_pulses if interpolate else _pulses)(times[rows], values[rows])
-        elif variable != "time":
+            name = WAVEFORM
+            if not words:
+                _check_stimulus(sheet, sheet.lines[rows[-1]], values)
+        else:
             name = variable if _is_potential(heading, variable, manifest, names) else heading.name
-            protocol.append(Clamp(name, times[rows], values[rows], interpolate=interpolate))
+        protocol.append(Clamp(name, times, entries, interpolate=interpolate))
     return protocol
+
+
+def _is_word(cell: str) -> bool:
+    return cell.lower() == "free" or _TIME.search(cell) is not None
+
+
+def _meaning(sheet: Sheet, row: int, word: str, time_factor: float, factor: float) -> str | None:
+    """None for "free". A formula is in the units of its own column and of the column of times."""
+    if word.lower() == "free":
+        return None
+    try:
+        Formula(word, "this row")
+    except UsageError as error:
+        raise sheet.fault(sheet.lines[row], str(error)) from None
+    text = word if time_factor == 1 else _TIME.sub(f"(t / {time_factor!r})", word)
+    return text if factor == 1 else f"{factor!r} * ({text})"
 
 
 def in_own_case(heading: ColumnHeading, manifest: Manifest) -> ColumnHeading:
@@ -119,14 +153,16 @@ def _factor(sheet: Sheet, heading: ColumnHeading, variable: str, manifest: Manif
     return known[units] if units else 1.0
 
 
-def _check_times(sheet: Sheet, times: Array) -> None:
+def _check_times(sheet: Sheet, times: Array, interpolate: bool) -> None:
     if len(empty := np.flatnonzero(np.isnan(times))):
         raise sheet.fault(sheet.lines[empty[0]], "this row has no time")
-    if len(late := np.flatnonzero(np.diff(times) <= 0)):
-        at = late[0]
+    if (at := first_out_of_order(times, interpolate)) is not None:
+        hint = "\n  With --interpolate, a time may be given twice, for a jump." * bool(
+            times[at + 1] == times[at]
+        )
         raise sheet.fault(
             sheet.lines[at + 1],
-            f"times must increase, but {times[at + 1]:.15g} follows {times[at]:.15g} on line {sheet.lines[at]}",
+            f"times must increase, but {times[at + 1]:.15g} follows {times[at]:.15g} on line {sheet.lines[at]}{hint}",
         )
 
 

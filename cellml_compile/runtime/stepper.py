@@ -167,13 +167,13 @@ class Stepper:
         protocol = None if protocol is None else parts_of(protocol)
         count = cell_count(parameters, state, protocol)
         wanted = Wanted(manifest, record, count, sample, start, duration)
+        varied = name_list(sensitivities, "sensitivities")
+        directions = Directions(manifest, varied, wanted.variables, state, protocol) if varied else None
         wanted.add_clamped_potential(protocol or ())
         if dt is None and not manifest.states and not manifest.adaptive:
             dt = self.dt or duration or 1.0
         control = read_control(manifest, dt, rtol, atol)
         times, threads = wanted.times(control), 1 if threads is None and not count else _threads(threads)
-        varied = name_list(sensitivities, "sensitivities")
-        directions = Directions(manifest, varied, wanted.variables, state, protocol) if varied else None
         sensed = directions.sensed if directions else None
         engine = launch(builds, count, parameters, state, protocol, threads, start, checks, sensed)
         budget = self._budget if self._audits else None

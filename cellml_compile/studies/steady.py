@@ -1,4 +1,4 @@
-"""`steady_state`: paces a cell until its beats repeat."""
+"""`steady_state`: paces a cell until its beats repeat, or holds it until it rests."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ from cellml_compile.errors import AccuracyWarning, UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.prepare import Parameters, State
-from cellml_compile.runtime.protocols import Protocol
+from cellml_compile.runtime.protocols import Protocol, cells_of, parts_of
 from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.studies import holding
 from cellml_compile.studies.beat_map import BeatMap
 from cellml_compile.studies.cycle_search import Search
 
@@ -27,11 +28,13 @@ class SteadyState:
     """What `steady_state` found."""
 
     state: Array
-    """The state vector at time `start`. Under the same protocol, a run from there is on the cycle."""
+    """The state vector at time `start`. Under the same protocol, a run from there is on the cycle.
+
+    It has a row for each cell if a clamp, which holds them at rest, has a level for each."""
     start: float
     """0, unless the first stimulus comes more than a period late."""
     beats: int
-    """Every beat that was simulated, trials and checks included."""
+    """Every beat that was simulated, trials and checks included. For a cell at rest, every run."""
     period: int | None
     """The beats in a cycle: 1, 2 for alternans or 2:1 block, and up to 8. None if it did not settle."""
     change: float
@@ -65,11 +68,26 @@ def steady_state(
     The stimulus is the `Pacing` in `protocol`, or else the model's own. After `max_beats` the search gives up,
     with an `AccuracyWarning`. An adaptive method's `rtol` is by default a hundredth of `tolerance`, so that
     its noise does not hide the change.
+
+    With only clamps, such as `Clamp("V", [0], [-80])`, the cell is held until it rests, and `period` is 1. If the
+    model's own stimulus still moves ions in it, that goes on pulsing, as it would in a run.
     """
     if not isinstance(stepper, Stepper):
         raise UsageError(f"steady_state takes the stepper that `compile` returns, not {stepper!r:.60}")
     tolerance, max_beats = arrays.positive(tolerance, "tolerance"), arrays.count(max_beats, "max_beats")
-    beat = BeatMap(stepper, protocol, parameters, checks, quiet_solver(stepper, tolerance, dt, rtol, atol))
+    parts, solver = parts_of(protocol), quiet_solver(stepper, tolerance, dt, rtol, atol)
+    holding.require_constant(parts)
+    if holding.is_held(stepper, parts, parameters):
+        settings = {"parameters": parameters, "checks": checks, **solver}
+        return _at_rest(
+            stepper, holding.rest(stepper, parts, state, settings, tolerance, max_beats, progress)
+        )
+    if cells_of(parts):
+        raise UsageError(
+            "steady_state paces one cell, but a clamp has levels for several\n  Use population with steady=True, "
+            'or switch the stimulus off with Clamp("stimulus", [0], [0]).'
+        )
+    beat = BeatMap(stepper, parts, parameters, checks, solver)
     search = Search(beat, beat.lead_in(state), tolerance, max_beats, progress)
     period = beat.alone(search.accelerated() if accelerate else search.pace(max_beats))
     beat.audit(search.states[-1], period or 1)
@@ -86,6 +104,20 @@ def steady_state(
         )
     end, before = search.states[-1], search.states[-1 - (period or 1)]
     return SteadyState(end, beat.start, beat.count, period, float(np.linalg.norm(end - before)))
+
+
+def _at_rest(stepper: Stepper, rest: holding.Rest) -> SteadyState:
+    changes = np.atleast_2d(rest.changes)
+    change = float(np.linalg.norm(changes, axis=1).max())
+    if not rest.is_reached:
+        warnings.warn(
+            f"{stepper.description.file} {UNSETTLED} under the clamp by t = {rest.time:.3g}: the state still "
+            f"changes by {change:.2g}, most of all {stepper.state_names[changes.max(axis=0).argmax()]}\n"
+            "  It may oscillate, or gain or lose ions for ever. Clamp those too, as a pipette would.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return SteadyState(rest.state, 0.0, rest.runs, 1 if rest.is_reached else None, change)
 
 
 def quiet_solver(

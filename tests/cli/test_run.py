@@ -92,7 +92,29 @@ def test_checks(run):
     assert (status, out) == (1, "") and "ik.X" in err
 
 
+def test_a_protocol_file_has_formulas_jumps_and_lets_go(run):
+    protocol = 'time (s),V (V),Cai\n0,-0.08,0.0002\n0.001,"max(-0.08 + 20 * t, -0.05)",\n0.003,Free,\n'
+    found = rows(run("--protocol p.csv --duration 4 --sample 0.5 --record Cai", protocol)[1])
+    assert found[:7, 1] == pytest.approx([-80, -80, -50, -50, -40, -30, -20], abs=1e-3)
+    assert found[-1, 1] > 0
+    jump = "time,V,Cai\n0,-80,0.0002\n1,-60,\n1,0,\n2,20,\n"
+    found = rows(run("--protocol p.csv --duration 2 --sample 0.5 --interpolate", jump)[1])
+    assert found[:, 1] == pytest.approx([-80, -70, 0, 10, 20])
+
+
+def test_steady_holds_the_first_values_of_a_protocol(run):
+    status, out, err = run(
+        "--protocol p.csv --duration 4 --sample 1 --steady", "time,V,Cai\n0,-60,0.0002\n2,0,\n"
+    )
+    assert status == 0 and "steady state at the protocol's first values" in err
+    found = rows(out)
+    assert found[1, 1:] == pytest.approx(found[0, 1:], rel=1e-9)
+    assert found[[0, -1], 1].tolist() == [-60, 0]
+
+
 BAD = [
+    ("", "time,V\n0,-80\n5,2 * t + V\n", "p.csv:3: cannot read the formula"),
+    ("", "time,V\n0,-80\n0,20\n", "With --interpolate, a time may be given twice"),
     ("", "time,Vm_\n0,1\n", "p.csv:1: luo_rudy_1991.cellml has no variable 'Vm_'"),
     ("", "time,V\n0,1\n\n5,2\n3,3\n", "p.csv:5: times must increase, but 3 follows 5 on line 4"),
     ("", "time,V\n0,1\n,2\n", "p.csv:3: this row has no time"),
