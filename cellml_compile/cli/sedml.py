@@ -30,7 +30,7 @@ from cellml_compile.settings import is_auto, read_settings
 from cellml_compile.studies.sedml.generators import Generators
 from cellml_compile.studies.sedml.runs import Run
 from cellml_compile.studies.sedml.tables import Table, plotted, report_table, reports_of, state_table
-from cellml_compile.studies.sedml.tasks import AnyTask, Runner, models_of, shown_tasks
+from cellml_compile.studies.sedml.tasks import AnyTask, Runner, models_of, shown_tasks, within
 from cellml_compile.studies.steady import SteadyState
 
 _FLAGS = (
@@ -67,7 +67,9 @@ class CommandLine:
         return model, {model.find(name).target for name in named}
 
     def compiled(self, model: Model, method: str | None, expose: Sequence[str]) -> Stepper:
-        choices = arguments.compile_choices(self.args) | ({"method": method} if method else {})
+        choices = arguments.compile_choices(self.args)
+        if method:
+            choices["method"] = method
         asked = read_settings(model.path, **choices, dt=self.dt if is_auto(self.args.method) else None)
         stepper = compiler.compile(model, expose=expose, **choices)
         if settle.is_open(asked):
@@ -167,9 +169,9 @@ class _Following:
         output, (first, *others) = self.args.output, [report.id for report in self.reports] or [""]
         beside = output and (output.is_file() or not output.exists())
         paths = {first: output}
-        for at, key in enumerate(others if beside else [], 2):
+        for key in others if beside else []:
             word = re.sub(r"[^\w-]", "_", key)[:100]
-            paths[key] = output.with_name(f"{output.stem}_{word if key not in paths else at}{output.suffix}")
+            paths[key] = output.with_name(f"{output.stem}_{word}{output.suffix}")
         return paths
 
     def _write(self, runs: list[Run], tables: dict[str, Path | None], picture: Path | None) -> None:
@@ -192,6 +194,10 @@ class _Following:
     def _tell_unwritten(self, reports: list[str]) -> None:
         place = Place(self.experiment.script.name)
         warnings = [warning for plot in self.plots for warning in plot.undrawn] if self.args.plot else []
+        done = {each.id for key in self.runner.runs for each in within(self.experiment.tasks[key])}
+        if self.reports and (idle := [key for key in self.experiment.tasks if key not in done]):
+            message = f"these tasks are not run, as nothing that is written needs them: {', '.join(idle)}"
+            warnings.append(Diagnostic(place, message, "", "warning"))
         if reports:
             message = f"these reports are not written: {', '.join(reports)}"
             warnings.append(Diagnostic(place, message, "With -o, each gets a file.", "warning"))
@@ -202,15 +208,11 @@ class _Following:
             tell(str(warning))
 
     def _tell_of(self, runs: list[Run]) -> None:
-        if self.reports and any(
-            run.subject.scale(name) != 1 for run in runs for name in _roles(run.subject.model)
-        ):
+        if self.reports and any(subject.converts for subject in self.runner.subjects.values()):
             tell("note: the outputs are in the model's own units, as SED-ML has them, and not in ms and mV")
         if len(runs) == 1:
-            result = runs[0].result
-            if len(result.trace.time) > 1 and (
-                beats := beat_table(result.stepper, result.trace, result.arguments)
-            ):
+            trace, stepper, given, _ = runs[0].result
+            if beats := len(trace.time) > 1 and beat_table(stepper, trace, given):
                 output = self.args.output
                 csv_is_printed = not (output or self.args.plot) or (output and not output.is_file())
                 print(beats, file=sys.stderr if csv_is_printed else sys.stdout, flush=True)
@@ -220,10 +222,6 @@ class _Following:
                 tell(f"rows {row} to {(row := row + len(run.result.trace.time)) - 1}: {run}")
             if len(runs) > _MOST_TOLD:
                 tell(f"and {len(runs) - _MOST_TOLD} more runs")
-
-
-def _roles(model: Model) -> tuple[str | None, str | None]:
-    return model.time, model.voltage
 
 
 def _write_table(table: Table, path: Path | None) -> None:

@@ -269,13 +269,15 @@ def test_the_model_alone_can_be_run(run):
 
 def test_what_is_not_followed_is_left_out_and_named(run):
     fitted = tag("parameterEstimationTask", id="fit")
-    parts = {"tasks": [task(), fitted], "generators": [plain("x"), plain("k", "fit")]}
+    parts = {"tasks": [task(), fitted, SCAN], "generators": [plain("x"), plain("k", "fit")]}
     found, told = run(**parts, outputs=[report("x", "k"), tag("figure", id="f")])
     assert (
         list(found) == ["x"]
         and "the dataSet out_k is left out" in told
         and "<figure> is not followed" in told
     )
+    assert "nothing that is written needs them: r" in told
+    assert "need" not in run(tasks=[task(), SCAN])[1] and "--no-sedml" in run("--sweep=k=1:2:2", status=2)[1]
     assert "--no-sedml" in run(**parts, outputs=[report("k")], status=1)[1]
 
 
@@ -295,6 +297,7 @@ def test_what_is_not_followed_is_left_out_and_named(run):
         ({"tasks": [task(), repeated([vector("v", 0)], [set_value("k", "1 / v")])]}, "gives inf"),
         ({"tasks": [task(), SCAN.replace("listOfChanges", "listOfChange")]}, "Did you mean listOfChanges"),
         ({"generators": [plain("y")], "outputs": [report("y")]}, "no variable c.y"),
+        ({"generators": [plain("x")], "outputs": [report("x"), report("x")]}, "the id out is used twice"),
         ({"outputs": [report("y")]}, "names the data generator y"),
     ],
 )

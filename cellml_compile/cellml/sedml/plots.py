@@ -47,7 +47,7 @@ def read_plot(item: Item, curves: Sequence[Curve]) -> Plot:
     undrawn += [each.kind for each in listed if each.kind == "shadedArea"]
     message = f"{item} is drawn in plain lines, without its {', '.join(dict.fromkeys(undrawn))[:200]}"
     warnings = (Diagnostic(item.place, message, "", "warning"),) if undrawn else ()
-    return Plot(item.text("id") or "plot", _title(item), tuple(curves), axes, warnings)
+    return Plot(item.text("id"), _title(item), tuple(curves), axes, warnings)
 
 
 def _title(item: Item) -> str:

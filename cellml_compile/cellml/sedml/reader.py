@@ -81,7 +81,7 @@ class _Reader:
 
     def experiment(self) -> Experiment:
         tasks = self.followed(self.tasks.values(), lambda item: self.task(item.text("id")))
-        asked = self.root.listed("listOfOutputs")
+        asked = self.root.by_id("listOfOutputs").values()
         outputs = self.followed(asked, self.output)
         if (self.tasks and not tasks) or (asked and not outputs):
             raise NotFollowed(*(replace(each, severity="error") for each in self.warnings))
@@ -266,7 +266,7 @@ class _Reader:
         if item.kind == "report":
             columns = self.followed(item.listed("listOfDataSets"), self._column)
             if columns:
-                return records.Report(item.text("id") or "report", tuple(columns))
+                return records.Report(item.text("id"), tuple(columns))
         elif item.kind in ("plot2D", "plot3D"):
             listed = item.listed("listOfCurves", "listOfSurfaces")
             if curves := self.followed(listed, lambda each: plots.read_curves(each, self.generator)):

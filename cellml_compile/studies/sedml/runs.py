@@ -98,6 +98,10 @@ class Subject:
         factors = {model.voltage: model.mv_per_voltage_unit, model.time: model.ms_per_time_unit}
         return factors.get(name, 1.0) if model.knows_scale and self.flags.standard_units else 1.0
 
+    @property
+    def converts(self) -> bool:
+        return self.scale(self.model.time) != 1 or self.scale(self.model.voltage) != 1
+
     def value(self, name: str, setting: Setting) -> float:
         """As the model stands, in the file's units. If that depends on its last run, that has been done."""
         given = self.stepper(self.method)[1]
