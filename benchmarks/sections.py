@@ -109,6 +109,21 @@ GROUPS = {
         ),
         "c-interface": Section("c_interface.costs", "the C interface against Python's Cells", (), note=BARE),
         "block": Section("block.against_sast1", "block+uni against sast1+uni", note=BARE),
+        "sensitivities": Section(
+            "sensitivities.costs",
+            "sensitivities, against plain runs, differences and Myokit",
+            packages=_MYOKIT,
+        ),
+        "fit": Section(
+            "sensitivities.fit",
+            "a fit of IKr, with sensitivities and with differences",
+            (),
+            ("scipy",),
+            options={
+                "--recording": {"metavar": "CSV", "help": "as for examples/ikr_fit.py, in place of its own"}
+            },
+            has_cases=False,
+        ),
         "steady": Section(
             "steady.beats",
             "the beats to steady state, with and without acceleration",
