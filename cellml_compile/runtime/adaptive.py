@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,9 +29,14 @@ _MOST_STEPS = 1e11
 """In one call. The generated code gives up on a cell that would need more."""
 
 
+@lru_cache
+def _accuracy(rtol: float) -> float:
+    return min(10.0 ** math.floor(math.log10(rtol / 10) + 1e-9), 1e-5)
+
+
 def tables_for(library: Library, rtol: float) -> Tables:
     """Tables that are ten to a hundred times as accurate as a step."""
-    accuracy = min(10.0 ** math.floor(math.log10(rtol / 10) + 1e-9), 1e-5)
+    accuracy = _accuracy(rtol)
     return library.tables(accuracy, 1) if accuracy >= _FINEST_TABLE else library.no_tables
 
 
@@ -40,6 +45,7 @@ class AdaptiveEngine(Engine):
 
     _carry: Storage | None = None
     _rooms: Any = None
+    _counts: Array | None = None
     _calls = 0
     _eased_for: float | None = None
     """The tolerance to which the job follows its waveforms."""
@@ -50,17 +56,17 @@ class AdaptiveEngine(Engine):
         storage, size = self.storage, self.library.carry_size
         if self._carry is None or self._carry.size != size:
             self._carry = Storage(storage.count, size, storage.width)
-            self._carry.memory[:] = 0
+            self._carry.memory.fill(0)
         return self._carry
 
     def memories(self) -> list[Storage]:
         return [self.storage, self.carry]
 
-    @cached_property
-    def _counts(self) -> Array:
-        return np.zeros((self.storage.blocks * self.storage.width, 3))
+    def start_counting(self) -> None:
+        self._counts = np.zeros((self.storage.blocks * self.storage.width, 3))
 
     def counts(self) -> Array:
+        assert self._counts is not None
         return self._counts[: self.storage.count]
 
     def keep_solvers(self) -> None:
@@ -122,7 +128,8 @@ class AdaptiveEngine(Engine):
         self._set_control(max(50, 10**6 // (storage.size + 10)))
         self._calls += not (self.is_one_run and self._calls)
         job.call, job.origin, job.end = self._calls, self.time, self.time + duration
-        job.counts = self.library.pointer(self._counts)
+        if self._counts is not None:
+            job.counts = self.library.pointer(self._counts)
         carry = self.carry.memory
         before = storage.memory.copy(), carry.copy()
         try:

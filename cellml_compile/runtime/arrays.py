@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import numbers
 import os
@@ -20,7 +21,7 @@ Array = NDArray[np.float64]
 def aligned_empty(size: int) -> Array:
     """An array that starts on a cache line."""
     raw = np.empty(size + 8)
-    skip = -raw.ctypes.data % 64 // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % 64 // 8  # `raw.ctypes` takes far longer.
     return raw[skip : skip + size]
 
 
@@ -64,6 +65,8 @@ def _real(value: Any) -> float:
 
 
 def number(value: Any, what: str) -> float:
+    if type(value) in (float, int) and -1e300 < value < 1e300:
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not math.isfinite(real := _real(value)):
@@ -97,6 +100,8 @@ def count(value: Any, what: str) -> int:
 
 def shaped(value: Any, what: str, *shapes: tuple[int, ...], finite: bool = True) -> Array:
     """Real numbers in one of the given shapes."""
+    if isinstance(value, float) and () in shapes and math.isfinite(value):
+        return np.array(value)
     try:
         array = np.asarray(value)
         if hasattr(value, "mask") and isinstance(value, np.ma.MaskedArray):

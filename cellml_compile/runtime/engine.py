@@ -9,7 +9,8 @@ import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,8 +35,7 @@ NO_STIMULUS: Array = np.zeros(1)
 _NOT_HELD: Array = np.full(1, math.nan)
 
 
-@dataclass(frozen=True)
-class StepControl:
+class StepControl(NamedTuple):
     """A fixed step; or the largest step, if there is one, and the tolerances."""
 
     dt: float
@@ -76,11 +76,16 @@ class Engine(ABC):
     def use(self, library: Library, parameters: Mapping[str, Array]) -> None:
         """Go on with this build of the model, and with these parameters changed."""
         storage, self.library = self.storage, library
-        storage.parameters |= {name: storage.padded(values) for name, values in parameters.items()}
-        self.job = Job(library, storage, self.threads)
+        for name, values in parameters.items():
+            storage.parameters[name] = storage.padded(values)
+        vars(self).pop("job", None)
         if parameters:  # They may have opened or closed a leak from a chain.
             self._sums = {}
         self._scheduled_until, self._is_traced = -math.inf, not self._recordings
+
+    @cached_property
+    def job(self) -> Job:
+        return Job(self.library, self.storage, self.threads)
 
     def before_change(self) -> None:  # noqa: B027
         """A user is about to set states or parameters."""
@@ -163,9 +168,12 @@ class Engine(ABC):
                 behind[taken].append(position)
         for taken, positions in behind.items():
             self._fill(recording, positions, taken, len(times))
-        if recording.values and not self.library.manifest.graph:
-            for name, values in zip(recording.values, self.recorded(recording, list(recording.values))):
-                recording.values[name][0] = values
+        for position in range(len(recording.cells)) if recording.values and recording.has_states else ():
+            if (first := recording.samples.played(position)) < len(times) and recording.cells[
+                position
+            ] not in failed:
+                found = self.recorded(recording, recording.samples.variables, position, first)
+                recording.samples.values[:, position, first:] = found
         if recording.is_unsettled:
             warn(
                 f"{self.library.manifest.file}: the integral of {' or '.join(recording.integrals)} is not to be "
@@ -174,11 +182,14 @@ class Engine(ABC):
             )
 
     def _fill(self, recording: Recording, positions: Sequence[int], first: int, stop: int) -> None:
-        """Give some samples of some of a recording's cells the states that those have now."""
+        """Give some samples of some of a recording's cells the states that those have now.
+
+        Where states are stored, the variables follow later: with the library's first batch, or at the finish.
+        """
         samples, storage = recording.samples, self.storage
         for position in positions:
             samples.fill(position, first, stop, storage)
-        if not samples.tape:
+        if recording.has_states or not samples.variables:
             return
         places, cells = np.asarray(positions), np.asarray(recording.cells)[positions]
         states, parameters = storage.get_cells(cells), self.parameters(0, storage.count)[cells]
@@ -189,24 +200,27 @@ class Engine(ABC):
                 self.library, self.plan, samples.variables, *point
             )
 
-    def recorded(self, recording: Recording, variables: Sequence[str], position: int = 0) -> list[Array]:
+    def recorded(
+        self, recording: Recording, variables: Sequence[str], position: int = 0, first: int = 0
+    ) -> list[Array]:
         """Any variables of one of a finished recording's cells, from its states, which are given as views."""
-        states, index, cell = (
-            recording.states[position],
-            self.library.names.state_index,
+        times, states, cell = (
+            recording.times[first:],
+            recording.states[position, first:],
             recording.cells[position],
         )
-        for column, held in self._clamped(recording.times, cell) if self.plan.clamps else ():
+        for column, held in self._clamped(times, cell) if self.plan.clamps else ():
             np.copyto(states[:, column], held, where=~np.isnan(held))
+        index, parameters = self.library.names.state_index, self.parameters(cell, cell + 1)
         computed = [name for name in variables if name not in index]
-        values = np.empty((len(computed), len(recording.times)))
-        for first in range(0, len(recording.times) if computed else 0, CHUNK):
-            part, parameters = slice(first, first + CHUNK), self.parameters(cell, cell + 1)
+        values = np.empty((len(computed), len(times)))
+        for start in range(0, len(times) if computed else 0, CHUNK):
+            part = slice(start, start + CHUNK)
             values[:, part] = variables_at(
-                self.library, self.plan, computed, recording.times[part], states[part], parameters, cell
+                self.library, self.plan, computed, times[part], states[part], parameters, cell
             )
-        found = dict(zip(index, states.T)) | dict(zip(computed, values))
-        return [found[name] for name in variables]
+        rows = iter(values)
+        return [states[:, index[name]] if name in index else next(rows) for name in variables]
 
     # -- Running
 
@@ -259,9 +273,12 @@ class Engine(ABC):
     def lend(self, control: StepControl, until: float) -> Job:
         """The job, ready for a loop in C that counts steps from time 0. Call it again after `record`."""
 
+    def start_counting(self) -> None:  # noqa: B027
+        """Before the first `advance`, if `counts` are wanted."""
+
     @abstractmethod
     def counts(self) -> Array:
-        """For each cell, the steps kept, the steps rejected and the evaluations of the rates in `advance`."""
+        """For each cell, the steps kept, the steps rejected and the evaluations of the rates."""
 
     # -- What went wrong
 

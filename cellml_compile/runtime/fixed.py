@@ -68,7 +68,7 @@ class FixedEngine(Engine):
 
     def counts(self) -> Array:
         steps = self.steps_taken
-        return np.full((self.storage.count, 3), (steps, 0.0, steps * self.library.manifest.stages))
+        return np.array([[steps, 0.0, steps * self.library.manifest.stages]]).repeat(self.storage.count, 0)
 
     def _set_step(self, cycle: int, tables: Tables) -> None:
         self.job.set_tables(tables)

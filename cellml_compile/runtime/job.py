@@ -16,6 +16,8 @@ from cellml_compile.runtime.threads import share_work
 
 _THREAD_SECONDS = 1e-4
 """Less work than this is not worth waking a thread for."""
+_NONE = (0.0, -1)
+"""An event that has not happened."""
 
 
 class Event(NamedTuple):
@@ -35,14 +37,14 @@ class Job:
         self.c = library.new("job *", {"states": library.pointer(storage.memory), "blocks": storage.blocks})
         self.last_finite = np.empty((threads, storage.size + 1))
         """For each thread, the states of a cell before it failed."""
+        rows = library.pointer(self.last_finite)
         self.reports = [
-            library.new("report *", {"last_finite": library.pointer(r)}) for r in self.last_finite
+            library.new("report *", (_NONE, _NONE, rows + n * (storage.size + 1))) for n in range(threads)
         ]
         self.inputs: list[Array] = []
         self.places: list[Array] = []
         """Those of each recording's samples."""
         self._alive: dict[str, object] = {}
-        self.clear_reports()
 
     def _point(self, field: str, value: Any, *owners: object) -> Any:
         setattr(self.c, field, value)
@@ -101,8 +103,11 @@ class Job:
 
     def run(self, expected_seconds: float) -> bool:
         """Run it as it is set up. Returns whether a thread has something to report, which the caller must clear."""
-        reports = self.reports[: min(self._blocks, 1 + int(expected_seconds / _THREAD_SECONDS))]
-        share_work(self.work, self.c, reports)
+        if len(reports := self.reports) == 1:
+            self.work(self.c, reports[0])
+        else:
+            reports = reports[: min(self._blocks, 1 + int(expected_seconds / _THREAD_SECONDS))]
+            share_work(self.work, self.c, reports)
         for report in reports:  # noqa: SIM110 - A generator would cost more than the shortest job.
             if report.failure.cell >= 0 or report.alarm.cell >= 0:
                 return True

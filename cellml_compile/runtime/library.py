@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Sequence
-from functools import cache, cached_property, lru_cache
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +73,9 @@ class Library:
                 f"{cpu.machine()} with {cpu.supported_targets()[-1]}\n  Compile the model again here."
             )
         self.ffi = _interface(manifest.name)
-        self._doubles = self.ffi.typeof("double[]")
+        self.pointer: Callable[[Array], Any] = partial(self.ffi.from_buffer, self.ffi.typeof("double[]"))
+        self._types: dict[str, Any] = {}
+        self._functions: dict[str, Any] = {}
         try:
             # A library that is cut short would crash the process when it is mapped.
             if hashlib.sha256(path.read_bytes()).hexdigest() != manifest.library_sha256:
@@ -109,14 +111,15 @@ class Library:
                 )
 
     def function(self, name: str) -> Any:
-        return getattr(self._handle, f"{self.manifest.name}_{name}")
+        if name not in self._functions:
+            self._functions[name] = getattr(self._handle, f"{self.manifest.name}_{name}")
+        return self._functions[name]
 
     def new(self, kind: str, initial: object = None) -> Any:
         """A C object of one of the library's own types."""
-        return self.ffi.new(f"{self.manifest.name}_{kind}", initial)
-
-    def pointer(self, array: Array) -> Any:
-        return self.ffi.from_buffer(self._doubles, array)
+        if kind not in self._types:
+            self._types[kind] = self.ffi.typeof(f"{self.manifest.name}_{kind}")
+        return self.ffi.new(self._types[kind], initial)
 
     def signals(self, schedules: Sequence[Schedule]) -> Any:
         """The caller keeps the schedules alive."""

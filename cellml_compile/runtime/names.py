@@ -28,9 +28,9 @@ class Name(NamedTuple):
 
 def name_list(given: object, what: str) -> list[str]:
     """One name, several or None."""
-    if given is None:
+    if given is None or (isinstance(given, tuple) and not given):
         return []
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    names = list(given) if isinstance(given, (list, Iterable)) and not isinstance(given, str) else [given]
     if not all(isinstance(name, str) for name in names):
         raise UsageError(f"{what} must list names as strings, not be {given!r:.60}")
     return list(map(str, names))

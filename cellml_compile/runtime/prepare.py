@@ -62,7 +62,13 @@ def read_control(manifest: Manifest, dt: Any, rtol: Any, atol: Any) -> StepContr
 
 def cell_count(parameters: Parameters | None, state: State | None, protocol: Protocol | None) -> int | None:
     """How many cells the arguments have values for, by the first that has several. None for a single cell."""
-    named = [part.values() for part in (parameters, state) if isinstance(part, Mapping)]
+    if parameters is None and state is None and protocol is None:
+        return None
+    named = [
+        part.values()
+        for part in (parameters, state)
+        if part is not None and isinstance(part, (dict, Mapping))
+    ]
     lengths = [_length(value, 1) for values in named for value in values if not isinstance(value, float)]
     lengths += [] if state is None or isinstance(state, Mapping) else [_length(state, 2)]
     count = next(
@@ -107,7 +113,8 @@ def launch(
         warn_of_dropped(engine, values)
     if state is None or isinstance(state, Mapping):
         _set_initial(engine)
-        _set_by_name(engine, state or {}, each)
+        if state:
+            _set_by_name(engine, state, each)
     else:
         size = engine.storage.size
         engine.storage.set_states(arrays.shaped(state, "state", (size,), *[(*cells, size) for cells in each]))

@@ -160,6 +160,7 @@ def _read_value(value: Any, what: str, index: int) -> Value:
 
 
 Protocol = Pacing | Pulse | Clamp | Iterable[Pacing | Pulse | Clamp]
+_KINDS = frozenset((Pacing, Pulse, Clamp))
 
 
 def _adopted(part: Any) -> Any:
@@ -172,7 +173,11 @@ def _adopted(part: Any) -> Any:
 
 
 def parts_of(protocol: Protocol | None) -> list[Pacing | Pulse | Clamp]:
-    parts = list(protocol) if isinstance(protocol, Iterable) else [] if protocol is None else [protocol]
+    if protocol is None:
+        return []
+    parts = list(protocol) if hasattr(protocol, "__iter__") else [protocol]
+    if parts and _KINDS.issuperset(map(type, parts)):
+        return parts
     parts = list(map(_adopted, parts))
     if isinstance(protocol, str) or not all(isinstance(part, Pacing | Pulse | Clamp) for part in parts):
         raise UsageError(f"a protocol is a Pacing, a Pulse, a Clamp or a list of them, not {protocol!r:.60}")

@@ -31,7 +31,7 @@ class Recording:
         variables: Sequence[str] = (),
         integrals: Sequence[str] = (),
     ) -> None:
-        self.times, self.cells = times, cells
+        self.times, self.cells, self.has_states = times, cells, size > 0
         self.samples = Samples(times, cells, variables, size)
         self._sums = Sums(times[[0, -1]], cells, integrals) if integrals else None
         self.values: dict[str, Array] = dict(zip(variables, self.samples.values)) if variables else {}
@@ -70,7 +70,11 @@ class Recording:
         if library.manifest.graph:
             for track in self.tracks:
                 track.open(library)
-        elif self._sums or len(self.cells) > 1 or (self.values and not self.states.shape[2]):
+        elif (
+            self._sums
+            or len(self.cells) > 1
+            or (self.values and library.manifest.states and not self.has_states)
+        ):
             raise UsageError(
                 f"{library.manifest.name} was built by an earlier release, and records only the samples of one cell\n"
                 f"  Compile {library.manifest.file} again."
@@ -121,14 +125,18 @@ class Samples(Track):
     def taken(self, position: int) -> int:
         return max(self._filled[position], self._field(position, "next"))
 
+    def played(self, position: int) -> int:
+        """How many samples have their variables."""
+        return self._field(position, "played") if self.states.shape[2] else self.taken(position)
+
     def fill(self, position: int, first: int, stop: int, storage: Storage) -> None:
-        """Give some samples the cell's present states, while no job has it. The caller writes their variables."""
+        """Give some samples the cell's present states, while no job has it."""
         if self.states.shape[2]:
             self.states[position, first:stop] = storage.get_cell(self.cells[position])
         self._filled[position] = stop
 
     def _point(self, library: Library, position: int, trace: Any) -> None:
-        trace.next = trace.played = self.taken(position)
+        trace.next, trace.played = self.taken(position), self.played(position)
         if self.states.shape[2]:
             trace.states = library.pointer(self.states[position])
         if self.tape:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,8 @@ def _starts(pacing: Pacing, start: float, stop: float) -> Array:
     return starts
 
 
-def _pulse_train(pacings: list[Pacing], start: float, stop: float) -> Schedule:
+@lru_cache(maxsize=2)  # A fit runs one protocol many times.
+def _pulse_train(pacings: tuple[Pacing, ...], start: float, stop: float) -> Schedule:
     edges, steps, counts = [], [], []
     for pacing in pacings:
         assert pacing.duration is not None and pacing.amplitude is not None
@@ -79,7 +81,7 @@ class Plan:
         self.pacings: list[Pacing] = []
         self.clamps: dict[str, Course] = {}
         self._parts = parts_of(protocol)
-        self.cells = cells_of(self._parts)
+        self.cells = cells_of(self._parts) if self._parts else None
         """How many cells the clamps have levels for, or None."""
         for part in self._parts:
             if isinstance(part, Clamp):
@@ -149,12 +151,14 @@ class Plan:
             )
         for index, left_out in enumerate(missing):
             taken: dict[str, Any] = {field: getattr(own, field, 0.0) for field in left_out}
-            self.pacings[index] = replace(self.pacings[index], **taken)
+            self.pacings[index] = replace(self.pacings[index], **taken) if taken else self.pacings[index]
 
     def schedules(
         self, signals: list[str], start: float, stop: float, slack: Slack | None = None
     ) -> list[Schedule]:
         """One for each of a library's signals, good between two times."""
+        if not self._parts:
+            return [_FREE] * len(signals)
         clamps = {name: course.schedule(start, stop, slack) for name, course in self.clamps.items()}
         currents = self._trains(SLOPED in signals, start, stop)
         currents += [clamps[WAVEFORM]] if WAVEFORM in clamps else []
@@ -175,6 +179,8 @@ class Plan:
 
     def horizon(self, origin: float, now: float, until: float) -> float:
         """How far to schedule, for a run that began at `origin` and may go on after `until`."""
+        if not self._parts:
+            return math.inf
         ahead = until + 16 * min((pacing.period for pacing in self.pacings), default=math.inf)
         if not (endless := [course for course in self.clamps.values() if course.is_endless]):
             return ahead
@@ -188,7 +194,7 @@ class Plan:
 
     def _trains(self, sloped: bool, start: float, stop: float) -> list[Schedule]:
         square = [pacing for pacing in self.pacings if shape_of(pacing.amplitude) is None]
-        trains = [_pulse_train(square, start, stop)] if square else []
+        trains = [_pulse_train(tuple(square), start, stop)] if square else []
         for pacing in self.pacings:
             if shape := shape_of(pacing.amplitude):
                 trains.append(_shaped_train(pacing, shape if sloped else shape.stairs(), start, stop))

@@ -28,6 +28,8 @@ from cellml_compile.runtime.sensitivities import Directions, Following
 from cellml_compile.runtime.trace import Outcome, Trace
 
 _MOST_NAMED = 8
+_FEW = 100
+"""So many samples of one cell always fit in memory."""
 
 
 class Wanted:
@@ -64,12 +66,14 @@ class Wanted:
 
     def times(self, control: StepControl) -> Array:
         manifest, sample, start, duration = self._manifest, self._sample, self._start, self._duration
-        if isinstance(sample, Iterable) and not isinstance(sample, str) and getattr(sample, "ndim", 1):
-            return self._listed(sample)
         if sample is None:
             sample = default_sample(manifest, duration) if manifest.adaptive else control.dt
+        elif hasattr(sample, "__iter__") and not isinstance(sample, str) and getattr(sample, "ndim", 1):
+            return self._listed(sample)
         intervals, rest = whole_steps(duration, sample := arrays.positive(sample, "sample"), 2**52)
         self._require_memory(intervals + 1 + bool(rest))
+        if intervals + bool(rest) < 2:
+            return np.array([start, start + duration] if duration else [start])
         times = np.arange(intervals + 1 + bool(rest), dtype=float)
         times *= sample
         if start:
@@ -98,6 +102,8 @@ class Wanted:
 
     def _require_memory(self, samples: int) -> None:
         size, count = len(self._manifest.states), self.count
+        if count is None and samples < _FEW:
+            return
         if count is None:
             width = size + len(set(self.variables).difference(self._manifest.states))
             arrays.require_memory(
@@ -128,6 +134,7 @@ def traced(
         partial(onsets_of, engine, engine.time, engine.time + duration),
     )
     problems: dict[int, str] = {}
+    engine.start_counting()
     following = Following(engine, directions, times, control) if directions else None
     if wanted.count is None:
         series, final_state = _one(engine, wanted, times, duration, control, budget, progress)
@@ -155,7 +162,10 @@ def _one(
     computed = [name for name in wanted.variables if name not in states]
     computed += [name for name in clamps if name in states]  # They show a clamp's value from its very time.
     recording = engine.record(Recording(times, len(states), variables=computed))
-    with watching_one(engine, budget, control.dt, duration):
+    if budget and duration and states and can_be_watched(engine):
+        with watching_one(engine, budget, control.dt, duration):
+            engine.advance(duration, control, progress=progress)
+    else:
         engine.advance(duration, control, progress=progress)
     engine.finish(recording)
     series = dict(zip(states, recording.states[0].T))

@@ -20,7 +20,7 @@ class Storage:
         self.count, self.size, self.width = count, size, width
         self.blocks = -(-count // width)
         self.memory = aligned_empty(self.blocks * max(size, 1) * width)
-        self.states = self.memory.reshape(self.blocks, -1, width)[:, :size]
+        self.states = (self.memory if size else self.memory[:0]).reshape(self.blocks, size, width)
         self.parameters: dict[str, Array] = {}
         """One value, or one per lane."""
 
@@ -41,7 +41,7 @@ class Storage:
     def set_states(self, rows: Array, first: int = 0) -> None:
         """From one row for all cells, or from rows for the cells from `first`, which starts a block."""
         if rows.ndim == 1:
-            self.states[:] = rows[:, None]
+            self.states.swapaxes(1, 2)[:] = rows
             return
         block, (whole, rest) = first // self.width, divmod(len(rows), self.width)
         grouped = rows[: whole * self.width].reshape(whole, self.width, self.size)
@@ -54,7 +54,7 @@ class Storage:
         return np.array(self.states[:, index]).reshape(-1)[: self.count]
 
     def get_cell(self, cell: int) -> Array:
-        return np.array(self.states[cell // self.width, :, cell % self.width])
+        return self.states[cell // self.width, :, cell % self.width].copy()
 
     def get_cells(self, cells: NDArray[np.int64]) -> Array:
         """A row for each."""

@@ -6,9 +6,10 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 from cellml_compile.runtime.check.budget import Budget
-from cellml_compile.runtime.check.watch import Watch, can_be_watched
+from cellml_compile.runtime.check.watch import Watch
 from cellml_compile.runtime.check.watched_cells import build_and_step
 from cellml_compile.runtime.engine import Engine
+from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.shapes import shape_of
 
 _CALL_SECONDS = 1e-4
@@ -22,11 +23,8 @@ def _experiment(engine: Engine, dt: float) -> Hashable:
 
 
 @contextmanager
-def watching_one(engine: Engine, budget: Budget | None, dt: float, duration: float) -> Iterator[None]:
+def watching_one(engine: FixedEngine, budget: Budget, dt: float, duration: float) -> Iterator[None]:
     """Around the one call that advances an engine of one cell."""
-    if budget is None or not can_be_watched(engine) or not engine.storage.size:
-        yield
-        return
     key, start, state = _experiment(engine, dt), engine.time, engine.storage.memory
     exactly = engine.parameters().tobytes() if engine.storage.parameters else b""
     if watch := budget.waiting.pop((key, exactly, float(f"{start:.12g}"), state.tobytes()), None):
