@@ -1,6 +1,7 @@
 """Saved files, read again here and by Myokit and libCellML. `tests/saved_models.py` does that for whole folders."""
 
 import dataclasses
+import math
 import random
 from pathlib import Path
 
@@ -63,6 +64,19 @@ def test_odd_models_survive(name, path):
 def test_a_root_that_was_found_by_trial_becomes_the_guess(path):
     (original := loaded(ODD["two roots"])).save(path)
     assert original.warnings and not cc.load(path).warnings
+
+
+def test_a_factorial_is_written_out(path):
+    loaded(ode_model({"x": (1, "factorial(x)")})).save(path)
+    saved, points = cc.load(path), [-7.3, -0.6, -0.5, 0, 0.25, 1.5, 20.1, 160]
+    found = [values(saved, {"c.x": x})["d(c.x)"] for x in points]
+    assert found == pytest.approx([math.gamma(x + 1) for x in points], rel=5e-14) and check_file(path) == []
+    assert values(saved, {"c.x": 12})["d(c.x)"] == math.factorial(12)
+
+
+def test_time_outlives_the_last_state(path):
+    loaded(ode_model({"x": (0, "1")})).edit({"x": "2 * t"}).save(path)
+    assert values(cc.load(path), {"c.t": 3})["c.x"] == 6
 
 
 def test_a_name_that_must_change_takes_no_others(path):
@@ -156,12 +170,12 @@ def test_deep_and_repeating_formulas_stay_small(path):
 
 
 def test_nothing_is_lost_or_half_written(tmp_path, path):
-    original = load(tmp_path, text := ode_model({"x": (1, "factorial(x)")}))
+    original = load(tmp_path, text := ode_model({"x": (1, "x")}))
     with pytest.raises(UsageError, match="own file"):
         original.edit({"dot(x)": 1}).save(original.path)
-    with pytest.raises(UsageError, match="uses a factorial"):
-        original.save(path)
-    assert Path(original.path).read_text() == text and not path.exists()
+    with pytest.raises(cc.Error, match="it is a folder"):
+        original.save(tmp_path)
+    assert Path(original.path).read_text() == text and len(list(tmp_path.iterdir())) == 1
     original.edit({"dot(x)": 1}).save(path)
     cc.load(path).edit({"dot(x)": 2}).save(path)  # A file that was saved here holds nothing but its model.
     assert values(cc.load(path))["d(c.x)"] == 2

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.formula import unwieldy_parts
-from cellml_compile.expr.node import ZERO, Node, apply, const, intern, symbol
-from cellml_compile.expr.ops import select
+from cellml_compile.expr.node import NAN, ONE, ZERO, Node, apply, const, intern, symbol
+from cellml_compile.expr.ops import equal, exp, select
 from cellml_compile.expr.walk import Rewriter, symbol_names
 from cellml_compile.model.draft import Draft, is_plain
 from cellml_compile.model.flat import Equation
@@ -17,12 +17,18 @@ from cellml_compile.model.flat import Equation
 if TYPE_CHECKING:
     from cellml_compile.model.model import Model
 
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+_SHIFT = 10
+
 
 def in_subset(model: Model) -> Draft:
     """Afterwards each initial value is a number or a name, and a test is a name less a value."""
     draft = Draft.of(model)
     _separate_constants(draft)
     _pin_roots(draft)
+    if not draft.rates and model.time in symbol_names(draft.roots()):  # Only a derivative says what time is.
+        clock = _named(draft, model.time, "elapsed", ZERO).value
+        draft.given[clock], draft.rates[clock] = draft.equations.pop(clock).right, ONE
     for starts in (draft.given, draft.guesses):
         for name, value in starts.items():
             if value.op != "symbol" and not _is_number(value):
@@ -89,15 +95,28 @@ def _named(draft: Draft, owner: str, purpose: str, value: Node) -> Node:
     return symbol(name)
 
 
+def _gamma(x: Node) -> Node:
+    """For a factorial, to about 1e-14: Stirling's series at a larger argument, and reflection below a half."""
+    positive = select(x < 0.5, 1 - x, x)
+    z, series = positive + _SHIFT, ZERO
+    for coefficient in reversed(_STIRLING):
+        series = coefficient + series / (z * z)
+    half = z ** (0.5 * z - 0.25)  # The whole power would overflow early.
+    value = math.sqrt(math.tau) * half * exp(series / z - z)
+    for step in range(_SHIFT):
+        value /= positive + step
+    value *= half
+    whole = select(x > 0, apply("floor", value + 0.5), NAN)
+    reflected = select(x < 0.5, math.pi / (apply("sin", math.pi * x) * value), value)
+    return select(equal(x, apply("floor", x)), whole, reflected)
+
+
 def _tame(draft: Draft, owner: str, root: Node) -> Node:
     """Without the functions that CellML 2.0 lacks, and with names for parts that are too deep or often repeated."""
 
     def lowered(_: Node, node: Node) -> Node:
         if node.op == "gamma":
-            raise UsageError(
-                f"{draft.model.file} cannot be saved: {owner} uses a factorial, which CellML 2.0 does not have\n"
-                "  Give that variable another formula with `edit` first."
-            )
+            return _gamma(node.args[0])
         if node.op == "item":
             raise UsageError(
                 f"{draft.model.file} was pickled by an earlier release. To save it, load its file again."
