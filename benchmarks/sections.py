@@ -97,6 +97,9 @@ GROUPS = {
             "the adaptive methods against CVODE in Myokit and libOpenCOR",
             packages=_MYOKIT,
         ),
+        "clamps": Section(
+            "clamps.clamps", "a channel under a staircase and a sine wave, against Myokit", (), _MYOKIT
+        ),
         "startup-all": Section("resources.startup_all", "the time to compile each model", note=CHECKED),
         "loading": Section(
             "scaling.loading",
