@@ -22,7 +22,7 @@ _UPSTROKE, _PEAK = 0.04, 0.01
 
 def beat_table(stepper: Stepper, trace: Trace, run: Mapping[str, Any]) -> str:
     """The last few beats of a run with these arguments, or nothing if it has none."""
-    if (voltage := trace.description.voltage) is None:
+    if (voltage := stepper.description.voltage) is None:
         return ""
     found = sharp_biomarkers(stepper, trace, run, _MOST_BEATS)
     if not (count := len(found["status"])):

@@ -140,7 +140,7 @@ def _beats(trace: Trace, cells: Sequence[int]) -> _Rows | None:
         marker_units,
     )
 
-    if (voltage := trace.description.voltage) is None:
+    if (voltage := trace.description.voltage) is None or trace.description.input_voltages:
         return None
     found = {cell: biomarkers(trace.cell(cell)) for cell in cells if not trace.failed[cell]}
     if not any(len(each["status"]) for each in found.values()):

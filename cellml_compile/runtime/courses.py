@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from functools import cached_property, lru_cache
 from weakref import WeakKeyDictionary
 
@@ -22,15 +23,32 @@ _KEPT = 8
 _Span = tuple[float, float] | None
 """The stretch over which a formula with no end is wanted, if any."""
 _known: WeakKeyDictionary[Clamp, dict[Name, Course]] = WeakKeyDictionary()
-"""A fit runs one clamp many times."""
+_latest: deque[tuple[Clamp, Course]] = deque(maxlen=4)
+"""A fit runs one clamp many times, and may make it anew for each."""
+_LARGE = 500_000
 
 
 def course_of(clamp: Clamp, name: Name) -> Course:
     """In the units of the variable that the name stands for."""
     courses = _known.setdefault(clamp, {})
     if name not in courses:
-        courses[name] = Course(clamp, name)
+        twins = (
+            course for known, course in list(_latest) if course.name == name and _are_alike(known, clamp)
+        )
+        courses[name] = next(twins, None) or Course(clamp, name)
+        if np.size(clamp.times) * (clamp.cells or 1) < _LARGE:
+            _latest.append((clamp, courses[name]))
     return courses[name]
+
+
+def _are_alike(a: Clamp, b: Clamp) -> bool:
+    if (a.variable, a.interpolate, type(a.values)) != (b.variable, b.interpolate, type(b.values)):
+        return False
+    if not np.array_equal(a.times, b.times):
+        return False
+    if not isinstance(a.values, tuple) or not isinstance(b.values, tuple):
+        return np.array_equal(a.values, b.values)
+    return all(type(x) is type(y) and np.array_equal(x, y) for x, y in zip(a.values, b.values))
 
 
 @lru_cache(maxsize=8)
@@ -42,7 +60,7 @@ class Course:
     """Only a last value that is a formula has no end, so only its pieces depend on the stretch."""
 
     def __init__(self, clamp: Clamp, name: Name) -> None:
-        self._name, self._what, self.cells = name, f"the clamp on {clamp.variable}", clamp.cells
+        self.name, self._what, self.cells = name, f"the clamp on {clamp.variable}", clamp.cells
         times, values = np.asarray(clamp.times), clamp.values
         entries = dict(enumerate(values)) if isinstance(values, tuple) else {}
         formulas = {at: value for at, value in entries.items() if isinstance(value, str)}
@@ -74,7 +92,7 @@ class Course:
                 levels[at] = Formula(text, self._what)(times[at : at + 1])[0]
         else:
             levels, own = np.asarray(values), np.zeros(len(times), dtype=bool)
-        gaps, levels = np.diff(times, append=math.inf), self._name.written(levels)
+        gaps, levels = np.diff(times, append=math.inf), self.name.written(levels)
         joined = np.append(own[1:] | ~np.isnan(levels[1:]), False) & (own | ~np.isnan(levels)) & (gaps > 0)
         joined[list(formulas)] = False
         joined &= clamp.interpolate
@@ -84,7 +102,7 @@ class Course:
         for line, at in zip(lines, np.flatnonzero(has_line).tolist()):
             assert isinstance(values, tuple)
             ends = [
-                self._name.written(np.asarray(values[x])) if own[x] else levels[x]
+                self.name.written(np.asarray(values[x])) if own[x] else levels[x]
                 for x in (at, at + joined[at])
             ]
             line[0], line[1] = ends[0], (ends[1] - ends[0]) / gaps[at]
@@ -107,7 +125,7 @@ class Course:
             return schedule
         fits = [_fitted(text, self._what, float(start), float(stop)) for text, start, stop in spans]
         fitted = np.concatenate([terms for _, terms in fits], axis=1)
-        fitted[0], fitted[1:] = self._name.written(fitted[0]), fitted[1:] / self._name.factor
+        fitted[0], fitted[1:] = self.name.written(fitted[0]), fitted[1:] / self.name.factor
         kept = ~np.isin(schedule.times, [start for _, start, _ in spans])
         times = np.concatenate([schedule.times[kept], *(times for times, _ in fits)])
         terms, order = np.hstack([schedule.curved_terms()[:, kept], fitted]), np.argsort(times)
@@ -167,6 +185,6 @@ class Course:
         """Times and cells are broadcast. NaN where the variable is free."""
         values = self._bounded.at(t, cells)
         if self._endless and (late := t > self._last).any():
-            own = self._name.written(self._endless(np.where(late, t, self._last)))
+            own = self.name.written(self._endless(np.where(late, t, self._last)))
             return np.where(late, own, values)
         return values

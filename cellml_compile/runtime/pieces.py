@@ -80,6 +80,9 @@ class Schedule(NamedTuple):
 
     def at(self, t: Array, cells: Indices | int = 0) -> Array:
         """Times and cells are broadcast. A time that only rounding puts before a piece's start is in that piece."""
+        if t.ndim == 1 and len(t) > 1000 + len(self.times) and self.is_level and (t[1:] >= t[:-1]).all():
+            begins = np.searchsorted(t, self.times - 1e-14 * np.abs(self.times))
+            return np.repeat(self.levels, np.diff(begins, append=len(t)))
         piece = np.searchsorted(self.times, t + 1e-14 * np.abs(t), side="right") - 1
         since = np.maximum(t - self.times[piece], 0)
         values = polynomial(self.terms(piece), since)
