@@ -11,7 +11,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array
@@ -49,6 +48,7 @@ class Slack(NamedTuple):
 @cache
 def _slope_weights() -> Array:
     """From an integral at the nodes to Chebyshev's weights of its derivative."""
+    chebyshev = np.polynomial.chebyshev
     weights: Array = chebyshev.chebder(
         np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE + 1)), scl=2
     ).T

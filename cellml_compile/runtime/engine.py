@@ -22,9 +22,9 @@ from cellml_compile.runtime.fates import Fates
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import InputInfo
-from cellml_compile.runtime.pieces import Indices
+from cellml_compile.runtime.pieces import Indices, Schedule
 from cellml_compile.runtime.recording import Recording
-from cellml_compile.runtime.schedules import Plan, Schedule
+from cellml_compile.runtime.schedules import Plan
 from cellml_compile.runtime.storage import CHUNK, Storage
 
 Progress = Callable[[float], None]
@@ -343,4 +343,6 @@ def variables_at(
     cells: Indices | int = 0,
 ) -> Array:
     """A row for each variable, from a row of states for each point."""
-    return library.compute(points_at(library, plan, times, states, parameters, cells), variables)
+    values = library.compute(points_at(library, plan, times, states, parameters, cells), variables)
+    plan.show_slopes(dict(zip(variables, values)), times, cells)
+    return values

@@ -8,7 +8,6 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from cellml_compile.errors import UsageError
@@ -31,7 +30,8 @@ _PLACES = (1 - np.cos(np.linspace(0, np.pi, 2 * DEGREE + 1))) / 2
 def chebyshev_powers() -> Array:
     """Takes the weights of Chebyshev's polynomials over 0 to 1 to those of the powers."""
     kinds = (
-        chebyshev.Chebyshev.basis(n, [0, 1]).convert(kind=np.polynomial.Polynomial) for n in range(DEGREE + 1)
+        np.polynomial.Chebyshev.basis(n, [0, 1]).convert(kind=np.polynomial.Polynomial)
+        for n in range(DEGREE + 1)
     )
     return np.array([np.pad(each.coef, (0, DEGREE + 1 - len(each.coef))) for each in kinds])
 
@@ -39,7 +39,7 @@ def chebyshev_powers() -> Array:
 @cache
 def _matrices() -> tuple[Array, Array]:
     """From values at the places to Chebyshev's weights, and back."""
-    back = chebyshev.chebvander(2 * _PLACES - 1, DEGREE).T
+    back = np.polynomial.chebyshev.chebvander(2 * _PLACES - 1, DEGREE).T
     forth = np.zeros(back.T.shape)
     forth[::2] = np.linalg.inv(back[:, ::2])
     return forth, back

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import ast
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial, reduce
 from itertools import pairwise, product
@@ -21,10 +20,20 @@ from cellml_compile.runtime.arrays import Array
 _CIRCULAR = {"sin": "csc", "cos": "sec", "tan": "cot", "sinh": "csch", "cosh": "sech", "tanh": "coth"}
 """Each with its reciprocal."""
 _STEPWISE = ("sign", "floor", "ceil", "trunc")
+
+
+def _gamma(x: float) -> float:
+    try:
+        return math.gamma(x)
+    except (OverflowError, ValueError):
+        return math.nan
+
+
 _PRIMITIVES: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("add", "subtract", "multiply", "divide", "power", *_STEPWISE)},
     **{name: getattr(np, name) for name in ("sqrt", "exp", "expm1", "log", "log2", "log10")},
     **{name: getattr(np, name) for circular in _CIRCULAR for name in (circular, f"arc{circular}")},
+    "gamma": np.vectorize(_gamma, otypes=[float]),
     "select": lambda condition, a, b: np.where(condition != 0, a, b),
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e, "E": math.e, "exponentiale": math.e, "true": 1.0, "false": 0.0}
@@ -58,9 +67,7 @@ class Formula:
         self.text, self.what = text, f"the formula {text!r:.80} in {what}"
         reader = _Reader()
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                self._result = reader.read(ast.parse(" ".join(text.split()), mode="eval").body)
+            self._result = reader.read(ast.parse(" ".join(text.split()), mode="eval").body)
         except (SyntaxError, ValueError, OverflowError) as error:
             raise UsageError(f"cannot read {self.what}: {getattr(error, 'msg', error)}") from None
         except (RecursionError, MemoryError):
@@ -161,6 +168,13 @@ class _Reader:
         def remainder(rounding: str, a: int, b: int) -> int:
             return subtract(a, multiply(b, step(rounding, divide(a, b))))
 
+        def root(x: int, degree: int | None = None) -> int:
+            if degree is None:
+                return step("sqrt", x)
+            is_odd = negated(subtract(remainder("floor", degree, add(one, one)), one))
+            sign = select(is_odd, side(x, zero), one)
+            return multiply(sign, power(multiply(sign, x), divide(one, degree)))
+
         def piecewise(value: int, condition: int, *rest: int) -> int:
             otherwise = piecewise(*rest) if rest[1:] else rest[0] if rest else step("number", number=math.nan)
             return select(side(condition, zero), value, otherwise)
@@ -168,7 +182,7 @@ class _Reader:
         calls: dict[str, Callable[..., int]] = {
             **{name: partial(unary, name) for name in _PRIMITIVES if name.startswith("arc")},
             **{name: partial(unary, name) for name in (*_CIRCULAR, *_STEPWISE)},
-            **{name: partial(unary, name) for name in ("sqrt", "exp", "expm1", "log2", "log10")},
+            **{name: partial(unary, name) for name in ("sqrt", "exp", "expm1", "log2", "log10", "gamma")},
             "log": lambda x, base=None: divide(step("log", x), one if base is None else step("log", base)),
             "plus": several(add),
             "minus": lambda a, b=None: subtract(zero, a) if b is None else subtract(a, b),
@@ -191,6 +205,10 @@ class _Reader:
             "and": several(lambda a, b: select(side(a, zero), b, a)),
             "or": several(lambda a, b: select(side(a, zero), a, b)),
             "not": negated,
+            "xor": several(lambda a, b: negated(negated(subtract(negated(a), negated(b))))),
+            "implies": lambda a, b: select(negated(a), one, negated(negated(b))),
+            "factorial": lambda x: step("gamma", add(x, one)),
+            "root": root,
             "piecewise": piecewise,
             "Heaviside": lambda x: multiply(half, add(side(x, zero), one)),
         }

@@ -9,8 +9,8 @@ import numpy as np
 
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.library import Library, Tables
+from cellml_compile.runtime.pieces import Schedule
 from cellml_compile.runtime.recording import Recording
-from cellml_compile.runtime.schedules import Schedule
 from cellml_compile.runtime.storage import Storage
 from cellml_compile.runtime.threads import share_work
 

@@ -91,6 +91,13 @@ class Schedule(NamedTuple):
         row = self.rows[piece]
         return values + np.where(row < 0, 0.0, self.lines[row, 0, cells] + self.lines[row, 1, cells] * since)
 
+    def derivative(self) -> Schedule:
+        terms = self.curved_terms()
+        terms[:-1], terms[-1] = terms[1:] * np.arange(1, DEGREE + 1)[:, None], 0
+        terms[0, np.isnan(self.levels)] = np.nan
+        lines = self.lines[:, ::-1] * [[1], [0]] if len(self.rows) else self.lines
+        return Schedule.from_terms(self.times, terms, self.rows, lines)
+
     def of_cell(self, cell: int) -> Schedule:
         """As one cell sees it."""
         if not len(self.rows):

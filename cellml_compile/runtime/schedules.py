@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import lru_cache
@@ -18,9 +18,8 @@ from cellml_compile.runtime.courses import Course, course_of
 from cellml_compile.runtime.easing import Slack
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
-from cellml_compile.runtime.names import Name
-from cellml_compile.runtime.pieces import Indices, added
-from cellml_compile.runtime.pieces import Schedule as Schedule
+from cellml_compile.runtime.names import Name, derivative_name
+from cellml_compile.runtime.pieces import Indices, Schedule, added
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, cells_of, for_cells, parts_of
 from cellml_compile.runtime.shapes import PulseShape, shape_of
 
@@ -176,6 +175,13 @@ class Plan:
             paced = np.nan_to_num(paced) + (added(trains) if trains[1:] else trains[0]).at(times)
         levels = [clamps.get(name, free) if name[0] != "$" else paced for name in signals]
         return [np.broadcast_to(each, free.shape) for each in levels]
+
+    def show_slopes(self, series: Mapping[str, Array], times: Array, cells: Indices | int = 0) -> None:
+        """Mends the derivatives of clamped states, in place. The equations are given only a clamp's level."""
+        for name, course in self.clamps.items():
+            if (values := series.get(derivative_name(name))) is not None:
+                slopes = course.schedule(times[0], times[-1]).derivative().at(times, cells)
+                np.copyto(values, slopes, where=~np.isnan(slopes + values))
 
     def horizon(self, origin: float, now: float, until: float) -> float:
         """How far to schedule, for a run that began at `origin` and may go on after `until`."""

@@ -140,6 +140,7 @@ def traced(
         series, final_state = _one(engine, wanted, times, duration, control, budget, progress)
     else:
         series, final_state, problems = _many(engine, wanted, times, duration, control, budget, progress)
+    engine.plan.show_slopes(series, times, np.arange(wanted.count)[:, None] if wanted.count else 0)
     outcome = Outcome(engine.counts() if manifest.graph else None, problems, _stimuli_differ(engine))
     if following:
         found = following.result(slice(None) if wanted.count else 0)

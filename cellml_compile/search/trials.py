@@ -14,7 +14,7 @@ import numpy as np
 from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError
 from cellml_compile.model.model import Model
 from cellml_compile.pipeline.libraries import exact_stepper, plain_stepper
-from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
+from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, cells_of, parts_of
 from cellml_compile.runtime.schedules import WAVEFORM, clamped_name
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.trace import Trace
@@ -96,6 +96,10 @@ class TrialRun:
 def make_trial(model: Model, settings: Settings, protocol: Protocol | None) -> TrialRun:
     """The trial for some settings. Its reference is good for their tolerance, or for 1 % if they have none."""
     tolerance, parts = min(settings.tolerance or DEFAULT_TOLERANCE, DEFAULT_TOLERANCE), parts_of(protocol)
+    if cells_of(parts):
+        raise UsageError(
+            "a search tries one cell, but a clamp has levels for several. Give it the hardest of them."
+        )
     key = pickle.dumps((model.path, model.identity(), settings.units, tolerance, parts))
     if not (trial := _latest.get(key)):
         trial = _trial(model, settings.units, tolerance, parts)

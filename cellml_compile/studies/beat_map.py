@@ -16,6 +16,7 @@ from cellml_compile.runtime.prepare import Parameters, State
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
 from cellml_compile.runtime.stepper import Stepper, unaudited
 from cellml_compile.runtime.trace import Trace
+from cellml_compile.studies.holding import require_constant
 
 _SAMPLES = 500
 _Result = TypeVar("_Result")
@@ -55,6 +56,7 @@ class BeatMap:
         """The states that time the model's own stimulus. Like time, they are put back after each beat."""
         self.count = 0
         """The beats that were run."""
+        require_constant(parts)
         for part in parts:
             if isinstance(part, Clamp) and np.max(part.times) > self.start:
                 raise UsageError(

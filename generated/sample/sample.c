@@ -16,13 +16,13 @@
  *    957  What a method does with a job's traces
  *   1018  One step
  *   1072  Many steps of many cells
- *   1251  Filling tables
- *   1379  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1547  The equations as the model wrote them, with no tables
- *   1705  One cell under error control, against which Python checks the fixed step
- *   2041  The public interface: names, initial states and rates
- *   2160  The public interface: solvers
- *   2233  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *   1260  Filling tables
+ *   1388  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1556  The equations as the model wrote them, with no tables
+ *   1714  One cell under error control, against which Python checks the fixed step
+ *   2050  The public interface: names, initial states and rates
+ *   2169  The public interface: solvers
+ *   2242  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -1087,6 +1087,15 @@ CC_INLINE double cc_time(const sample_job *job, int64_t step)
     return step == job->first + job->steps ? job->end : job->origin + elapsed;
 }
 
+/* A curve holds only within its piece. Of one that is shorter than a step, that takes the value at the time `t`. */
+CC_INLINE void cc_step_piece(const sample_job *job, int which, int64_t cell, double t, double *piece)
+{
+    const double end = cc_piece(&job->signals[which], cell, t, piece);
+    if (!job->signals[which].bends || end - piece[2] >= job->dt * job->cycle) return;
+    piece[0] = cc_piece_value(piece, t - piece[2]), piece[1] = 0;
+    for (int i = 3; i < PIECE; i++) piece[i] = 0;
+}
+
 /* Whether cells differ in what they compute from time. */
 CC_INLINE int cc_own_clocks(const sample_job *job)
 {
@@ -1103,7 +1112,7 @@ CC_INLINE void cc_set_clock(const sample_job *job, int64_t step, int64_t index, 
     for (int lane = 0; lane < (cc_own_clocks(job) ? CC_WIDTH : 1); lane++) {
         double in[INPUTS], values[PER_STEP] = {0};
         const int64_t cell = index * CC_WIDTH + lane;
-        for (int i = 0; i < SIGNALS; i++) cc_piece(&job->signals[i], cell, clock.t_switch, clock.signals + PIECE * i);
+        for (int i = 0; i < SIGNALS; i++) cc_step_piece(job, i, cell, clock.t_switch, clock.signals + PIECE * i);
         in[0] = 0;
         per_step(job->dt, job->cycle, in, &clock, values);
         for (int i = 0; i < PER_STEP; i++) {

@@ -69,6 +69,19 @@ def test_each_cell_has_its_own_levels(stepper):
         stepper.cells(3, protocol=flow)
 
 
+def test_a_clamped_states_derivative_is_the_clamps(stepper):
+    clamp = cc.Clamp("V", [0, 1, 2, 2.5], [-80, [-70, -60], "-50 + t**2", None], interpolate=True)
+    trace = stepper.simulate(3, sample=[0, 1.5, 2.25, 2.75], protocol=with_others(clamp), record=["dot(V)"])
+    np.testing.assert_allclose(trace["dot(V)"], [[10, 24, 4.5, 2], [20, 14, 4.5, 2]], rtol=1e-8)
+
+
+def test_a_feature_that_is_narrower_than_a_step_does_no_harm(stepper):
+    trace = run(
+        stepper, 2, cc.Clamp("flow", 0, "1 + sqrt(abs(t - 1.00499)) + exp(-((t - 0.505) / 1e-6)**2) / 1e3")
+    )
+    assert trace["area"][-1] == pytest.approx(2 + (1.00499**1.5 + 0.99501**1.5) / 1.5, rel=3e-4)
+
+
 def test_a_formula_with_no_end_goes_as_far_as_the_cells(stepper):
     cells = stepper.cells(2, protocol=with_others(cc.Clamp("flow", 0, "sqrt(21 - t)")), threads=1)
     for _ in range(20):

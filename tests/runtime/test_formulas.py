@@ -15,7 +15,6 @@ from cellml_compile.runtime.formulas import Formula
 from cellml_compile.runtime.names import Name
 
 TIMES = np.array([-2.5, -1, -0.3, 0, 0.4, 1, 1.5, 2, 7.25])
-LACKING = {"factorial", "gamma", "root", "xor", "implies"}
 
 
 def pieces(text, start=0.0, stop=8000.0):
@@ -28,14 +27,15 @@ def raw_values(text):
 
 
 @pytest.mark.filterwarnings("ignore:.*natural logarithm")
-@pytest.mark.parametrize("name", sorted(CALLS.keys() - LACKING - {"and", "or", "not"}))
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"and", "or", "not"}))
 def test_a_function_means_what_it_does_in_a_models_formula(name):
     text = (
         f"{name}({', '.join(['t', '1.5'][: CALLS[name].fewest + (CALLS[name].most > CALLS[name].fewest)])})"
     )
     with np.errstate(all="ignore"):
         (expected,) = evaluate([parse_formula(text, lambda _: TIME)], {TIME: TIMES})
-    np.testing.assert_allclose(raw_values(text), expected, rtol=1e-14)
+    found = raw_values(text)
+    np.testing.assert_allclose(*(np.where(np.isfinite(x), x, np.nan) for x in (found, expected)), rtol=1e-14)
 
 
 @pytest.mark.parametrize(

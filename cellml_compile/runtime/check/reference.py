@@ -8,7 +8,7 @@ import numpy as np
 
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.library import Library
-from cellml_compile.runtime.schedules import Schedule
+from cellml_compile.runtime.pieces import Schedule
 
 _SHORTEST = 1 / 256
 """As a share of the fixed step. What happens in less time than this is not told apart."""
