@@ -55,6 +55,7 @@ nav:
       - guides/changing-a-model.md
       - guides/mathematics.md
       - guides/experiments.md
+      - guides/fitting.md
       - guides/populations.md
       - guides/tissue.md
       - guides/choosing-a-method.md
@@ -62,6 +63,7 @@ nav:
       - guides/python-builds.md
   - Methods:
       - methods/adaptive.md
+      - methods/sensitivities.md
       - methods/fixed-steps.md
       - methods/markov-chains.md
       - methods/multirate.md
