@@ -244,15 +244,43 @@ def test_clamps_that_step_follow_a_formula_and_let_go():
     assert_differences(stepper, GIVEN, {"V": -80}, ["V", "n", "drive_mv"], 40, sample=0.5, protocol=clamp)
 
 
+EVENTS = ode_model(
+    {
+        "height": (1, "speed"),
+        "speed": (0, "-gravity"),
+        "stairs": (0.1, "1 + b * floor(stairs / a)"),
+        "nested": (0, "2 if nested < (a if nested < b else 2 * a) else 0.3"),
+        "twin": (0, "a if twin < 1 else 3"),
+        "other": (0, "0.8 * b / 0.6 if other < 1 else 5"),
+        "clock": (0, 1),
+        "clocked": (0, "(7 if clock < 0.3 * a else 0) - clocked"),
+        "ticks": (0, 0),
+        "late": (1, "-late"),
+        "level": (0, "(1 if input > b else -2) + (3 if t >= on else 0) - level"),
+        "barred": (0, "1 if barred > (10 if t < 2 * b else -1) else 0.2"),
+        "drugged": (1, "-drugged / (1 + (a / dose) ** 2) - (cut if cut > 0 else 0)"),
+        "solved": (1, "-root"),
+    },
+    {"a": 0.8, "b": 0.6, "gravity": 9.8, "on": 1, "input": 0, "dose": 1, "cut": 0.1}
+    | {"phase": "rem(t, 1.1 * a)", "switch": "0 if t > 2 * a else 1", "root": "a * solved - root ** 3"},
+    extra=reset("speed", "height", "0", "-a * speed")
+    + reset("clock", "clock", "b", "0")
+    + reset("ticks", "phase", "0.2", "ticks + late * t")
+    + reset("late", "switch", "0", "b"),
+)
+SET = {"a": 0.8, "b": 0.6, "gravity": 9.8, "on": 1, "dose": 1, "cut": 0.1}
+RAMP = {"protocol": cc.Clamp("input", [0, 1, 2], [0, "t - 1", 0.2]), "sample": 0.0371}
+
+
 @pytest.mark.slow
-def test_a_paced_cell():
-    stepper = cc.compile("luo_rudy_1991")
-    terms = [
-        "fast_sodium_current_conductance",
-        "L_type_calcium_current_conductance",
-        "stimulus_current_duration",
-    ]
-    names = [f"membrane_{term}" for term in terms]
-    values = stepper.simulate(0, record=names)
-    given = {name: values[name][0] for name in names}
-    assert_differences(stepper, given, {}, stepper.state_names, 500, sample=0.7)
+def test_events_that_nest_coincide_and_set_off_one_another():
+    stepper = build(EVENTS, "rosenbrock")
+    assert_differences(stepper, SET, {"height": 1}, [*stepper.state_names, "root"], 2.5, **RAMP)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "message"), [("dose", "no finite derivative"), ("cut", "corner in cut")])
+def test_a_constant_at_a_zero_where_the_rates_have_no_slope(name, message):
+    stepper = build(EVENTS, "rosenbrock")
+    with pytest.warns(cc.AccuracyWarning, match=message):
+        stepper.simulate(1, parameters={name: 0}, record="root", sensitivities=[*SET, "height"], **RAMP)

@@ -13,7 +13,7 @@ from cellml_compile.analysis.equations import Equations
 from cellml_compile.analysis.switches import written
 from cellml_compile.analysis.system import System
 from cellml_compile.expr.derive import Differentiator
-from cellml_compile.expr.functions import COMPARISONS
+from cellml_compile.expr.functions import COMPARISONS, STEPWISE
 from cellml_compile.expr.node import ONE, ZERO, Node, apply, symbol
 from cellml_compile.expr.ops import equal, select, total
 from cellml_compile.expr.symbols import STIMULUS, SWITCH_TIME, TIME
@@ -104,11 +104,15 @@ def _gap(node: Node, on_time: bool) -> Node | None:
 
 
 def _edges(outputs: Sequence[Node], slopes: Slopes) -> list[Node]:
-    """The gaps of the switches that read no state and that a chosen constant moves, as functions of `TIME`."""
-    on_states = dependents(outputs, [*slopes.states, STIMULUS])
-    on_time, at_time = dependents(outputs, [TIME, SWITCH_TIME]), Rewriter({SWITCH_TIME: TIME})
-    gaps = (_gap(node, node in on_time) for node in written(outputs) if node.args and node not in on_states)
-    found = dict.fromkeys(at_time(gap) for gap in gaps if gap is not None)
+    """The gaps of the switches that read no state and that a chosen constant moves.
+
+    Each is a smooth function of `TIME`, as the switches within it are still decided at `SWITCH_TIME`.
+    """
+    nodes, on_states = written(outputs), dependents(outputs, [*slopes.states, STIMULUS])
+    on_time = dependents(outputs, [TIME, SWITCH_TIME])
+    smooth = Rewriter({SWITCH_TIME: TIME} | {node: node for node in nodes if node.op in STEPWISE})
+    gaps = (_gap(node, node in on_time) for node in nodes if node.args and node not in on_states)
+    found = dict.fromkeys(smooth(gap) for gap in gaps if gap is not None)
     return [gap for gap in found if slopes.by_constants(gap)]
 
 
@@ -166,7 +170,8 @@ def with_sensitivities(system: System, program: Program, request: Request) -> Pr
     data = {
         "directions": request.directions,
         "inputs": [parameters.index(name) for name in request.constants],
-        "rates": [a + b for a, b in zip(by_states, by_constants)],
+        "jacobian": by_states,
+        "sources": by_constants,
         "patterns": patterns,
         "clamped": [states.index(y) for y in equations.clamped],
         "read": sorted(
