@@ -18,7 +18,7 @@ _NOTCH_MS, _NOTCH_DEPTH = 100.0, 0.6
 
 def steepest(time: Array, voltage: Array) -> tuple[float, float]:
     """When the potential rises fastest, from a parabola through three slopes, and the largest slope."""
-    slopes, middles = np.diff(voltage) / np.diff(time), (time[:-1] + time[1:]) / 2
+    slopes, middles = (voltage[1:] - voltage[:-1]) / (time[1:] - time[:-1]), (time[:-1] + time[1:]) / 2
     at = int(slopes.argmax())
     if not 0 < at < len(slopes) - 1:
         return middles[at], slopes[at]

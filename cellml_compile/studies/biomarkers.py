@@ -145,11 +145,12 @@ def measure(
     lowest: float = np.inf,
     step: float = 0.0,
     noise: float = 0.0,
+    last_only: bool = False,
 ) -> dict[str, NDArray[Any]]:
     """`biomarkers`, of samples that need not be even. `lowest` is a potential that the cell had before them.
 
     A stimulus can show in the samples up to a fixed `step` before its time. `noise` is the standard deviation of
-    what was smoothed away.
+    what was smoothed away. With `last_only`, other beats get no more than the last one needs of them.
     """
     lowest, highest = min(lowest, voltage.min()), voltage.max()
     mv = _millivolts(manifest, max(-lowest, highest))
@@ -178,6 +179,8 @@ def measure(
     by_itself = len(upstrokes) > fired.sum()
     activations: dict[int, float] = {}
     for beat in np.flatnonzero(fired):
+        if last_only and beat < len(starts) - 2:
+            continue
         number = int(np.searchsorted(upstrokes, rises[beat]))
         first, trough = firsts[beat], troughs[number]
         from_trough = (
@@ -202,25 +205,34 @@ def measure(
             status[beat] = OK
             for name, share in durations.items():
                 values[name] = fall(t[top:], v[top:], v[top] - share * (v[top] - rest)) - activation
-            if ions is not None:  # A pacemaker's calcium goes on falling after its trough.
+        if not last_only or beat == len(starts) - 1:
+            if (
+                status[beat] == OK and ions is not None
+            ):  # A pacemaker's calcium goes on falling after its trough.
                 onward = slice(span.start, nexts[beat] + 1)
                 values |= _transient(time[onward] - activation, ions[onward], len(t))
-        if number:
-            if number - 1 not in activations:  # The cell fired by itself, between two stimuli.
-                own = slice(troughs[number - 1], trough + 1)
-                activations[number - 1] = steepest(time[own], voltage[own])[0]
-            values["cycle_length"] = activation - activations[number - 1]
-            since, end = slice(upstrokes[number - 1], None), activation if from_trough else time[first]
-            values["diastolic_slope"] = diastolic_slope(
-                time[since], voltage[since], trough - since.start, end
-            )
-        active = slice(*np.searchsorted(t, [activation, activation + values.get("apd90", np.inf)]))
-        ms = _milliseconds(manifest, np.ptp(t[active]) if len(t[active]) else 0.0)
-        values["eads"] = afterdepolarisations(t[active], v[active], rest, stimuli, ms, noise)
+            if number:
+                before = activations.get(number - 1) or _activation(
+                    time, voltage, troughs[number - 1], trough
+                )
+                since, end = upstrokes[number - 1], activation if from_trough else time[first]
+                values["cycle_length"] = activation - before
+                values["diastolic_slope"] = diastolic_slope(
+                    time[since:], voltage[since:], trough - since, end
+                )
+            active = slice(*np.searchsorted(t, [activation, activation + values.get("apd90", np.inf)]))
+            ms = _milliseconds(manifest, values.get("apd90", t[-1] - activation))
+            values["eads"] = afterdepolarisations(t[active], v[active], rest, stimuli, ms, noise)
         for name, value in values.items():
             found[name][beat] = value
     found["alternans"][1:] = np.abs(np.diff(found["apd90"]))
     return {"status": status, "start": np.array(starts), **found}
+
+
+def _activation(time: Array, voltage: Array, trough: int, next_trough: int) -> float:
+    """Of a beat that has no entry."""
+    rising = slice(trough, trough + int(voltage[trough:next_trough].argmax()) + 1)
+    return steepest(time[rising], voltage[rising])[0]
 
 
 def _transient(time: Array, ions: Array, within: int) -> dict[str, float]:

@@ -91,9 +91,9 @@ class Search:
         return self.criterion.period(self.states, LONGEST_CYCLE)
 
     def likely_period(self) -> int:
-        best = 1
-        for beats in range(2, min(len(self.states), LONGEST_CYCLE + 1)):
-            best = beats if self.change(beats) < 0.5 * self.change(best) else best
+        best, changes = 1, self.criterion.lagged(self.states, LONGEST_CYCLE)
+        for beats, change in enumerate(changes, 1):
+            best = beats if change < 0.5 * changes[best - 1] else best
         return best
 
     def pace(self, beats: int) -> Beats[int | None]:

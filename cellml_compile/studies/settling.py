@@ -53,9 +53,16 @@ class Criterion:
     def change(self, states: Sequence[Array], beats: int) -> float:
         return float(np.linalg.norm(self.changes(states, beats)))
 
+    def lagged(self, states: Sequence[Array], longest: int) -> list[float]:
+        """The `change` over 1, 2 and more beats, as far as there are states."""
+        rows, sizes = np.array(states), self.sizes(states[-1])
+        changes = (rows[-1] - rows[-2 : -2 - longest : -1]) / sizes * np.clip(sizes, 1, _LARGEST)
+        lengths: list[float] = np.linalg.norm(changes, axis=1).tolist()
+        return lengths
+
     def period(self, states: Sequence[Array], longest: int) -> int | None:
         """The beats in the cycle that consecutive states end on, if they do."""
-        changes = [self.change(states, beats) for beats in range(1, min(len(states), longest + 1))]
+        changes = self.lagged(states, longest)
         for shorter, change in enumerate(changes):
             if change < min(self.tolerance, _FADING * min(changes[:shorter], default=np.inf)):
                 return None if self._creeps(states, shorter + 1) else shorter + 1

@@ -46,11 +46,8 @@ def run_batch(experiment: Experiment, cells: Array, tick: Tick, verify: bool = T
     for timing, members in _groups(experiment, cells):
         runs = _runs(experiment, cells[members], timing, report)
         results[members] = [run.row for run in runs]
-        doubted = {
-            cell: run
-            for cell, run in zip(members, runs)
-            if verify and doubts.in_doubt(experiment, cells[cell], timing, run)
-        }
+        group = _group(experiment, cells[members], timing)
+        doubted = {members[at]: runs[at] for at in doubts.in_doubt(group, runs)} if verify else {}
         for cell, row in _verified(experiment, cells, timing, doubted, lambda _: report(1.0)).items():
             results[cell] = row
         done += len(members)
@@ -94,8 +91,12 @@ def _groups(experiment: Experiment, cells: Array) -> Iterator[tuple[Timing, list
             yield timing, members[first : first + size]
 
 
+def _group(experiment: Experiment, cells: Array, timing: Timing) -> Group:
+    return Group(experiment, timing, cells, list(range(len(cells))), experiment.start)
+
+
 def _runs(experiment: Experiment, cells: Array, timing: Timing, tick: Tick) -> list[CellRun]:
-    group = Group(experiment, timing, cells, list(range(len(cells))), experiment.start)
+    group = _group(experiment, cells, timing)
     outcomes = _outcomes(group, tick)
     return [
         run if isinstance(run := outcomes[at], CellRun) else _alone(group.alone(at), tick)

@@ -12,12 +12,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.runtime.cells import Cells
-from cellml_compile.runtime.stepper import builds_of
-from cellml_compile.studies.population.experiment import INACCURATE, STATUSES, Experiment, Timing
-from cellml_compile.studies.population.sampling import CellRun
+from cellml_compile.studies.population.experiment import INACCURATE, STATUSES, Experiment
+from cellml_compile.studies.population.group import Group
+from cellml_compile.studies.population.sampling import CellRun, recordable, recording_of, samples_in
 
 _MARKS = 15
 _ALIKE = {"apd": 3e-3, "cycle_length": 1e-3, "max_upstroke": 1e-2, "calcium_amplitude": 2e-2}
@@ -62,12 +60,25 @@ def _alike(one: CellRun, other: CellRun, slack: float) -> bool:
     return one.status == other.status
 
 
-def in_doubt(experiment: Experiment, cell: Array, timing: Timing, run: CellRun) -> bool:
-    if not run.status or STATUSES[int(run.row[0])] == INACCURATE:
-        return False
+def in_doubt(group: Group, runs: list[CellRun]) -> list[int]:
+    """The positions of the cells that need another run."""
+    experiment = group.experiment
+    measured = [at for at, run in enumerate(runs) if run.status and STATUSES[int(run.row[0])] != INACCURATE]
     if experiment.duration:
-        return not run.is_regular
-    return bool(_uneven(run, experiment.beats).any()) or _ends_elsewhen(experiment, cell, timing, run)
+        return [at for at in measured if not runs[at].is_regular]
+    uneven = [at for at in measured if _uneven(runs[at], experiment.beats).any()]
+    timed = [at for at in measured if at not in uneven and not math.isnan(runs[at].markers["apd90"])]
+    if not timed or not experiment.stepper.adaptive:
+        return uneven
+    states = np.array([course[-2] for at in timed if (course := runs[at].course) is not None])
+    last = group.only(timed).unchecked().at(group.timing.onset(experiment.beats - 1), states)
+    by_number = dict(zip(group.numbers, runs))
+    for part in recordable(last):
+        found = part.each(lambda cells: _end_elsewhen(cells, [by_number[number] for number in cells.numbers]))
+        uneven += [
+            group.numbers.index(number) for number, differs in found.items() if differs
+        ]  # An error is true.
+    return sorted(uneven)
 
 
 def _uneven(run: CellRun, beats: int) -> NDArray[np.bool_]:
@@ -85,25 +96,30 @@ def _uneven(run: CellRun, beats: int) -> NDArray[np.bool_]:
     return found & (np.array(marks(beats)[1:]) > _EARLY_BEATS)
 
 
-def _ends_elsewhen(experiment: Experiment, cell: Array, timing: Timing, run: CellRun) -> bool:
-    """Runs the last beat as those before it were run, or more loosely, until it should have repolarised."""
-    assert run.course is not None and run.samples is not None
-    state, beat = run.course[-2], run.samples
-    if math.isnan(duration := run.markers["apd90"]) or not experiment.stepper.adaptive:
-        return False
-    at = max(int(np.searchsorted(beat.time, run.markers["activation_time"] + duration)), 1)
-    control = experiment.lead
-    if control == experiment.last:
+def _end_elsewhen(group: Group, runs: list[CellRun]) -> list[bool]:
+    """Runs the last beat as the first were run, or more loosely, and looks where each cell should have repolarised."""
+    experiment = group.experiment
+    if (control := experiment.lead) == experiment.last:
         rtol = min(_LOOSER * control.rtol, 0.1)
         control = replace(control, rtol=rtol, atol=control.atol * rtol / control.rtol)
-    engine = replace(experiment, checks="off").engine(cell, timing, state, timing.onset(experiment.beats - 1))
-    try:
-        engine.advance(beat.time[at], control)
-    except SimulationError:
-        return True
-    slope = (beat.voltage[at - 1] - beat.voltage[at]) / (beat.time[at] - beat.time[at - 1])
-    error = Cells(builds_of(experiment.stepper), engine).voltage[0] - beat.voltage[at]
-    return bool(abs(error) > _LATE * duration * slope)
+    ends = list(map(_repolarisation, runs))
+    recordings = [
+        recording_of(experiment, np.array([group.time + end[0]]), [at]) for at, end in enumerate(ends)
+    ]
+    group.run([group.time + group.timing.period], control, recordings)
+    return [
+        bool(abs(samples_in(experiment, recording, 0).voltage[0] - voltage) > allowed)
+        for recording, (_, voltage, allowed) in zip(recordings, ends)
+    ]
+
+
+def _repolarisation(run: CellRun) -> tuple[float, float, float]:
+    """The time and potential of the sample at which a beat has ended, and how far another run's may be from it."""
+    assert run.samples is not None
+    (time, voltage, _), duration = run.samples, run.markers["apd90"]
+    at = max(int(np.searchsorted(time, run.markers["activation_time"] + duration)), 1)
+    slope = (voltage[at - 1] - voltage[at]) / (time[at] - time[at - 1])
+    return time[at], voltage[at], _LATE * duration * slope
 
 
 def confirms(experiment: Experiment, tight: CellRun, loose: CellRun) -> bool:

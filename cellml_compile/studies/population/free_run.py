@@ -62,7 +62,7 @@ def free_run(group: Group, tick: Tick) -> list[CellRun]:
         ]
     ms = min(1 / experiment.stepper.description.ms_per_time_unit, duration / _LEAST_MS)
     lengths = _SHORTEST_MS * ms * 2.0 ** np.arange(math.log2(duration / (_SHORTEST_MS * ms)))
-    states = group.run(list(end - lengths[::-1]), experiment.lead, tick=tick)[:, ::-1]
+    states = group.lead_in(list(end - lengths[::-1]), tick)[:, ::-1]
     stimuli, spacing = _pacing(group, end), Spacing.of(experiment, ms)
     starts = [group.at(end - length, states[:, at]) for at, length in enumerate(lengths)]
     starts = [each for each in starts if not len(stimuli) or (stimuli >= each.time).sum() >= _ENOUGH]

@@ -47,9 +47,13 @@ class Group:
     def engine(self) -> Engine:
         which = 0 if self.is_alone else slice(None)
         states = None if self.states is None else self.states[which]
-        engine = self.experiment.engine(self.cells[which], self.timing, states, self.time)
+        return self.experiment.engine(self.cells[which], self.timing, states, self.time)
+
+    def lead_in(self, stops: Sequence[float], tick: Tick) -> Array:
+        """A `run` of beats that are not measured. Error control keeps the states' sizes, which saves steps."""
+        engine = self.engine()
         engine.is_one_run = True
-        return engine
+        return self.run(stops, self.experiment.lead, tick=tick, engine=engine)
 
     def run(
         self,

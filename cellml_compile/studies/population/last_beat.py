@@ -37,7 +37,7 @@ def paced(group: Group, tick: Tick) -> list[CellRun]:
     early = [mark for mark in marks if mark < first]
     states = np.empty((len(group.cells), 1, len(experiment.stepper.state_names)))
     if first >= 0:
-        states = group.run([*map(onset, early), onset(first)], experiment.lead, tick=tick)
+        states = group.lead_in([*map(onset, early), onset(first)], tick)
         group = group.at(onset(first), states[:, -1])
     late = [mark - experiment.beats - 1 for mark in [*marks[len(early) :], experiment.beats]]
     return [
@@ -71,9 +71,9 @@ def _last_beats(group: Group, last: int) -> list[CellRun]:
         group.run(stops, experiment.last, [sparse])
     else:
         samples, states = stretch.sampled(times, [sparse])
-    beats = list(map(stretch.measured, samples))
+    beats = [stretch.measured(each, last_only=True) for each in samples]
     for at, sharp in stretch.sharpened(samples, [latest_upstrokes(b, len(stops) - 2) for b in beats]).items():
-        samples[at], beats[at] = sharp, stretch.measured(sharp)
+        samples[at], beats[at] = sharp, stretch.measured(sharp, last_only=True)
 
     runs, group = [], group.at(stops[-2], states[:, -2])
     for at, extras in enumerate(_extras(group, stops[-1])):

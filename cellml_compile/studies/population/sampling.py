@@ -79,23 +79,25 @@ class Stretch:
 
     def sampled(self, times: Array, more: Sequence[Recording] = ()) -> tuple[list[Samples], Array]:
         """Each cell's samples, and its states at the stops."""
-        group, recording = self.group, self._recording(times, range(len(self.group.cells)))
+        group = self.group
+        recording = recording_of(group.experiment, times, range(len(group.cells)))
         states = group.run(self.stops, group.experiment.last, [recording, *more])
-        return [self._samples(recording, at) for at in range(len(group.cells))], states
+        return [samples_in(group.experiment, recording, at) for at in range(len(group.cells))], states
 
-    def measured(self, samples: Samples) -> Beats:
+    def measured(self, samples: Samples, last_only: bool = False) -> Beats:
         experiment = self.group.experiment
         criteria = experiment.percentages, experiment.threshold, experiment.resting
-        return measure(experiment.stepper.description, *samples, self.stimuli, *criteria)
+        return measure(experiment.stepper.description, *samples, self.stimuli, *criteria, last_only=last_only)
 
     def sharpened(self, samples: list[Samples], upstrokes: Sequence[Iterable[float]]) -> dict[int, Samples]:
         """By position, new samples of the cells that have too few around any of their upstrokes."""
+        experiment = self.group.experiment
         times = {at: self._around(each.time, upstrokes[at]) for at, each in enumerate(samples)}
         coarse = [at for at in times if times[at] is not samples[at].time]
-        recordings = [self._recording(times[at], [position]) for position, at in enumerate(coarse)]
+        recordings = [recording_of(experiment, times[at], [position]) for position, at in enumerate(coarse)]
         if coarse:
-            self.group.only(coarse).run(self.stops, self.group.experiment.last, recordings)
-        return {at: self._samples(recording, 0) for at, recording in zip(coarse, recordings)}
+            self.group.only(coarse).run(self.stops, experiment.last, recordings)
+        return {at: samples_in(experiment, recording, 0) for at, recording in zip(coarse, recordings)}
 
     def _around(self, times: Array, upstrokes: Iterable[float]) -> Array:
         fine, _, dense = self.spacing
@@ -112,21 +114,21 @@ class Stretch:
                     )
         return times
 
-    def _recording(self, times: Array, cells: Sequence[int]) -> Recording:
-        experiment = self.group.experiment
-        names = filter(None, [experiment.voltage, experiment.calcium])
-        variables = dict.fromkeys(experiment.stepper.description.names(name).variable for name in names)
-        return Recording(times, experiment.stored_states, cells, variables=list(variables))
 
-    def _samples(self, recording: Recording, position: int) -> Samples:
-        experiment = self.group.experiment
+def recording_of(experiment: Experiment, times: Array, cells: Sequence[int]) -> Recording:
+    """Of what biomarkers are measured from."""
+    names = filter(None, [experiment.voltage, experiment.calcium])
+    variables = dict.fromkeys(experiment.stepper.description.names(name).variable for name in names)
+    return Recording(times, experiment.stored_states, cells, variables=list(variables))
 
-        def series(name: str) -> Array:
-            found = experiment.stepper.description.names(name)
-            return found.read(recording.values[found.variable][position])
 
-        ions = series(experiment.calcium) if experiment.calcium else None
-        return Samples(recording.times, series(experiment.voltage or ""), ions)
+def samples_in(experiment: Experiment, recording: Recording, position: int) -> Samples:
+    def series(name: str) -> Array:
+        found = experiment.stepper.description.names(name)
+        return found.read(recording.values[found.variable][position])
+
+    ions = series(experiment.calcium) if experiment.calcium else None
+    return Samples(recording.times, series(experiment.voltage or ""), ions)
 
 
 def latest_upstrokes(beats: Beats, last: int) -> list[float]:
