@@ -55,6 +55,7 @@ nav:
       - guides/changing-a-model.md
       - guides/mathematics.md
       - guides/experiments.md
+      - guides/clamps.md
       - guides/fitting.md
       - guides/populations.md
       - guides/tissue.md

@@ -48,7 +48,7 @@ def _matrices() -> tuple[Array, Array]:
 def _too_fast(formula: Formula, start: float, stop: float) -> UsageError:
     return UsageError(
         f"{formula.what} changes too often to be followed from t = {start:g} to {stop:g}\n"
-        "  Is it in the run's units of time? If so, take a long run in parts."
+        "  Is it in the run's units of time? If so, end it sooner, and take a long run in parts."
     )
 
 

@@ -133,6 +133,11 @@ def _read_values(given: Any, what: str, shapes: Sequence[tuple[int, ...]]) -> Ar
         is_plain = array.ndim == 0 or (array.ndim == 1 and array.dtype.kind not in "OU")
     except ValueError:
         is_plain = False
+    if is_plain and shapes[0] == (1,) and array.size > 1:
+        raise UsageError(
+            f"the values of {what} must be one for each time, but there are {array.size} for one\n"
+            "  For a level in each cell, put them in a list of their own: [levels]."
+        )
     if is_plain:
         return _own_copy(arrays.shaped(given, f"the values of {what}", *shapes))
     entries = list(array if hasattr(given, "columns") else given)

@@ -125,6 +125,7 @@ def test_a_clamp_is_a_value():
     [
         ([0, 1, 1, 1], [1, 2, 3, 4], "1 follows 1 at index 3"),
         ([0, 1], [[1, 2], [1, 2, 3]], "for 2 cells, and for 3"),
+        ([0], [1, 2, 3], r"\[levels\]"),
         ([0, 1], ["t"], "one for each of its 2 times, not 1"),
         ([0, 1], ["t", np.nan], "value 1 .* finite"),
         ([0, 1], [0, [1, np.inf]], "value 1 .* finite"),
