@@ -100,7 +100,9 @@ def experiment(model: str, again: bool = False) -> Experiment:
 
 
 def one_step(trial: Experiment, model: str, method: str) -> list[Step | None]:
-    first = ONE_STEP[model][method][-1][0]
+    # Where to begin only saves runs: a method that is bound by stability has Euler's step.
+    bound = method in ("rl", "rk2") and model in MARKOV_MODELS
+    first = one_step(trial, model, "euler")[-1].dt if bound else ONE_STEP[model][method][-1][0]
     return trial.largest(method, TOLERANCES, first, smallest=trial.duration / _MOST_STEPS)
 
 

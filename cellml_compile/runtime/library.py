@@ -59,7 +59,7 @@ class Tables:
         if widths and dt is not None and grid["spacing"]:
             kind, count = np.float32 if manifest.precision == "single" else float, int(self.handle[0].count)
             firsts = [rows.view(kind).reshape(count + 1, -1)[:count, 0] for rows in self._rows]
-            warn_if_coarse(manifest.file, grid, np.isnan(firsts).any(axis=0))
+            warn_if_coarse(manifest.file, grid, firsts)
 
 
 class Library:

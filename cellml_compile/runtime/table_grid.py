@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
@@ -28,11 +28,10 @@ class TableGrid(TypedDict):
 
 
 def _range(given: Any) -> list[float]:
-    try:
-        low, high = () if isinstance(given, (str, bytes, Mapping)) else given
-    except (TypeError, ValueError):
-        raise UsageError(f"the tables' range must be two potentials in mV, not {given!r:.60}") from None
-    low, high = (arrays.number(end, "each end of the tables' range") for end in (low, high))
+    ends = given.tolist() if isinstance(given, np.ndarray) else given
+    if not isinstance(ends, (list, tuple)) or len(ends) != 2:
+        raise UsageError(f"the tables' range must be two potentials in mV, not {given!r:.60}")
+    low, high = (arrays.number(end, "each end of the tables' range") for end in ends)
     if not -_WIDEST <= low <= high - 1 <= _WIDEST - 1:
         raise UsageError(
             f"the tables' range must rise by at least 1 mV, within {-_WIDEST:g} to {_WIDEST:g} mV, "
@@ -81,9 +80,10 @@ def tables_text(tables: bool | TableGrid) -> str:
     return "from {:g} to {:g} mV".format(*tables["range"]) + every
 
 
-def warn_if_coarse(file: str, grid: TableGrid, misfits: np.ndarray[Any, np.dtype[np.bool_]]) -> None:
-    """`misfits` marks the rows that some table leaves to be computed directly."""
+def warn_if_coarse(file: str, grid: TableGrid, firsts: Sequence[arrays.Array]) -> None:
+    """`firsts` has the first number of each row, by table. It is NaN where the row does not fit."""
     assert grid["spacing"]
+    misfits = np.isnan(sum(firsts[1:], firsts[0]))
     starts = grid["range"][0] + grid["spacing"] * np.arange(len(misfits))
     met = misfits[(starts + grid["spacing"] > _BEAT[0]) & (starts < _BEAT[1])]
     if met.size and met.mean() > _FEW_MISFITS:
