@@ -43,7 +43,7 @@ METHODS = (*FIXED, *ADAPTIVE)
 TOLERANCE, SAMPLE = 0.05, 0.1
 _TABLE_GAINS = {"euler": 1.6, "rl": 1.45, "grl1": 0.8, "cvode": 1.07}
 """The paper's, in section 3.2.3."""
-_DIFFUSION_STEPS = (0.01, 0.1)
+_DIFFUSION_STEPS = (0.1, 0.01)
 _STRAND_MS, _STRETCH_MS = 500, 10
 _LIMIT = 20.0
 """Seconds of CPU, past which a strand is given up."""
@@ -165,7 +165,7 @@ def _strands(effort: Effort, again: bool) -> Iterator[tuple[str, Path, float, di
         except cc.SimulationError:
             return math.inf
 
-    for title, dt in product(effort.some(MODELS), _DIFFUSION_STEPS):
+    for dt, title in product(_DIFFUSION_STEPS, effort.some(MODELS)):
         path, found = model_path(MODELS[title]), {}
         for method in METHODS:
             search = partial(coarsest, method, dt, partial(error, path, dt, method))

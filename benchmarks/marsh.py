@@ -26,8 +26,8 @@ from cellml_compile.studies.stiffness import along_beat, beat_length, summary
 
 TOLERANCE, POINTS, FINE_SAMPLE = 0.05, 100, 0.1
 METHODS = ("euler", "rl", "grl1")
-_SHORTER = (150, 200, 250, 300, 400, 500, 750)
-"""Other intervals, in ms, that the paper may have used."""
+_USUAL, _OTHERS = 300, (150, 200, 250, 400, 500, 750)
+"""In ms: the median of the five intervals that the paper gives, and others that it may have used."""
 with Path(__file__).with_name("marsh_2012.csv").open(encoding="utf-8") as stream:
     PAPER = {row["model"]: row for row in csv.DictReader(stream)}
 
@@ -73,12 +73,14 @@ def exact(name: str) -> cc.Stepper:
 
 
 def duration_of(name: str) -> float:
-    """The paper gives the intervals of five models. The others run to the end of their first beat."""
-    if name in STIFF:
-        return STIFF[name].duration
-    if not loaded(path_of(name)).knows_scale:
-        return 1000.0
-    return remembered(path_of(name), "beat", lambda: beat_length(exact(name)), again=False)
+    """A cell that has not fired within the usual interval runs to the end of its first beat."""
+
+    def find() -> float:
+        stepper = exact(name)
+        rests = stepper.description.knows_scale and np.ptp(stepper.simulate(_USUAL).voltage) < 50
+        return beat_length(stepper) if rests else _USUAL
+
+    return STIFF[name].duration if name in STIFF else remembered(path_of(name), "interval", find, again=False)
 
 
 def experiment(name: str, duration: float | None = None, again: bool = False) -> Experiment:
@@ -132,19 +134,21 @@ def _agree(step: Step, paper: str) -> bool:
 
 
 def steps(effort: Effort) -> Result:
-    """Table V. A step that is over twice or under half the paper's is sought over shorter intervals too."""
+    """Table V. A step that is over twice or under half the paper's is sought at other points too."""
     table, close = Table(["Model", "Interval (ms)", *(f"`{m}`" for m in METHODS)]), Counter[str]()
-    others = Table(["Over shorter intervals", "Method", "Paper", *(f"{each} ms" for each in _SHORTER)])
+    others = Table(
+        ["Sampled otherwise", "Method", "Paper", "101 points", *(f"{each} ms" for each in _OTHERS)]
+    )
     for name in chosen_models(effort, PAPER):
         paper, trial = PAPER[name], experiment(name, again=True)
         found = basic_steps(name, trial)
         cells = [beside(str(found[m]), paper[m]) if m in found else "-" for m in METHODS]
         table.add(name, f"{trial.duration:g}", *cells)
         close.update(m for m, step in found.items() if _agree(step, paper[m]))
-        if name not in STIFF and (far := [m for m, step in found.items() if not _agree(step, paper[m])]):
-            again = [basic_steps(name, experiment(name, each, again=True), far) for each in _SHORTER]
-            for m in far:
-                others.add(name, f"`{m}`", paper[m], *(str(each[m]) for each in again))
+        variants = [replace(trial, sample=trial.duration / POINTS)]
+        variants += [experiment(name, each, again=True) for each in _OTHERS if name not in STIFF]
+        for m in (m for m, step in found.items() if not _agree(step, paper[m])):
+            others.add(name, f"`{m}`", paper[m], *(str(basic_steps(name, each, [m])[m]) for each in variants))
     table.notes += [
         f"Steps in ms, with the paper's in brackets. {WARNS}: a state other than the potential leaves its range.",
         "Within a factor of two of the paper's: " + ", ".join(f"`{m}` on {close[m]}" for m in METHODS) + ".",
