@@ -6,14 +6,15 @@ Of the rest, those at the smallest step advance together by one implicit solve, 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
+from cellml_compile.analysis.buffering import Buffered, buffered_states
 from cellml_compile.analysis.exchange import independent_states
 from cellml_compile.analysis.system import System
 from cellml_compile.errors import UsageError
 from cellml_compile.expr.node import Node
-from cellml_compile.expr.walk import Rewriter, postorder
+from cellml_compile.expr.walk import Rewriter, postorder, substitute
 from cellml_compile.kernel.periods import latched, step_mean
 from cellml_compile.methods.common.implicit import linearised, linearly_implicit
 from cellml_compile.methods.common.multirate import GROUPS, group_multiples, long_steps
@@ -48,6 +49,18 @@ def _mean_stimulus(system: System) -> dict[Node, Node]:
     return {pulses: step_mean(pulses)}
 
 
+def _held_but_for_its_share(
+    y: Node, buffered: Buffered, seen: Rewriter, fast: Collection[Node], dt: Node
+) -> tuple[Node, Updates]:
+    """The rate and slopes of a rapidly buffered state in a group. Its fluxes are held, but its free share is not.
+
+    A share that is held through a long step would lose some of what the buffer binds, in every beat.
+    """
+    share, flux = buffered.share, seen(buffered.flux)
+    (middle,) = substitute([share], {y: y + dt / 2 * share * flux})
+    return middle * flux, {x: middle * seen(slope) for x, slope in buffered.flux_slopes.items() if x in fast}
+
+
 @method(
     "tmsd",
     order=1,
@@ -73,4 +86,7 @@ def tmsd(problem: Problem, dt: Node) -> Updates:
     rates, slopes = linearised(system, {y: system.equations.rates[y] for y in rest}, fast, dt)
     rates = {y: seen(rate) for y, rate in rates.items()}
     slopes = {y: {x: seen(slope) for x, slope in row.items()} for y, row in slopes.items()}
+    for y, buffered in buffered_states(system).items():
+        if y in multiples and y in rates:
+            rates[y], slopes[y] = _held_but_for_its_share(y, buffered, seen, fast, dt)
     return ahead | linearly_implicit(rates, slopes, fast, dt)

@@ -48,6 +48,19 @@ def test_what_one_group_loses_another_gains(groups):
 
 
 @coarse
+def test_a_rapid_buffer_in_a_group_keeps_what_it_binds():
+    """Its free share grows fourfold here, so that holding it through each long step would lose some."""
+    text = ode_model(
+        {"free": (0.1, "release / (1 + 2 / ((0.5 + free) * (0.5 + free)))"), "store": (4, "-release")},
+        {"release": "0.5 * (store - free)"},
+        units=dict.fromkeys(["free", "store"], "mM"),
+    )
+    trace = build(text, "tmsd", groups="16:free").simulate(8, dt=0.01)
+    calcium = trace["store"] + trace["free"] + 4 * trace["free"] / (0.5 + trace["free"])
+    assert np.abs(calcium / calcium[0] - 1).max() < 1e-5
+
+
+@coarse
 def test_a_gate_moves_once_in_its_period():
     trace = build(CLOSED, "tmsd", groups="2:free/8:store,bound,gate").simulate(0.8, dt=0.01)
     assert np.flatnonzero(np.diff(trace["gate"])).tolist() == list(range(4, 80, 8))
