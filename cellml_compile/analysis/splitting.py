@@ -19,7 +19,7 @@ from cellml_compile.analysis.chains import Chain
 from cellml_compile.analysis.closed_forms import Edge
 from cellml_compile.analysis.equations import Equations
 from cellml_compile.expr.evaluate import evaluate
-from cellml_compile.expr.symbols import END_TIME, STIMULUS, SWITCH_TIME, TIME
+from cellml_compile.expr.symbols import DT, END_TIME, STIMULUS, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
 
 VOLTAGES = np.linspace(-90.3, 49.7, 29)
@@ -72,7 +72,7 @@ def sample_rates(chain: Chain, equations: Equations) -> Rates:
     model, potential = equations.model, equations.voltage
     ranged = model.knows_scale and not model.variables[model.voltage or ""].dimensionless
     sweep = {potential: VOLTAGES / equations.mv_per_unit} if potential is not None and ranged else {}
-    still = dict.fromkeys((TIME, SWITCH_TIME, END_TIME, STIMULUS), 0.0)
+    still = dict.fromkeys((TIME, SWITCH_TIME, END_TIME, STIMULUS, DT), 0.0)  # At no step is a pair lumped.
     found = evaluate(chain.rates.values(), {**equations.starting_point(), **still, **sweep})
     rows = np.array([np.broadcast_to(row, VOLTAGES.shape) for row in found]) / equations.ms_per_unit
     usable = np.abs(rows) < 1e30

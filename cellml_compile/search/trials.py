@@ -180,6 +180,7 @@ def _span(
     """How long the trial lasts, and the time between its samples."""
     manifest, ends = exact.description, [float(np.max(clamp.times)) for clamp in clamps]
     if not manifest.knows_scale:
+        ends += [pacing.start or 0.0 for pacing in pacings]
         duration = max(ends, default=0.0) + _time_scale(exact)
         return duration, duration / _SAMPLES
     beat, sample = _BEAT_MS / manifest.ms_per_time_unit, _SAMPLE_MS / manifest.ms_per_time_unit

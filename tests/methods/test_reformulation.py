@@ -58,6 +58,19 @@ def test_the_full_model_is_unstable_at_that_step_and_comes_back_at_a_short_one()
     assert run(reduced, 2e-4).final_state == pytest.approx(run(full, 2e-4).final_state, rel=1e-9)
 
 
+def test_splitting_takes_a_chain_with_a_lump():
+    trace, exact = run(build(FULL, "rl+hos", reformulate=REDUCED), 0.005), run(build(FULL, "rosenbrock"))
+    assert relative_l2(trace["adapted"], exact["adapted"]) < 0.01
+
+
+@pytest.mark.slow
+def test_a_late_stimulus_shows_what_to_reduce_though_the_time_has_no_units():
+    equations = EQUATIONS | {"i_stim": "-2 if 500 <= t <= 501 else 0", "drive": "V * V"}
+    states = {"V": (0, "-(i_stim + V)"), "closed": (0.9, "-opening"), **STATES}
+    stepper = cc.compile(loaded(ode_model(states, equations)), "rl", dt=0.01, options={"reformulate": "on"})
+    assert {"c.closed", "c.open1", "c.open2"} in map(set, stepper.options["reformulate"])
+
+
 def test_a_fast_lump_is_in_detailed_balance():
     trace = build(FULL, "euler", reformulate=REDUCED).simulate(3.01, 0.01)
     assert trace["open1"][-1] / trace["closed"][-1] == pytest.approx(3000 / 2, rel=1e-6)
