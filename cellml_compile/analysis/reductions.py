@@ -55,6 +55,12 @@ class Reductions:
     lumps: tuple[Lump, ...] = ()
     steady: tuple[Steady, ...] = ()
 
+    @property
+    def states(self) -> list[Node]:
+        """Those that may be put in equilibrium."""
+        lumped = [y for lump in self.lumps for at, y in enumerate(lump.chain.states) if at in lump.members]
+        return lumped + [part.state for part in self.steady]
+
 
 def occupancy_names(chain: Chain) -> list[str]:
     return [y.value for y in chain.states] + [chain.implicit or LEFT_OUT] * (chain.total is not None)
