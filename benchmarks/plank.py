@@ -1,7 +1,6 @@
-"""Multirate stepping and dynamic reformulation (Plank et al. 2008): their cost at 1 % error, and calcium's drift.
+"""Multirate stepping and dynamic reformulation (Plank et al. 2008) on public models: cost, drift, a million cells.
 
-As in the paper, a step is judged by the potential alone, and no run checks its own step. The groups of `tmsd`
-are those that it chooses itself, for which it judges calcium too.
+As in the paper, every state is judged. No run checks its own step.
 """
 
 from __future__ import annotations
@@ -9,44 +8,70 @@ from __future__ import annotations
 import time
 import warnings
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import cellml_compile as cc
 from benchmarks.models import model_path
-from benchmarks.references import Reference, relative_l2
-from benchmarks.timing import Effort, Result, Table, figure
+from benchmarks.plank_ecme import MODEL, ON, PAPERS_STEP
+from benchmarks.timing import Effort, Result, Table, Timer, figure
 from cellml_compile.runtime.stepper import unaudited
-from cellml_compile.studies.compare import Attempt, Comparison, StepSearch, candidate_steps
+from cellml_compile.studies.compare import Attempt, Comparison, StepSearch, candidate_steps, states_of
 
-ON = {"reformulate": "on"}
 CASES: dict[str, tuple[str, dict[str, Any], float]] = {
     "`rl`": ("rl", {}, 1e-4),
     "`rl`, reformulated": ("rl", ON, 1e-3),
-    "`sast1+uni`": ("sast1+uni", {}, 1e-2),
-    "`tmsd+uni`": ("tmsd+uni", {}, 2e-2),
     "`tmsd+be`": ("tmsd+be", {}, 2e-2),
     "`tmsd`, reformulated, no groups": ("tmsd", ON | {"groups": ""}, 2e-2),
     "`tmsd`, reformulated": ("tmsd", ON, 2e-2),
 }
 """Each method, its options, and the step at which the search begins."""
 TOLERANCE = 0.01
+BEAT, SAMPLE = 1000, 0.02
+MILLION_MODELS = {
+    "beeler_reuter_model_1977": ("rl", {}),
+    "courtemanche_ramirez_nattel_1998": ("rl", {}),
+    "faber_rudy_2000": ("rl", {}),
+    "mahajan_shiferaw_2008": ("rl", {}),
+    MODEL: ("tmsd", ON | {"groups": ""}),
+}
+"""Those of the paper's table 1, with its methods. Beeler-Reuter stands in for Drouhard and Roberge's revision of it."""
+MILLION_STEP = 0.02
+
+Found = dict[str, tuple[cc.Stepper, StepSearch, Attempt]]
+
+
+def worst_of_range(values: np.ndarray, true: np.ndarray) -> float:
+    """The largest root-mean-square error of any state that moves, over its range."""
+    moves = np.ptp(true, axis=0) > 1e-12 * np.abs(true).max(axis=0)
+    return float(
+        np.max(np.sqrt(np.mean((values - true)[:, moves] ** 2, axis=0)) / np.ptp(true, axis=0)[moves])
+    )
+
+
+def true_beat(path: Path | str) -> np.ndarray:
+    return states_of(cc.compile(path, tables=False).simulate(BEAT, sample=SAMPLE, rtol=1e-9, atol=1e-13))
 
 
 @cache
-def largest_steps(name: str) -> dict[str, tuple[cc.Stepper, StepSearch, Attempt]]:
-    reference, found = Reference.of(name), {}
-    sample = reference.fields["trace"]["sample_ms"]
-    experiment = Comparison(
-        reference.fields["voltage"], sample * (len(reference.voltage) - 1), sample, relative_l2
-    )
+def largest_steps(name: str) -> Found:
+    path, found = model_path(name), {}
+    experiment, true = Comparison(None, BEAT, SAMPLE, worst_of_range), true_beat(path)
+
+    def search_of(method: str, **settings: Any) -> tuple[cc.Stepper, StepSearch]:
+        stepper = unaudited(cc.compile(path, method, **settings))
+        return stepper, StepSearch(stepper, experiment, true, candidate_steps(BEAT))
+
     for label, (method, options, first) in CASES.items():
-        stepper = unaudited(cc.compile(model_path(name), method, options=options))
-        search = StepSearch(stepper, experiment, reference.voltage, candidate_steps(experiment.duration))
+        stepper, search = search_of(method, options=options)
         (outcome,) = search.find([TOLERANCE], first=first, smallest=2e-5)
         if outcome.run:
             found[label] = stepper, search, outcome.run
+    stepper, search = search_of("tmsd", options=ON, dt=PAPERS_STEP)
+    if not (run := search.run(PAPERS_STEP)).fault:
+        found["`tmsd`, reformulated, at the paper's step"] = stepper, search, run
     return found
 
 
@@ -56,7 +81,7 @@ def one_cell(stepper: cc.Stepper, dt: float) -> float:
     return time.process_time() - began
 
 
-def speeds(found: dict[str, tuple[cc.Stepper, StepSearch, Attempt]], effort: Effort) -> Table:
+def speeds(found: Found, effort: Effort) -> Table:
     one = effort.interleave({k: lambda s=s, r=r: one_cell(s, r.dt) for k, (s, _, r) in found.items()})
     many = effort.interleave({k: lambda s=s, r=r: s.cost(r) or np.nan for k, (_, s, r) in found.items()})
     table = Table(["Method", "Step, ms", "Error, %", "One cell, ms", "Gain", "Many cells, ms each", "Gain"])
@@ -80,7 +105,7 @@ def total_calcium(stepper: cc.Stepper, state: np.ndarray) -> float:
     return 25.84 * cytosol + 0.0012 * with_calmodulin(y["Ca_ss"]) + 0.16 * junctional + 2.1 * y["Ca_NSR"]
 
 
-def drift(found: dict[str, tuple[cc.Stepper, StepSearch, Attempt]], beats: int) -> Table:
+def drift(found: Found, beats: int) -> Table:
     """The worst distance from an accurate run, over the ends of all beats.
 
     The file's own switch holds sodium and potassium. Without it, beats turn irregular after a minute.
@@ -96,7 +121,7 @@ def drift(found: dict[str, tuple[cc.Stepper, StepSearch, Attempt]], beats: int) 
     exact = totals(cc.compile(model_path("winslow"), tables=False), rtol=1e-9)
     table = Table(["Method", "Step, ms", "Error of a beat, %", f"Drift of total calcium in {beats} beats, %"])
     for label, (stepper, _, run) in found.items():
-        if run.dt > 1e-3:
+        if run.dt > PAPERS_STEP:
             worst = np.abs(totals(stepper, dt=run.dt) / exact - 1).max()
             table.add(label, f"{run.dt:g}", f"{100 * run.error:.2f}", figure(100 * worst))
     return table
@@ -110,3 +135,44 @@ def gains(effort: Effort) -> Result:
 def calcium_drift(effort: Effort) -> Table:
     warnings.simplefilter("ignore", cc.AccuracyWarning)  # The drift is what is measured, in range or not.
     return drift(largest_steps("winslow"), 3 if effort.quick else 100)
+
+
+def _steps_of_all(stepper: cc.Stepper, true: np.ndarray, count: int) -> Timer:
+    """CPU seconds for one step of all cells. They stand at all phases of the beat, with neighbours alike."""
+    cells = stepper.cells(
+        count, state=true[np.arange(count) * len(true) // count], start=BEAT / 2 + 20, threads=1
+    )
+    cells.advance(MILLION_STEP, MILLION_STEP)  # Fills the tables.
+
+    def timer() -> float:
+        began = time.process_time()
+        cells.advance(MILLION_STEP, MILLION_STEP)
+        return time.process_time() - began
+
+    return timer
+
+
+def million(effort: Effort) -> Table:
+    """Uncoupled cells, one step a call, as a tissue would take them. A few steps are timed, and not the second."""
+    count = 10_000 if effort.quick else 1_000_000
+    table = Table(
+        [
+            "Model",
+            "States",
+            "Method",
+            "Error, %",
+            "A step of a cell, ns",
+            "A second of a million, CPU minutes",
+        ]
+    )
+    for name in effort.some(MILLION_MODELS):
+        path, (method, options) = name if name == MODEL else model_path(name), MILLION_MODELS[name]
+        stepper, true = unaudited(cc.compile(path, method, options=options)), true_beat(path)
+        beat = StepSearch(stepper, Comparison(None, BEAT, SAMPLE, worst_of_range), true, [MILLION_STEP])
+        if (run := beat.run(MILLION_STEP)).fault:
+            table.add(name, str(true.shape[1]), f"`{method}`", f"it {run.fault}")
+            continue
+        step = effort.interleave({name: _steps_of_all(stepper, true, count)})[name].min() / count
+        costs = figure(1e9 * step), figure(1e6 * step * BEAT / MILLION_STEP / 60)
+        table.add(name, str(true.shape[1]), f"`{method}`", f"{100 * run.error:.2f}", *costs)
+    return table

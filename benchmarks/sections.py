@@ -271,13 +271,18 @@ GROUPS = {
         "cooper-strand-times": Section(
             "cooper.strand_times", "Cooper 2015: solvers on a strand", packages=_CVODE, note=BARE
         ),
-        "plank": Section("plank.gains", "Plank 2008: multirate steps and reformulation", note=AS_PUBLISHED),
-        "plank-drift": Section(
-            "plank.calcium_drift",
-            "Plank 2008: the drift of total calcium",
-            note=AS_PUBLISHED,
+        "plank-ecme": Section(
+            "plank_ecme.minute_of_beats",
+            "Plank 2008: a minute of an ECME-type cell",
+            (),
+            note=BARE,
             has_cases=False,
         ),
+        "plank": Section("plank.gains", "Plank 2008: reformulation on Winslow and Jafri", note=BARE),
+        "plank-drift": Section(
+            "plank.calcium_drift", "Plank 2008: the drift of total calcium", note=BARE, has_cases=False
+        ),
+        "plank-million": Section("plank.million", "Plank 2008: a second of a million cells", note=BARE),
     },
     "Tissue": {
         "tissue-myokit": Section(
