@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -61,40 +62,43 @@ def qnet(effort: Effort) -> Table:
     return table
 
 
-def _varied(stepper: cc.Stepper) -> list[str]:
-    """Up to four constants that are named as conductances."""
-    own, variables = stepper.cells(1), stepper.description.variables
-    named = [name for name in variables if name.rpartition(".")[2].lower().startswith("g")]
-    return [n for n in named if variables[n].kind == "constant" and not variables[n].uses and own[n][0]][:4]
+def _varied(model: cc.Model) -> list[str]:
+    """Up to four numbers of the file that are named as conductances."""
+    named = [name for name in model.constants if name.rpartition(".")[2].lower().startswith("g")]
+    return [name for name in named if model.equations[name].op == "const" and model.equations[name].value][:4]
 
 
-def pacemakers(effort: Effort) -> Table:
+def _cycle_length(trace: cc.Trace) -> float:
+    """The last but one, by where the potential rises through -20 mV. NaN if the cell has stopped."""
+    t, v = trace.time, trace.voltage + 20
+    at = np.flatnonzero((v[:-1] < 0) & (v[1:] >= 0))
+    rises = t[at] - v[at] * (t[1] - t[0]) / (v[at + 1] - v[at])
+    return rises[-2] - rises[-3] if len(rises) > 2 and rises[-1] > 0.8 * _DURATION else np.nan
+
+
+def pacemakers(effort: Effort, checked: int) -> Table:
     warnings.simplefilter("ignore")
-    table = Table(["Model", "Cells that fire", "Cycle lengths, ms", "Worst error, %", "Times faster"])
+    table = Table(["Model", "Cells that fire", "Cycle lengths, ms", "Worst error, %"])
     for name in effort.some(PACEMAKERS + IN_PHYSIOME * ("physiome" in models.folders)):
-        stepper = cc.compile(model_path(name) if name in PACEMAKERS else models.physiome_path(name))
-        ranges = dict.fromkeys(_varied(stepper), (0.8, 1.2))
-        run = partial(cc.population, stepper, ranges=ranges, count=16, scale=True, threads=1, checks=False)
-        found, errors, singly = run(duration=_DURATION), [], 0.0
-        for cell, status in enumerate(found["status"]):
-            values = {each: found[each][cell] for each in ranges}
-            one = partial(stepper.simulate, _DURATION, parameters=values, checks="off")
-            singly += _seconds(lambda one=one: cc.biomarkers(one(sample=0.5)))
-            # Where the potential rises through -20 mV owes nothing to the rules of biomarkers.
-            trace = one(sample=0.1, rtol=1e-8)
-            t, v = trace.time, trace.voltage + 20
-            at = np.flatnonzero((v[:-1] < 0) & (v[1:] >= 0))
-            rises = t[at] - v[at] * 0.1 / (v[at + 1] - v[at])
-            fires = len(rises) > 2 and rises[-1] > 0.8 * _DURATION
-            table.require(fires == (status != "not fired"), f"row {cell + 1} of {name} is {status}")
-            if fires and status == "ok":
-                errors.append(abs(found["cycle_length"][cell] / (rises[-2] - rises[-3]) - 1))
-        lengths, worst = found["cycle_length"][found["status"] == "ok"], np.max(errors)
-        speed = figure(singly / _seconds(partial(run, duration=_DURATION)))
-        table.add(
-            name, str(len(errors)), f"{lengths.min():.0f} to {lengths.max():.0f}", f"{100 * worst:.2g}", speed
+        model = cc.load(model_path(name) if name in PACEMAKERS else models.physiome_path(name))
+        ranges = dict.fromkeys(_varied(model), (0.8, 1.2))
+        stepper, run = (
+            cc.compile(model, expose=ranges),
+            {"duration": _DURATION, "threads": 1, "checks": False},
         )
-        table.require(worst <= 3e-3, f"a cycle length of {name} is over 0.3 % off")
+        found = cc.population(stepper, ranges=ranges, count=checked, scale=True, **run)
+        single = partial(stepper.simulate, _DURATION, sample=0.2, rtol=1e-7, checks="off")
+        cells = ({each: found[each][cell] for each in ranges} for cell in range(checked))
+        exact = np.array([_cycle_length(single(parameters=values)) for values in cells])
+        fires = np.isfinite(exact)
+        table.require(
+            (fires == (found["status"] == "ok")).all(), f"{name} has cells that are {found['status']}"
+        )
+        worst = np.abs(found["cycle_length"] / exact - 1)[fires].max(initial=0)
+        span = f"{exact[fires].min():.0f} to {exact[fires].max():.0f}" if fires.any() else ""
+        table.add(name, str(fires.sum()), span, f"{100 * worst:.2g}")
+        table.require(fires.any() and worst <= 3e-3, f"no cell of {name} fires, or one is over 0.3 % off")
+        print(name, found["status"], span, worst, file=sys.stderr, flush=True)
     return table
 
 

@@ -136,7 +136,10 @@ GROUPS = {
             "population_studies.qnet", "the CiPA model's qNet, and what it costs", has_cases=False
         ),
         "population-pacemakers": Section(
-            "population_studies.pacemakers", "cycle lengths, against single runs", ("models", "physiome")
+            "population_studies.pacemakers",
+            "cycle lengths, against single runs",
+            ("models", "physiome"),
+            options={"--checked": _positive(int, "cells of each model (4)", default=4)},
         ),
         "population-steady": Section(
             "population_studies.steady", "steady states in vectors, against one at a time", has_cases=False

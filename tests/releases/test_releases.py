@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import cellml_compile as cc
 from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, find_toolchain
 from cellml_compile.package import open_package
 from cellml_compile.runtime import abi, cpu
@@ -66,6 +67,14 @@ def test_it_pickles_and_rebuilds_itself(package):
     assert (
         not blocked["ik1.i_K1"].any() and blocked.voltage[-1] != stepper.simulate(1, state=start).voltage[-1]
     )
+
+
+def test_it_runs_a_population(package):
+    stepper, starts = open_package(package / "__init__.py"), [-84, -80]
+    found = cc.population(stepper, {"membrane.V": starts}, beats=1, keep="trace")
+    expected = cc.biomarkers(stepper.simulate(1100, state={"membrane.V": starts[1]}, checks="off"))
+    assert found["apd90"][1] == pytest.approx(expected["apd90"][0], abs=0.3)
+    assert found["trace"][1].max() == pytest.approx(expected["peak"][0], abs=10)
 
 
 def test_every_format_of_the_library_is_frozen():

@@ -158,3 +158,14 @@ def test_without_dask(monkeypatch):
 def test_what_is_no_address(address):
     with pytest.raises(UsageError, match="address"):
         cc.population(toy(), {"tau": [5]}, scheduler=address)
+
+
+@pytest.mark.slow
+def test_integrals_traces_clamps_and_durations_travel_to_a_worker(scheduler, start_worker):
+    start_worker("only")
+    job = {"parameters": {"tau": [5, 10, 20]}, "state": {"x": 2}, "integrate": {"q": "V + c"}, "points": 9}
+    job |= {"keep": ["state", "trace"], "protocol": cc.Clamp("c", [0], [[1, 2, 3]])}
+    for how in ({"duration": 900}, {"steady": True}):
+        found = cc.population(toy(), scheduler=scheduler.scheduler_address, **job, **how)
+        assert set(found["status"]) == {"ok"} and found["state"][:, 2].tolist() == [1, 2, 3]
+        assert_equal(found, cc.population(toy(), **job, **how))
