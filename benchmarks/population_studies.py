@@ -80,7 +80,7 @@ def pacemakers(effort: Effort, checked: int) -> Table:
     warnings.simplefilter("ignore")
     table = Table(["Model", "Cells that fire", "Cycle lengths, ms", "Worst error, %"])
     for name in effort.some(PACEMAKERS + IN_PHYSIOME * ("physiome" in models.folders)):
-        model = cc.load(model_path(name) if name in PACEMAKERS else models.physiome_path(name))
+        model = cc.load(model_path(name) if name in PACEMAKERS else models.named_path("physiome", name))
         ranges = dict.fromkeys(_varied(model), (0.8, 1.2))
         stepper, run = (
             cc.compile(model, expose=ranges),

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.engine import StepControl
 from cellml_compile.studies.population.experiment import INACCURATE, STATUSES, Experiment
 from cellml_compile.studies.population.group import Group
 from cellml_compile.studies.population.sampling import CellRun, recordable, recording_of, samples_in
@@ -44,11 +45,11 @@ def marks(beats: int) -> list[int]:
 
 def tighter(experiment: Experiment) -> Experiment:
     if not experiment.stepper.adaptive:
-        halved = replace(experiment.lead, dt=experiment.lead.dt / 2)
+        halved = StepControl(experiment.lead.dt / 2)
         return replace(experiment, lead=halved, last=halved)
     rtol = max(min(experiment.lead.rtol / _TIGHTER, _FIRST_RTOL), _TIGHTEST)
     share = min(experiment.lead.atol / experiment.lead.rtol, 0.1)
-    control = replace(experiment.lead, rtol=rtol, atol=share * rtol)
+    control = StepControl(experiment.lead.dt, rtol, share * rtol)
     return replace(experiment, lead=control, last=control)
 
 
@@ -101,7 +102,7 @@ def _end_elsewhen(group: Group, runs: list[CellRun]) -> list[bool]:
     experiment = group.experiment
     if (control := experiment.lead) == experiment.last:
         rtol = min(_LOOSER * control.rtol, 0.1)
-        control = replace(control, rtol=rtol, atol=control.atol * rtol / control.rtol)
+        control = StepControl(control.dt, rtol, control.atol * rtol / control.rtol)
     ends = list(map(_repolarisation, runs))
     recordings = [
         recording_of(experiment, np.array([group.time + end[0]]), [at]) for at, end in enumerate(ends)

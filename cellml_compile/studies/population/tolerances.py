@@ -71,7 +71,7 @@ def calibrated(experiment: Experiment, shared: Mapping[str, float]) -> Experimen
         return experiment
     for rung in range(0 if math.isnan(expected["apd90"]) else _RUNGS):
         lead, last = (
-            replace(experiment.lead, rtol=rtol, atol=_ATOL_PER_RTOL * rtol)
+            StepControl(experiment.lead.dt, rtol, _ATOL_PER_RTOL * rtol)
             for rtol in (_LOOSEST_RTOL / _RUNG**rung, _LOOSEST_RTOL / _RUNG**rung / _LAST_BEAT)
         )
         found = outcome(lead, last)
