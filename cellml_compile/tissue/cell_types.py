@@ -229,5 +229,5 @@ class CellType:
         return _overlaid(stepper, self.around.initial_state(stepper) if self.around else {}, self.state)
 
 
-def _never(exposed: tuple[str, ...], clamped: tuple[str, ...]) -> Library:
+def _never(exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: object = None) -> Library:
     raise UsageError(f"only {', '.join(exposed)} were to be set")
