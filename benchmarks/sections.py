@@ -127,6 +127,7 @@ GROUPS = {
             },
             has_cases=False,
         ),
+        "recording": Section("traces.recording", "what recording a variable adds to a beat of O'Hara-Rudy"),
         "steady": Section(
             "steady.beats",
             "the beats to steady state, with and without acceleration",

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -50,7 +51,8 @@ def biomarkers(
 
     A beat fires if the potential rises through `threshold` (by default -20 mV), and repolarises if it is 90 %
     of the way back before the next one fires. `status` is "ok", "not fired" or "not repolarised", and what a
-    beat does not have is NaN.
+    beat does not have is NaN. Of many cells, each array has a row per cell. The status is then "failed" in a cell
+    that failed, and empty past a cell's last beat.
 
     `trace` may also be a pair of arrays, `(time, potential)`, in ms or s and in mV or V. `calcium` is then an array
     too. Noise in them is smoothed away. `stimuli` gives the times at which stimuli begin, in place of a trace's.
@@ -62,8 +64,11 @@ def biomarkers(
         onsets = _read_stimuli(() if stimuli is None else stimuli, time)
         return measure(None, time, voltage, ions, onsets, read_levels(levels), threshold, noise=noise)
     if trace.cells:
-        raise UsageError(
-            f"this trace has {trace.cells} cells, and biomarkers takes one: give it trace.cell(0)"
+        return _by_cell(
+            trace,
+            partial(
+                biomarkers, levels=read_levels(levels), threshold=threshold, calcium=calcium, stimuli=stimuli
+            ),
         )
     manifest, time = trace.description, trace.time
     if not isinstance(calcium, str | None):
@@ -72,6 +77,20 @@ def biomarkers(
     voltage, ions = trace.voltage, None if calcium is None else trace[calcium]
     onsets = stimuli_of(trace) if stimuli is None else _read_stimuli(stimuli, time)
     return measure(manifest, time, voltage, ions, onsets, read_levels(levels), threshold, step=trace.dt)
+
+
+def _by_cell(trace: Trace, of_one: Callable[[Trace], dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
+    found = {cell: of_one(trace.cell(cell)) for cell in np.flatnonzero(~trace.failed).tolist()}
+    if not found:
+        raise UsageError(f"every cell of this trace failed, so it has no beats\n  {trace.problems[0]}")
+    shape = len(trace.failed), max(len(each["status"]) for each in found.values())
+    rows: dict[str, NDArray[Any]] = {name: np.full(shape, np.nan) for name in next(iter(found.values()))}
+    rows["status"] = np.full(shape, "", np.array(NOT_REPOLARISED).dtype)
+    rows["status"][trace.failed] = "failed"
+    for cell, markers in found.items():
+        for name, values in markers.items():
+            rows[name][cell, : len(values)] = values
+    return rows
 
 
 def _read_arrays(pair: Any, calcium: Any) -> tuple[Array, Array, Array | None]:

@@ -123,3 +123,18 @@ def test_a_clamped_state_shows_each_cells_level_from_its_very_time():
 def test_what_cannot_be_recorded_is_refused(given, message):
     with pytest.raises(UsageError, match=message):
         stepper_for().simulate(1, **given)
+
+
+@pytest.mark.slow
+def test_many_paced_cells_are_measured_and_checked_as_single_ones_are():
+    stepper = cc.compile("luo_rudy_1991", method="rl", expose=["ina.g_Na"])
+    given, conductances = {"protocol": cc.Pacing(450, 10), "sample": 0.1}, [10, 1e7, 23, 16, 12]
+    with pytest.warns(cc.AccuracyWarning, match=r"1 of 5 cells \(1\) failed") as told:
+        found = cc.biomarkers(stepper.simulate(900, parameters={"ina.g_Na": conductances}, **given), 30)
+    assert len(told) == 1
+    assert found["status"][:3].tolist() == [["ok", "ok"], ["failed", "failed"], ["ok", "ok"]]
+    alone = cc.biomarkers(stepper.simulate(900, parameters={"ina.g_Na": 23}, **given), 30)
+    np.testing.assert_allclose(found["apd30"][2], alone["apd30"], rtol=1e-6)
+    with pytest.warns(cc.AccuracyWarning) as told:
+        stepper.simulate(900, 0.25, parameters={"ina.g_Na": conductances}, **given)
+    assert any("at a step of 0.25 is off by" in str(each.message) for each in told)

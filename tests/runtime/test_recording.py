@@ -7,8 +7,8 @@ import cellml_compile as cc
 from cellml_compile.runtime.prepare import launch, read_control
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.stepper import builds_of
-from tests.building import build
-from tests.cellml_text import ode_model
+from tests.building import build, loaded
+from tests.cellml_text import apply, math, mathml, ode_model, variable
 from tests.methods.test_adaptive import needs_sundials
 from tests.tissues import after, excitable
 
@@ -93,3 +93,23 @@ def test_variables_and_integrals_need_no_stored_states(method, dt, error, count)
     }
     for name, integral in exact.items():
         np.testing.assert_allclose(recording.integrals[name], integral, atol=error, rtol=0, err_msg=name)
+
+
+@pytest.mark.parametrize("choices", [{}, {"method": "rk4", "precision": "single"}], ids=["double", "single"])
+def test_a_tape_has_every_kind_of_operation(choices):
+    formulas = {
+        "smooth": "ln(2 + x) * sin(t) / (1 + exp(-x)) + (2 + x) ** 1.3",
+        "picked": "abs(x - 1) if (x > 0.5 and not t > 1.5) else floor(4 * x)",
+    }
+    implicit = apply("eq", mathml("z + exp(z)"), mathml("1 + x"))
+    text = ode_model({"x": (0, "1")}, formulas, extra=variable("z") + math(implicit))
+    trace = cc.compile(loaded(text), **choices).simulate(
+        2, 0.125, record="all", sample=np.linspace(0, 2, 1001) ** 2 / 2
+    )
+    t, x, z = trace.time, trace["x"], trace["z"]
+    smooth = np.log(2 + x) * np.sin(t) / (1 + np.exp(-x)) + (2 + x) ** 1.3
+    np.testing.assert_allclose(trace["smooth"], smooth, rtol=1e-14)
+    np.testing.assert_array_equal(
+        trace["picked"], np.where((x > 0.5) & (t <= 1.5), abs(x - 1), np.floor(4 * x))
+    )
+    np.testing.assert_allclose(z + np.exp(z), 1 + x, rtol=1e-12)
