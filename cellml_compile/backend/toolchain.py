@@ -48,6 +48,14 @@ _GCC_SHORTCUTS = [
         for name in ("gcse", "tree-pre", "code-hoisting", "rerun-cse-after-loop", "dse", "tree-dse")
     ),
     *(f"-fno-{name}" for name in ("tree-vrp", "tree-vectorize", "store-merging", "schedule-insns2")),
+    *(
+        f"-fno-{name}"
+        for name in ("ipa-icf", "ipa-vrp", "ipa-bit-cp", "tree-bit-ccp", "partial-inlining", "ree")
+    ),
+    *(
+        f"-fno-{name}"
+        for name in ("cse-follow-jumps", "crossjumping", "optimize-strlen", "tree-slsr", "peephole2")
+    ),
     "--param=max-cselib-memory-locations=20",
 ]
 

@@ -25,6 +25,7 @@ class Fates:
         self._pointer = library.ffi.from_buffer(f"{library.manifest.name}_event[]", events)
         for report in job.reports:
             report.each = self._pointer
+        self._storage, self._job, self._lanes = storage, job, events[:, 0]["cell"]
         self._failures, self._alarms = events[: storage.count].T
         self._explained: dict[int, str] = {}
 
@@ -32,6 +33,16 @@ class Fates:
         """Only a job's earliest failure comes with the states before it, which show its cause."""
         if event and event.cell not in self._explained and event.time == self._failures[event.cell]["time"]:
             self._explained[event.cell] = str(error())
+
+    def refill(self) -> None:
+        """Make the lanes of failed cells twins of a sound one. In no table's range, they would slow their vectors."""
+        storage, (lanes,) = self._storage, np.nonzero(self._lanes >= 0)
+        if len(lanes) and (sound := self._failures["cell"] < 0).any():
+            twin = int(sound.argmax())
+            storage.states[lanes // storage.width, :, lanes % storage.width] = storage.get_cell(twin)
+            for values in self._job.inputs:
+                if len(values) > 1:
+                    values[lanes] = values[twin]
 
     def failures(self) -> dict[int, float]:
         """The cells that have failed, each with the last time at which its states were finite."""

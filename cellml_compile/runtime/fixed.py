@@ -138,8 +138,10 @@ class FixedEngine(Engine):
             if has_news and (error := self._review()):
                 self._stop_watching()
                 raise error
-            if has_news and self.watch and self.fates:
-                self.watch.drop(self.fates.troubled())
+            if has_news and self.fates:
+                self.fates.refill()
+                if self.watch:
+                    self.watch.drop(self.fates.troubled())
             if self.watch and self._alarm:
                 self._stop_watching()
             elif self.watch and self.time + 1e-3 * dt >= self.watch.due:

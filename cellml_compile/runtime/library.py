@@ -19,7 +19,7 @@ from cellml_compile.runtime.arrays import Array, aligned_empty, read_only, requi
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.pieces import Schedule
 from cellml_compile.runtime.table_grid import grid_of, warn_if_coarse
-from cellml_compile.runtime.tapes import Graph, Tape, output_names
+from cellml_compile.runtime.tapes import MOST_BATCH, Graph, Tape, output_names
 
 _MOST_TERMS = 4
 """A row of a table holds a polynomial for each column: a line, or for an adaptive method a cubic."""
@@ -96,7 +96,9 @@ class Library:
         )
         places = [*range(2 * size, 2 * size + len(manifest.variables)), *range(size)]
         self._outputs = dict(zip(output_names(manifest), places))
-        self.tape = lru_cache(maxsize=32)(lambda variables: Tape(self, self._graph, variables))
+        self.tape = lru_cache(maxsize=32)(
+            lambda variables, most=MOST_BATCH: Tape(self, self._graph, variables, most)
+        )
         self._evaluate = self.function("evaluate")
         self.tables = lru_cache(maxsize=4)(lambda dt, cycle: Tables(self, dt, cycle))
         self.no_tables = Tables(self, None)

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from cellml_compile.errors import UsageError
-from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.arrays import Array, require_memory
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.storage import Storage
-from cellml_compile.runtime.tapes import Tape
+from cellml_compile.runtime.tapes import MOST_BATCH, Tape
+
+_FEW_CELLS = 1024
+"""More than these take shorter batches, as each cell has room for one."""
 
 
 class Recording:
@@ -84,6 +87,9 @@ class Recording:
 class Track(ABC):
     """The memory behind one C trace for each of some cells."""
 
+    _most_held = MOST_BATCH
+    """Samples that wait for the tape."""
+
     def __init__(self, times: Array, cells: Sequence[int], variables: Sequence[str]) -> None:
         self.times, self.cells, self.variables = times, cells, tuple(variables)
         self.tape: Tape | None = None
@@ -92,8 +98,12 @@ class Track(ABC):
 
     def open(self, library: Library) -> None:
         if self.variables:
-            self.tape = tape = library.tape(self.variables)
+            count = len(self.cells)
+            most = min(self._most_held, MOST_BATCH if count <= _FEW_CELLS else MOST_BATCH // 4)
+            self.tape = tape = library.tape(self.variables, 1 << (most - 1).bit_length())
             self._room = (len(tape.states) + 2) * tape.pitch
+            doubles = count * (self._room + len(self.variables) * len(self.times))
+            require_memory(doubles, f"a recording of {count} cells", "Run fewer cells at once.")
             self._columns = library.pointer(np.empty(len(self.cells) * self._room))
 
     def bind(self, library: Library, position: int, traces: Any, index: int) -> None:
@@ -120,7 +130,7 @@ class Samples(Track):
         # malloc keeps one large block for the next run. Two it gives back, and new pages cost as much as a short run.
         block = np.empty((size + len(variables), len(cells), len(times)))
         self.states, self.values = block[:size].reshape(len(cells), len(times), size), block[size:]
-        self._filled = [0] * len(cells)
+        self._filled, self._most_held = [0] * len(cells), len(times)
 
     def taken(self, position: int) -> int:
         return max(self._filled[position], self._field(position, "next"))

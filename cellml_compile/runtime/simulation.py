@@ -110,8 +110,8 @@ class Wanted:
                 samples * (width + 4), f"{samples} samples", "Take them less often, with `sample`."
             )
             return
-        # Each cell also has its states, what a method carries, and room for some states of a batch of samples.
-        doubles = count * (samples * len(self.variables) + (size + 5) * (4 + min(samples, 256))) + 4 * samples
+        # Each cell also has its states, and what a method carries.
+        doubles = count * (samples * len(self.variables) + 4 * size + 80) + 4 * samples
         what = f"{samples} samples of {len(self.variables)} variables in {count} cells"
         arrays.require_memory(
             doubles, what, "Take them less often, with `sample`, or run fewer cells at once."

@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 
 _END, _READ, _NUMBER, _WRITE, _COPY, _FIRST_OWN = range(6)
 """As in `player.c.j2`. The model's own operations follow."""
-_REGISTER_DOUBLES = 3072
-"""What a tape's registers may take of the fastest cache."""
-_LEAST_BATCH, _MOST_BATCH = 32, 256
+_REGISTER_DOUBLES = 12288
+"""What a tape's registers may take of the stack. Longer batches pay less for each instruction."""
+_LEAST_BATCH, MOST_BATCH = 8, 256
 _SPARE = 8
 """The doubles in the widest vector, which may be written past a column's last sample."""
 
@@ -73,14 +73,15 @@ class _Registers:
 class Tape:
     """It never changes, so runs share it."""
 
-    def __init__(self, library: Library, graph: Graph, variables: Sequence[str]) -> None:
+    def __init__(self, library: Library, graph: Graph, variables: Sequence[str], most: int) -> None:
+        """`most` limits a batch of samples."""
         self.states: list[int] = []
         """Those that it reads, in the order of a trace's columns."""
         self._numbers: list[float] = []
         self._size, self._registers = len(library.manifest.states), _Registers()
         code = [word for instruction in self._instructions(graph, variables) for word in instruction]
         registers, ffi = max(self._registers.count, 1), library.ffi
-        self.batch = min(max(_REGISTER_DOUBLES // registers // 16 * 16, _LEAST_BATCH), _MOST_BATCH)
+        self.batch = max(min(_REGISTER_DOUBLES // registers // 8 * 8, most), _LEAST_BATCH)
         self.pitch = self.batch + _SPARE
         self._arrays = {
             "code": ffi.new("int32_t[]", code),
