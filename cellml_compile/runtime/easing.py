@@ -49,10 +49,8 @@ class Slack(NamedTuple):
 def _slope_weights() -> Array:
     """From an integral at the nodes to Chebyshev's weights of its derivative."""
     chebyshev = np.polynomial.chebyshev
-    weights: Array = chebyshev.chebder(
-        np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE + 1)), scl=2
-    ).T
-    return weights
+    weights = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE + 1))
+    return np.asarray(chebyshev.chebder(weights, scl=2).T, dtype=float)
 
 
 class _Waveform:
@@ -80,7 +78,7 @@ class _Waveform:
         slopes = polynomial(terms[1:] * np.arange(1, len(terms))[:, None], widths)
         jumps = np.abs(polynomial(terms, widths)[:-1] - terms[0, 1:])
         kinks = np.abs(slopes[:-1] - terms[1, 1:]) * shorter / 16
-        is_level = ~terms[1:].any(axis=0)
+        is_level = np.abs(terms[1:]).sum(axis=0) == 0
         breaks = np.maximum(jumps / 2, kinks) > self.slack.ripple * self.sizes[1:]
         for side in (slice(None, -1), slice(1, None)):
             breaks |= self._is_apart[side] | (is_level[side] & (widths[side] > 16 * shorter))

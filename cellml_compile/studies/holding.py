@@ -128,7 +128,7 @@ def rest(
     progress: Callable[[float], None] | None,
 ) -> Rest:
     """`settings` are those of `simulate`. A rest is reached when two runs in a row change less, and little."""
-    manifest, checks = stepper.description, settings["checks"]
+    manifest = stepper.description
     for part in parts:
         if isinstance(part, Clamp) and np.max(part.times) > 0:
             raise UsageError(
@@ -139,14 +139,15 @@ def rest(
         parts = [*parts, Clamp(WAVEFORM, [0], [0])]  # Its pulses do nothing, but each would end a step.
     dt = None if stepper.adaptive else settings["dt"] or stepper.dt
     length = min(_FIRST_MS / manifest.ms_per_time_unit, _FIRST_STEPS * (dt or np.inf))
-    quiet, settings = unaudited(stepper), settings | {"protocol": parts}
+    quiet, checked = unaudited(stepper), settings | {"protocol": parts}
+    settings = checked | {"checks": "off"}  # Only where it ends is of interest to the user.
 
     now = np.array(quiet.simulate(0, state=state, **settings).final_state)
     peaks, changes, calm, time, work, runs = np.abs(now), np.full(now.shape, np.inf), 0, 0.0, 0.0, 0
     while calm < 2 and runs < _MOST_RUNS and work < max_beats:
         span = max(length, time)
         try:
-            trace = quiet.simulate(span, sample=span, state=now, start=time, **settings | {"checks": "off"})
+            trace = quiet.simulate(span, sample=span, state=now, start=time, **settings)
         except SimulationError:
             if not runs:
                 raise
@@ -162,6 +163,6 @@ def rest(
         now, time, runs = end, time + span, runs + 1
         if progress:
             progress(min(max(runs / _MOST_RUNS, work / max_beats), 1.0))
-    if checks != "off":
-        stepper.simulate(length, sample=length, state=now, **settings)
+    if checked["checks"] != "off":
+        stepper.simulate(length, sample=length, state=now, **checked)
     return Rest(now, runs, time, changes, calm == 2)

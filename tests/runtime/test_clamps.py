@@ -11,7 +11,11 @@ from tests.building import loaded
 from tests.methods.test_adaptive import needs_sundials
 from tests.runtime.test_protocols import CELL
 
-METHODS = ["rosenbrock", "sast2", pytest.param("cvode", marks=[needs_sundials, pytest.mark.slow])]
+METHODS = [
+    "rosenbrock",
+    pytest.param("sast2", marks=pytest.mark.slow),
+    pytest.param("cvode", marks=[needs_sundials, pytest.mark.slow]),
+]
 FREE = [cc.Clamp(name, [1e6], [0]) for name in ("V", "flow")]
 
 
