@@ -86,6 +86,8 @@ def _groups(experiment: Experiment, cells: Array) -> Iterator[tuple[Timing, list
             timings[shape] = timing, shape if experiment.duration else pickle.dumps(timing)
         alike.setdefault(timings[shape], []).append(at)
     size = STEADY_GROUP if experiment.steady else GROUP
+    if (clamp := experiment.stimulus_clamp) and clamp.cells:  # Each cell may have its pulses at other times.
+        size = 1
     for (timing, _), members in alike.items():
         for first in range(0, len(members), size):
             yield timing, members[first : first + size]

@@ -15,6 +15,7 @@ from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.runtime.own_stimulus import own_pulses
 from cellml_compile.runtime.prepare import launch
 from cellml_compile.runtime.protocols import Clamp, Pacing, Pulse, cells_of, for_cells
+from cellml_compile.runtime.schedules import WAVEFORM, clamped_name
 from cellml_compile.runtime.stepper import Stepper, builds_of
 from cellml_compile.studies.beat_map import BeatMap
 from cellml_compile.studies.biomarkers import NOT_FIRED, NOT_REPOLARISED, OK, marker_names
@@ -94,6 +95,13 @@ class Experiment:
     def fields(self) -> list[str]:
         """The first numbers in a row of results. `status` indexes `STATUSES`, and `culprit` the model's variables."""
         return ["status", "culprit", "failed_at", "beats", "period", *self.markers]
+
+    @property
+    def stimulus_clamp(self) -> Clamp | None:
+        manifest, clamps = self.stepper.description, [part for part in self.parts if isinstance(part, Clamp)]
+        return next(
+            (x for x in clamps if clamped_name(x, manifest).variable in (WAVEFORM, manifest.stimulus)), None
+        )
 
     @property
     def width(self) -> int:

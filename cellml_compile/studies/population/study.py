@@ -236,6 +236,11 @@ class Study:
     def _check_stimuli(self) -> None:
         """A cell that cannot be paced is found before the run, not in the middle of it."""
         experiment = self.experiment
+        if experiment.stimulus_clamp and not (experiment.duration or experiment.pacing):
+            raise UsageError(
+                "a clamp replaces the model's own stimulus, so there are no beats to count\n"
+                "  Give duration=T, or --duration T."
+            )
         shapes = self.cells[:, experiment.stimulus_columns()]
         firsts = np.sort(np.unique(shapes, axis=0, return_index=True)[1]) if shapes.size else [0]
         for at in firsts:

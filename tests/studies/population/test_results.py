@@ -139,6 +139,7 @@ def test_steady_rows_do_not_depend_on_the_lanes_that_they_share():
         ({"integrate": {"q": "W"}}, "no variable 'W'"),
         ({"integrate": {"peak": "V"}}, "two results would be named peak"),
         ({"keep": "states"}, 'keep takes "state"'),
+        ({"protocol": cc.Clamp("stimulus", [0, 1], [-50, 0])}, "no beats to count"),
         ({"points": 5}, "no trace is kept"),
         ({"keep": "trace", "points": 10**12}, "GB"),
         ({"duration": 5, "beats": 5}, "not both"),
