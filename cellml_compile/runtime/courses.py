@@ -97,6 +97,7 @@ class Course:
         joined[list(formulas)] = False
         joined &= clamp.interpolate
         slopes = np.divide(np.diff(levels, append=0.0), gaps, out=np.zeros(len(times)), where=joined)
+        # A piece differs between cells if it starts at their own levels, or leads to them.
         has_line = (own | (joined & np.append(own[1:], False))) & (gaps > 0)
         lines = np.zeros((has_line.sum(), 2, self.cells or 0))
         for line, at in zip(lines, np.flatnonzero(has_line).tolist()):
@@ -108,17 +109,16 @@ class Course:
             line[0], line[1] = ends[0], (ends[1] - ends[0]) / gaps[at]
         levels, slopes = np.where(has_line, 0.0, levels), np.where(has_line, 0.0, slopes)
 
+        # A recording repeats its level for seconds on end, and one piece does for all of that.
         kept = np.flatnonzero(gaps > 0)
         still = (slopes == 0) & ~has_line
         still[list(formulas)] = False
         repeats = still[kept[1:]] & still[kept[:-1]] & (levels[kept[1:]] == levels[kept[:-1]])
         kept = kept[np.append(True, ~repeats)]
         schedule = Schedule.of(math.nan, times[kept], levels[kept], slopes[kept])
-        return (
-            schedule._replace(rows=rows_of(np.append(False, has_line[kept])), lines=lines)
-            if len(lines)
-            else schedule
-        )
+        if not len(lines):
+            return schedule
+        return schedule._replace(rows=rows_of(np.append(False, has_line[kept])), lines=lines)
 
     def _with_formulas(self, schedule: Schedule, spans: list[tuple[str, float, float]]) -> Schedule:
         if not spans:
@@ -177,9 +177,8 @@ class Course:
 
     def holds_from(self, start: float) -> bool:
         """Whether the variable is never free after a time."""
-        return not np.isnan(
-            self._bounded.levels[np.searchsorted(self._bounded.times, start, "right") - 1 :]
-        ).any()
+        first = np.searchsorted(self._bounded.times, start, "right") - 1
+        return not np.isnan(self._bounded.levels[first:]).any()
 
     def at(self, t: Array, cells: Indices | int = 0) -> Array:
         """Times and cells are broadcast. NaN where the variable is free."""

@@ -142,6 +142,7 @@ def rest(
     quiet, checked = unaudited(stepper), settings | {"protocol": parts}
     settings = checked | {"checks": "off"}  # Only where it ends is of interest to the user.
 
+    clocks = [manifest.states.index(name) for name in manifest.clocks]
     now = np.array(quiet.simulate(0, state=state, **settings).final_state)
     peaks, changes, calm, time, work, runs = np.abs(now), np.full(now.shape, np.inf), 0, 0.0, 0.0, 0
     while calm < 2 and runs < _MOST_RUNS and work < max_beats:
@@ -155,6 +156,7 @@ def rest(
         end, before = np.array(trace.final_state), changes
         if not np.isfinite(end).all():
             break
+        end[..., clocks] = now[..., clocks]  # They only time the model's own pulses.
         peaks = np.maximum(peaks, np.abs(end))
         changes = np.abs(end - now) / np.minimum(np.abs(end) + 1e-9 * peaks + 1e-300, 1)
         is_falling = (changes <= 0.9 * before) | (changes < _NOISE * tolerance)

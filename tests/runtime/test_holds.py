@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import simpson, solve_ivp
 from scipy.linalg import expm
 
 import cellml_compile as cc
@@ -111,6 +111,13 @@ def test_levels_and_ramps_alternate(channel):
     found, expected = (channel.simulate(150, protocol=clamp, **run) for clamp in (mixed, never_level))
     np.testing.assert_allclose(found["O"], expected["O"], atol=1e-7)
     assert (found.statistics.steps < expected.statistics.steps).all()
+
+
+def test_a_population_integrates_along_the_levels(channel):
+    times = np.linspace(0, 30, 301)
+    a, _, o = exact(times)
+    found = cc.population(channel, {"k": [0.05, 0.1]}, protocol=STAIRS, duration=30, integrate={"q": "I"})
+    assert found["q"][0] == pytest.approx(simpson(a * o * 8, x=times), rel=1e-5)
 
 
 def test_a_cell_whose_rates_overflow_fails_alone(channel):
