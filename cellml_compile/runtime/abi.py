@@ -58,7 +58,7 @@ typedef struct NAME_signal {
 } NAME_signal;
 
 /* The sensitivities that a job takes, in a library that was built to give them. A direction is a constant or an
- * initial value. A cell whose sensitivities are in doubt gets a reason from 1, as runtime/sensitivities.py lists. */
+ * initial value. One whose sensitivities are in doubt gets a reason from 1, as runtime/sensitivities.py lists. */
 typedef struct {
     double *memory;         /* [cells][NAME_sensitivity_size()], aligned to 64 bytes; zero at first, then kept */
     const int32_t *columns; /* [direction]: its place among the states and then the library's chosen constants */
@@ -66,7 +66,8 @@ typedef struct {
     const int32_t *states;  /* [state_count]: those to sample, after the library's chosen variables */
     const double *times;    /* [count], in rising order */
     double *out;            /* [variable or state][cells][count][direction], written */
-    double *notes;          /* [cells][samples written, reason, its time, its direction]; zero at first */
+    double *taken;          /* [cells]: how many samples are written */
+    double *doubts;         /* [cells][direction][reason, its time]; zero at first */
     int64_t state_count, count, cells;
 } NAME_sensitivities;
 

@@ -131,19 +131,28 @@ class Following:
         return job.series()
 
     def tell(self) -> dict[int, str]:
-        """Warn of the cells whose sensitivities are in doubt, and give the reason for each."""
-        engine, notes, doubts = self._engine, self._job.notes, {}
-        for cell in np.flatnonzero(notes[:, 1]).tolist() if engine.checks != "off" else ():
-            _, reason, time, direction = notes[cell]
-            name = self._directions.given[int(direction)]
-            doubts[cell] = _DOUBTS[int(reason) - 1].format(when=f"t = {time:g}", name=name)
-        if doubts:
-            cell, place = min(doubts), engine.library.manifest.file
-            place += f", cell {cell}" * (len(notes) > 1) + f" and {len(doubts) - 1} more" * (len(doubts) > 1)
-            if engine.checks == "raise":
-                raise SimulationError(f"{place}: {doubts[cell]}", cell, float(notes[cell, 2]))
-            warn(f"{place}: {doubts[cell]}", AccuracyWarning)
-        return doubts
+        """Warn of the cells whose sensitivities are in doubt, and give the reasons for each."""
+        engine, doubts = self._engine, self._job.doubts
+        if engine.checks == "off" or not doubts.any():
+            return {}
+        told = {
+            cell: self._reasons(doubts[cell]) for cell in np.flatnonzero(doubts.any(axis=(1, 2))).tolist()
+        }
+        cell, place = min(told), engine.library.manifest.file
+        place += f", cell {cell}" * (len(doubts) > 1) + f" and {len(told) - 1} more" * (len(told) > 1)
+        if engine.checks == "raise":
+            raise SimulationError(f"{place}: {told[cell]}", cell, min(t for why, t in doubts[cell] if why))
+        warn(f"{place}: {told[cell]}", AccuracyWarning)
+        return told
+
+    def _reasons(self, doubts: Array) -> str:
+        """One cell's, each with the directions that it concerns and the earliest of their times."""
+        lines = []
+        for reason, text in enumerate(_DOUBTS, 1):
+            if len(found := np.flatnonzero(doubts[:, 0] == reason)):
+                names = ", ".join(self._directions.given[at] for at in found)
+                lines.append(text.format(when=f"t = {doubts[found, 1].min():g}", name=names))
+        return "\n  Also, ".join(lines)
 
 
 class _Job:
@@ -158,19 +167,29 @@ class _Job:
             f"{math.prod(shape)} sensitivities",
             "Record fewer variables or cells, or take samples less often, with `sample`.",
         )
-        self._out, self.notes = np.empty(shape), np.zeros((count, 4))
+        self._out, self._taken, self.doubts = (
+            np.empty(shape),
+            np.zeros(count),
+            np.zeros((count, shape[-1], 2)),
+        )
         memory = arrays.aligned_empty(count * room)
         memory[:] = 0
         sampled = [library.names.state_index[name] for name in states]
         lists = {"columns": directions.columns, "follows": directions.follows, "states": sampled}
-        tables = {"memory": memory, "times": times, "out": self._out, "notes": self.notes}
+        tables = {
+            "memory": memory,
+            "times": times,
+            "out": self._out,
+            "taken": self._taken,
+            "doubts": self.doubts,
+        }
         fields = {key: library.ffi.new("int32_t[]", values) for key, values in lists.items()}
         fields |= {key: library.pointer(values) for key, values in tables.items()}
         sizes = {"state_count": len(states), "count": len(times), "cells": count}
         engine.job.set_sensitivities(library.new("sensitivities *", fields | sizes), fields)
 
     def series(self) -> dict[str, Array]:
-        taken = self.notes[:, 0].astype(int)
+        taken = self._taken.astype(int)
         for cell in np.flatnonzero(taken < self._out.shape[2]):
             self._out[:, cell, taken[cell] :] = math.nan
         return dict(zip(self._names, self._out))

@@ -7,22 +7,22 @@
 
 /* Contents, by line. To see the model under its method, read "One step".
  *     79  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    245  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    371  Elementary functions
- *    656  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    687  Reading tables
- *    783  What is computed ahead: per run, per cell and in tables; and the alarms
- *    909  Reading a job, and reporting on it
- *    957  What a method does with a job's traces
- *   1018  One step
- *   1072  Many steps of many cells
- *   1260  Filling tables
- *   1388  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1556  The equations as the model wrote them, with no tables
- *   1714  One cell under error control, against which Python checks the fixed step
- *   2050  The public interface: names, initial states and rates
- *   2169  The public interface: solvers
- *   2242  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *    246  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    372  Elementary functions
+ *    657  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    688  Reading tables
+ *    784  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    910  Reading a job, and reporting on it
+ *    958  What a method does with a job's traces
+ *   1019  One step
+ *   1073  Many steps of many cells
+ *   1261  Filling tables
+ *   1389  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1557  The equations as the model wrote them, with no tables
+ *   1715  One cell under error control, against which Python checks the fixed step
+ *   2051  The public interface: names, initial states and rates
+ *   2170  The public interface: solvers
+ *   2243  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -129,7 +129,7 @@ typedef struct sample_signal {
 } sample_signal;
 
 /* The sensitivities that a job takes, in a library that was built to give them. A direction is a constant or an
- * initial value. A cell whose sensitivities are in doubt gets a reason from 1, as runtime/sensitivities.py lists. */
+ * initial value. One whose sensitivities are in doubt gets a reason from 1, as runtime/sensitivities.py lists. */
 typedef struct {
     double *memory;         /* [cells][sample_sensitivity_size()], aligned to 64 bytes; zero at first, then kept */
     const int32_t *columns; /* [direction]: its place among the states and then the library's chosen constants */
@@ -137,7 +137,8 @@ typedef struct {
     const int32_t *states;  /* [state_count]: those to sample, after the library's chosen variables */
     const double *times;    /* [count], in rising order */
     double *out;            /* [variable or state][cells][count][direction], written */
-    double *notes;          /* [cells][samples written, reason, its time, its direction]; zero at first */
+    double *taken;          /* [cells]: how many samples are written */
+    double *doubts;         /* [cells][direction][reason, its time]; zero at first */
     int64_t state_count, count, cells;
 } sample_sensitivities;
 

@@ -147,7 +147,7 @@ def test_many_cells_are_as_each_alone_and_a_doubt_marks_only_its_own():
 def test_a_corner_is_told():
     with pytest.warns(cc.AccuracyWarning, match="at t = 0 the run has a corner in begin"):
         run(parameters={"begin": 0})
-    with pytest.raises(cc.SimulationError, match="corner in edge"):
+    with pytest.raises(cc.SimulationError, match="corner in edge, bent"):
         run(state={"bent": 1}, checks="raise")
 
 
