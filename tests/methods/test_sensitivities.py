@@ -225,12 +225,14 @@ def assert_differences(stepper, given, first, names, duration, share=1e-5, **arg
             assert error <= 1e-4 * np.abs(slope).max() + rounding, (variable, name)
 
 
+@pytest.mark.slow
 def test_units_and_aliases_with_tables():
     stepper = build(CELL, "rosenbrock")
     assert stepper.description.table_widths
     assert_differences(stepper, GIVEN, {"V": -80}, ["V", "n", "drive_mv"], 50, sample=0.7)
 
 
+@pytest.mark.slow
 def test_a_protocol_cannot_borrow_what_a_sensitivity_moves():
     arguments = {"record": ["V", "n", "drive_mv"], "sensitivities": [*GIVEN, "V"]}
     with pytest.raises(UsageError, match="amplitude sets the amplitude that the protocol takes"):
