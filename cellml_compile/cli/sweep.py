@@ -149,7 +149,7 @@ def _beats(trace: Trace, cells: Sequence[int]) -> _Rows | None:
     known = marker_units((90, 50), trace.time_units, trace.units(voltage), calcium and trace.units(calcium))
     units, rows = {name: known[name] for name in _MARKERS if name in known}, []
     for cell in cells:
-        if not len(status := found[cell]["status"] if cell in found else ()):
+        if not len(status := found[cell]["status"] if cell in found else np.empty(0)):
             rows.append(([0.0] + [np.nan] * len(units), NOT_FIRED))
             continue
         beat = -2 if len(status) > 1 and status[-1] == NOT_REPOLARISED else -1  # The run's end cut it short.

@@ -94,7 +94,7 @@ def _draw_flow(plane: Plane, axes: Any) -> None:
     """The direction of the flow, and the curves on which each rate is zero."""
     assert plane.rates
     limits = axes.get_xlim(), axes.get_ylim()
-    across, up = np.meshgrid(*(np.linspace(*each, _GRID) for each in limits))
+    across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in limits))
     rates = [np.ma.masked_invalid(rate.reshape(up.shape)) for rate in plane.rates(across.ravel(), up.ravel())]
     for name, rate, colour in zip(plane[:2], rates, _NULLCLINES):
         if rate.count() and rate.min() < 0 < rate.max():

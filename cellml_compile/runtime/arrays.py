@@ -21,7 +21,7 @@ Array = NDArray[np.float64]
 def aligned_empty(size: int) -> Array:
     """An array that starts on a cache line."""
     raw = np.empty(size + 8)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % 64 // 8  # `raw.ctypes` takes far longer.
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64 // 8  # `raw.ctypes` takes far longer.
     return raw[skip : skip + size]
 
 

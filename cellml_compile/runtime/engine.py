@@ -7,8 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,8 +21,9 @@ from cellml_compile.runtime.fates import Fates
 from cellml_compile.runtime.job import Job
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import InputInfo
-from cellml_compile.runtime.pieces import Indices, Schedule
+from cellml_compile.runtime.pieces import Schedule
 from cellml_compile.runtime.recording import Recording
+from cellml_compile.runtime.sampler import Sampler, clamped_states, points_at, variables_at
 from cellml_compile.runtime.schedules import Plan
 from cellml_compile.runtime.storage import CHUNK, Storage
 
@@ -79,6 +79,7 @@ class Engine(ABC):
         for name, values in parameters.items():
             storage.parameters[name] = storage.padded(values)
         vars(self).pop("job", None)
+        self._sampler = Sampler(library, self.plan, storage)
         if parameters:  # They may have opened or closed a leak from a chain.
             self._sums = {}
         self._scheduled_until, self._is_traced = -math.inf, not self._recordings
@@ -119,18 +120,13 @@ class Engine(ABC):
             )
         return values
 
-    def _clamped(self, times: Array, cells: Indices | int) -> Iterator[tuple[int, Array]]:
-        """The clamped states, by index, and their values. NaN where a state is free."""
-        index = self.library.names.state_index
-        return (
-            (index[name], clamp.at(times, cells)) for name, clamp in self.plan.clamps.items() if name in index
-        )
-
     def apply_clamps(self) -> None:
         """Show a clamp's value from its very time, not from the end of the next step."""
         if not self.plan.clamps:
             return
-        for index, values in self._clamped(np.array([self.time]), np.arange(self.plan.cells or 1)):
+        for index, values in clamped_states(
+            self.library, self.plan, np.array([self.time]), np.arange(self.plan.cells or 1)
+        ):
             if not math.isnan(values[0]):
                 self.storage.set_state(index, values.squeeze())
 
@@ -146,7 +142,7 @@ class Engine(ABC):
         self._recordings.append(recording)
         self._is_traced = False
         if len(recording.times) and recording.times[0] <= self.time:
-            self._fill(recording, range(len(recording.cells)), 0, 1)
+            self._sampler.fill(recording, range(len(recording.cells)), 0, 1)
         return recording
 
     def stop_recording(self, recording: Recording) -> None:
@@ -154,73 +150,13 @@ class Engine(ABC):
         self._is_traced = False
 
     def finish(self, recording: Recording) -> None:
-        """Of a recording that ends now. Rounding may have put its last sample past the end."""
+        """Of a recording that ends now."""
         self.stop_recording(recording)
-        times, failed, behind = (
-            recording.times,
-            self.fates.failures() if self.fates else {},
-            defaultdict(list),
-        )
-        for position, cell in enumerate(recording.cells):
-            if cell in failed:
-                recording.spoil(position, int(np.searchsorted(times, failed[cell], "right")))
-            elif (taken := recording.taken(position)) < len(times):
-                behind[taken].append(position)
-        for taken, positions in behind.items():
-            self._fill(recording, positions, taken, len(times))
-        for position in range(len(recording.cells)) if recording.values and recording.has_states else ():
-            if (first := recording.samples.played(position)) < len(times) and recording.cells[
-                position
-            ] not in failed:
-                found = self.recorded(recording, recording.samples.variables, position, first)
-                recording.samples.values[:, position, first:] = found
-        if recording.is_unsettled:
-            warn(
-                f"{self.library.manifest.file}: the integral of {' or '.join(recording.integrals)} is not to be "
-                "trusted, as it swings or jumps too often within one step. Give a largest step, dt.",
-                AccuracyWarning,
-            )
+        self._sampler.finish(recording, self.fates.failures() if self.fates else {})
 
-    def _fill(self, recording: Recording, positions: Sequence[int], first: int, stop: int) -> None:
-        """Give some samples of some of a recording's cells the states that those have now.
-
-        Where states are stored, the variables follow later: with the library's first batch, or at the finish.
-        """
-        samples, storage = recording.samples, self.storage
-        for position in positions:
-            samples.fill(position, first, stop, storage)
-        if recording.has_states or not samples.variables:
-            return
-        places, cells = np.asarray(positions), np.asarray(recording.cells)[positions]
-        states, parameters = storage.get_cells(cells), self.parameters(0, storage.count)[cells]
-        for start in range(first * len(cells), stop * len(cells), CHUNK):
-            sample, which = np.divmod(np.arange(start, min(start + CHUNK, stop * len(cells))), len(cells))
-            point = recording.times[sample], states[which], parameters[which], cells[which]
-            samples.values[:, places[which], sample] = variables_at(
-                self.library, self.plan, samples.variables, *point
-            )
-
-    def recorded(
-        self, recording: Recording, variables: Sequence[str], position: int = 0, first: int = 0
-    ) -> list[Array]:
+    def recorded(self, recording: Recording, variables: Sequence[str], position: int = 0) -> list[Array]:
         """Any variables of one of a finished recording's cells, from its states, which are given as views."""
-        times, states, cell = (
-            recording.times[first:],
-            recording.states[position, first:],
-            recording.cells[position],
-        )
-        for column, held in self._clamped(times, cell) if self.plan.clamps else ():
-            np.copyto(states[:, column], held, where=~np.isnan(held))
-        index, parameters = self.library.names.state_index, self.parameters(cell, cell + 1)
-        computed = [name for name in variables if name not in index]
-        values = np.empty((len(computed), len(times)))
-        for start in range(0, len(times) if computed else 0, CHUNK):
-            part = slice(start, start + CHUNK)
-            values[:, part] = variables_at(
-                self.library, self.plan, computed, times[part], states[part], parameters, cell
-            )
-        rows = iter(values)
-        return [states[:, index[name]] if name in index else next(rows) for name in variables]
+        return self._sampler.recorded(recording, variables, position)
 
     # -- Running
 
@@ -324,25 +260,3 @@ class Engine(ABC):
         if not self._told and (message := self._alarm or self._doubt):
             self._told = True
             warn(message, AccuracyWarning)
-
-
-def points_at(
-    library: Library, plan: Plan, times: Array, states: Array, parameters: Array, cells: Indices | int = 0
-) -> Array:
-    """What the exact equations take, with the protocol's values at those times."""
-    return library.points(times, states, parameters, plan.levels(library.manifest.signals, times, cells))
-
-
-def variables_at(
-    library: Library,
-    plan: Plan,
-    variables: Sequence[str],
-    times: Array,
-    states: Array,
-    parameters: Array,
-    cells: Indices | int = 0,
-) -> Array:
-    """A row for each variable, from a row of states for each point."""
-    values = library.compute(points_at(library, plan, times, states, parameters, cells), variables)
-    plan.show_slopes(dict(zip(variables, values)), times, cells)
-    return values

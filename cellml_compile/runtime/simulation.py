@@ -68,7 +68,11 @@ class Wanted:
         manifest, sample, start, duration = self._manifest, self._sample, self._start, self._duration
         if sample is None:
             sample = default_sample(manifest, duration) if manifest.adaptive else control.dt
-        elif hasattr(sample, "__iter__") and not isinstance(sample, str) and getattr(sample, "ndim", 1):
+        elif (
+            hasattr(sample, "__iter__")
+            and not isinstance(sample, str)
+            and getattr(sample, "shape", None) != ()
+        ):
             return self._listed(sample)
         intervals, rest = whole_steps(duration, sample := arrays.positive(sample, "sample"), 2**52)
         self._require_memory(intervals + 1 + bool(rest))
@@ -129,10 +133,8 @@ def traced(
     directions: Directions | None = None,
 ) -> Trace:
     """Without a budget, fixed steps go unchecked."""
-    manifest, onsets = (
-        engine.library.manifest,
-        partial(onsets_of, engine, engine.time, engine.time + duration),
-    )
+    manifest = engine.library.manifest
+    onsets = partial(onsets_of, engine, engine.time, engine.time + duration)
     problems: dict[int, str] = {}
     engine.start_counting()
     following = Following(engine, directions, times, control) if directions else None

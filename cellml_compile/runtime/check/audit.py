@@ -14,10 +14,11 @@ from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.reference import Reference
 from cellml_compile.runtime.check.step_error import Discrepancy, Summary, Yardstick, least_sizes
-from cellml_compile.runtime.engine import Engine, StepControl, points_at, variables_at
+from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.recording import Recording
+from cellml_compile.runtime.sampler import points_at, variables_at
 from cellml_compile.runtime.schedules import Plan
 
 CHUNK = 2500
