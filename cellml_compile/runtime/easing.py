@@ -19,6 +19,8 @@ from cellml_compile.runtime.pieces import DEGREE, Indices, Schedule, polynomial
 
 _STEEPNESS = 10
 """A state may change this many times as much as a signal does, each as a share of its size."""
+_SHARE = 0.25
+"""Of the bound on what states feel of a ripple, the share that counts. It is a worst case, and does not add up."""
 _NODES = (1 - np.cos(np.linspace(0, np.pi, DEGREE + 2))) / 2
 _PROBES = (1 - np.cos(np.pi * (np.arange(16) + 0.5) / 16)) / 2
 _WEIGHTS = {3: np.array([1, 4, 1]) / 6, 5: np.array([7, 32, 12, 32, 7]) / 90}
@@ -132,7 +134,7 @@ class _Waveform:
         if slack.fastest < math.inf:
             gathered = np.cumsum(weights @ misfits * widths)
             gathered -= np.repeat(np.append(0.0, gathered[starts[1:] - 1]), counts)
-            felt = np.minimum(worst, slack.fastest * (np.abs(gathered) + 0.1 * worst * widths))
+            felt = np.minimum(worst, _SHARE * slack.fastest * (np.abs(gathered) + 0.1 * worst * widths))
         fits = (worst <= slack.ripple * sizes) & (felt <= slack.felt * sizes)
         return np.asarray(np.logical_and.reduceat(fits, starts))
 
