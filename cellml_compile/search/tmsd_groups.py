@@ -171,7 +171,7 @@ def _within(units: Sequence[_Unit], errors: Array, budget: float) -> list[int]:
         return float(added[at, rungs[at]]) * ladder[rungs[at]] / len(units[at].states)
 
     def can_rise(at: int) -> bool:
-        return rungs[at] < errors.shape[1] and added[at, rungs[at]] <= budget
+        return bool(rungs[at] < errors.shape[1] and added[at, rungs[at]] <= budget)
 
     while (best := min(filter(can_rise, range(len(units))), key=price, default=None)) is not None:
         budget -= added[best, rungs[best]]
