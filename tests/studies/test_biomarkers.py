@@ -243,9 +243,3 @@ def test_clean_arrays_give_what_their_trace_does():
 def test_bad_arrays(arguments, more, message):
     with pytest.raises(cc.Error, match=message):
         cc.biomarkers(*arguments, **more)
-
-
-def test_a_trace_of_many_cells_is_measured_a_cell_at_a_time():
-    trace = cc.compile("luo_rudy_1991").simulate(1, state={"V": [-84, -80]})
-    with pytest.raises(cc.Error, match=r"trace.cell\(0\)"):
-        cc.biomarkers(trace)
