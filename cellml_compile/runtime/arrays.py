@@ -6,6 +6,8 @@ import ctypes
 import math
 import numbers
 import os
+import weakref
+from collections import deque
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,28 @@ def aligned_empty(size: int) -> Array:
     raw = np.empty(size + 8)
     skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64 // 8  # `raw.ctypes` takes far longer.
     return raw[skip : skip + size]
+
+
+_RECYCLED = range(2**15, 2**23)
+"""Sizes in doubles. At most one such array is kept."""
+_spare: deque[Array] = deque(maxlen=1)
+
+
+def recycled_empty(*shape: int) -> Array:
+    """An array in the memory of the last one of its size, if nothing uses that any more.
+
+    A fit makes one for each run, and new pages from the system cost more than a short run does.
+    """
+    if (size := math.prod(shape)) not in _RECYCLED:
+        return np.empty(shape)
+    try:
+        memory = _spare.pop()
+    except IndexError:
+        memory = np.empty(0)
+    memory = memory if len(memory) == size else np.empty(size)
+    array = np.frombuffer(memory.data)  # Every view keeps this one alive, as its own base is no array.
+    weakref.finalize(array, _spare.append, memory)
+    return array.reshape(shape)
 
 
 def read_only(array: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cellml_compile.errors import UsageError
-from cellml_compile.runtime.arrays import Array, require_memory
+from cellml_compile.runtime.arrays import Array, recycled_empty, require_memory
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.storage import Storage
 from cellml_compile.runtime.tapes import MOST_BATCH, Tape
@@ -127,8 +127,7 @@ class Track(ABC):
 class Samples(Track):
     def __init__(self, times: Array, cells: Sequence[int], variables: Sequence[str], size: int) -> None:
         super().__init__(times, cells, variables)
-        # malloc keeps one large block for the next run. Two it gives back, and new pages cost as much as a short run.
-        block = np.empty((size + len(variables), len(cells), len(times)))
+        block = recycled_empty(size + len(variables), len(cells), len(times))
         self.states, self.values = block[:size].reshape(len(cells), len(times), size), block[size:]
         self._filled, self._most_held = [0] * len(cells), len(times)
 

@@ -129,6 +129,16 @@ def test_a_cell_whose_rates_overflow_fails_alone(channel):
     assert trace["a"][2, 3] == pytest.approx(exact([30])[0, 0], abs=1e-13)
 
 
+def test_a_later_run_never_takes_the_memory_of_samples_that_are_kept(channel):
+    def run(k):
+        return channel.simulate(400, sample=0.02, protocol=STAIRS, parameters={"k": k})["a"][::5000]
+
+    kept = [run(k) for k in (0.01, 0.1, 1)]
+    for found, k in zip(kept, (0.01, 0.1, 1)):
+        run(5)
+        np.testing.assert_allclose(found, exact(np.arange(5) * 100, k=k)[0], atol=1e-11)
+
+
 def test_a_clamped_constant_is_the_potential_but_sets_no_defaults(channel):
     trace = channel.simulate(400, protocol=STAIRS)
     assert (list(trace), len(trace.time)) == (["c.a", "c.C", "c.O", "c.V"], 1001)
