@@ -139,7 +139,8 @@ def rest(
         parts = [*parts, Clamp(WAVEFORM, [0], [0])]  # Its pulses do nothing, but each would end a step.
     dt = None if stepper.adaptive else settings["dt"] or stepper.dt
     length = min(_FIRST_MS / manifest.ms_per_time_unit, _FIRST_STEPS * (dt or np.inf))
-    quiet, checked = unaudited(stepper), settings | {"protocol": parts}
+    quiet = unaudited(stepper)
+    checked: dict[str, Any] = settings | {"protocol": parts}
     settings = checked | {"checks": "off"}  # Only where it ends is of interest to the user.
 
     clocks = [manifest.states.index(name) for name in manifest.clocks]
