@@ -137,11 +137,11 @@ class Engine(ABC):
     # -- Recording
 
     def record(self, recording: Recording) -> Recording:
-        """Fill it as the cells go on. A first sample at the present time is taken at once."""
+        """Fill it as the cells go on. A first sample at the present time is taken at once, unless it has been."""
         recording.open(self.library)
         self._recordings.append(recording)
         self._is_traced = False
-        if len(recording.times) and recording.times[0] <= self.time:
+        if len(recording.times) and recording.times[0] <= self.time and not recording.taken():
             self._sampler.fill(recording, range(len(recording.cells)), 0, 1)
         return recording
 
