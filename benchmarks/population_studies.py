@@ -32,9 +32,11 @@ PACEMAKERS = [
 IN_PHYSIOME = [
     "HumanSAN_Fabbri_Fantini_Wilders_Severi_2017",
     "demir_clark_giles_1999",
+    "dokos_celler_lovell_1996",
     "garny_kohl_hunter_boyett_noble_2003",
     "kurata_hisatome_imanishi_shibamoto_2002",
     "maltsev_2009_paper",
+    "stewart_aslanidi_noble_noble_boyett_zhang_2009",
 ]
 _DURATION = 30_000
 
