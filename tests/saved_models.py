@@ -8,6 +8,7 @@ import sys
 import tempfile
 import warnings
 from collections import Counter
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -68,6 +69,15 @@ def libcellml_errors(path, strict=True):
     return [each.error(at).description() for each in (parser, analyser) for at in range(each.errorCount())]
 
 
+def _libcellml_objects(path, strict=True):
+    """In a process of its own, as libCellML can crash."""
+    with ProcessPoolExecutor(1) as pool:
+        try:
+            return bool(pool.submit(libcellml_errors, path, strict).result())
+        except BrokenProcessPool:
+            return None
+
+
 def _verdicts(original, path):
     try:
         model = load_model(str(original))
@@ -87,11 +97,13 @@ def _verdicts(original, path):
         verdicts.append(
             "same in Myokit" if same else "Myokit now has our rates" if right else "FAILS in Myokit"
         )
-    if not libcellml_errors(path):
+    if (objects := _libcellml_objects(path)) is False:
         return [*verdicts, "libCellML analyses it"]
+    if _libcellml_objects(original, strict=False) is False:
+        return [*verdicts, "FAILS in libCellML"]
     return [
         *verdicts,
-        "libCellML refuses the original too" if libcellml_errors(original, False) else "FAILS in libCellML",
+        f"libCellML {'refuses' if objects else 'crashes on'} it, and fails on the original too",
     ]
 
 

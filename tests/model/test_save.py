@@ -106,6 +106,7 @@ def test_imports_are_written_out(tmp_path, path):
 def drugged(tmp_path_factory):
     changes = {
         "i_K": "i_K / (1 + (dose / ic50)**2)",
+        "i_L": "-(m**dose) * -i_L",
         "dose": 1,
         "ic50": 2,
         "dot(q)": "max(i_K, -1) + m % 0.3 * i_Na",

@@ -15,6 +15,7 @@ from cellml_compile.cellml.document import Element
 from cellml_compile.cellml.mathml import MATHML
 from cellml_compile.expr.formula import as_written, number_text
 from cellml_compile.expr.node import NAN, Node
+from cellml_compile.expr.walk import postorder
 from cellml_compile.model.measures import Measure, Measures, fixed_exponent, passes_units
 from cellml_compile.model.save.names import CELLML
 from cellml_compile.model.units import Units, agree
@@ -49,8 +50,16 @@ class MathWriter:
         self, measures: Measures, local: Callable[[str], str], units: Callable[[Units], str]
     ) -> None:
         self.measures, self._local, self._units = measures, local, units
+        self._avoids_signs = False
 
-    def write(self, node: Node, units: Units) -> Element:
+    def write(self, root: Node, units: Units) -> Element:
+        # libCellML 0.7 crashes on a sign near a power whose exponent is no number. A factor of -1 reads the same.
+        self._avoids_signs = any(
+            node.op == "pow" and node.args[1].op != "const" for node in postorder([root])
+        )
+        return self._write(root, units)
+
+    def _write(self, node: Node, units: Units) -> Element:
         if node.op == "const":
             return self._number(node.value, units)
         if node.op == "truth":
@@ -77,18 +86,22 @@ class MathWriter:
         if node.op == "select":
             return self._choice(node, units)
         first, *rest = self._operands(node, units)
+        if node.op == "neg" and self._avoids_signs:
+            return applied("times", self._number(-1, Units()), self._write(*first))
         while node.op in ("add", "mul") and first[0].op == node.op:
             first, second = self._operands(*first)
             rest.append(second)
-        return applied(_TAGS.get(node.op, node.op), *(self.write(*part) for part in [first, *reversed(rest)]))
+        return applied(
+            _TAGS.get(node.op, node.op), *(self._write(*part) for part in [first, *reversed(rest)])
+        )
 
     def _choice(self, node: Node, units: Units) -> Element:
         pieces = []
         while node.op == "select":
             condition, value, node = node.args
-            pieces.append(element("piece", self.write(value, units), self.write(condition, Units())))
+            pieces.append(element("piece", self._write(value, units), self._write(condition, Units())))
         return element(
-            "piecewise", *pieces, *([] if node is NAN else [element("otherwise", self.write(node, units))])
+            "piecewise", *pieces, *([] if node is NAN else [element("otherwise", self._write(node, units))])
         )
 
     def _number(self, value: float, units: Units) -> Element:
