@@ -26,7 +26,7 @@ from cellml_compile.studies.stiffness import along_beat, beat_length, summary
 
 TOLERANCE, POINTS, FINE_SAMPLE = 0.05, 100, 0.1
 METHODS = ("euler", "rl", "grl1")
-_USUAL, _OTHERS = 300, (150, 200, 250, 400, 500, 750)
+_USUAL, _OTHERS = 300, (150, 200, 250, 400, 500, 750, 1100)
 """In ms: the median of the five intervals that the paper gives, and others that it may have used."""
 with Path(__file__).with_name("marsh_2012.csv").open(encoding="utf-8") as stream:
     PAPER = {row["model"]: row for row in csv.DictReader(stream)}

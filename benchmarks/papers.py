@@ -31,6 +31,8 @@ _DIVERGED = 100
 """A state has diverged at this many times its largest true size, or this much if that is below 1."""
 _STRETCHES, _STRETCH = 50, 4000
 """A run of more steps than these hold is timed in so many stretches, of so many steps."""
+_BRIEFEST = 0.02
+"""Seconds for which a timer runs at least."""
 _sought: set[Path] = set()
 """The answers of this process."""
 
@@ -171,9 +173,16 @@ class Experiment:
                 stepper.simulate(length, dt, checks="off", **settings, **more)
             return time.process_time() - began
 
+        def timer() -> float:
+            """Less what Python takes to start the runs. A short run is repeated, as that would swamp it."""
+            turns = [(seconds(0), seconds(1))]
+            while sum(map(sum, turns)) < _BRIEFEST:
+                turns.append((seconds(0), seconds(1)))
+            starting, running = np.min(turns, axis=0)
+            return (running - starting) * self.duration / covered
+
         seconds(0)
-        overhead = min(seconds(0) for _ in range(3))  # What Python takes to start the runs.
-        return lambda: (seconds(1) - overhead) * self.duration / covered
+        return timer
 
     def vector_timer(self, stepper: cc.Stepper, dt: float) -> Timer:
         """The same for a cell among many, each at another phase of the run. Infinite if those cells fail."""
