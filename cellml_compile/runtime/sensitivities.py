@@ -150,7 +150,7 @@ class Following:
         lines = []
         for reason, text in enumerate(_DOUBTS, 1):
             if len(found := np.flatnonzero(doubts[:, 0] == reason)):
-                names = ", ".join(self._directions.given[at] for at in found)
+                names = ", ".join(self._directions.given[at] for at in found.tolist())
                 lines.append(text.format(when=f"t = {doubts[found, 1].min():g}", name=names))
         return "\n  Also, ".join(lines)
 
