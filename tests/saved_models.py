@@ -42,13 +42,14 @@ def differences(model, path):
     saved = load_model(str(path))
     names = {name: saved.find(saved_name(name)).target for name in model.states}
     moved = {name: 1.01 * model[name].value + 1e-5 for name in model.states}
+    tolerance = 1e-12 if model.iterated else 1e-13  # Newton's method may now start from another point.
     for state, time in (({}, 0.0), (moved, 10.3)):
         ours = values(model, state | {model.time: time})
         theirs = values(saved, {names[name]: x for name, x in state.items()} | {saved.time: time})
         for name, other in names.items():
             if not (
                 agree(ours[name], theirs[other], 0)
-                and agree(ours[f"d({name})"], theirs[f"d({other})"], 1e-13)
+                and agree(ours[f"d({name})"], theirs[f"d({other})"], tolerance)
             ):
                 faults.append(f"{name} differs at time {time}")
     return faults + ["the roles differ"] * (roles(model) != roles(saved))
