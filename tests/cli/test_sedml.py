@@ -118,6 +118,14 @@ def test_an_inner_reset_keeps_what_the_outer_scan_set(run):
     assert found == close([w * k * np.exp(-k * HALVES) for k in (2, 3) for w in (1, 10)])
 
 
+def test_a_reset_undoes_what_earlier_inner_tasks_set(run):
+    scaling = repeated([vector("w", 2, 3)], [set_value("k", "w * k", var("k"))], id="scaling", range="w")
+    starting = repeated([vector("u", 5)], [set_value("x", "u")], id="starting", range="u")
+    outer = repeated([vector("v", 0, 1)], subtasks=["scaling", "starting"], reset="false")
+    found = scanned(run, outer, scaling, starting)
+    assert found == close([x * np.exp(-k * HALVES) for x, k in [(1, 2), (1, 3), (5, 1)] * 2])
+
+
 def test_a_long_scan_goes_side_by_side_and_names_a_run_that_fails(run):
     rates = np.arange(1, 7) / 2
     scan = repeated([vector("v", *rates)], [set_value("k", "v"), set_value("x", "2 * v")], ["t", "t"])

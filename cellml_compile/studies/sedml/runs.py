@@ -47,8 +47,6 @@ class Setting(NamedTuple):
     constants: Mapping[str, float] = {}
     states: Mapping[str, float] = {}
     """Those that have been set since the last run."""
-    every_state: Mapping[str, float] = {}
-    """Those that have been set at all."""
     last: Run | None = None
 
 

@@ -106,7 +106,7 @@ class Runner:
         """Each starts from its models as they are listed."""
         self._progress = progress
         for task in tasks:
-            self.runs[task.id] = list(self._visit(task, {}, (), {}))
+            self.runs[task.id] = list(self._visit(task, {}, {}, (), {}))
         self._catch_up()
 
     def _catch_up(self) -> None:
@@ -121,10 +121,11 @@ class Runner:
         self._progress((self._done + runs * share) / self._total)
 
     def _visit(
-        self, task: AnyTask, settings: _Settings, path: _Path, ranges: Mapping[str, float]
+        self, task: AnyTask, settings: _Settings, around: _Settings, path: _Path, ranges: Mapping[str, float]
     ) -> Iterator[Run]:
+        """`settings` is how the models stand, and `around` only what the tasks around this one have set."""
         if isinstance(task, RepeatedTask):
-            yield from self._repeat(task, settings, path, ranges)
+            yield from self._repeat(task, settings, around, path, ranges)
             return
         setting = settings.get(task.model, Setting())
         run = Run(task, self.subject(task.model), setting, path, ranges)
@@ -133,44 +134,53 @@ class Runner:
         yield run
 
     def _repeat(
-        self, task: RepeatedTask, settings: _Settings, path: _Path, outer: Mapping[str, float]
+        self,
+        task: RepeatedTask,
+        settings: _Settings,
+        around: _Settings,
+        path: _Path,
+        outer: Mapping[str, float],
     ) -> Iterator[Run]:
-        entry, own = dict(settings), models_of(task)
+        own = models_of(task)
+        reset = {key: self._reset(task, around.get(key, Setting())) for key in own if task.resets}
+        entry = settings | reset
         for repeat in range(task.count):
-            if task.resets:
-                settings |= {key: self._reset(task, entry.get(key, Setting())) for key in own}
-            ranges = dict(outer)
+            settings |= reset
+            ranges, given = dict(outer), dict(around)
             for key, values in task.ranges.items():
                 # A functional range sees the models as they were before the first repeat.
                 if isinstance(values, Calculation):
                     ranges[key] = self._value(values, own[0], entry, ranges, task.place)
                 else:
                     ranges[key] = values[repeat]
-            self._change(task.changes, settings, ranges)
+            self._change(task.changes, settings, given, ranges)
             for position, sub in enumerate(task.subtasks):
-                self._change(sub.changes, settings, ranges)
-                yield from self._visit(sub.task, settings, (*path, (task.id, repeat, position)), ranges)
+                self._change(sub.changes, settings, given, ranges)
+                yield from self._visit(
+                    sub.task, settings, given, (*path, (task.id, repeat, position)), ranges
+                )
 
-    def _reset(self, task: RepeatedTask, entry: Setting) -> Setting:
+    def _reset(self, task: RepeatedTask, around: Setting) -> Setting:
         """Taken at its word, SED-ML would undo an outer scan at each inner repeat. No file means that."""
-        if entry.constants or entry.every_state:
+        if around.constants or around.states:
             self.flags.tell(
                 f"note: {task.id} resets the model, and keeps the values that the tasks around it set"
             )
-        return Setting(entry.constants, entry.every_state, entry.every_state)
+        return around
 
-    def _change(self, changes: Sequence[SetValue], settings: _Settings, ranges: Mapping[str, float]) -> None:
+    def _change(
+        self, changes: Sequence[SetValue], settings: _Settings, given: _Settings, ranges: Mapping[str, float]
+    ) -> None:
         for change in changes:
             subject, found = self.subject(change.model), self.models.find(change.model, change.target)
             value = self._value(change.calculation, change.model, settings, ranges, change.target.place)
             new = {found.target: (value - found.offset) / found.factor}
-            old = settings.get(change.model, Setting())
-            if found.target in subject.exposed:
-                settings[change.model] = old._replace(constants={**old.constants, **new})
-            elif found.target not in subject.pinned:
-                settings[change.model] = old._replace(
-                    states={**old.states, **new}, every_state={**old.every_state, **new}
-                )
+            for changed in (settings, given):
+                old = changed.get(change.model, Setting())
+                if found.target in subject.exposed:
+                    changed[change.model] = old._replace(constants={**old.constants, **new})
+                elif found.target not in subject.pinned:
+                    changed[change.model] = old._replace(states={**old.states, **new})
 
     def _value(
         self,
