@@ -53,6 +53,16 @@ class Change:
     def what(self) -> str:
         return _called(self.label)
 
+    @property
+    def spelt(self) -> str:
+        """The name in `label`."""
+        return _split(self.label)[0]
+
+    @property
+    def builds_on_old(self) -> bool:
+        left = self.left
+        return any((each.variable, each.part) == (left.variable, left.part) for each in self.names.values())
+
 
 def _called(label: str) -> str:
     return f"the formula for {printable(label)}"

@@ -75,6 +75,7 @@ class _Editor:
             self.settle_slope(name, slope)
         self.refuse_loops()
         self.note_slips()
+        self.note_taken_names()
         self.note_connected()
         self.note_millivolts(formulas)
 
@@ -239,6 +240,31 @@ class _Editor:
                 self.warn(
                     f"{change.label} is connected to {name}, so its formula holds in every component", hint
                 )
+
+    def note_taken_names(self) -> None:
+        """A Hill coefficient called `n`, or an integral called `q`, would replace a gate of that name."""
+        for name, change in (self.values | self.rates).items():
+            short = name.partition(".")[2]
+            if name in self.model.variables and change.spelt == short and self.looks_new(change):
+                self.warn(
+                    f"{change.label} changes the model's own {name}, and adds no variable",
+                    f"For a new one, use another name, such as my_{short}. If this is meant, write {name}.",
+                )
+
+    def looks_new(self, change: Change) -> bool:
+        """Whether another formula brings it in, or it is a state that has become a plain integral."""
+        name = change.left.variable
+        if change.builds_on_old:
+            return False
+        for other in self.changes:
+            if other.left.variable != name and change.spelt in other.names:
+                of = other.left.variable
+                old = self.old.rates.get(of, self.model.equations.get(of, ZERO))
+                if other.builds_on_old or name not in symbol_names([old]):
+                    return True
+        used = reachable([each.variable for each in change.names.values()], self.draft.uses())
+        is_integral = name not in used and not self.states.isdisjoint(used)
+        return is_integral and name in self.rates and name in self.model.rates
 
     def note_slips(self) -> None:
         """A mistyped name makes a new variable, and would otherwise change nothing in silence."""
