@@ -89,7 +89,7 @@ class Course:
             own = np.array([isinstance(value, np.ndarray) for value in values])
             levels = np.array([x if isinstance(x, float) else math.nan for x in values])
             for at, text in formulas.items():
-                levels[at] = Formula(text, self._what)(times[at : at + 1])[0]
+                levels[at] = Formula(text, self._what).shown_at(times[at : at + 1])[0]
         else:
             levels, own = np.asarray(values), np.zeros(len(times), dtype=bool)
         gaps, levels = np.diff(times, append=math.inf), self.name.written(levels)
@@ -158,7 +158,7 @@ class Course:
             schedule = self._made(span, None)
             schedule = schedule._replace(eased=eased(schedule, slack) if len(schedule.times) > _FEW else None)
         elif span and self._endless:
-            whole = self._endless.text, span[0], np.nextafter(span[1], math.inf)
+            whole = self._endless.text, span[0], self._endless.end_after(span[1])
             schedule = self._with_formulas(self._bounded, [whole])
         else:
             return self._bounded
@@ -184,6 +184,6 @@ class Course:
         """Times and cells are broadcast. NaN where the variable is free."""
         values = self._bounded.at(t, cells)
         if self._endless and (late := t > self._last).any():
-            own = self.name.written(self._endless(np.where(late, t, self._last)))
+            own = self.name.written(self._endless.shown_at(np.where(late, t, self._last)))
             return np.where(late, own, values)
         return values

@@ -84,6 +84,21 @@ class Formula:
     def __call__(self, times: Array) -> Array:
         return self.result(self.steps_at(times), times)
 
+    def shown_at(self, times: Array) -> Array:
+        """As samples show it: a time that is on a jump, or that only rounding puts before one, has the new value."""
+        if not self.jumps:
+            return self(times)
+        steps, later = self.steps_at(times), self.steps_at(times + 1e-14 * np.abs(times))
+        jumps = np.any([steps[at] != later[at] for at in self.jumps], axis=0)
+        beyond = later[self._result]
+        return np.where(jumps & np.isfinite(beyond), beyond, self.result(steps, times))
+
+    def end_after(self, stop: float) -> float:
+        """Where its pieces must end, if a last sample is to show a jump."""
+        later = stop + 2e-14 * abs(stop)
+        goes_on = self.jumps and np.isfinite(self.steps_at(np.array([later]))[self._result]).all()
+        return math.nextafter(later if goes_on else stop, math.inf)
+
     def steps_at(self, times: Array) -> list[Array]:
         values: list[Array] = []
         with np.errstate(all="ignore"):

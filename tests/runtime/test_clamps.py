@@ -50,6 +50,17 @@ def test_a_time_that_is_given_twice_is_a_jump(stepper):
     assert trace["area"][-1] == pytest.approx(2 - 4 + 2.5 + 5.5, abs=1e-5)
 
 
+@pytest.mark.parametrize("duration", [0.9, 1.5])
+@pytest.mark.parametrize("test", ["t > 0.9", "t >= 0.9", "t > 0.3 * 3"])
+def test_a_sample_on_a_formulas_jump_has_the_new_value(stepper, test, duration):
+    """The fourth is at 0.8999999999999999. Many cells share one potential, which no step writes."""
+    protocol = with_others(*(cc.Clamp(name, [0], [f"40 if {test} else -80"]) for name in ("V", "flow")))
+    for state in ({"area": 0}, {"area": [0, 1]}):
+        trace = stepper.simulate(duration, sample=0.3, protocol=protocol, record=["flow"], state=state)
+        assert (trace["V"][..., 2:4] == [-80, 40]).all()
+        assert np.array_equal(trace["V"], trace["flow"])
+
+
 def test_a_clamp_lets_go_and_takes_hold_again(stepper):
     potential = cc.Clamp("V", [0, 1, 1.5, 5], [-50, "-50 + 8 * (t - 1)**2", None, 10])
     trace = run(stepper, 6, potential, cc.Clamp("flow", [0, 1], [7, None]))
