@@ -106,7 +106,8 @@ class Following:
 
     def __init__(self, engine: Engine, directions: Directions, times: Array, control: StepControl) -> None:
         refuse_borrowed_pulses(engine, directions.sensed.constants, directions.protocol)
-        self._engine, self._directions, self._times, self._control = engine, directions, times, control
+        self._engine, self._directions, self._control = engine, directions, control
+        self._times = times.copy()  # A user may shift `trace.time` in place, before the run is repeated.
         self._start, self._first_states = engine.time, engine.storage.memory.copy()
         self._job = _Job(engine, directions, directions.states, times)
 

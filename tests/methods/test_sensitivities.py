@@ -163,6 +163,12 @@ def test_a_copy_keeps_what_was_recorded():
         copy.sensitivity("saw")
 
 
+def test_a_run_is_repeated_at_its_own_times():
+    trace = run()
+    trace.time /= 1000
+    assert np.array_equal(trace.sensitivity("saw"), run().sensitivity("saw"))
+
+
 def test_refusals(trace):
     stepper = build(SYSTEMS, "rosenbrock")
     for names, message in [
