@@ -121,6 +121,16 @@ class Search:
     def accelerated(self) -> Beats[int | None]:
         yield from self.pace(_WARM_UP)
         on_the_path = self.states.copy()
+        try:
+            return (yield from self.leap_with_care(on_the_path))
+        except SimulationError:
+            if not self.longest:
+                raise
+        # Leaps can follow a drift far beyond `max_beats`, until an ion runs out. Only pacing says if a cell fails.
+        self.states = on_the_path
+        return (yield from self.pace(self.max_beats))
+
+    def leap_with_care(self, on_the_path: deque[Array]) -> Beats[int | None]:
         period = yield from self.leap_to_cycle()
         if period is None or (yield from self.forgets(self.leapt, period)):
             return period
@@ -130,7 +140,7 @@ class Search:
             return None
         if again == period and min(map(self.share, np.array(self.states)[-period:] - first)) < _LASTING:
             return period
-        self.states, self.radius, self.allowed = on_the_path, _RADIUS, _PER_LEAP * _LASTING
+        self.states, self.radius, self.allowed = on_the_path.copy(), _RADIUS, _PER_LEAP * _LASTING
         return (yield from self.leap_to_cycle())
 
     def leap_to_cycle(self) -> Beats[int | None]:

@@ -159,6 +159,15 @@ def test_a_state_that_creeps_has_not_settled():
         assert not cc.steady_state(relaxing(), **run).settled
 
 
+def test_a_cell_fails_only_if_pacing_would_reach_its_failure():
+    """x runs out after 1 / (100 * drain) beats, which leaps reach long before pacing does."""
+    stepper = slow_cell({"x": (1, "-drain"), "y": (1, "(sqrt(x) - y) / 20")}, {"drain": 1e-5}, ("drain",))
+    with pytest.warns(cc.AccuracyWarning, match="did not reach a steady state in 600 beats"):
+        assert cc.steady_state(stepper, max_beats=600).state[1] > 0.4
+    found = cc.population(stepper, {"drain": [1e-5, 1e-4]}, steady=True, beats=600)
+    assert list(found["status"]) == ["not steady", "diverged"]
+
+
 def test_a_state_that_decays_to_nothing_settles():
     steady = cc.steady_state(relaxing(), parameters={"aim": 0}, max_beats=500)
     assert steady.period == 1 and abs(steady.state[1]) < 1e-5
