@@ -76,10 +76,10 @@ def spread(results: Results, units: Mapping[str, str]) -> list[list[str]]:
     if not units or not (ok := results["status"] == OK).any():
         return []
     rows = [["", *_QUANTILES, ""]]
-    for name, unit in units.items():
+    for name in filter(results.__contains__, units):
         known = results[name][ok & np.isfinite(results[name])]
         values = np.quantile(known, list(_QUANTILES.values())) if len(known) else [math.nan] * len(_QUANTILES)
-        rows.append([name, *(f"{value:.5g}" for value in values), unit])
+        rows.append([name, *(f"{value:.5g}" for value in values), units[name]])
     return rows
 
 

@@ -9,6 +9,7 @@ import pickle
 import shutil
 import sys
 import tempfile
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -57,12 +58,19 @@ def test_a_population(stored, monkeypatch):
     resumed = cc.population(stepper, resume=stored / "population", **POPULATION)
     assert 0 < sum(counts) < 40 and list(resumed["status"]) == list(whole["status"])
     assert resumed["apd90"][5:] == pytest.approx(whole["apd90"][5:], abs=0.1)  # The first do not repolarise.
-    if (
-        lacking := np.isnan(resumed["eads"][5:])
-    ).any():  # Version 1 did not measure it, and that is said each time.
-        assert lacking.sum() <= 40 - sum(counts)
-        with pytest.warns(cc.AccuracyWarning, match="did not measure cycle_length"):
-            cc.population(stepper, resume=stored / "population", **POPULATION)
+    for name in resumed.keys() - {"status", "cause"}:  # No column has gaps where the stored cells are.
+        assert np.array_equal(np.isnan(resumed[name]), np.isnan(whole[name])), name
+
+
+def test_a_population_of_version_1_has_its_own_columns_and_no_warning(tmp_path):
+    stepper = cc.compile("luo_rudy_1991")
+    path = shutil.copy(Path(__file__).with_name("stored") / "second" / "population", tmp_path)
+    for _ in ("goes on", "is finished"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            resumed = cc.population(stepper, resume=path, **POPULATION)
+        assert list(resumed)[-3:] == ["calcium_amplitude", "status", "cause"]
+        assert np.isfinite(resumed["apd90"][5:]).all()
 
 
 def test_a_state(stored):

@@ -74,8 +74,9 @@ class ResumeFile:
         self._path, self._job = path, _job(experiment, cells)
         self._build, self._variables = manifest.library_sha256, list(manifest.variables)
         self._culprit = experiment.fields.index("culprit")
-        self._lacking: list[str] = []
-        """The columns that some cells have no values in, as an earlier release measured them."""
+        self.lacking: list[str] = []
+        """The columns that are left out of the results, as the release that began the run did not measure them."""
+        self.notes: list[str] = []
         self._due, self._unsaved = time.monotonic() + _SAVE_SECONDS, False
         if path is not None and os.path.lexists(path):
             self._read(path)
@@ -101,7 +102,7 @@ class ResumeFile:
                     "job": self._job,
                     "build": self._build,
                     "variables": self._variables,
-                    "lacking": self._lacking,
+                    "lacking": self.lacking,
                 }
             )
             np.savez(stream, format=_FORMAT, version=_VERSION, about=about, rows=self.rows)
@@ -115,23 +116,25 @@ class ResumeFile:
         if version == 1:
             self._upgrade(about)
         self._require_same_job(path, about["job"])
-        self.rows[:, : rows.shape[1]], self._lacking = rows, about["lacking"]
-        if self._lacking:
-            warn(
-                f"{path} was written with another release, which did not measure {', '.join(self._lacking)}. The "
-                "cells that it finished have nan there. To measure those too, delete it or give --restart.",
-                AccuracyWarning,
+        self.rows[:, : rows.shape[1]], self.lacking = rows, about["lacking"]
+        if self.lacking:
+            self.notes.append(
+                f"note: {path} was begun by an earlier release, so the results have its columns, without "
+                f"{', '.join(self.lacking)}. To measure those too, delete it or give --restart."
             )
         places = {name: at for at, name in enumerate(self._variables)}
         moved = np.array([places.get(name, np.nan) for name in about["variables"]])
         named = ~np.isnan(culprits := self.rows[:, self._culprit])
         culprits[named] = moved[culprits[named].astype(int)]
         if about["build"] != self._build and len(self.missing()):
-            warn(
+            text = (
                 f"{path} was written with another release, C compiler or kind of processor. The cells that are "
-                "left may differ slightly from what that would have given.",
-                AccuracyWarning,
+                "left may differ slightly from what that would have given."
             )
+            if version < _VERSION:  # An upgrade alone must not stop a program that takes warnings for errors.
+                self.notes.append(f"note: {text}")
+            else:
+                warn(text, AccuracyWarning)
 
     def _upgrade(self, about: dict[str, Any]) -> None:
         """The rows of version 1 end before `cycle_length`."""

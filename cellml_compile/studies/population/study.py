@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cellml_compile import log
 from cellml_compile.errors import AccuracyWarning, Error, UsageError, warn
 from cellml_compile.files import claimed
 from cellml_compile.runtime import arrays
@@ -261,7 +262,7 @@ class Study:
         scheduler: object,
         resume: Path | None,
         progress: Callable[[float], None] | None,
-        note: Callable[[str], None] = lambda _: None,
+        note: Callable[[str], None] = log.note,
     ) -> Columns:
         if threads is not None and scheduler is not None:
             raise UsageError(
@@ -271,6 +272,8 @@ class Study:
         ledger = ResumeFile(self.experiment, self.cells, resume)
         if (left := len(ledger.missing())) < len(self.cells):
             note(f"resuming from {resume}: {len(self.cells) - left} of {len(self.cells)} cells are done")
+        for text in ledger.notes:
+            note(text)
         if left:
             experiment = self.experiment
             if experiment.by_trial:
@@ -280,7 +283,7 @@ class Study:
             else:
                 pool = workers.cluster(experiment, scheduler, note)
             self._fill(ledger, pool, threads, progress or (lambda _: None))
-        columns = self._columns(ledger.rows)
+        columns = self._columns(ledger.rows, ledger.lacking)
         if len(off := np.flatnonzero(columns["status"] == INACCURATE)):
             stepper, advice = self.experiment.stepper, step_advice(self.experiment, self.cells[off[0]])
             warn(
@@ -329,7 +332,7 @@ class Study:
         )
         return min(groups * GROUP, _LARGEST_BATCH, per_thread)
 
-    def _columns(self, rows: Array) -> Columns:
+    def _columns(self, rows: Array, lacking: list[str]) -> Columns:
         experiment, manifest = self.experiment, self.experiment.stepper.description
         found = dict(zip(experiment.fields, rows.T))
         cut = experiment.markers.index("cycle_length")  # Later columns go after those of the first release.
@@ -344,7 +347,7 @@ class Study:
             for culprit, time in zip(found["culprit"].tolist(), found["failed_at"].tolist())
         ]
         results["cause"] = np.array(causes)
-        results |= {name: found[name].copy() for name in experiment.markers[cut:]}
+        results |= {name: found[name].copy() for name in experiment.markers[cut:] if name not in lacking}
         results |= experiment.extras.unpacked(rows[:, len(experiment.fields) :])
         columns: Columns = {heading: np.array(labels) for heading, labels in self.table.labels.items()}
         for name, values in self.table.columns.items():
