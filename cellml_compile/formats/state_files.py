@@ -52,7 +52,7 @@ def load_state(path: str | os.PathLike[str], stepper: Stepper) -> Array:
         faults = [f"{what} {_some(names)}" for what, names in (("lacks", missing), ("has", extra)) if names]
         raise UsageError(
             f"{file} does not hold the states of {manifest.file}: it {', and '.join(faults)}\n"
-            f"  It was saved from the model {content.get('model')!r:.80}."
+            f"  It was saved from the model {content.get('model')!r:.80}. Edits must leave the two the same states."
         )
     values = []
     for name in manifest.states:

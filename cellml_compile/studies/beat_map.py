@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cellml_compile.errors import SimulationError, UsageError
+from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError, warn
+from cellml_compile.model.graphs import reachable
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.prepare import Parameters, State
 from cellml_compile.runtime.protocols import Clamp, Pacing, Protocol, Pulse, parts_of
@@ -19,6 +20,9 @@ from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.holding import require_constant
 
 _SAMPLES = 500
+_FAR_LATER = 10_007
+"""Beats. A prime, so that no slower rhythm is in step again."""
+_ALIKE = 1e-3
 _Result = TypeVar("_Result")
 
 
@@ -48,6 +52,8 @@ class BeatMap:
         self._audited, self._stepper, self._checks = stepper, unaudited(stepper), checks
         self._settings: dict[str, Any] = {"protocol": parts or None, "parameters": parameters, **solver}
         pacing = _pacing(stepper, parts, parameters)
+        self._endless = [pacing, *(part for part in parts if isinstance(part, Clamp))]
+        """A protocol that goes on after the model's own stimulus has ended."""
         self.interval = pacing.period
         first_end = (pacing.start or 0.0) + (pacing.duration or 0.0)
         self.start = self.interval * max(math.ceil(first_end / self.interval) - 1, 0)
@@ -108,6 +114,29 @@ class BeatMap:
         if not self._stepper.adaptive and self._checks != "off":
             run = {"state": state, "start": self.start, "checks": self._checks, **self._settings}
             self._audited.simulate(beats * self.interval, sample=self.interval, **run)
+
+    def warn_if_timed(self, state: State | None) -> bool:
+        """Whether more than the stimulus depends on time, so that a far later beat would end elsewhere."""
+        manifest = self._stepper.description
+        uses = {name: [] if name == manifest.stimulus else x.uses for name, x in manifest.variables.items()}
+        if not (timed := [x for x in reachable(manifest.states, uses) if manifest.time in uses.get(x, ())]):
+            return False
+        run = self._settings | {"protocol": self._endless, "state": state, "checks": "off"}
+        try:
+            early, late = (
+                self._stepper.simulate(self.interval, sample=self.interval / _SAMPLES, start=start, **run)
+                for start in (self.start, self.start + _FAR_LATER * self.interval)
+            )
+        except SimulationError:
+            return False  # The search meets its own failures.
+        sizes = np.array([np.abs(early[name]).max() for name in manifest.states])
+        if differs := bool(np.any(np.abs(late.final_state - early.final_state) > _ALIKE * sizes)):
+            warn(
+                f"in {manifest.file}, later beats are not like the first, as time enters {', '.join(sorted(timed))}\n"
+                "  The search for a steady state repeats the first. Make that constant, or run all the beats.",
+                AccuracyWarning,
+            )
+        return differs
 
     def rounding(self, state: Array, end: Array) -> Beats[Array]:
         """How much the end of a beat moves when its start is rounded another way."""

@@ -88,6 +88,7 @@ def steady_state(
             'or switch the stimulus off with Clamp("stimulus", [0], [0]).'
         )
     beat = BeatMap(stepper, parts, parameters, checks, solver)
+    beat.warn_if_timed(state)
     search = Search(beat, beat.lead_in(state), tolerance, max_beats, progress)
     period = beat.alone(search.accelerated() if accelerate else search.pace(max_beats))
     beat.audit(search.states[-1], period or 1)
@@ -96,7 +97,8 @@ def steady_state(
         warnings.warn(
             f"{stepper.description.file} {UNSETTLED} in {beat.count} beats: the state still "
             f"changes by {np.linalg.norm(change):.2g} per beat, most of all {stepper.state_names[change.argmax()]}\n"
-            "  It may need more beats, fail to conserve its ions, or beat irregularly."
+            "  It may need more beats, fail to conserve its ions, or beat irregularly. An integral that you "
+            "added never settles: switch it off with a factor."
             + " Fixed steps leak ions too: try rosenbrock."
             * (not stepper.adaptive),
             AccuracyWarning,

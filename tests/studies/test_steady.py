@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import fsolve
 
 import cellml_compile as cc
-from tests.building import CELL_UNITS, build
+from tests.building import CELL_UNITS, build, loaded
 from tests.cellml_text import ode_model, reset
 
 # The cell of Mitchell and Schaeffer (2003), with an ion that each beat moves from one pool to another, and that
@@ -215,3 +215,13 @@ def test_a_state_that_holds_only_rounding_errors_does_not_keep_a_cell_from_settl
     states["V"] = (-80, "-(V + 80) / (5 + x) - i_stim")
     steady = cc.steady_state(slow_cell(states, {}, ()), max_beats=400)
     assert steady.period == 1 and 0 < abs(steady.state[3]) < 1e-10
+
+
+def test_a_drug_that_comes_later_is_warned_of():
+    changes = {"flow": "flow * (1 + dose * (t > 50000))", "dose": 0, "dot(charge)": "on * v", "on": 0}
+    drugged = cc.compile(loaded(CELL).edit(changes, {"charge": 0}), expose=["dose"])
+    assert cc.steady_state(drugged).settled
+    with pytest.warns(cc.AccuracyWarning, match=r"time enters c\.flow"):
+        cc.steady_state(drugged, parameters={"dose": 5})
+    with pytest.warns(cc.AccuracyWarning, match=r"time enters c\.flow"):
+        cc.population(drugged, {"dose": [0, 5]}, steady=True)

@@ -255,6 +255,9 @@ class Study:
                 raise UsageError(
                     f"with the values of row {at + 1}, " * bool(shapes.size) + str(error)
                 ) from None
+        for cell in np.nan_to_num(self.cells[[0, -1]]) if experiment.steady else ():
+            if experiment.beat_map(cell, experiment.timing(cell)).warn_if_timed(experiment.initial(cell)):
+                break
 
     def run(
         self,
