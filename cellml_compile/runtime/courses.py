@@ -140,9 +140,9 @@ class Course:
 
     @property
     def traits(self) -> list[Array]:
-        """What tells its cells apart, if anything does: each one's lowest and highest level."""
+        """What tells its cells apart, if anything does: each one's lowest, highest and first level."""
         lines = self._bounded.lines
-        return [lines[:, 0].min(axis=0), lines[:, 0].max(axis=0)] if len(lines) else []
+        return [lines[:, 0].min(axis=0), lines[:, 0].max(axis=0), lines[0, 0]] if len(lines) else []
 
     @cached_property
     def may_be_eased(self) -> bool:

@@ -208,6 +208,10 @@ def test_a_late_step_of_a_clamp_is_followed():
     )
     clamp = cc.Clamp("V", [0, 8000, 8005], [-80, 40, -80])
     said(lambda: build(gate).simulate(20_000, 0.5, protocol=clamp))
+    # Two cells with the same levels in another order are not alike. Only one of them leaves its rest.
+    for levels in ([-80, 40], [40, -80]):
+        crossed = cc.Clamp("V", [-1, 0, 1, 6], [levels, -80, levels[::-1], -80])
+        said(lambda c=crossed: build(gate).simulate(20, 0.5, protocol=c, state={"n": 1 / (1 + np.exp(16))}))
 
 
 @pytest.mark.parametrize("text", [CELL, BUFFERED_CELL], ids=["right", "wrong"])
