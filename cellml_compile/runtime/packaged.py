@@ -17,11 +17,13 @@ from cellml_compile.runtime import cpu
 from cellml_compile.runtime.builds import Sensed
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
+from cellml_compile.runtime.schedules import SLOPED
 from cellml_compile.runtime.stepper import Stepper
 
 SOURCES = "sources.json"
 ORIGINALS = "originals.json"
 """Beside a stepper in a project's source tree: the relative paths of its model's files, and their hashes."""
+_UNEVEN_STIMULUS = "follow a stimulus that has ramps or formulas, or differs between cells"
 _CHOICES = ("name", "method", "options", "units", "tables", "precision", "dt", "parameters")
 _ROLES = ("voltage_variable", "stimulus_variable")
 
@@ -87,7 +89,8 @@ class Origin:
         if sensed:
             raise UsageError(f"{manifest.name} must be rebuilt to give sensitivities\n  {cause}")
         if clamped:
-            raise UsageError(f"{manifest.name} must be rebuilt to clamp {clamped[0]}\n  {cause}")
+            task = f"clamp {clamped[0]}" if clamped[0] != SLOPED else _UNEVEN_STIMULUS
+            raise UsageError(f"{manifest.name} must be rebuilt to {task}\n  {cause}")
         if missing:
             raise UsageError(
                 f"{manifest.name} can set only what was exposed ({', '.join(manifest.parameters) or 'nothing'}), "

@@ -119,6 +119,8 @@ def test_it_says_what_it_cannot_do_without_the_compiler(python):
     assert "only what was exposed (ik.g_K, ina.g_Na)" in said and "ik1.g_K1" in said
     said = python("-c", script % "protocol=Clamp('membrane.V', [0], [-20])", succeeds=False)
     assert "must be rebuilt to clamp membrane.V" in said
+    said = python("-c", script % "protocol=Clamp('stimulus', [0], ['-t'])", succeeds=False)
+    assert "must be rebuilt to follow a stimulus that has ramps" in said
 
 
 def test_it_pickles_and_spawns_without_the_compiler(python):
