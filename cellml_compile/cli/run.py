@@ -119,7 +119,8 @@ def _run(args: argparse.Namespace, path: str, given: dict[str, float]) -> None:
         tell(warning)
     experiment = _experiment(args, stepper, given)
     duration = args.duration or _default_duration(args, stepper, experiment)
-    sweep, constants = Sweep(args.sweep[0], manifest, given) if args.sweep else None, experiment["parameters"]
+    sweep = Sweep(args.sweep[0], manifest, given, experiment["protocol"]) if args.sweep else None
+    constants = experiment["parameters"]
     shown = Shown(manifest, args.record, args.phase or [], sweep)
 
     with ExitStack() as stack:  # A file that cannot be written is found before the run, not after it.

@@ -13,6 +13,7 @@ from cellml_compile.errors import SimulationError, UsageError
 if TYPE_CHECKING:
     from cellml_compile.runtime.arrays import Array
     from cellml_compile.runtime.manifest import Manifest
+    from cellml_compile.runtime.protocols import Protocol
     from cellml_compile.runtime.trace import Trace
 
 _MOST_ROWS = 25
@@ -49,10 +50,14 @@ def span(text: str) -> Span:
 class Sweep:
     """A span, checked against a model."""
 
-    def __init__(self, asked: Span, manifest: Manifest, given: Mapping[str, float]) -> None:
+    def __init__(
+        self, asked: Span, manifest: Manifest, given: Mapping[str, float], protocol: Protocol | None
+    ) -> None:
         import numpy as np
 
         from cellml_compile.runtime.arrays import require_memory
+        from cellml_compile.runtime.protocols import Clamp, parts_of
+        from cellml_compile.runtime.schedules import clamped_name
 
         found, self._manifest = manifest.names(asked.name), manifest
         if any(manifest.names(name).variable == found.variable for name in given):
@@ -62,7 +67,13 @@ class Sweep:
         )
         self.name = found.variable if found[1:] == (1, 0) else asked.name
         self._group = "state" if found.variable in manifest.states else "parameters"
-        self.label = f"initial({self.name})" if self._group == "state" else self.name
+        clamps = [clamped_name(part, manifest) for part in parts_of(protocol) if isinstance(part, Clamp)]
+        self.label = self.name
+        """Of the swept values. It is the variable's own name only if the variable keeps them throughout."""
+        if self._group == "state":
+            self.label = f"initial({self.name})"
+        elif any(clamp.variable == found.variable for clamp in clamps):
+            self.label = f"unclamped({self.name})"
         self.is_logarithmic = asked.is_logarithmic
         spaced = (np.geomspace if asked.is_logarithmic else np.linspace)(asked.low, asked.high, asked.number)
         self.values: Array = np.array([float(f"{value:.14g}") for value in spaced])

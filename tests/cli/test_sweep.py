@@ -47,6 +47,14 @@ def test_a_sweep_has_rows_for_each_value(run):
     assert err.splitlines()[3].split()[:2] == ["1", "4"]
 
 
+def test_a_swept_constant_that_is_clamped_has_a_column_for_each_meaning(run):
+    Path("p.csv").write_text("time,a\n0,7\n1,free\n", encoding="utf-8")
+    _, out, _ = run("--sweep a=2:3:2 --protocol p.csv --duration 1 --sample 1 --record a")
+    assert out.splitlines()[0] == "c.t,unclamped(c.a),c.a"
+    rows = np.loadtxt(io.StringIO(out), delimiter=",", skiprows=1)
+    assert rows.tolist() == [[0, 2, 7], [1, 2, 2], [0, 3, 7], [1, 3, 3]]
+
+
 @pytest.mark.filterwarnings("default")
 def test_a_failed_cell_is_told_and_does_not_flatten_the_picture(run, figures):
     status, out, err = run("--sweep b=0:1:2 --duration 3 --plot p.png")
