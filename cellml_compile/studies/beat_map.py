@@ -121,7 +121,7 @@ class BeatMap:
         uses = {name: [] if name == manifest.stimulus else x.uses for name, x in manifest.variables.items()}
         if not (timed := [x for x in reachable(manifest.states, uses) if manifest.time in uses.get(x, ())]):
             return False
-        run = self._settings | {"protocol": self._endless, "state": state, "checks": "off"}
+        run: dict[str, Any] = {**self._settings, "protocol": self._endless, "state": state, "checks": "off"}
         try:
             early, late = (
                 self._stepper.simulate(self.interval, sample=self.interval / _SAMPLES, start=start, **run)
