@@ -15,7 +15,7 @@ import numpy as np
 
 import cellml_compile as cc
 from benchmarks.models import model_path
-from benchmarks.plank_ecme import MODEL, ON, PAPERS_STEP
+from benchmarks.plank_ecme import MODEL, ON, PAPERS_GROUPS, PAPERS_STEP
 from benchmarks.timing import Effort, Result, Table, Timer, figure
 from cellml_compile.runtime.stepper import unaudited
 from cellml_compile.studies.compare import Attempt, Comparison, StepSearch, candidate_steps, states_of
@@ -30,15 +30,22 @@ CASES: dict[str, tuple[str, dict[str, Any], float]] = {
 """Each method, its options, and the step at which the search begins."""
 TOLERANCE = 0.01
 BEAT, SAMPLE = 1000, 0.02
-MILLION_MODELS = {
-    "beeler_reuter_model_1977": ("rl", {}),
-    "courtemanche_ramirez_nattel_1998": ("rl", {}),
-    "faber_rudy_2000": ("rl", {}),
-    "mahajan_shiferaw_2008": ("rl", {}),
-    MODEL: ("tmsd", ON | {"groups": ""}),
-}
-"""Those of the paper's table 1, with its methods. Beeler-Reuter stands in for Drouhard and Roberge's revision of it."""
 MILLION_STEP = 0.02
+MILLION_CASES: dict[str, list[tuple[str, dict[str, Any], float]]] = {
+    "beeler_reuter_model_1977": [("rl", {}, MILLION_STEP)],
+    "courtemanche_ramirez_nattel_1998": [("rl", {}, MILLION_STEP)],
+    "faber_rudy_2000": [("rl", {}, MILLION_STEP)],
+    "mahajan_shiferaw_2008": [("rl", {}, MILLION_STEP)],
+    MODEL: [
+        ("tmsd", ON | {"groups": {8: [*PAPERS_GROUPS[8], *PAPERS_GROUPS[40]]}}, PAPERS_STEP),
+        ("tmsd", ON | {"groups": ""}, MILLION_STEP),
+    ],
+}
+"""The models of the paper's table 1, each with methods, options and smallest steps.
+
+Beeler-Reuter stands in for Drouhard and Roberge's revision of it. No group outlasts a call, so the paper's slowest
+takes 20 us too.
+"""
 
 Found = dict[str, tuple[cc.Stepper, StepSearch, Attempt]]
 
@@ -137,42 +144,37 @@ def calcium_drift(effort: Effort) -> Table:
     return drift(largest_steps("winslow"), 3 if effort.quick else 100)
 
 
-def _steps_of_all(stepper: cc.Stepper, true: np.ndarray, count: int) -> Timer:
-    """CPU seconds for one step of all cells. They stand at all phases of the beat, with neighbours alike."""
+def _steps_of_all(stepper: cc.Stepper, dt: float, true: np.ndarray, count: int) -> Timer:
+    """CPU seconds for one call of all cells. They stand at all phases of the beat, with neighbours alike."""
     cells = stepper.cells(
         count, state=true[np.arange(count) * len(true) // count], start=BEAT / 2 + 20, threads=1
     )
-    cells.advance(MILLION_STEP, MILLION_STEP)  # Fills the tables.
+    cells.advance(MILLION_STEP, dt)  # Fills the tables.
 
     def timer() -> float:
         began = time.process_time()
-        cells.advance(MILLION_STEP, MILLION_STEP)
+        cells.advance(MILLION_STEP, dt)
         return time.process_time() - began
 
     return timer
 
 
 def million(effort: Effort) -> Table:
-    """Uncoupled cells, one step a call, as a tissue would take them. A few steps are timed, and not the second."""
+    """Uncoupled cells, 20 us a call, as a tissue would take them. A few calls are timed, and not the second."""
     count = 10_000 if effort.quick else 1_000_000
-    table = Table(
-        [
-            "Model",
-            "States",
-            "Method",
-            "Error, %",
-            "A step of a cell, ns",
-            "A second of a million, CPU minutes",
-        ]
-    )
-    for name in effort.some(MILLION_MODELS):
-        path, (method, options) = name if name == MODEL else model_path(name), MILLION_MODELS[name]
-        stepper, true = unaudited(cc.compile(path, method, options=options)), true_beat(path)
-        beat = StepSearch(stepper, Comparison(None, BEAT, SAMPLE, worst_of_range), true, [MILLION_STEP])
-        if (run := beat.run(MILLION_STEP)).fault:
-            table.add(name, str(true.shape[1]), f"`{method}`", f"it {run.fault}")
-            continue
-        step = effort.interleave({name: _steps_of_all(stepper, true, count)})[name].min() / count
-        costs = figure(1e9 * step), figure(1e6 * step * BEAT / MILLION_STEP / 60)
-        table.add(name, str(true.shape[1]), f"`{method}`", f"{100 * run.error:.2f}", *costs)
+    heads = ["Smallest step, us", "Error, %", "A call, ns a cell", "A second of a million, CPU minutes"]
+    table = Table(["Model", "States", "Method", *heads])
+    for name in effort.some(MILLION_CASES):
+        path = name if name == MODEL else model_path(name)
+        true = true_beat(path)
+        for method, options, dt in MILLION_CASES[name]:
+            stepper = unaudited(cc.compile(path, method, options=options))
+            row = name, str(true.shape[1]), f"`{method}`", f"{1000 * dt:g}"
+            beat = StepSearch(stepper, Comparison(None, BEAT, SAMPLE, worst_of_range), true, [dt])
+            if (run := beat.run(dt)).fault:
+                table.add(*row, f"it {run.fault}")
+                continue
+            call = effort.interleave({name: _steps_of_all(stepper, dt, true, count)})[name].min() / count
+            costs = figure(1e9 * call), figure(1e6 * call * BEAT / MILLION_STEP / 60)
+            table.add(*row, f"{100 * run.error:.2f}", *costs)
     return table
