@@ -26,6 +26,8 @@ class Squaring(NamedTuple):
 class Helpers(NamedTuple):
     libm: Mapping[str, str]
     """The operations that are left to the C library, and its name for each."""
+    quick: list[str]
+    """The functions of batches that are computed to eight digits."""
     matrices: bool
     exponentials: Sequence[Squaring]
     propagators: Sequence[Transitions]
@@ -41,6 +43,7 @@ def _squaring(shape: Transitions) -> Squaring:
 def helpers(needs: Needs) -> Helpers:
     return Helpers(
         libm={op: function for op, function in _LIBM.items() if op in needs.operations},
+        quick=sorted(op for op in needs.operations if op.startswith("quick_")),
         matrices=not needs.operations.isdisjoint(("solve", "expm")),
         exponentials=[_squaring(shape) for shape in needs.exponentials],
         propagators=list(needs.propagators),

@@ -89,7 +89,7 @@ class _Function:
         self._uses = Counter([*roots, *(arg for node in order for arg in node.args)])
         self._values = {node: given[node] for node in self._uses if node in in_place}
         self._batches = {
-            node: s.Batch(identifiers.temporary(f"{node.value}s"), len(node.args))
+            node: s.Batch(identifiers.temporary(f"{node.value.removeprefix('quick_')}s"), len(node.args))
             for node in self._uses
             if node.op == "each"
         }
@@ -160,6 +160,7 @@ class _Function:
 
     def _each(self, node: Node, body: list[s.Statement]) -> Sequence[s.Expression]:
         batch = self._batches[node]
+        self._file.needs.operations.add(node.value)
         body.append(s.Each(node.value, batch))
         return _elements(batch.name, batch.size)
 

@@ -15,13 +15,16 @@ from cellml_compile.expr.ops import exp, log, select, sqrt, total
 from cellml_compile.expr.walk import postorder
 
 _FLAT = BOOLEAN | STEPWISE | {"frozen", "const", "symbol"}
+SEAM = const(2**-6 - 2**-36)
+"""Below this square of its argument, the slope of `phi` is a series. No model writes this number, so tables can
+tell that a comparison with it makes no jump."""
 
 
 def _phi_slope(z: Node, phi_z: Node) -> Node:
     series = ZERO
     for power in range(9, -1, -1):
         series = series * z + (power + 1) / math.factorial(power + 2)
-    return select(abs(z) < 0.125, series, (exp(z) - phi_z) / z)
+    return select(z * z < SEAM, series, (exp(z) - phi_z) / z)
 
 
 def _gamma_slope(x: Node, _: Node) -> Node:

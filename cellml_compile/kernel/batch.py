@@ -29,7 +29,8 @@ def _levels(order: list[Node], calls: set[Node]) -> dict[Node, int]:
     return levels
 
 
-def batch(kernel: Kernel) -> Kernel:
+def batch(kernel: Kernel, quick: bool = False) -> Kernel:
+    """With `quick`, the functions need only eight digits."""
     binding, order, scopes = (
         Binding(kernel.parameters),
         postorder(kernel.updates),
@@ -44,6 +45,6 @@ def batch(kernel: Kernel) -> Kernel:
 
     image = Rewriter()
     for (_, op, _), members in sorted(groups.items(), key=lambda item: item[0][0]):
-        block = intern("each", tuple(image(member.args[0]) for member in members), op)
+        block = intern("each", tuple(image(member.args[0]) for member in members), "quick_" * quick + op)
         image.images |= {member: intern("item", (block,), index) for index, member in enumerate(members)}
     return kernel.rewritten(image, image.images)

@@ -209,14 +209,20 @@ class _Regrouper:
         return result
 
 
+def _log(x: Node) -> Node:
+    """Of `c / x` without the division, so that it is the same logarithm for every `c`."""
+    scale, factors = forms.factors(x)
+    if len(factors) == 1 and factors[0][1] == -1 and 0 < scale < math.inf:
+        return math.log(scale) - log(factors[0][0])
+    return log(x)
+
+
 def _cheaper(node: Node) -> Node:
     """A function in terms of those that the back end computes on whole vectors."""
+    if node.op == "log":
+        return _log(node.args[0])
     if node.op == "log10":
-        return log(node.args[0]) * (1 / math.log(10))
-    if node.op == "log" and node.args[0].op == "div":
-        above, below = node.args[0].args
-        if above.op == "const" and above.value > 0:
-            return math.log(above.value) - log(below)
+        return _log(node.args[0]) * (1 / math.log(10))
     if node.op != "pow":
         return node
     base, exponent = node.args
@@ -227,7 +233,7 @@ def _cheaper(node: Node) -> Node:
     if (2 * exponent.value).is_integer() and abs(exponent.value) < 8:
         root = forms.power(base, int(abs(exponent.value))) * sqrt(base)
         return root if exponent.value > 0 else 1 / root
-    return exp(exponent * log(base))
+    return exp(exponent * _log(base))
 
 
 def regroup(kernel: Kernel, tables: bool) -> Kernel:

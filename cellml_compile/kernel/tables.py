@@ -13,6 +13,7 @@ from dataclasses import replace
 
 from cellml_compile.expr import forms
 from cellml_compile.expr.blocks import matvec_operands
+from cellml_compile.expr.derive import SEAM
 from cellml_compile.expr.functions import COMPARISONS
 from cellml_compile.expr.node import Node, apply, intern
 from cellml_compile.expr.ops import sign, total
@@ -133,7 +134,7 @@ def jump_mark(table: Table) -> Node:
             marks.append(node)
         elif node in keyed and node.op == "rem":
             marks.append(apply("trunc", node.args[0] / node.args[1]))
-        elif node in keyed and (node.op in COMPARISONS or node.op == "abs"):
+        elif node in keyed and (node.op in COMPARISONS or node.op == "abs") and SEAM not in node.args:
             gap = node.args[0] - (node.args[1] if node.op != "abs" else 0)
             marks.append(sign(gap))
     return total(math.sqrt(index + 0.5) * mark for index, mark in enumerate(dict.fromkeys(marks)))

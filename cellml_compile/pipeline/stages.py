@@ -16,6 +16,7 @@ from cellml_compile.backend.emit import CSource, emit
 from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, Toolchain
 from cellml_compile.errors import UsageError
 from cellml_compile.kernel.batch import batch
+from cellml_compile.kernel.choices import choose_late
 from cellml_compile.kernel.hoist import hoist
 from cellml_compile.kernel.hold import hold, with_held_slopes
 from cellml_compile.kernel.kernel import Kernel
@@ -49,12 +50,14 @@ def _timed(name: str, rewrite: Callable[[Kernel], Kernel], kernel: Kernel) -> Ke
         return rewrite(kernel)
 
 
-def optimise(kernel: Kernel, tables: bool, dump: Dump) -> Kernel:
-    kernel = dump("regrouped", _timed("regroup", lambda each: regroup(each, tables), kernel))
+def optimise(kernel: Kernel, tables: bool, dump: Dump, quick: bool = False) -> Kernel:
+    with log.stage("regroup"):
+        kernel = regroup(choose_late(kernel), tables)
+    kernel = dump("regrouped", kernel)
     if tables:
         kernel = dump("tabulated", _timed("tabulate", tabulate, kernel))
     kernel = dump("lowered", _timed("lower", lower, kernel))
-    return dump("batched", _timed("batch", batch, kernel))
+    return dump("batched", _timed("batch", lambda each: batch(each, quick), kernel))
 
 
 def _with_sensitivities(system: System, method: Method, kernel: Kernel, sensed: Sensed) -> Kernel:
@@ -79,7 +82,10 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
         if settings.sensed:
             kernel = _with_sensitivities(system, method, kernel, settings.sensed)
     if kernel.program is None:
-        return kernel.period_by_period(lambda part: optimise(dump("kernel", part), tables, dump))
+        quick = (
+            tables and not single
+        )  # Floats have shorter series already, and error control may ask for more.
+        return kernel.period_by_period(lambda part: optimise(dump("kernel", part), tables, dump, quick))
     return kernel.routine_by_routine(
         lambda part, routine: (
             optimise(dump("kernel", part), tables, dump) if routine.optimise else _timed("lower", lower, part)
