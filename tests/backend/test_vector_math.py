@@ -6,7 +6,7 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.runtime import cpu
-from tests.building import loaded, one_step
+from tests.building import CELL_UNITS, coarse, loaded, one_step
 from tests.cellml_text import ode_model
 
 # `which` picks a function, so that all the others lie in branches that are not taken.
@@ -23,17 +23,15 @@ FUNCTIONS = {
 PICKED = f"piecewise({', '.join(f'{text}, which == {i}' for i, text in enumerate(FUNCTIONS.values()))}, 0)"
 # Infinities and NaN can be neither given nor returned: they are made as z = top/bottom, and reported by kind.
 KIND = "piecewise(1, f != f, 2, f == infinity, 3, f == -infinity, 0)"
-TEXT = ode_model(
-    {
-        "top": (1, 0),
-        "bottom": (1, 0),
-        "w": (1, 0),
-        "which": (0, 0),
-        "value": (0, "f if k == 0 else 0"),
-        "kind": (0, "k"),
-    },
-    {"z": "top / bottom", "f": PICKED, "k": KIND},
-)
+STATES = {
+    "top": (1, 0),
+    "bottom": (1, 0),
+    "w": (1, 0),
+    "which": (0, 0),
+    "value": (0, "f if k == 0 else 0"),
+    "kind": (0, "k"),
+}
+EQUATIONS = {"z": "top / bottom", "f": PICKED, "k": KIND}
 RANDOM = np.random.default_rng(0)
 SMALL = RANDOM.choice([-1, 1], 600) * 10 ** RANDOM.uniform(-18, 0.3, 600)
 WIDE = np.concatenate(
@@ -46,8 +44,15 @@ POSITIVE = np.concatenate([1 + SMALL / 2.1, 10 ** RANDOM.uniform(-307, 308, 900)
 def function(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CELLML_COMPILE_TARGET", request.param)
-        stepper = cc.compile(loaded(TEXT), "euler")
+        return caller(cc.compile(loaded(ode_model(STATES, EQUATIONS)), "euler"))
 
+
+@pytest.fixture(scope="module")
+def with_tables():
+    return cc.compile(loaded(ode_model(STATES | {"V": (-80, 0)}, EQUATIONS, units=CELL_UNITS)), "euler")
+
+
+def caller(stepper):
     def call(name, z, w=1):
         finite, which = np.isfinite(z), list(FUNCTIONS).index(name)
         top = np.where(finite, z, np.nan_to_num(np.sign(z)))
@@ -98,3 +103,21 @@ def test_overflow_underflow_and_nan(function):
         )
     tiny = function("exp", np.linspace(-750, -707.5, 99))
     assert ((tiny >= 0) & (tiny < 1e-307)).all()
+
+
+@coarse
+@np.errstate(all="ignore")
+def test_beside_tables_they_have_eight_digits(with_tables):
+    function, edges = caller(with_tables), [0, -1, 709.78, 711, 1e300, -1e300, np.inf, -np.inf, np.nan]
+    z, positive = np.append(WIDE, edges), np.append(POSITIVE, edges)
+    phi = np.select([z == 0, z == np.inf], [1, np.inf], np.expm1(z) / z)
+    np.testing.assert_allclose(function("exp", z), np.exp(z), rtol=6e-9)
+    np.testing.assert_allclose(function("phi", z), phi, rtol=2e-8)
+    np.testing.assert_allclose(function("log", positive), np.log(positive), rtol=2e-9)
+
+
+@coarse
+def test_one_cell_has_the_same_eight_digits_as_many(with_tables):
+    for which, name in enumerate(["exp", "phi", "log"]):
+        alone = with_tables.simulate(1, 1, state={"top": 2.77, "which": which})["value"][-1]
+        assert alone == pytest.approx(caller(with_tables)(name, np.array([2.77]))[0], rel=1e-15)
