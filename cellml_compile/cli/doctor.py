@@ -27,7 +27,7 @@ _TRIAL = """<model name="trial" xmlns="http://www.cellml.org/cellml/2.0#" xmlns:
 </math></component></model>"""
 _TABLE_ERROR = 1e-3
 _TRIALS = (
-    ("fixed steps", "sast1", "double", 1e-12),
+    ("fixed steps", "sast1", "double", 1e-8),  # Beside tables, an exponential has eight digits.
     ("single precision", "sast1", "single", 1e-5),
     ("adaptive steps", "rosenbrock", "double", 1e-9),
 )
