@@ -178,7 +178,7 @@ def _model_code(
 def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     """The kernel has been through `hoist`."""
     code = _model_code(system, kernel, heading.units, heading.annotated.outputs if heading.annotated else ())
-    data = kernel.program.data if kernel.program else {}
+    data = {"sensitivities": None, **(kernel.program.data if kernel.program else {})}
 
     def render(template: str, **more: object) -> str:
         return templates().get_template(template).render(**vars(heading), **code._asdict(), **data, **more)

@@ -80,5 +80,5 @@ def rosenbrock(system: System, options: object) -> Program:
         "solve": Routine({"factors": stored, "right": right_side}, tuple(factors.solve(right_side, stored))),
     }
     rows = [*range(size), *range(len(slopes)), *(row for row, _ in entries)]
-    data = {"tableau": RODAS4, "on_time": bool(slopes), "rows": rows, "sensitivities": None}
+    data = {"tableau": RODAS4, "on_time": bool(slopes), "rows": rows}
     return Program("rosenbrock.c.j2", routines, data)

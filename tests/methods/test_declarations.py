@@ -65,7 +65,7 @@ def test_a_library_of_hooks_is_asked_for_wherever_it_is_needed(rodas3, tmp_path,
     monkeypatch.setitem(HOOKS, "Other", Hooks("other-solver", lambda: calls.append(1) or (0,)))
     registry.adaptive_method("hooked", order=3, hooks="Other")(rodas3)
     with pytest.raises(UsageError, match="must list other-solver"):
-        check_dependencies([ListedModel(path, False, read_settings(path, "hooked"))], ["numpy", "cffi"])
+        check_dependencies([ListedModel(path, False, read_settings(path, "hooked"), {})], ["numpy", "cffi"])
     assert main([path, "--method", "hooked", "--source-only", "-o", str(tmp_path)]) == 2
     assert "hooked needs Other" in capsys.readouterr().err
     cc.compile(path, "hooked").simulate(1)
