@@ -13,7 +13,7 @@ from typing import Any
 from cellml_compile import compiler
 from cellml_compile.cellml.sedml.elements import NotFollowed
 from cellml_compile.cellml.sedml.reader import read_experiment
-from cellml_compile.cellml.sedml.records import Experiment, Plot
+from cellml_compile.cellml.sedml.records import Plot, SedmlDocument
 from cellml_compile.cellml.sedml.script import script_to_run
 from cellml_compile.cli import arguments
 from cellml_compile.cli.beats import beat_table
@@ -29,7 +29,7 @@ from cellml_compile.search import settle
 from cellml_compile.settings import is_auto, read_settings
 from cellml_compile.studies.sedml.generators import Generators
 from cellml_compile.studies.sedml.runs import Run
-from cellml_compile.studies.sedml.tables import Table, plotted, report_table, reports_of, state_table
+from cellml_compile.studies.sedml.tables import OutputTable, plotted, report_table, reports_of, state_table
 from cellml_compile.studies.sedml.tasks import AnyTask, Runner, models_of, shown_tasks, within
 from cellml_compile.studies.steady import SteadyState
 
@@ -117,7 +117,7 @@ def follow(path: str, flags: CommandLine) -> bool:
 
 
 class _Following:
-    def __init__(self, experiment: Experiment, flags: CommandLine) -> None:
+    def __init__(self, experiment: SedmlDocument, flags: CommandLine) -> None:
         self.experiment, self.flags, self.args = experiment, flags, flags.args
         self.runner = Runner(experiment, flags)
         self.generators = Generators(self.runner)
@@ -224,7 +224,7 @@ class _Following:
                 tell(f"and {len(runs) - _MOST_TOLD} more runs")
 
 
-def _write_table(table: Table, path: Path | None) -> None:
+def _write_table(table: OutputTable, path: Path | None) -> None:
     if path is None:
         csv_output.write_columns(sys.stdout, table.joined())
         sys.stdout.flush()

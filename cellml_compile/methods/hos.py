@@ -32,12 +32,12 @@ from cellml_compile.expr.node import Node
 from cellml_compile.expr.ops import total
 from cellml_compile.expr.signs import never_negative
 from cellml_compile.methods.mrl import matrix_rush_larsen
-from cellml_compile.methods.options import REFORMULATE, Transitions
+from cellml_compile.methods.options import REFORMULATE, TransitionLists
 from cellml_compile.methods.problem import ChainStep
 from cellml_compile.methods.registry import chain_solver
 from cellml_compile.methods.uni import TOLERANCE, is_long, uniformization
 
-SPLIT = Transitions("split")
+SPLIT = TransitionLists("split")
 _SLOW = 0.2
 """The most that the rest's rates, times the step, may sum to."""
 _WORST_ERROR = 0.25

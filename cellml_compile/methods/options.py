@@ -141,7 +141,7 @@ class Reduced(Groups):
 
 
 @dataclass(frozen=True)
-class Transitions:
+class TransitionLists:
     """Lists of a chain's transitions, each from one occupancy to another: `a-b,b-c/c-b`."""
 
     name: str
@@ -164,7 +164,7 @@ class Transitions:
         return isinstance(text, str) and bool(re.fullmatch(r"\s*[\w.]+\s*-\s*[\w.]+\s*", text))
 
 
-AnyOption = Option | Choice | States | Transitions
+AnyOption = Option | Choice | States | TransitionLists
 MULTIPLE = Option("multiple", 1, 1, 10_000, whole=True)
 REFORMULATE = Reduced("reformulate", search="reductions")
 

@@ -25,7 +25,7 @@ _NEW_NAME = re.compile(r"([A-Za-z_]\w*\.)?[A-Za-z_]\w*", re.ASCII)
 
 
 @dataclass(frozen=True)
-class Reference:
+class Mention:
     """A variable's value, its rate or its initial value, in the units of the name that it was called by."""
 
     alias: Alias
@@ -44,9 +44,9 @@ class Reference:
 class Change:
     label: str
     """The left side, as the user wrote it."""
-    left: Reference
+    left: Mention
     formula: Node
-    names: Mapping[str, Reference]
+    names: Mapping[str, Mention]
     """What each symbol of the formula stands for."""
 
     @property
@@ -80,7 +80,7 @@ def read_changes(model: Model, changes: object, initial: object) -> tuple[list[C
     scope = replace(model, variables={**model.variables, **new})
     read: dict[tuple[str, Part], Change] = {}
     for label, name, part, formula in sides:
-        left = Reference(_find(scope, model, name), part)
+        left = Mention(_find(scope, model, name), part)
         if left.variable == model.time:
             raise UsageError(f"{model.time} is time in {model.file}, so no formula can define it")
         change = Change(label, left, *_parsed(scope, model, formula, _called(label)))
@@ -133,15 +133,15 @@ def _find(scope: Model, model: Model, name: str) -> Alias:
         raise
 
 
-def _parsed(scope: Model, model: Model, formula: object, what: str) -> tuple[Node, dict[str, Reference]]:
-    names: dict[str, Reference] = {}
+def _parsed(scope: Model, model: Model, formula: object, what: str) -> tuple[Node, dict[str, Mention]]:
+    names: dict[str, Mention] = {}
 
     def value(name: str) -> Node:
-        names[name] = Reference(_find(scope, model, name))
+        names[name] = Mention(_find(scope, model, name))
         return symbol(name)
 
     def rate(name: str) -> Node:
-        names[f"dot({name})"] = Reference(_find(scope, model, name), "dot")
+        names[f"dot({name})"] = Mention(_find(scope, model, name), "dot")
         return symbol(f"dot({name})")
 
     if isinstance(formula, np.ndarray) and not formula.ndim:

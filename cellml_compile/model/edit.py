@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from cellml_compile.errors import Diagnostic, ModelWarning, Place, UsageError, printable, warn
 from cellml_compile.expr.node import ZERO, Node, symbol
 from cellml_compile.expr.walk import substitute, symbol_names
-from cellml_compile.model.changes import Change, Part, Reference, read_changes
+from cellml_compile.model.changes import Change, Mention, Part, read_changes
 from cellml_compile.model.draft import Draft, is_plain
 from cellml_compile.model.edit_units import EditUnits
 from cellml_compile.model.flat import Equation
@@ -108,7 +108,7 @@ class _Editor:
         }
         return change.left.conversion.written(substitute([change.formula], images)[0])
 
-    def meaning(self, named: Reference, change: Change) -> Node:
+    def meaning(self, named: Mention, change: Change) -> Node:
         name, part = named.variable, change.left.part
         if name == change.left.variable and named.part == ("dot" if part == "dot" else "value"):
             old = self.old_rate(name) if part == "dot" else self.old_value(name)

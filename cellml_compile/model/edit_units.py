@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from cellml_compile.expr.formula import formula_text
 from cellml_compile.expr.node import Node, symbol
 from cellml_compile.expr.walk import symbol_names
-from cellml_compile.model.changes import Change, Reference
+from cellml_compile.model.changes import Change, Mention
 from cellml_compile.model.graphs import reachable, strong_components
 from cellml_compile.model.measures import Measure, Measures
 from cellml_compile.model.parts import Alias, Variable
@@ -41,7 +41,7 @@ class EditUnits:
         self.defining = [defining[name] for (name,) in blocks]
         self._follow_formulas()
 
-    def _scale(self, named: Reference) -> Measure:
+    def _scale(self, named: Mention) -> Measure:
         """From a variable's units to those of a name for it, or for its rate."""
         scale = Units(multiplier=1 / named.alias.factor)
         return (
@@ -50,14 +50,14 @@ class EditUnits:
             else Measure(scale, True)
         )
 
-    def _measure(self, named: Reference) -> Measure:
+    def _measure(self, named: Mention) -> Measure:
         own, scale = self.known[named.variable], self._scale(named)
         return Measure(own.units and own.units * scale.likeliest, own.sure and scale.sure)
 
     def _measures(self, change: Change) -> Measures:
         return Measures(lambda spelt: self._measure(change.names[spelt]))
 
-    def _learn(self, named: Reference, found: Measure) -> None:
+    def _learn(self, named: Mention, found: Measure) -> None:
         if named.variable in self.new and not self.known[named.variable].sure and found.units:
             scale = self._scale(named)
             self.known[named.variable] = Measure(found.units / scale.likeliest, found.sure and scale.sure)
@@ -110,7 +110,7 @@ class EditUnits:
     def _spelt(self, name: str, units: Units) -> str:
         """The integral of a current in uA/uF is in mV, but nobody would call it that."""
         whole, per = self.spelling(units), self.spelling(units / self.time.likeliest)
-        is_integral = any(each.left == Reference(Alias(name), "dot") for each in self.defining)
+        is_integral = any(each.left == Mention(Alias(name), "dot") for each in self.defining)
         if is_integral and units.dimension and whole not in per and per != str(units / self.time.likeliest):
             return f"{per}*{self.spelling(self.time.likeliest)}".removeprefix("dimensionless*")
         return whole

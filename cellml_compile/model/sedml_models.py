@@ -11,7 +11,7 @@ from cellml_compile.cellml import numbers
 from cellml_compile.cellml.imports import ImportedFiles
 from cellml_compile.cellml.sedml import targets
 from cellml_compile.cellml.sedml.reader import read_models
-from cellml_compile.cellml.sedml.records import Calculation, Change, ModelEntry, Target
+from cellml_compile.cellml.sedml.records import Calculation, ModelChange, ModelEntry, Target
 from cellml_compile.cellml.sedml.script import Script
 from cellml_compile.cellml.sedml.summary import changes_in
 from cellml_compile.cellml.source import Source
@@ -92,7 +92,7 @@ class ScriptModels:
             raise CellMLError.at(entry.place, f"the model is in {entry.language[:80]}, and not in CellML")
         return self.script.open_model(entry.source, entry.place)
 
-    def _apply(self, change: Change, changed: _Changed, key: str) -> None:
+    def _apply(self, change: ModelChange, changed: _Changed, key: str) -> None:
         root, text = changed.source.root, change.value
         if change.calculation:
             text = repr(self._computed(change.calculation, changed, key, change.target.place))

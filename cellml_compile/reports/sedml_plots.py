@@ -11,7 +11,7 @@ import numpy as np
 from cellml_compile.cellml.sedml.records import Axis, Plot
 from cellml_compile.reports.figures import MOST_PANELS, new_figure, plain
 from cellml_compile.studies.sedml.generators import Generators, Label, Rows, aligned
-from cellml_compile.studies.sedml.tables import Table
+from cellml_compile.studies.sedml.tables import OutputTable
 
 _IN_A_COLUMN = 4
 _LONGEST_CAPTION = 24
@@ -30,7 +30,7 @@ def draw_plots(plots: Sequence[Plot], generators: Generators, path: Path) -> Non
     figure.savefig(path)
 
 
-def draw_table(table: Table, title: str, path: Path) -> None:
+def draw_table(table: OutputTable, title: str, path: Path) -> None:
     """The first few columns against the first."""
     first, *others = table.columns
     shown = others[:MOST_PANELS] or [first]

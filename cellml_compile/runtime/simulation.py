@@ -25,7 +25,7 @@ from cellml_compile.runtime.protocols import Clamp
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.schedules import WAVEFORM, clamped_name
 from cellml_compile.runtime.sensitivities import Directions, Following
-from cellml_compile.runtime.trace import Outcome, Trace
+from cellml_compile.runtime.trace import RunFacts, Trace
 
 _MOST_NAMED = 8
 _FEW = 100
@@ -143,7 +143,7 @@ def traced(
     else:
         series, final_state, problems = _many(engine, wanted, times, duration, control, budget, progress)
     engine.plan.show_slopes(series, times, np.arange(wanted.count)[:, None] if wanted.count else 0)
-    outcome = Outcome(engine.counts() if manifest.graph else None, problems, _stimuli_differ(engine))
+    outcome = RunFacts(engine.counts() if manifest.graph else None, problems, _stimuli_differ(engine))
     if following:
         found = following.result(slice(None) if wanted.count else 0)
         outcome = outcome._replace(problems=following.tell() | problems, sensitivities=found)

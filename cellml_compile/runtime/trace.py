@@ -31,7 +31,7 @@ class Statistics(NamedTuple):
     """Of the rates, by the stages of those steps. A fixed step's Newton iterations are not counted."""
 
 
-class Outcome(NamedTuple):
+class RunFacts(NamedTuple):
     """How a run went."""
 
     counts: Array | None = None
@@ -47,7 +47,7 @@ class Trace(Mapping[str, Array]):
     Of many cells it has only what was recorded and the potential, each with a row per cell.
     """
 
-    _step, _outcome = 0.0, Outcome()  # For pickles that have none.
+    _step, _outcome = 0.0, RunFacts()  # For pickles that have none.
 
     def __init__(
         self,
@@ -57,7 +57,7 @@ class Trace(Mapping[str, Array]):
         final_state: Array,
         onsets: Callable[[int], Array],
         step: float = 0.0,
-        outcome: Outcome = _outcome,
+        outcome: RunFacts = _outcome,
     ) -> None:
         self._onsets, self._step, self._outcome = onsets, step, outcome
         self._manifest, self._names, self._series = manifest, manifest.names, series
@@ -122,7 +122,7 @@ class Trace(Mapping[str, Array]):
             return self
         index, (counts, problems, differ, sensitivities) = int(index) % count, self._outcome
         series = {name: rows[index] for name, rows in self._series.items()}
-        own = Outcome(
+        own = RunFacts(
             None if counts is None else counts[[index]], {0: problems[index]} if index in problems else {}
         )
         own = own._replace(sensitivities=sensitivities._replace(cells=index)) if sensitivities else own

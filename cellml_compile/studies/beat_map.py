@@ -26,14 +26,14 @@ _ALIKE = 1e-3
 _Result = TypeVar("_Result")
 
 
-class Request(NamedTuple):
+class BeatRequest(NamedTuple):
     """For the state a beat after `state`."""
 
     state: Array
     is_checked: bool
 
 
-Beats = Generator[Request, Array, _Result]
+Beats = Generator[BeatRequest, Array, _Result]
 """Work that asks for beats, and is sent their ends or thrown their errors. So many cells' beats can run together."""
 
 
@@ -75,7 +75,7 @@ class BeatMap:
 
     def __call__(self, state: Array, is_checked: bool = True) -> Beats[Array]:
         self.count += 1
-        end = np.array((yield Request(state, is_checked)))
+        end = np.array((yield BeatRequest(state, is_checked)))
         end[self._clocks] = state[self._clocks]
         return end
 

@@ -33,7 +33,7 @@ _NOISE = 1e-2
 Part = Pacing | Pulse | Clamp
 
 
-class Rest(NamedTuple):
+class HeldRest(NamedTuple):
     state: Array
     runs: int
     time: float
@@ -126,7 +126,7 @@ def rest(
     tolerance: float,
     max_beats: int,
     progress: Callable[[float], None] | None,
-) -> Rest:
+) -> HeldRest:
     """`settings` are those of `simulate`. A rest is reached when two runs in a row change less, and little."""
     manifest = stepper.description
     for part in parts:
@@ -168,4 +168,4 @@ def rest(
             progress(min(max(runs / _MOST_RUNS, work / max_beats), 1.0))
     if checked["checks"] != "off":
         stepper.simulate(length, sample=length, state=now, **checked)
-    return Rest(now, runs, time, changes, calm == 2)
+    return HeldRest(now, runs, time, changes, calm == 2)

@@ -108,7 +108,7 @@ def steady_state(
     return SteadyState(end, beat.start, beat.count, period, float(np.linalg.norm(end - before)))
 
 
-def _at_rest(stepper: Stepper, rest: holding.Rest) -> SteadyState:
+def _at_rest(stepper: Stepper, rest: holding.HeldRest) -> SteadyState:
     changes = np.atleast_2d(rest.changes)
     change = float(np.linalg.norm(changes, axis=1).max())
     if not rest.is_reached:

@@ -53,7 +53,7 @@ class _ByName(Mapping[str, _Value]):
         return repr(dict(self))
 
 
-class Chain:
+class MarkovChain:
     """A Markov chain, as `Analysis.chains` has it. Its occupancies `p` follow `dp/dt = generator * p`."""
 
     def __init__(self, chain: chains.Chain, system: System, calculus: Calculus) -> None:
@@ -109,7 +109,7 @@ class Chain:
         return [exponential(self.generator, edges, self.step) for edges in self._fast]
 
     def __repr__(self) -> str:
-        return f"<Chain of {', '.join(self._chain.labels)}>"
+        return f"<MarkovChain of {', '.join(self._chain.labels)}>"
 
 
 class Analysis:
@@ -173,9 +173,9 @@ class Analysis:
         return sympy.ImmutableMatrix(size, size, entries)
 
     @cached_property
-    def chains(self) -> list[Chain]:
+    def chains(self) -> list[MarkovChain]:
         """The Markov chains."""
-        return [Chain(chain, self._system, self._calculus) for chain in self._system.chains]
+        return [MarkovChain(chain, self._system, self._calculus) for chain in self._system.chains]
 
     def inline(self, expression: Any) -> Expr:
         """An expression or a matrix with each variable's equation in its place, and constants as numbers.

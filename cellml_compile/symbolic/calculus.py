@@ -12,13 +12,13 @@ from cellml_compile.expr.node import Node
 from cellml_compile.expr.walk import symbol_names
 from cellml_compile.model.graphs import strong_components
 from cellml_compile.model.model import Model
-from cellml_compile.symbolic.translation import Expr, Substitution, Translator, solved
+from cellml_compile.symbolic.translation import Expr, Inliner, Translator, solved
 
 _STEPWISE = (sympy.floor, sympy.ceiling, sympy.sign)
 
 
 @dataclass(frozen=True)
-class Implicit:
+class ImplicitSystem:
     """Variables that have no formula: they make the residuals zero."""
 
     unknowns: tuple[Expr, ...]
@@ -51,11 +51,11 @@ class Calculus:
         self.symbols = {name: sympy.Symbol(name, real=True) for name in model.variables}
         self.time = self.symbols[model.time] if model.time else None
         self.states = [self.symbols[name] for name in model.rates]
-        translate, fold = Translator(self.symbols), Substitution({})
+        translate, fold = Translator(self.symbols), Inliner({})
         systems = _iterated_systems(model)
         self.equations: dict[Expr, Expr] = {}
         """Each constant and computed variable that has a formula, after those that it uses."""
-        self.implicit: dict[Expr, Implicit] = {}
+        self.implicit: dict[Expr, ImplicitSystem] = {}
         self._states_in: dict[Expr, frozenset[Expr]] = {}
         self._inputs: dict[Expr, frozenset[Expr]] = {y: frozenset([y]) for y in self.states}
         for name, equation in model.equations.items():
@@ -63,7 +63,7 @@ class Calculus:
             if name in systems:
                 unknowns = tuple(self.symbols[each] for each in systems[name])
                 residuals = tuple(fold(translate(residual)) for residual in systems[name].values())
-                self.implicit[x] = Implicit(unknowns, residuals)
+                self.implicit[x] = ImplicitSystem(unknowns, residuals)
                 self._inputs[x] = frozenset().union(*map(self.states_in, residuals))
                 continue
             self.equations[x] = value = fold(translate(equation))
@@ -107,23 +107,23 @@ class Calculus:
                     slopes[x] = slope
         return self._slopes[y]
 
-    def _implicit_slopes(self, system: Implicit, slopes: dict[Expr, Expr]) -> dict[Expr, Expr]:
+    def _implicit_slopes(self, system: ImplicitSystem, slopes: dict[Expr, Expr]) -> dict[Expr, Expr]:
         """By the theorem of the implicit function."""
         matrix = sympy.Matrix([[_partial(r, x) for x in system.unknowns] for r in system.residuals])
         right = sympy.Matrix([-self._chained(residual, slopes) for residual in system.residuals])
         return dict(zip(system.unknowns, solved(matrix, right)))
 
     @cached_property
-    def inline(self) -> Substitution:
+    def inline(self) -> Inliner:
         """Puts each variable's equation in its place, down to the states, time and numbers."""
         return self._opening(self.equations)
 
-    def opened(self, states: Sequence[Expr]) -> Substitution:
+    def opened(self, states: Sequence[Expr]) -> Inliner:
         """The same for only those variables that depend on these states, so that the states show."""
         return self._opening(x for x in self.equations if not self._inputs[x].isdisjoint(states))
 
-    def _opening(self, variables: Iterable[Expr]) -> Substitution:
-        substitute = Substitution({})
+    def _opening(self, variables: Iterable[Expr]) -> Inliner:
+        substitute = Inliner({})
         for x in variables:
             substitute.images[x] = substitute(self.equations[x])
         return substitute

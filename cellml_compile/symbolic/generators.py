@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import sympy
 
 from cellml_compile.symbolic.calculus import Calculus
-from cellml_compile.symbolic.translation import Expr, Substitution
+from cellml_compile.symbolic.translation import Expr, Inliner
 
 
 def _tidy(entry: Expr) -> Expr:
@@ -18,7 +18,7 @@ def _tidy(entry: Expr) -> Expr:
 def linear_form(calculus: Calculus, states: Sequence[Expr]) -> tuple[Expr, Expr]:
     """The matrix `J` and the column `c` with which the states' rates are `J y + c`."""
     rates = [calculus.rates[y] for y in states]
-    opened, empty = calculus.opened(states), Substitution(dict.fromkeys(states, sympy.S.Zero))
+    opened, empty = calculus.opened(states), Inliner(dict.fromkeys(states, sympy.S.Zero))
     slopes = sympy.Matrix([[calculus.derivative(rate, y) for y in states] for rate in rates])
     return slopes, sympy.Matrix([empty(opened(rate)) for rate in rates])
 

@@ -13,7 +13,7 @@ from sympy.utilities.iterables import connected_components, strongly_connected_c
 from cellml_compile.analysis.chains import NEGATIVE_RATE
 from cellml_compile.symbolic.calculus import Calculus
 from cellml_compile.symbolic.generators import generator, linear_form
-from cellml_compile.symbolic.samples import Row, Samples
+from cellml_compile.symbolic.samples import Row, SampleStates
 from cellml_compile.symbolic.translation import Expr
 
 _JUMPS = (sympy.core.relational.Relational, sympy.floor, sympy.ceiling)
@@ -30,7 +30,7 @@ class FoundChain:
 class Classifier:
     """`calculus` must have its constants folded."""
 
-    def __init__(self, calculus: Calculus, samples: Samples) -> None:
+    def __init__(self, calculus: Calculus, samples: SampleStates) -> None:
         self._calculus, self._samples, self._model = calculus, samples, calculus.model
         self._slope = cache(lambda y, x: calculus.derivative(calculus.rates[y], x))
         self._slope_uses = cache(lambda y, x: calculus.states_in(self._slope(y, x)))

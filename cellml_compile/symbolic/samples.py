@@ -69,7 +69,7 @@ class Sampled(NamedTuple):
             return np.array(known & ~(np.abs(self.value - other) <= _ROUNDING * np.maximum(self.size, least)))
 
 
-class Samples:
+class SampleStates:
     """Points beside the initial state, the first very near it, and the others over the range of the potential.
 
     None has a round value, at which a formula might be 0/0 or a condition at its edge. All are in the file's units.

@@ -105,7 +105,7 @@ _REBUILT: dict[Any, Callable[..., Expr]] = {
 }
 
 
-class Substitution:
+class Inliner:
     """Like `xreplace`, but a part that occurs many times is visited once. `images` may grow between calls."""
 
     def __init__(self, images: Mapping[Expr, Expr]) -> None:

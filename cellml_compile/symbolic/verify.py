@@ -18,7 +18,7 @@ from cellml_compile.expr.symbols import STIMULUS, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
 from cellml_compile.symbolic.calculus import Calculus
 from cellml_compile.symbolic.kinds import Classifier, FoundChain
-from cellml_compile.symbolic.samples import COUNT, Row, Samples
+from cellml_compile.symbolic.samples import COUNT, Row, SampleStates
 from cellml_compile.symbolic.translation import Expr
 
 
@@ -44,7 +44,7 @@ class _Claim:
 def verify(system: System) -> Verification:
     """Of a system in which no constant is left open and nothing is clamped."""
     calculus = Calculus(system.equations.model, fold_constants=True)
-    judge = _Judge(system, calculus, Samples(calculus))
+    judge = _Judge(system, calculus, SampleStates(calculus))
     claims = list(judge.claims())
     sorts = [claim.sort for claim in claims]
     counts = {sort: sorts.count(sort) for sort in ("rates", "diagonal", "jacobian", "generators")}
@@ -68,7 +68,7 @@ def _size(root: Node, point: Mapping[Node, Any]) -> Any:
 
 
 class _Judge:
-    def __init__(self, system: System, calculus: Calculus, samples: Samples) -> None:
+    def __init__(self, system: System, calculus: Calculus, samples: SampleStates) -> None:
         self._system, self._calculus, self._samples = system, calculus, samples
         self._classifier = Classifier(calculus, samples)
         equations, model = system.equations, calculus.model

@@ -117,7 +117,7 @@ def random_protocols():
             period = chance.choice([0, 0, chance.randint(5, 60)])
             count = chance.choice([math.inf, 1, 3]) if period else 1
             listed.append(
-                events.Event(at + 1, start + at / 8, chance.randint(1, period or 40), period, count)
+                events.PacingEvent(at + 1, start + at / 8, chance.randint(1, period or 40), period, count)
             )
         yield listed, evaluate([events.level(listed, time)], {time: TIMES})[0].tolist()
 

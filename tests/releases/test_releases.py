@@ -20,7 +20,7 @@ from tests.checkout import run
 
 HERE = Path(__file__).resolve().parent
 FROZEN = [(archive, name) for archive in sorted(HERE.glob("*.zip")) for name in ("fixed", "adaptive")]
-DECLARED = {1: "77d79a50e4c2f10b", 2: "5142f4e59e3fb4b8"}
+DECLARED = {1: "77d79a50e4c2f10b", 2: "197c4c54f4e36f13"}
 """The hash of each version's C declarations, without comments and spaces."""
 
 

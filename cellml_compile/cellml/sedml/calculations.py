@@ -18,7 +18,7 @@ from cellml_compile.cellml.mathml import (
     statements,
 )
 from cellml_compile.cellml.sedml.elements import Item
-from cellml_compile.cellml.sedml.records import Calculation, Reference
+from cellml_compile.cellml.sedml.records import Calculation, VariableReference
 from cellml_compile.cellml.xmltree import Element
 from cellml_compile.errors import did_you_mean
 from cellml_compile.expr.node import Node, const, symbol
@@ -47,9 +47,9 @@ class _Scope:
     def __init__(self, item: Item, ranges: Collection[str]) -> None:
         self.item = item
         self.values = {key: each.number("value") for key, each in item.by_id("listOfParameters").items()}
-        self.known = {key: Reference(None, key, "", "", 0, "", (), item.place) for key in ranges}
+        self.known = {key: VariableReference(None, key, "", "", 0, "", (), item.place) for key in ranges}
         self.known |= {key: _reference(each) for key, each in item.by_id("listOfVariables").items()}
-        self.used: dict[str, Reference] = {}
+        self.used: dict[str, VariableReference] = {}
 
     def variable(self, ci: Element) -> Node:
         if (name := identifier(ci)) in self.values:
@@ -57,7 +57,7 @@ class _Scope:
         self.used[name] = self.reference(ci)
         return symbol(name)
 
-    def reference(self, ci: Element) -> Reference:
+    def reference(self, ci: Element) -> VariableReference:
         if (name := identifier(ci)) not in self.known:
             hint = did_you_mean(name, [*self.known, *self.values]) or "Add it to <listOfVariables>."
             raise Item(ci, self.item.script).fault(
@@ -95,7 +95,7 @@ class _Scope:
         return identifier(ci) in self.values
 
 
-def _reference(item: Item) -> Reference:
+def _reference(item: Item) -> VariableReference:
     is_time = item.kisao("symbol") == _TIME or item.text("symbol") == "urn:sedml:symbol:time"
     by_time = item.kisao("symbol2") == _TIME or item.text("symbol2") == "urn:sedml:symbol:time"
     is_rate = item.kisao("term") == _RATE and by_time
@@ -119,7 +119,7 @@ def _reference(item: Item) -> Reference:
     over = tuple(each.required("target") for each in item.listed("listOfAppliedDimensions"))
     if degree and target is None:
         raise item.not_followed("the rate of what is no state")
-    return Reference(
+    return VariableReference(
         target,
         own,
         item.text("modelReference"),

@@ -1,4 +1,4 @@
-"""From a `Script` to an `Experiment`. What is wrong is refused, and what cannot be followed is left out and named."""
+"""Reads a SED-ML file to a `SedmlDocument`, and notes each part of it that is not followed."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from cellml_compile.cellml.sedml import plots, records
 from cellml_compile.cellml.sedml.calculations import read_calculation
 from cellml_compile.cellml.sedml.data import read_source
 from cellml_compile.cellml.sedml.elements import Item, NotFollowed
-from cellml_compile.cellml.sedml.records import Calculation, Experiment, Generator, RepeatedTask, Task
+from cellml_compile.cellml.sedml.records import Calculation, Generator, RepeatedTask, SedmlDocument, Task
 from cellml_compile.cellml.sedml.script import Script
 from cellml_compile.errors import CellMLError, Diagnostic
 
@@ -31,7 +31,7 @@ def read_models(script: Script) -> dict[str, records.ModelEntry]:
     return {key: _model(item) for key, item in models.items()}
 
 
-def read_experiment(script: Script) -> Experiment:
+def read_experiment(script: Script) -> SedmlDocument:
     return _Reader(script).experiment()
 
 
@@ -41,7 +41,7 @@ def _model(item: Item) -> records.ModelEntry:
     return records.ModelEntry(item.required("source"), item.text("language"), changes, item.place)
 
 
-def _change(item: Item) -> records.Change:
+def _change(item: Item) -> records.ModelChange:
     """No model is run without one of its changes, so none is left out."""
     if item.kind not in ("changeAttribute", "computeChange", "addXML", "changeXML", "removeXML"):
         raise item.fault(f"<{item.kind}> is not a change that a SED-ML model can have")
@@ -52,7 +52,7 @@ def _change(item: Item) -> records.Change:
         raise item.fault(f"<{item.kind}> needs <newXML> with at least one element")
     value = item.required("newValue") if item.kind == "changeAttribute" else ""
     calculation = read_calculation(item) if item.kind == "computeChange" else None
-    return records.Change(item.kind, item.target(), value, calculation, new)
+    return records.ModelChange(item.kind, item.target(), value, calculation, new)
 
 
 class _Reader:
@@ -79,13 +79,13 @@ class _Reader:
         self._data: dict[str, tuple[str, list[float]]] = {}
         self._open: list[Item] = []
 
-    def experiment(self) -> Experiment:
+    def experiment(self) -> SedmlDocument:
         tasks = self.followed(self.tasks.values(), lambda item: self.task(item.text("id")))
         asked = self.root.by_id("listOfOutputs").values()
         outputs = self.followed(asked, self.output)
         if (self.tasks and not tasks) or (asked and not outputs):
             raise NotFollowed(*(replace(each, severity="error") for each in self.warnings))
-        return Experiment(
+        return SedmlDocument(
             script=self.script,
             models=self.models,
             tasks={task.id: task for task in tasks},

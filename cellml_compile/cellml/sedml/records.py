@@ -21,7 +21,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Reference:
+class VariableReference:
     """A `<variable>`: time, a variable of a model, or something of the SED-ML file itself."""
 
     target: Target | None
@@ -44,11 +44,11 @@ class Calculation:
     """`symbol(id)` stands for each reference in the formula."""
 
     formula: Node
-    references: Mapping[str, Reference]
+    references: Mapping[str, VariableReference]
 
 
 @dataclass(frozen=True)
-class Change:
+class ModelChange:
     """One of a model's changes. `kind` is its element's name."""
 
     kind: str
@@ -63,7 +63,7 @@ class ModelEntry:
     source: str
     """A file, or the id of the model that it starts from."""
     language: str
-    changes: tuple[Change, ...]
+    changes: tuple[ModelChange, ...]
     place: Place
 
 
@@ -178,7 +178,7 @@ class Plot:
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class SedmlDocument:
     """One file, less what is not followed, which the warnings name. All is in the file's order."""
 
     script: Script

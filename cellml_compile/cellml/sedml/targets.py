@@ -9,7 +9,7 @@ from typing import Any
 from lxml import etree
 
 from cellml_compile.cellml.mathml import MATHML, local_name
-from cellml_compile.cellml.sedml.records import Change, Target
+from cellml_compile.cellml.sedml.records import ModelChange, Target
 from cellml_compile.cellml.xmltree import Element
 from cellml_compile.errors import CellMLError
 
@@ -69,7 +69,7 @@ def elements_at(target: Target, root: Element) -> list[Element]:
     return found
 
 
-def change_xml(change: Change, value: str, root: Element) -> list[str]:
+def change_xml(change: ModelChange, value: str, root: Element) -> list[str]:
     """Make a change, in which an attribute is set to `value`. Returns the variables whose values it replaced."""
     target, elements = change.target, elements_at(change.target, root)
     prefix, _, attribute = split_attribute(target)[1].rpartition(":")

@@ -20,7 +20,7 @@ _SAME = 1e-12
 _MOST_COMPARED = 10_000
 
 
-class Event(NamedTuple):
+class PacingEvent(NamedTuple):
     level: float
     start: float
     duration: float
@@ -45,11 +45,11 @@ class Event(NamedTuple):
             apply("min", past, self.occurs - 1) if self.occurs < math.inf else past
         )
 
-    def may_interrupt(self, other: Event) -> bool:
+    def may_interrupt(self, other: PacingEvent) -> bool:
         return self is not other and self.start < other.end and self.last_start >= other.start
 
 
-def level(events: Sequence[Event], time: Node) -> Node:
+def level(events: Sequence[PacingEvent], time: Node) -> Node:
     """The events are in the order of their first starts."""
     once = [event for event in events if event.occurs == 1]
     trains = [event for event in events if event.occurs > 1]
@@ -63,7 +63,7 @@ def level(events: Sequence[Event], time: Node) -> Node:
     return total([_staircase(_steps([event for event in once if event not in among]), time), *parts])
 
 
-def _pulses(event: Event, rivals: Sequence[Event], time: Node) -> Node:
+def _pulses(event: PacingEvent, rivals: Sequence[PacingEvent], time: Node) -> Node:
     began = event.latest_start(time)
     is_on = (time >= event.start) & (time - began < event.duration)
     for rival in rivals:
@@ -74,7 +74,7 @@ def _pulses(event: Event, rivals: Sequence[Event], time: Node) -> Node:
     return select(is_on, event.level, 0)
 
 
-def _steps(events: Sequence[Event]) -> list[tuple[float, float]]:
+def _steps(events: Sequence[PacingEvent]) -> list[tuple[float, float]]:
     """Each time at which the level changes, and the level from then on."""
     steps = [(-math.inf, 0.0)]
     for event in events:
@@ -92,7 +92,7 @@ def _staircase(steps: Sequence[tuple[float, float]], time: Node) -> Node:
     return select(time < steps[half][0], _staircase(steps[:half], time), _staircase(steps[half:], time))
 
 
-def first_clash(events: Sequence[Event]) -> float | None:
+def first_clash(events: Sequence[PacingEvent]) -> float | None:
     """The first time at which two events begin together, which leaves the level open."""
     trains = [event for event in events if event.occurs > 1]
     starts = [event.start + event.period * np.arange(min(event.occurs, _MOST_COMPARED)) for event in trains]

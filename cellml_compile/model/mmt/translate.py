@@ -121,9 +121,9 @@ def _bound(variable: Any, written: Node, protocol: Any, flat: FlatModel, place: 
     return events.level(listed, symbol(str(flat.time))) if listed else ZERO
 
 
-def _event(event: Any) -> events.Event:
+def _event(event: Any) -> events.PacingEvent:
     count = (event.multiplier() or math.inf) if event.period() else 1
-    return events.Event(event.level(), event.start(), event.duration(), event.period(), count)
+    return events.PacingEvent(event.level(), event.start(), event.duration(), event.period(), count)
 
 
 def _declared_unit(variable: Any) -> Any:

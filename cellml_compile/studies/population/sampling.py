@@ -45,7 +45,7 @@ class Spacing(NamedTuple):
         return cls(fine, _COARSE_MS * ms, _DENSE_MS * ms)
 
 
-class Samples(NamedTuple):
+class BeatSamples(NamedTuple):
     time: Array
     voltage: Array
     ions: Array | None
@@ -62,7 +62,7 @@ class CellRun(NamedTuple):
     """Its states at the `marks`, and at the stimulus after the last."""
     peaks: Array | None = None
     """The largest size of each state in the last beat."""
-    samples: Samples | None = None
+    samples: BeatSamples | None = None
     """Times are from the last stimulus."""
     is_regular: bool = True
     """Whether a cell that is run for a duration has a last beat like the one before."""
@@ -77,19 +77,21 @@ class Stretch:
     stimuli: Array
     spacing: Spacing
 
-    def sampled(self, times: Array, more: Sequence[Recording] = ()) -> tuple[list[Samples], Array]:
+    def sampled(self, times: Array, more: Sequence[Recording] = ()) -> tuple[list[BeatSamples], Array]:
         """Each cell's samples, and its states at the stops."""
         group = self.group
         recording = recording_of(group.experiment, times, range(len(group.cells)))
         states = group.run(self.stops, group.experiment.last, [recording, *more])
         return [samples_in(group.experiment, recording, at) for at in range(len(group.cells))], states
 
-    def measured(self, samples: Samples, last_only: bool = False) -> Beats:
+    def measured(self, samples: BeatSamples, last_only: bool = False) -> Beats:
         experiment = self.group.experiment
         criteria = experiment.percentages, experiment.threshold, experiment.resting
         return measure(experiment.stepper.description, *samples, self.stimuli, *criteria, last_only=last_only)
 
-    def sharpened(self, samples: list[Samples], upstrokes: Sequence[Iterable[float]]) -> dict[int, Samples]:
+    def sharpened(
+        self, samples: list[BeatSamples], upstrokes: Sequence[Iterable[float]]
+    ) -> dict[int, BeatSamples]:
         """By position, new samples of the cells that have too few around any of their upstrokes."""
         experiment = self.group.experiment
         times = {at: self._around(each.time, upstrokes[at]) for at, each in enumerate(samples)}
@@ -122,13 +124,13 @@ def recording_of(experiment: Experiment, times: Array, cells: Sequence[int]) -> 
     return Recording(times, experiment.stored_states, cells, variables=list(variables))
 
 
-def samples_in(experiment: Experiment, recording: Recording, position: int) -> Samples:
+def samples_in(experiment: Experiment, recording: Recording, position: int) -> BeatSamples:
     def series(name: str) -> Array:
         found = experiment.stepper.description.names(name)
         return found.read(recording.values[found.variable][position])
 
     ions = series(experiment.calcium) if experiment.calcium else None
-    return Samples(recording.times, series(experiment.voltage or ""), ions)
+    return BeatSamples(recording.times, series(experiment.voltage or ""), ions)
 
 
 def latest_upstrokes(beats: Beats, last: int) -> list[float]:

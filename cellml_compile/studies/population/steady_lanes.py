@@ -10,7 +10,7 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.studies.beat_map import Beats, Request
+from cellml_compile.studies.beat_map import BeatRequest, Beats
 from cellml_compile.studies.cycle_search import LONGEST_CYCLE, Search
 from cellml_compile.studies.population.experiment import INACCURATE, NOT_STEADY, STATUSES, Tick
 from cellml_compile.studies.population.group import Group
@@ -79,7 +79,7 @@ def _periods(
         answers = dict(_ends(asking, list(requests.values()), beat.start + beat.interval))
 
 
-def _ends(group: Group, requests: list[Request], end: float) -> dict[int, Array | SimulationError]:
+def _ends(group: Group, requests: list[BeatRequest], end: float) -> dict[int, Array | SimulationError]:
     """Few beats leave a range, so at first all are checked together."""
 
     def beat(cells: Group) -> Array:

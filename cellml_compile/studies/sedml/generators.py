@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellml_compile.cellml.sedml.records import Generator, Reference, RepeatedTask
+from cellml_compile.cellml.sedml.records import Generator, RepeatedTask, VariableReference
 from cellml_compile.errors import CellMLError
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import symbol
@@ -60,11 +60,11 @@ class Generators:
                         self.runner.subject(key).recorded[name] = None
         return [task for key, task in self.experiment.tasks.items() if key in needed]
 
-    def _models(self, reference: Reference) -> list[str]:
+    def _models(self, reference: VariableReference) -> list[str]:
         run = models_of(self.experiment.tasks[reference.task]) if reference.task else [reference.model]
         return [reference.model] if reference.model in run else run
 
-    def _variable(self, reference: Reference, key: str) -> Alias:
+    def _variable(self, reference: VariableReference, key: str) -> Alias:
         assert reference.target
         found = self.runner.models.find(key, reference.target)
         if not reference.degree:
@@ -98,7 +98,7 @@ class Generators:
             self._rows[generator.id] = np.split(np.broadcast_to(values, ends[-1]).astype(float), ends[:-1])
         return self._rows[generator.id]
 
-    def _reference(self, reference: Reference) -> Rows:
+    def _reference(self, reference: VariableReference) -> Rows:
         runs: list[Run] = []
         if reference.own in self.experiment.data:
             rows = [np.array(self.experiment.data[reference.own])]
@@ -114,7 +114,7 @@ class Generators:
             rows = [self._row(reference, run) for run in runs]
         return self._reduced(reference, rows, runs) if reference.reduction else rows
 
-    def _row(self, reference: Reference, run: Run) -> Array:
+    def _row(self, reference: VariableReference, run: Run) -> Array:
         if reference.own:
             if reference.own not in run.ranges:
                 raise CellMLError.at(
@@ -126,7 +126,7 @@ class Generators:
         found = self._variable(reference, run.task.model)
         return found.factor * run.in_file_units(found.target) + found.offset
 
-    def _reduced(self, reference: Reference, rows: Rows, runs: Sequence[Run]) -> Rows:
+    def _reduced(self, reference: VariableReference, rows: Rows, runs: Sequence[Run]) -> Rows:
         """A plain task's dimension is time, and a repeated task's its repeats, or both if it concatenates them."""
         groups, in_time = [rows], True
         if reference.over:

@@ -47,7 +47,7 @@ def batches(runs: Iterable[Run]) -> Iterator[list[Run]]:
         yield from (group[at : at + size] for at in range(0, len(group), size))
 
 
-class Batch:
+class RunBatch:
     """Runs of one task that set the same variables. Times are in the stepper's units."""
 
     def __init__(self, runs: Sequence[Run]) -> None:

@@ -20,7 +20,7 @@ _RTOLS = 1e-14, 0.1
 
 
 @dataclass(frozen=True)
-class Solver:
+class SolverChoice:
     """Steps are in the model's units. None leaves a choice to the stepper."""
 
     method: str | None
@@ -33,7 +33,7 @@ class Solver:
     warnings: tuple[Diagnostic, ...]
 
 
-def solver_for(algorithm: Algorithm, is_overridden: bool) -> Solver:
+def solver_for(algorithm: Algorithm, is_overridden: bool) -> SolverChoice:
     """If the user has chosen the method, the file's is spoken of only if it may be no solver of ODEs."""
     kisao, term = algorithm.kisao, f"KISAO:{algorithm.kisao or 0:07d}"
     step, largest, rtol, atol = (_positive(algorithm, key) for key in (_STEP, _LARGEST_STEP, _RTOL, _ATOL))
@@ -58,7 +58,7 @@ def solver_for(algorithm: Algorithm, is_overridden: bool) -> Solver:
         faults.append(f"the relative tolerance is {allowed:g}, as {rtol:g} is out of range")
         rtol = allowed
     warnings = tuple(Diagnostic(algorithm.place, fault, "", "warning") for fault in faults)
-    return Solver(method, step, largest, rtol, atol, note, warnings)
+    return SolverChoice(method, step, largest, rtol, atol, note, warnings)
 
 
 def _positive(algorithm: Algorithm, key: int) -> float | None:

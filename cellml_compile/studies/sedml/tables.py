@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellml_compile.cellml.sedml.records import Experiment, Generator, Plot, Report
+from cellml_compile.cellml.sedml.records import Generator, Plot, Report, SedmlDocument
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.trace import Trace
 from cellml_compile.studies.sedml.generators import Generators, Rows, aligned
 from cellml_compile.studies.sedml.runs import Run
 
 
-class Table(NamedTuple):
+class OutputTable(NamedTuple):
     columns: Mapping[str, Rows]
     """Every column has as many rows, and rows as long."""
     units: Mapping[str, str]
@@ -24,7 +24,7 @@ class Table(NamedTuple):
         return {name: np.concatenate(rows) for name, rows in self.columns.items()}
 
 
-def reports_of(experiment: Experiment) -> list[Report]:
+def reports_of(experiment: SedmlDocument) -> list[Report]:
     """With none, one that holds the data of all the plots."""
     if reports := [output for output in experiment.outputs if isinstance(output, Report)]:
         return reports
@@ -36,7 +36,7 @@ def plotted(plots: Iterable[Plot]) -> list[Generator]:
     return list({each.id: each for plot in plots for curve in plot.curves for each in curve.data}.values())
 
 
-def report_table(report: Report, generators: Generators) -> Table:
+def report_table(report: Report, generators: Generators) -> OutputTable:
     """Plots often have a generator of time for each curve, and those make one column."""
     columns: dict[str, Rows] = {}
     units = {}
@@ -50,10 +50,10 @@ def report_table(report: Report, generators: Generators) -> Table:
         while name in columns:
             name += f" ({generator.id})"
         columns[name], units[name] = rows, known.units
-    return Table(columns, units)
+    return OutputTable(columns, units)
 
 
-def state_table(runs: Sequence[Run], record: Sequence[str]) -> Table:
+def state_table(runs: Sequence[Run], record: Sequence[str]) -> OutputTable:
     """The columns of a run with no SED-ML, in the stepper's units. What a run's model lacks is NaN."""
     found: list[dict[str, Array]] = []
     units: dict[str, str] = {}
@@ -65,7 +65,9 @@ def state_table(runs: Sequence[Run], record: Sequence[str]) -> Table:
         found.append({time: trace.time, **{name: trace[name] for name in names}})
         units |= {time: trace.time_units, **{name: trace.units(name) for name in names}}
     lacking = [np.full(len(each[time]), np.nan) for each in found]
-    return Table({name: [each.get(name, nan) for each, nan in zip(found, lacking)] for name in units}, units)
+    return OutputTable(
+        {name: [each.get(name, nan) for each, nan in zip(found, lacking)] for name in units}, units
+    )
 
 
 def _columns(record: Sequence[str], trace: Trace) -> list[str]:

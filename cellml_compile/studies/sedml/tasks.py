@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 from cellml_compile.cellml.sedml.reader import MOST_RUNS
-from cellml_compile.cellml.sedml.records import Calculation, Experiment, RepeatedTask, SetValue, Task
+from cellml_compile.cellml.sedml.records import Calculation, RepeatedTask, SedmlDocument, SetValue, Task
 from cellml_compile.errors import CellMLError, Diagnostic, Place
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import symbol
 from cellml_compile.model.load import script_models
 from cellml_compile.model.model import Alias
 from cellml_compile.studies.sedml.runs import Flags, Run, Setting, Subject
-from cellml_compile.studies.sedml.simulating import Batch, batches
+from cellml_compile.studies.sedml.simulating import RunBatch, batches
 from cellml_compile.studies.sedml.solvers import solver_for
 
 AnyTask = Task | RepeatedTask
@@ -35,7 +35,7 @@ def models_of(task: AnyTask) -> list[str]:
     return list(dict.fromkeys(each.model for each in within(task) if isinstance(each, Task)))
 
 
-def shown_tasks(experiment: Experiment) -> list[AnyTask]:
+def shown_tasks(experiment: SedmlDocument) -> list[AnyTask]:
     """What is written where no output says: the plain tasks, and then each scan that is not part of another."""
     plain = [task for task in experiment.tasks.values() if isinstance(task, Task)]
     scans = [task for task in experiment.tasks.values() if isinstance(task, RepeatedTask)]
@@ -60,7 +60,7 @@ def _count(task: AnyTask, known: dict[str, int]) -> int:
 
 
 class Runner:
-    def __init__(self, experiment: Experiment, flags: Flags) -> None:
+    def __init__(self, experiment: SedmlDocument, flags: Flags) -> None:
         self.experiment, self.flags = experiment, flags
         self.models = script_models(experiment.script)
         self.subjects: dict[str, Subject] = {}
@@ -113,7 +113,7 @@ class Runner:
         """Runs wait until a result is needed, so that many can go together."""
         pending, self._pending = self._pending, []
         for runs in batches(pending):
-            Batch(runs).do(partial(self._report, len(runs)))
+            RunBatch(runs).do(partial(self._report, len(runs)))
             self._done += len(runs)
             self._report(0, 0)
 
