@@ -24,6 +24,7 @@ def final(stepper, **parameters):
     return -math.log(stepper.simulate(1, dt=0.5, parameters=parameters)["x"][-1])
 
 
+@pytest.mark.slow
 def test_parallel_builds_then_a_hit_then_damage(tmp_path):
     path, cache = write(tmp_path, decay(1)), tmp_path / "cache"
 

@@ -19,6 +19,7 @@ print(text)
 """
 
 
+@pytest.mark.slow
 def test_the_same_bytes_in_any_process_and_after_any_other_model():
     first = start_python("-c", PRINT_C, "bondarenko_2004", PYTHONHASHSEED="1")
     second = start_python("-c", PRINT_C, "stary_2015", "bondarenko_2004", PYTHONHASHSEED="2")

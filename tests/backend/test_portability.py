@@ -111,6 +111,7 @@ def test_a_tissue_agrees(name, monkeypatch):
     ],
     ids=["gcc-avx512", "gcc-11-avx512", "clang-avx512", "zig-avx512", "zig-arm64"],
 )
+@pytest.mark.slow
 def test_builds_for_other_processors(name, target, machine, choice, tmp_path):
     """`machine` is the architecture's number in an ELF header."""
     if machine == 62 and "avx2" not in supported_targets():

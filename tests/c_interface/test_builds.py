@@ -176,6 +176,7 @@ def table(printed):
     return np.loadtxt([line for line in printed.splitlines() if line.count(",")][1:], delimiter=",")
 
 
+@pytest.mark.slow
 def test_the_makefile_example(tmp_path):
     need("make", "cc")
     folder = shutil.copytree(ROOT / "examples/makefile", tmp_path / "my example")
@@ -193,6 +194,7 @@ def test_the_makefile_example(tmp_path):
     assert not list(folder.glob("cell.[ch]"))
 
 
+@pytest.mark.slow
 def test_the_cable_example(tmp_path):
     need("cmake", "c++")
     run("cmake", "-S", ROOT / "examples/cmake_cable", "-B", tmp_path, "-DMETHOD=rl", cwd=tmp_path)

@@ -95,6 +95,7 @@ def test_no_differential_equations(tmp_path, capsys):
     assert "no differential equations" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_pandit_2003_is_as_in_marshs_tables(shared, capsys):
     (path,) = (shared / "models/physiome").glob("pandit_giles_demir_2003*")
     result = found(capsys, path, "--duration", 250)

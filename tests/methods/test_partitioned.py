@@ -93,6 +93,7 @@ def bends(trace, name):
     [(None, 1.03), (cc.Pulse(0.67, 0.03, -900), 0.67), (cc.Clamp("V", [0.45], [0]), 0.45)],
     ids=["own", "pulse", "clamp"],
 )
+@pytest.mark.slow
 def test_a_stimulus_breaks_a_long_step_off(method, protocol, onset):
     trace, short = (partitioned(CELL, "n", m, method).simulate(3, 0.01, protocol=protocol) for m in (20, 1))
     for name in ("n", "p"):
@@ -123,6 +124,7 @@ def test_a_current_from_outside_may_arrive_at_any_step_and_neighbours_do_not_mat
 
 
 @pytest.mark.parametrize("method", ["partitioned", "partitioned+mrl"])
+@pytest.mark.slow
 def test_single_precision_agrees_with_double(method):
     options = {"stiff": "n,p", "multiple": 20}
     single, double = (

@@ -8,6 +8,7 @@ from tests.building import loaded, relative_l2
 from tests.cellml_text import ode_model, reset
 
 
+@pytest.mark.slow
 def test_a_beat_is_close_to_that_in_double_precision():
     single, double = (
         cc.compile("bondarenko_2004", "sast1+uni", precision=name) for name in ("single", "double")

@@ -39,6 +39,7 @@ def run(stepper, dt=None, **more):
 
 @pytest.mark.parametrize("text", [FULL, LEFT_OUT], ids=["every state", "one left out"])
 @pytest.mark.parametrize("method", ["euler", "rl+uni", "tmsd"])
+@pytest.mark.slow
 def test_a_long_step_follows_the_full_model_and_conserves(text, method):
     options = {"groups": "2:store"} if method == "tmsd" else {}
     trace = run(build(text, method, reformulate=REDUCED, **options), 0.01, record=["closed"])

@@ -42,6 +42,7 @@ def decay():
 
 
 @pytest.mark.parametrize("imports", [False, True])
+@pytest.mark.slow
 def test_a_stepper_goes_to_another_cache_folder_and_processor(imports, tmp_path):
     path = write(tmp_path, DECAY, "source/decay.cellml")
     path = write(tmp_path, IMPORTING, "source/top.cellml") if imports else path

@@ -89,6 +89,7 @@ def test_the_command_writes_what_the_class_shows(tmp_path, capsys):
         ("bidomain", {}, (2, 30)),
     ],
 )
+@pytest.mark.slow
 def test_an_example(tmp_path, name, changes, corner):
     text = (ROOT / f"examples/{name}.toml").read_text(encoding="utf-8")
     for old, new in changes.items():
@@ -191,6 +192,7 @@ def test_the_checkpoint_of_another_tissue_is_refused(tmp_path, tables, message):
 
 
 @pytest.mark.filterwarnings("ignore:.* was written with another")
+@pytest.mark.slow
 def test_a_run_keeps_what_its_search_chose(tmp_path, monkeypatch):
     def choose(method, dt):
         monkeypatch.setattr(choices, "recalled", lambda *a: replace(a[2], method=method, dt=dt))
@@ -292,6 +294,7 @@ def mpirun():
     return run
 
 
+@pytest.mark.slow
 def test_ranks_give_the_same_bytes_and_resume_on_any_number(tmp_path, mpirun):
     random = np.random.default_rng(3)
     np.save(tmp_path / "fibres.npy", random.normal(size=(16, 6, 4, 3)))

@@ -50,6 +50,7 @@ def test_the_default_does_what_one_cell_does(evenly, text, step):
     assert potential < 0.0125 and calcium < 0.03
 
 
+@pytest.mark.slow
 def test_the_default_is_the_cheapest_that_does_for_every_node(evenly, tmp_path):
     assert chosen(evenly(CELL), tmp_path / "plain") == ("sast1+uni", 0.02)
     field = {"parameters": {"kon": np.array([0.05, 200, 0.05])}}
@@ -93,6 +94,7 @@ def test_neither_other_fields_nor_a_weak_first_stimulus_hide_a_fault(evenly):
         cc.Tissue(evenly(CELL, cell=cell | {"method": "sast1"}))
 
 
+@pytest.mark.slow
 def test_the_default_keeps_a_pacemaker_in_time_to_the_end(tmp_path):
     config = {
         "grid": {"size": ["1 mm"], "spacing": "1 mm"},

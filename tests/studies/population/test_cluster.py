@@ -91,6 +91,7 @@ def test_a_worker_is_killed_midway(scheduler, start_worker, tmp_path, monkeypatc
     )
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_same_file(scheduler, start_worker, tmp_path, monkeypatch):
     start_worker("only")
     monkeypatch.chdir(tmp_path)
