@@ -35,7 +35,7 @@ def timed(config: Config, duration: float, limit: float = math.inf) -> tuple[cc.
     began = time.process_time()
 
     def progress(share: float) -> None:
-        steady = share > 0.01 and "step" in config["cell"]  # Fixed steps all cost about the same.
+        steady = share > 0.05 and "step" in config["cell"]  # Fixed steps all cost about the same.
         if time.process_time() - began > limit * (min(1.2 * share, 1) if steady else 1):
             raise TimeoutError
 
