@@ -16,13 +16,13 @@
  *    958  What a method does with a job's traces
  *   1019  One step
  *   1073  Many steps of many cells
- *   1261  Filling tables
- *   1389  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1557  The equations as the model wrote them, with no tables
- *   1715  One cell under error control, against which Python checks the fixed step
- *   2051  The public interface: names, initial states and rates
- *   2170  The public interface: solvers
- *   2243  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *   1263  Filling tables
+ *   1391  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1559  The equations as the model wrote them, with no tables
+ *   1717  One cell under error control, against which Python checks the fixed step
+ *   2053  The public interface: names, initial states and rates
+ *   2172  The public interface: solvers
+ *   2245  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -615,7 +615,7 @@ static inline __attribute__((always_inline, unused)) double cc_read_piece(const 
                                                                           int64_t n, double *piece)
 {
     piece[0] = signal->levels[n], piece[1] = signal->slopes[n], piece[2] = signal->times[n];
-    for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
+    _Pragma("GCC unroll 6") for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
     if (signal->rows && signal->rows[n] >= 0) {
         const double *const line = signal->lines + 2 * signal->rows[n] * signal->cells;
         if (cell >= signal->cells) cell = signal->cells - 1;
@@ -1109,7 +1109,9 @@ CC_INLINE int cc_own_clocks(const sample_job *job)
 CC_INLINE void cc_set_clock(const sample_job *job, int64_t step, int64_t index, real *restrict c)
 {
     const double t = cc_time(job, step), end = 0;
-    cc_clock clock = {t, t + (0.5 - 0x1p-16) * job->dt, end, 0, {0}};
+    cc_clock clock; /* An initialiser would clear the signals, which takes as long as a small model's step. */
+    clock.t = t, clock.t_switch = t + (0.5 - 0x1p-16) * job->dt, clock.t_end = end;
+    clock.phase = 0;
     for (int lane = 0; lane < (cc_own_clocks(job) ? CC_WIDTH : 1); lane++) {
         double in[INPUTS], values[PER_STEP] = {0};
         const int64_t cell = index * CC_WIDTH + lane;
@@ -1789,7 +1791,7 @@ static inline __attribute__((always_inline, unused)) double cc_read_piece(const 
                                                                           int64_t n, double *piece)
 {
     piece[0] = signal->levels[n], piece[1] = signal->slopes[n], piece[2] = signal->times[n];
-    for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
+    _Pragma("GCC unroll 6") for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
     if (signal->rows && signal->rows[n] >= 0) {
         const double *const line = signal->lines + 2 * signal->rows[n] * signal->cells;
         if (cell >= signal->cells) cell = signal->cells - 1;
