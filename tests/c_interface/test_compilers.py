@@ -15,6 +15,8 @@ from tests.building import loaded
 from tests.c_interface.building import CELL, generate, need, run
 from tests.cellml_text import ode_model, write
 
+pytestmark = pytest.mark.slow
+
 STRICT = ("-Wall", "-Wextra", "-Werror")
 SANITIZED = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 KINDS = {
@@ -39,7 +41,6 @@ def flags(method, choices):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_a_program_is_clean_and_agrees_with_python(kind, tmp_path):
     need("gcc")
     method, choices, pace = KINDS[kind]
@@ -113,7 +114,6 @@ def test_flags_that_would_give_wrong_numbers_are_refused(flag, tmp_path):
 
 
 @pytest.mark.parametrize("flag", ["-funsafe-math-optimizations", "-fno-honor-nans"])
-@pytest.mark.slow
 def test_flags_that_clang_does_not_tell_of_are_undone(flag, tmp_path):
     need("clang")
     generate(tmp_path, CELL, "--expose=g", "--method=sast2+uni")

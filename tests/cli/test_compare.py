@@ -10,6 +10,8 @@ from cellml_compile.cli.main import main
 from tests.cellml_text import ode_model, write
 from tests.small_cells import BUFFERED_CELL
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def decay(tmp_path_factory):

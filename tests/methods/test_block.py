@@ -12,6 +12,8 @@ from cellml_compile.cli.main import main
 from tests.building import CELL_UNITS, build, coarse, loaded, one_step, relative_l2, system_of
 from tests.cellml_text import ode_model, write
 
+pytestmark = pytest.mark.slow
+
 UNITS = CELL_UNITS | {"ca": "mM", "store": "mM"}
 BINDING = {"bind": "200 * ca * (1 - full) - 50 * full"}
 # The buffer is a fraction, so it is tagged as a gate. The total is ca + 3 full + store.
@@ -125,7 +127,6 @@ def test_explain_shows_the_groups(tmp_path, capsys):
 @pytest.mark.parametrize(
     "name", ["grandi_pasqualini_bers_2010_ss", "carro_2011_endo", "jafri_rice_winslow_model_1998"]
 )
-@pytest.mark.slow
 def test_public_models_that_sast1_misses_by_several_percent(name, shared):
     reference = json.loads((shared / "references" / "cardiac" / f"{name}.json").read_text())["trace"]["v_mv"]
     stepper = cc.compile(shared / "models" / "cardiac" / f"{name}.cellml", "block+uni")

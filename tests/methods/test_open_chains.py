@@ -8,6 +8,8 @@ import cellml_compile as cc
 from tests.building import CELL_UNITS, build, coarse, loaded, one_step
 from tests.cellml_text import ode_model
 
+pytestmark = pytest.mark.slow
+
 SCHEME = {
     "V": (-80, 0),
     "A": (10, "influx - 200 * A + 50 * B"),

@@ -12,6 +12,8 @@ from cellml_compile.errors import UsageError
 from tests.building import CELL_UNITS, build, coarse, loaded, one_step
 from tests.cellml_text import ode_model
 
+pytestmark = pytest.mark.slow
+
 DECAYS = ode_model({"x": (1, "-1000 * x"), "y": (1, "-y * y")})
 # `a` empties into `b` a thousand times faster than anything else moves.
 GENERATOR = np.array([[-1000.0, 1, 0], [1000, -3, 1], [0, 2, -1]])
@@ -93,7 +95,6 @@ def bends(trace, name):
     [(None, 1.03), (cc.Pulse(0.67, 0.03, -900), 0.67), (cc.Clamp("V", [0.45], [0]), 0.45)],
     ids=["own", "pulse", "clamp"],
 )
-@pytest.mark.slow
 def test_a_stimulus_breaks_a_long_step_off(method, protocol, onset):
     trace, short = (partitioned(CELL, "n", m, method).simulate(3, 0.01, protocol=protocol) for m in (20, 1))
     for name in ("n", "p"):
@@ -124,7 +125,6 @@ def test_a_current_from_outside_may_arrive_at_any_step_and_neighbours_do_not_mat
 
 
 @pytest.mark.parametrize("method", ["partitioned", "partitioned+mrl"])
-@pytest.mark.slow
 def test_single_precision_agrees_with_double(method):
     options = {"stiff": "n,p", "multiple": 20}
     single, double = (

@@ -9,6 +9,8 @@ from tests.building import build, loaded
 from tests.cellml_text import ode_model, reset, write
 from tests.methods.test_partitioned import CELL, CHAINS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def chosen():
@@ -37,21 +39,18 @@ def test_a_given_partition_is_kept_and_a_step_is_found_that_is_stable_under_it()
     assert cc.relative_l2(trace.voltage, exact.voltage) <= 0.01
 
 
-@pytest.mark.slow
 def test_a_chain_solver_leaves_its_states_out_of_the_partition():
     model = loaded(CHAINS["explicit"])
     assert cc.compile(model, "partitioned", options={"multiple": 1}, dt=0.02).options["stiff"] == ["c.a"]
     assert cc.compile(model, "partitioned+uni", options={"multiple": 1}, dt=0.02).options["stiff"] == []
 
 
-@pytest.mark.slow
 def test_an_oscillator_stays_accurate_though_no_state_alone_is_fast():
     stepper = cc.compile(loaded(ode_model({"x": (1, "y"), "y": (0, "-x")})), "partitioned")
     trace = stepper.simulate(10)
     assert stepper.options["stiff"] == [] and cc.relative_l2(trace["x"], np.cos(trace.time)) < 0.01
 
 
-@pytest.mark.slow
 def test_a_model_with_resets_takes_no_long_step():
     model = loaded(ode_model({"x": (0, "1"), "y": (0, "1000 * (x - y)")}, extra=reset("x", "x", "1", "0")))
     stepper = cc.compile(model, "partitioned", dt=0.01)

@@ -8,6 +8,8 @@ from tests.building import CELL_UNITS
 from tests.cellml_text import ode_model, reset, write
 from tests.tissues import after, excitable, merged, mm, passive
 
+pytestmark = pytest.mark.slow
+
 
 def strand(folder, states, equations=None, units=CELL_UNITS, extra="", **tables):
     model = write(folder, ode_model(states, equations, units=units, extra=extra))

@@ -9,6 +9,8 @@ from tests.cellml_text import write
 from tests.small_cells import BUFFERED_CELL, CELL, PACEMAKER
 from tests.tissues import merged
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def evenly(tmp_path_factory):
@@ -50,7 +52,6 @@ def test_the_default_does_what_one_cell_does(evenly, text, step):
     assert potential < 0.0125 and calcium < 0.03
 
 
-@pytest.mark.slow
 def test_the_default_is_the_cheapest_that_does_for_every_node(evenly, tmp_path):
     assert chosen(evenly(CELL), tmp_path / "plain") == ("sast1+uni", 0.02)
     field = {"parameters": {"kon": np.array([0.05, 200, 0.05])}}
@@ -94,7 +95,6 @@ def test_neither_other_fields_nor_a_weak_first_stimulus_hide_a_fault(evenly):
         cc.Tissue(evenly(CELL, cell=cell | {"method": "sast1"}))
 
 
-@pytest.mark.slow
 def test_the_default_keeps_a_pacemaker_in_time_to_the_end(tmp_path):
     config = {
         "grid": {"size": ["1 mm"], "spacing": "1 mm"},

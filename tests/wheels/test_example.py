@@ -15,6 +15,8 @@ from cellml_compile.runtime import cpu
 from tests.building import ROOT
 from tests.checkout import bare_python, copy_into, run, stand_in
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("build")
 pytest.importorskip("hatchling")
 
@@ -79,7 +81,6 @@ def test_the_sdist_has_the_model_and_no_library(dist):
     )
 
 
-@pytest.mark.slow
 def test_traces_match_the_python_steppers_at_every_width(python):
     ventricle = cc.compile("luo_rudy_1991", "sast1", expose=["ina.g_Na", "ik.g_K"])
     beat = ventricle.simulate(
@@ -102,7 +103,6 @@ def test_traces_match_the_python_steppers_at_every_width(python):
 
 
 @pytest.mark.skipif(cpu.machine() != "linux-x86_64", reason="emulates an x86-64 processor under Linux")
-@pytest.mark.slow
 def test_it_runs_on_a_processor_without_avx(python):
     if not (qemu := shutil.which("qemu-x86_64")):
         pytest.skip("needs qemu-x86_64, from qemu-user")

@@ -14,6 +14,8 @@ from tests.building import CELL_UNITS, ROOT
 from tests.cellml_text import model, ode_model, write
 from tests.checkout import bare_python, run, stand_in
 
+pytestmark = pytest.mark.slow
+
 hatchling = pytest.importorskip("hatchling.build")
 
 DECAY = ode_model({"x": (1, "-k * x")}, {"k": 1})
@@ -85,7 +87,6 @@ def test_an_sdist_takes_the_imports_and_gives_the_same_wheel(project, tmp_path, 
     assert second == first or os.name == "nt"  # Builds for Windows are not the same to the byte.
 
 
-@pytest.mark.slow
 def test_define_changes_a_model_for_rebuilds_too(project):
     configure(project, OUTPUT + ONE.replace(" }", ', define = { c.k = "k * boost", boost = 2 } }'))
     hatchling.build_wheel("dist")
