@@ -75,9 +75,9 @@ def _verify(args: argparse.Namespace) -> int:
     from cellml_compile.settings import read_settings
     from cellml_compile.symbolic.verify import verify
 
-    for flag in ("latex", "plot", "expose", "expose_annotated", "equations"):
-        if getattr(args, flag, None):
-            raise UsageError(f"--verify judges the model as it stands: leave out --{flag.replace('_', '-')}")
+    for flag in ("latex", "plot", "equations"):
+        if getattr(args, flag):
+            raise UsageError(f"--verify judges the model as it stands: leave out --{flag}")
     path = compiler.model_path(args.model)
     settings, model = read_settings(path, **arguments.compile_choices(args)), arguments.load(args, path)
     for warning in model.warnings:

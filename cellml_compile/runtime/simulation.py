@@ -195,7 +195,8 @@ def _many(
     engine.advance(duration, control, progress=progress)
     engine.finish(recording)
     final_state = storage.get_states(0, storage.count)
-    series = {name: (recording.values | shared)[name] for name in wanted.variables}
+    found = recording.values | shared
+    series = {name: found[name] for name in wanted.variables}
     if not fates or not (problems := fates.problems(control.dt)):
         return series, final_state, {}
     failed = list(fates.failures())

@@ -15,6 +15,7 @@ from cellml_compile.analysis.equations import assemble
 from cellml_compile.analysis.system import System, classify
 from cellml_compile.errors import UnknownNameError, UsageError
 from cellml_compile.expr.evaluate import evaluate
+from cellml_compile.expr.node import symbol
 from cellml_compile.expr.symbols import DT
 from cellml_compile.methods.hos import split_of
 from cellml_compile.methods.problem import ChainStep
@@ -149,7 +150,7 @@ class Analysis:
             lambda y: calculus.derivative(calculus.rates[y], y)
         )
         """The derivative of each state's rate by that state."""
-        self.kinds: Mapping[str, str] = self._of_states(lambda y: self._kinds[y.name])
+        self.kinds: Mapping[str, str] = self._of_states(lambda y: self._system.verdicts[symbol(y.name)].kind)
         """Each state's kind, as the compiler treats it: `"nonlinear"`, `"gating"` or `"markov"`."""
 
     def _of_states(self, value: Callable[[Expr], _Value]) -> Mapping[str, _Value]:
@@ -160,10 +161,6 @@ class Analysis:
     @cached_property
     def _system(self) -> System:
         return classify(assemble(self._model, standard_units=False))
-
-    @cached_property
-    def _kinds(self) -> dict[str, str]:
-        return {y.value: verdict.kind for y, verdict in self._system.verdicts.items()}
 
     @cached_property
     def jacobian(self) -> Expr:

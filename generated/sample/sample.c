@@ -9,20 +9,20 @@
  *     79  Not public: how the Python runtime, and the interface at this file's end, drive the step
  *    246  Vectors: `real` holds one value for each of CC_WIDTH cells
  *    372  Elementary functions
- *    657  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    688  Reading tables
- *    784  What is computed ahead: per run, per cell and in tables; and the alarms
- *    910  Reading a job, and reporting on it
- *    958  What a method does with a job's traces
- *   1019  One step
- *   1073  Many steps of many cells
- *   1263  Filling tables
- *   1391  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1559  The equations as the model wrote them, with no tables
- *   1717  One cell under error control, against which Python checks the fixed step
- *   2053  The public interface: names, initial states and rates
- *   2172  The public interface: solvers
- *   2245  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *    659  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    690  Reading tables
+ *    786  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    912  Reading a job, and reporting on it
+ *    960  What a method does with a job's traces
+ *   1021  One step
+ *   1075  Many steps of many cells
+ *   1265  Filling tables
+ *   1393  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1561  The equations as the model wrote them, with no tables
+ *   1719  One cell under error control, against which Python checks the fixed step
+ *   2000  The public interface: names, initial states and rates
+ *   2119  The public interface: solvers
+ *   2192  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -587,7 +587,7 @@ void sample_phi_packed(int count, scalar *x)
 #endif
 
 #endif
-#if CC_PART != CC_EXACT && CC_PART != CC_REFERENCE
+#if CC_PART != CC_EXACT
 /* A piece of a signal is its level, its slope, its start and its bends. */
 enum { BENDS = 6, PIECE = 3 + BENDS };
 
@@ -643,6 +643,8 @@ static inline __attribute__((always_inline, unused)) double cc_piece_value(const
     return piece[0] + (piece[1] + bent) * since;
 }
 
+#endif
+#if CC_PART != CC_EXACT && CC_PART != CC_REFERENCE
 /* Fills a trace's columns with the states at NODES times. */
 enum { NODES = 7 };
 typedef void cc_curve(void *context, sample_trace *trace, const double *times);
@@ -1763,61 +1765,6 @@ static const double dense[][STAGES] = {
     {10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662},
     {-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872},
 };
-
-/* A piece of a signal is its level, its slope, its start and its bends. */
-enum { BENDS = 6, PIECE = 3 + BENDS };
-
-/* The number of the piece that holds at a time. */
-static inline __attribute__((always_inline, unused)) int64_t cc_find_piece(const sample_signal *signal, double t)
-{
-    int64_t low = 0, high = signal->count;
-    while (high - low > 1) {
-        const int64_t middle = (low + high) / 2;
-        if (signal->times[middle] <= t) low = middle;
-        else high = middle;
-    }
-    return low;
-}
-
-/* The same, where it is likely to be piece `n` or the next. */
-static inline __attribute__((always_inline, unused)) int64_t cc_find_piece_near(const sample_signal *signal, double t, int64_t n)
-{
-    if (n + 2 >= signal->count || t < signal->times[n] || t >= signal->times[n + 2]) return cc_find_piece(signal, t);
-    return n + (t >= signal->times[n + 1]);
-}
-
-/* Writes piece number `n` as one cell sees it, and returns its end. Lanes past the last cell see the last one's. */
-static inline __attribute__((always_inline, unused)) double cc_read_piece(const sample_signal *signal, int64_t cell,
-                                                                          int64_t n, double *piece)
-{
-    piece[0] = signal->levels[n], piece[1] = signal->slopes[n], piece[2] = signal->times[n];
-    _Pragma("GCC unroll 6") for (int i = 0; i < BENDS; i++) piece[3 + i] = signal->bends ? signal->bends[n * BENDS + i] : 0;
-    if (signal->rows && signal->rows[n] >= 0) {
-        const double *const line = signal->lines + 2 * signal->rows[n] * signal->cells;
-        if (cell >= signal->cells) cell = signal->cells - 1;
-        piece[0] += line[cell], piece[1] += line[signal->cells + cell];
-    }
-    return n + 1 < signal->count ? signal->times[n + 1] : (double)INFINITY;
-}
-
-/* The same for the piece that holds at a time. */
-#define cc_piece(signal, cell, t, piece) cc_read_piece(signal, cell, cc_find_piece(signal, t), piece)
-
-/* Whether a piece holds one value. */
-static inline __attribute__((always_inline, unused)) int cc_is_level(const double *piece)
-{
-    int level = piece[1] == 0;
-    for (int i = 3; i < PIECE; i++) level &= piece[i] == 0;
-    return level;
-}
-
-/* A piece's value, some time after its start. */
-static inline __attribute__((always_inline, unused)) double cc_piece_value(const double *piece, double since)
-{
-    double bent = 0;
-    for (int i = PIECE - 1; i >= 3; i--) bent = (bent + piece[i]) * since;
-    return piece[0] + (piece[1] + bent) * since;
-}
 
 #define EACH_STATE for (int i = 0; i < STATES; i++)
 
