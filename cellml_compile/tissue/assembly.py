@@ -17,13 +17,15 @@ from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.default_method import DefaultMethod, settled
-from cellml_compile.tissue.domain import Domain, split
+from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import require_pyamg
 from cellml_compile.tissue.lone_cell import LoneCell
 from cellml_compile.tissue.loop import Loop
+from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.ranks import Ranks
+from cellml_compile.tissue.shares import split
 from cellml_compile.tissue.stability import require_stable
-from cellml_compile.tissue.stencil import Indices, Stencil
+from cellml_compile.tissue.stencil import Indices
 from cellml_compile.tissue.strips import thin_strips
 from cellml_compile.tissue.trial import examples_of, has_fields, like
 
@@ -135,7 +137,7 @@ def cautions(config: Config, loop: Loop, kinds: list[CellKind], ranks: Ranks) ->
             for kind in kinds
             if any(_tried(kind, ranks, lambda cell: cell.fires_downward(loop.threshold)))
         ]
-    return [*found, *filter(None, [thin_strips(config, loop.domain.planes, ranks)])]
+    return [*found, *filter(None, [thin_strips(config, loop.domain)])]
 
 
 def assemble(
@@ -158,7 +160,7 @@ def assemble(
     steppers = _compiled(config, [choice.cell for choice in choices], ranks)
     domain = split(config, ranks, max(cell_groups.doubles_per_cell(stepper, solver) for stepper in steppers))
     with ranks.warning_once(), ranks.together():
-        stencil = Stencil.of(config, domain.planes, domain.margin)
+        stencil = domain.operator(Material.intracellular(config))
         owned, reached = _nodes_by_kind(config, domain)
         kinds = []
         for (cell, error), stepper, nodes, some, given in zip(

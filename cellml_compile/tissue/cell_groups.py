@@ -103,9 +103,8 @@ class CellGroup:
         return case
 
     def _at_nodes(self, values: Values) -> dict[str, Any]:
-        planes = slice(self._domain.planes.start, self._domain.planes.stop)
         return {
-            name: value[planes].reshape(-1)[self.nodes] if isinstance(value, np.ndarray) else value
+            name: self._domain.taken(value, self.nodes) if isinstance(value, np.ndarray) else value
             for name, value in values.items()
         }
 
@@ -174,5 +173,5 @@ class CellGroup:
 
 
 def _culprit(domain: Domain, nodes: Indices, cell: int) -> CellName:
-    node = int(domain.first + nodes[cell])
-    return CellName(node, f"the cell at {domain.grid.position(node)}")
+    number = int(domain.numbers(nodes[cell : cell + 1])[0])
+    return CellName(number, f"the cell at {domain.position(nodes[cell])}")

@@ -27,7 +27,7 @@ from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.table_grid import TableGrid, read_tables
 from cellml_compile.search.settle import settled
 from cellml_compile.settings import is_auto, read_settings
-from cellml_compile.tissue.geometry import Grid
+from cellml_compile.tissue.geometry import Geometry
 from cellml_compile.tissue.sections import Section
 
 _ROLES = ("voltage_variable", "stimulus_variable")
@@ -48,15 +48,15 @@ CELL_KEYS = (
 _NOT_IN_A_TISSUE = re.compile(r"(?<![\w-])--[a-z]|\bprotocol\b|(?i:loosen the tolerance)|`units`")
 """In advice that is meant for single cells."""
 Values = Mapping[str, float | NDArray[Any]]
-"""By name: one number, or one for each node of the grid."""
+"""By name: one number, or one for each node."""
 
 
-def _values(section: Section, grid: Grid) -> Values:
+def _values(section: Section, geometry: Geometry) -> Values:
     def is_array(value: object) -> bool:
         return isinstance(value, (np.ndarray, Path)) or (isinstance(value, str) and value.endswith(".npy"))
 
     return {
-        name: section.array(name, grid.shape) if is_array(value) else section.number(name)
+        name: section.array(name, geometry.shape) if is_array(value) else section.number(name)
         for name, value in section.values.items()
     }
 
@@ -129,7 +129,7 @@ class CellType:
     """The edits of the model, in turn: that of the tissue around, and then its own."""
 
     @classmethod
-    def read(cls, section: Section, grid: Grid, around: CellType | None) -> CellType:
+    def read(cls, section: Section, geometry: Geometry, around: CellType | None) -> CellType:
         """A region takes what it leaves out from the cell `around` it, as far as that still has a meaning."""
         if around is None:
             path, given = _model(section)
@@ -153,8 +153,8 @@ class CellType:
         if isinstance(section.values.get("state"), (str, Path)):
             own |= {"state_file": section.file("state"), "state": {}}
         elif "state" in section:
-            own |= {"state_file": None, "state": _values(section.flattened("state"), grid)}
-        own["parameters"] = _values(section.flattened("parameters"), grid)
+            own |= {"state_file": None, "state": _values(section.flattened("state"), geometry)}
+        own["parameters"] = _values(section.flattened("parameters"), geometry)
         own |= {key: section.number(key) for key in ("rtol", "atol") if key in section}
         own |= {key: _role(section, key) for key in _ROLES if key in section}
         if changes := section.flattened("define").values:

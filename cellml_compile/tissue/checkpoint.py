@@ -74,6 +74,7 @@ def _fingerprints(config: Config, methods: Sequence[str]) -> dict[str, str]:
     cell = next(cells)
     regions = tuple(replace(each, cell=next(cells)) if each.cell else each for each in config.region)
     parts = _plain(replace(config, cell=cell, region=regions))
+    parts = {config.geometry.table: parts.pop("geometry"), **parts}
     parts["model"] = [
         cell.given.digest() if cell.given else _plain(Path(cell.model)) for cell in config.cells
     ]

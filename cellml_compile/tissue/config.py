@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cellml_compile.errors import did_you_mean
 from cellml_compile.methods.registry import base_named
 from cellml_compile.tissue.cell_types import CELL_KEYS, CellType
-from cellml_compile.tissue.geometry import SHAPE_KEYS, Fibres, Grid, Shape
+from cellml_compile.tissue.geometry import SHAPE_KEYS, Fibres, Geometry, Grid, Shape
 from cellml_compile.tissue.sections import Section, read_source
 
 VERSION = 1
@@ -112,7 +112,7 @@ class Output:
 class Config:
     """A checkpoint fits another configuration if all fields that `compare` are the same."""
 
-    grid: Grid
+    geometry: Geometry
     tissue: Medium
     cell: CellType
     solver: Solver
@@ -123,6 +123,12 @@ class Config:
     name: str = field(compare=False)
     inputs: tuple[tuple[str, Path], ...] = field(compare=False)
     """The files that it names, and its own, each with what it is."""
+
+    @property
+    def grid(self) -> Grid:
+        """For code that never meets a mesh."""
+        assert isinstance(self.geometry, Grid)
+        return self.geometry
 
     @property
     def cells(self) -> list[CellType]:
@@ -136,11 +142,11 @@ def _conductivity(section: Section, key: str) -> Conductivity:
     return Conductivity(*(table.quantity(part, "S/m", least=0) for part in Conductivity._fields))
 
 
-def _medium(section: Section, grid: Grid) -> Medium:
+def _medium(section: Section, geometry: Geometry) -> Medium:
     return Medium(
-        Shape.read(section, grid),
+        Shape.read(section, geometry),
         _conductivity(section, "conductivity"),
-        Fibres.read(section, grid),
+        Fibres.read(section, geometry),
         section.positive("surface_to_volume", "/mm", "140 /mm"),
         section.positive("capacitance", "uF/cm^2", "1 uF/cm^2") / 100,
     )
@@ -163,20 +169,20 @@ def _solver(section: Section, cell: CellType) -> Solver:
     return Solver(dt, order, implicit, holds, steps, checks, section.where("step"))
 
 
-def _region(section: Section, grid: Grid, cell: CellType, bidomain: bool) -> Region:
+def _region(section: Section, geometry: Geometry, cell: CellType, bidomain: bool) -> Region:
     if "extracellular_conductivity" in section and not bidomain:
         raise section.fault("extracellular_conductivity", "needs a [bidomain] table")
     inner, outer = (_conductivity(section, key) if key in section else None for key in _REGION[1:3])
-    own = CellType.read(section, grid, cell) if any(key in section for key in CELL_KEYS) else None
-    return Region(_shape(section, grid, {}), inner, outer, own)
+    own = CellType.read(section, geometry, cell) if any(key in section for key in CELL_KEYS) else None
+    return Region(_shape(section, geometry, {}), inner, outer, own)
 
 
-def _shape(section: Section, grid: Grid, named: Mapping[str, Shape]) -> Shape:
+def _shape(section: Section, geometry: Geometry, named: Mapping[str, Shape]) -> Shape:
     has_own = any(key in section for key in SHAPE_KEYS)
     if "region" not in section:
         if not has_own:
             raise section.fault("", "needs a place: from and to, centre and radius, or mask")
-        return Shape.read(section, grid)
+        return Shape.read(section, geometry)
     if has_own:
         raise section.fault("region", "is given, and so is a shape: leave one out")
     if (name := section.text("region")) not in named:
@@ -210,14 +216,8 @@ def _stimulus(section: Section, shape: Shape, medium: Medium, bidomain: bool) ->
     return Stimulus(shape, current * factors[units], (start, duration, period, count), extracellular)
 
 
-def _probe(section: Section, grid: Grid, number: int) -> Probe:
-    node = 0
-    for at, step, count in zip(section.lengths("at", grid.dimensions), grid.spacing, grid.shape):
-        if not -1e-6 <= at / step <= count - 1 + 1e-6:
-            raise section.fault(
-                "at", f"has {at:g} mm, and the grid reaches from 0 to {(count - 1) * step:g} mm"
-            )
-        node = node * count + round(at / step)
+def _probe(section: Section, geometry: Geometry, number: int) -> Probe:
+    node = geometry.nearest(section, "at")
     record = section.get("record", [])
     record = [record] if isinstance(record, str) else record
     if not isinstance(record, (list, tuple)) or not all(isinstance(name, str) for name in record):
@@ -225,7 +225,7 @@ def _probe(section: Section, grid: Grid, number: int) -> Probe:
     return Probe(section.text("name", f"probe{number}"), node, tuple(record), section.where())
 
 
-def _output(section: Section, probes: list[Section], grid: Grid, dt: float) -> Output:
+def _output(section: Section, probes: list[Section], geometry: Geometry, dt: float) -> Output:
     def steps(key: str, default: str | bool) -> int:
         given = section.get(key, default)
         return 0 if given is False else max(1, round(section.positive(key, "ms", str(default)) / dt))
@@ -235,7 +235,7 @@ def _output(section: Section, probes: list[Section], grid: Grid, dt: float) -> O
         raise section.fault("repolarisation", "must be between 0 and 100 %")
     sample_steps = steps("probes", "0.1 ms")
     return Output(
-        tuple(_probe(each, grid, number) for number, each in enumerate(probes, 1) if sample_steps),
+        tuple(_probe(each, geometry, number) for number, each in enumerate(probes, 1) if sample_steps),
         sample_steps or 1,
         steps("frames", False),
         section.quantity("activation", "mV", "-20 mV"),
@@ -247,7 +247,7 @@ def _output(section: Section, probes: list[Section], grid: Grid, dt: float) -> O
     )
 
 
-def _bidomain(top: Section, grid: Grid, named: Mapping[str, Shape]) -> Bidomain | None:
+def _bidomain(top: Section, geometry: Geometry, named: Mapping[str, Shape]) -> Bidomain | None:
     if "bidomain" not in top:
         if "ground" in top:
             raise top.fault("ground", "needs a [bidomain] table")
@@ -257,7 +257,7 @@ def _bidomain(top: Section, grid: Grid, named: Mapping[str, Shape]) -> Bidomain 
         _conductivity(section, "extracellular_conductivity"),
         section.positive("bath_conductivity", "S/m") if "bath_conductivity" in section else 0.0,
         section.positive("tolerance", "mV", "0.001 mV"),
-        tuple(_shape(each, grid, named) for each in top.tables("ground", ("region", *SHAPE_KEYS))),
+        tuple(_shape(each, geometry, named) for each in top.tables("ground", ("region", *SHAPE_KEYS))),
     )
 
 
@@ -277,19 +277,19 @@ def read_config(source: object) -> Config:
             "version", f"is {values['version']}, and this cellml-compile reads version {VERSION}. Upgrade it."
         )
     top, has_two = Section(origin, "", values, ("version", *_TABLES)), "bidomain" in values
-    grid = Grid.read(top.table("grid", ("size", "spacing")))
-    medium = _medium(top.table("tissue", _TISSUE), grid)
-    cell = CellType.read(top.table("cell", CELL_KEYS), grid, None)
+    geometry = Grid.read(top.table("grid", ("size", "spacing")))
+    medium = _medium(top.table("tissue", _TISSUE), geometry)
+    cell = CellType.read(top.table("cell", CELL_KEYS), geometry, None)
     solver = _solver(top.table("solver", _SOLVER), cell)
     sections, probes = top.tables("region", _REGION), top.tables("probe", ("name", "at", "record"))
-    regions = tuple(_region(section, grid, cell, has_two) for section in sections)
+    regions = tuple(_region(section, geometry, cell, has_two) for section in sections)
     named = {name: regions[index].shape for name, index in _names(sections).items()}
     stimuli = tuple(
-        _stimulus(section, _shape(section, grid, named), medium, has_two)
+        _stimulus(section, _shape(section, geometry, named), medium, has_two)
         for section in top.tables("stimulus", _STIMULUS)
     )
-    output = _output(top.table("output", _OUTPUT), probes, grid, solver.dt)
-    bidomain = _bidomain(top, grid, named)
+    output = _output(top.table("output", _OUTPUT), probes, geometry, solver.dt)
+    bidomain = _bidomain(top, geometry, named)
     return Config(
-        grid, medium, cell, solver, regions, stimuli, bidomain, output, origin.name, (*origin.inputs,)
+        geometry, medium, cell, solver, regions, stimuli, bidomain, output, origin.name, (*origin.inputs,)
     )

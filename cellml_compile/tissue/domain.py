@@ -1,117 +1,95 @@
-"""Splits a grid among the ranks, by planes, and refuses one that does not fit in memory."""
+"""One rank's part of a grid or of a mesh: all that the rest of a tissue needs to know of either."""
 
 from __future__ import annotations
 
-import platform
-from collections.abc import Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
-from cellml_compile.errors import UsageError
-from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, aligned_empty
-from cellml_compile.tissue.config import Config
-from cellml_compile.tissue.geometry import Grid, Shape
+from cellml_compile.tissue.geometry import Mask, Shape
+from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.ranks import Ranks
-from cellml_compile.tissue.stencil import Conductor, Indices
-
-_DOUBLES_PER_NODE = 12
-"""Besides a cell's states: its place twice, its maps, and room to copy a field or two."""
-_DOUBLES_PER_LINK = 12
-"""For each entry of the elliptic matrix while it and its multigrid hierarchy are built."""
+from cellml_compile.tissue.stencil import Indices, Stencil
 
 
-@dataclass(frozen=True)
-class Domain:
-    """One rank's planes. A field has a value for each of their nodes, and a `margin` to either side."""
+class Domain(ABC):
+    """A rank owns `size` nodes, of the tissue or not, and counts them from 0 in an order of its own.
 
-    grid: Grid
-    planes: range
+    The user knows a node by its *number*: its place in a whole field, flattened. A *field* of this rank has a
+    `margin`, then a value for each own node, and then `halo` more. The values of other ranks' nodes lie in those two.
+    """
+
+    ranks: Ranks
+    size: int
+    margin: int
+    halo: int
     nodes: Indices
-    """Those of the tissue, counted from the first of the planes."""
+    """The own nodes that are tissue, in rising order."""
 
-    @property
-    def margin(self) -> int:
-        return 2 * self.grid.plane + 8
+    @abstractmethod
+    def numbers(self, nodes: Indices) -> Indices:
+        """The user's numbers of some own nodes."""
 
-    @property
-    def size(self) -> int:
-        return len(self.planes) * self.grid.plane
+    @abstractmethod
+    def find(self, number: int) -> int | None:
+        """The own node that has this number, if there is one."""
 
-    @property
-    def first(self) -> int:
-        """The number in the whole grid of its first node."""
-        return self.planes.start * self.grid.plane
+    @abstractmethod
+    def points(self, nodes: Indices) -> Array:
+        """A row of x, y and z for each, in mm."""
+
+    @abstractmethod
+    def position(self, node: int) -> str:
+        """For a message."""
+
+    @abstractmethod
+    def holds(self, shape: Shape) -> Mask:
+        """For each own node."""
+
+    @abstractmethod
+    def volumes(self, with_bath: bool = False) -> Array:
+        """What each own node stands for, in mm^3; or in mm^2 for a sheet, and in mm for a strand.
+
+        It is of the tissue alone, and then means something only at `nodes`; or of the bath too.
+        """
+
+    @abstractmethod
+    def operator(self, material: Material) -> Stencil:
+        """For the loop in C: div(sigma grad) over the capacitance per volume, at the tissue's nodes."""
+
+    @abstractmethod
+    def stiffness(self, material: Material) -> Any:
+        """The scipy matrix that gives the current out of each own node from a field: -volume div(sigma grad)."""
+
+    @abstractmethod
+    def exchange(self, field: Array) -> None:
+        """Fill in the values of the other ranks' nodes that are neighbours of own ones. Collective."""
+
+    @abstractmethod
+    def gathered(self, own: Array, dtype: DTypeLike = float) -> NDArray[Any]:
+        """A whole field, flat and in the user's order, on the first rank. The others get an empty one. Collective."""
+
+    def whole(self, own: Array) -> Array:
+        """The same on every rank."""
+        return self.ranks.firsts(self.gathered(own))
+
+    @abstractmethod
+    def taken(self, whole: NDArray[Any], nodes: Indices) -> NDArray[Any]:
+        """The values at some own nodes, from an array of the geometry's shape."""
 
     def new_field(self) -> Array:
-        field = aligned_empty(self.size + 2 * self.margin)
+        field = aligned_empty(self.margin + self.size + self.halo)
         field[:] = 0
         return field
 
     def own(self, field: Array) -> Array:
-        return field[self.margin : -self.margin]
+        return field[self.margin : self.margin + self.size]
 
     def spread(self, values: Array, nodes: Indices | None = None) -> Array:
-        """The tissue's values among NaN for the other nodes."""
+        """The tissue's values among NaN for the other own nodes."""
         result = np.full(self.size, np.nan)
         result[self.nodes if nodes is None else nodes] = values
         return result
-
-    def holds(self, shape: Shape) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
-        """For each node of the planes."""
-        return np.concatenate(
-            [shape.holds(self.grid, batch).ravel() for batch in self.grid.batches(self.planes)]
-        )
-
-
-def _require_memory(config: Config, ranks: Ranks, planes: int, cells: int, doubles_per_cell: float) -> None:
-    """The ranks of one machine share its memory."""
-    grid, solver, links = config.grid, config.solver, len(Conductor(config, False).offsets)
-    fields = 5 + 2 * solver.implicit + (_DOUBLES_PER_LINK * (links + 1) + 24 if config.bidomain else 0)
-    doubles: float = (planes + 4) * grid.plane * fields + 6 * grid.plane * (3 * links + 20)
-    doubles += cells * (
-        doubles_per_cell + _DOUBLES_PER_NODE + (2 * (links + 3) if config.tissue.fibres.vary else 0)
-    )
-    doubles += grid.nodes * (1.5 if config.output.frame_steps and ranks.is_first else 0)
-    needs = ranks.everyones((platform.node(), doubles))
-    with ranks.together():
-        arrays.require_memory(
-            sum(need for machine, need in needs if machine == platform.node()),
-            f"{config.name}: a grid of {' x '.join(map(str, grid.shape))} nodes",
-            "Use a larger spacing" + ("." if config.bidomain else ", or more machines with mpirun."),
-        )
-
-
-def _even(counts: Sequence[int] | Indices, parts: int) -> list[int]:
-    """Bounds that give each part about the same sum, and at least one item."""
-    sums = np.cumsum(counts) - np.asarray(counts) / 2
-    bounds = [0]
-    for part in range(1, parts):
-        ideal = int(np.searchsorted(sums, np.sum(counts) * part / parts))
-        bounds.append(min(max(ideal, bounds[-1] + 1), len(counts) - (parts - part)))
-    return [*bounds, len(counts)]
-
-
-def split(config: Config, ranks: Ranks, doubles_per_cell: float) -> Domain:
-    """Each rank gets about the same number of cells."""
-    grid, shape, count = config.grid, config.tissue.shape, config.grid.shape[0]
-    if ranks.size > count:
-        raise UsageError(
-            f"{config.name}: the grid is split along x, where it has {count} nodes, and there are {ranks.size} ranks"
-        )
-    share = range(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
-    whole = not (shape.low or shape.high or shape.centre or shape.outside) and shape.mask is None
-    _require_memory(config, ranks, len(share), len(share) * grid.plane * whole, doubles_per_cell)
-    with ranks.together():
-        own = [shape.holds(grid, batch).reshape(len(batch), -1).sum(axis=1) for batch in grid.batches(share)]
-    counts = np.concatenate(ranks.everyones(np.concatenate(own)))
-    if not counts.any():
-        raise UsageError(f"{shape.where} holds no node of the grid")
-    planes = range(*_even(counts, ranks.size)[ranks.rank : ranks.rank + 2])
-    _require_memory(
-        config, ranks, len(planes), int(counts[planes.start : planes.stop].sum()), doubles_per_cell
-    )
-    with ranks.together():
-        nodes = np.flatnonzero(Domain(grid, planes, np.empty(0, np.int64)).holds(shape))
-    return Domain(grid, planes, nodes)

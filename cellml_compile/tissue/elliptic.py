@@ -11,7 +11,8 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue import c_library
 from cellml_compile.tissue.config import Config, Stimulus
 from cellml_compile.tissue.domain import Domain
-from cellml_compile.tissue.stencil import Conductor, Indices, flat_offsets, volumes
+from cellml_compile.tissue.material import Material
+from cellml_compile.tissue.stencil import Indices
 
 _REMEMBERED = 4
 """The changes between earlier solutions from which a first guess is made."""
@@ -31,21 +32,9 @@ def _dot(a: Array, b: Array) -> float:
     return float(np.einsum("i,i", a, b))
 
 
-def _stiffness(config: Config, extracellular: bool) -> Any:
+def _stiffness(domain: Domain, material: Material) -> Any:
     """The matrix that gives the current out of each node from the potentials."""
-    from scipy import sparse
-
-    grid, conductor = config.grid, Conductor(config, extracellular)
-    offsets, parts = flat_offsets(grid, conductor.offsets), []
-    for batch in grid.batches(range(grid.shape[0])):
-        conductances = conductor.conductances(batch)
-        rows, which = np.nonzero(conductances)
-        columns = batch.start * grid.plane + rows + offsets[which]
-        parts.append(
-            sparse.csr_matrix((conductances[rows, which], (rows, columns)), (len(conductances), grid.nodes))
-        )
-    links = sparse.vstack(parts)
-    return (sparse.diags(np.asarray(links.sum(axis=1)).ravel()) - links).tocsr()
+    return domain.stiffness(material)[:, domain.margin : domain.margin + domain.size]
 
 
 class Elliptic:
@@ -56,13 +45,13 @@ class Elliptic:
 
     def __init__(self, config: Config, domain: Domain) -> None:
         assert config.bidomain
-        pyamg, inner = require_pyamg(), _stiffness(config, extracellular=False)
+        pyamg, inner = require_pyamg(), _stiffness(domain, Material.intracellular(config))
         from scipy.sparse.csgraph import connected_components
 
-        matrix = (inner + _stiffness(config, extracellular=True)).tocsr()
+        matrix = (inner + _stiffness(domain, Material.extracellular(config))).tocsr()
         self._domain, self._tolerance, self._native = domain, config.bidomain.tolerance, c_library.library()
         self.present = matrix.diagonal() > 0
-        self._volumes = volumes(domain.grid, domain.planes).ravel() * self.present
+        self._volumes = domain.volumes(with_bath=True) * self.present
         grounded = np.zeros(domain.size, dtype=bool)
         for ground in config.bidomain.grounds:
             grounded[self._conducting(domain.holds(ground), ground.where)] = True

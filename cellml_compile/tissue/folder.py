@@ -167,7 +167,7 @@ class Folder:
 
     def add_frame(self) -> None:
         run = self._run
-        fields = {"voltage": run.gathered(run.watched("before"), np.float32)}
+        fields = {"voltage": run.loop.domain.gathered(run.watched("before"), np.float32)}
         if run.loop.elliptic:
             fields["extracellular"] = run.loop.extracellular()
 
@@ -218,13 +218,18 @@ class Folder:
         def begin() -> Path:
             draft = drafts.enter_context(replacing(path))
             files.append(stack.enter_context(draft.open("wb")))
-            header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": run.config.grid.shape}
+            header = {
+                "descr": np.dtype(float).str,
+                "fortran_order": False,
+                "shape": run.config.geometry.shape,
+            }
             np.lib.format.write_array_header_1_0(files[0], header)
             return draft
 
         with writing(path), ExitStack() as stack:
             draft = run.ranks.on_first(begin)
-            run.ranks.funnel(iter([run.watched(name)]), lambda piece: files[0].write(piece.data))
+            whole = run.loop.domain.gathered(run.watched(name))
+            run.ranks.on_first(lambda: files[0].write(whole.data))
             run.ranks.on_first(stack.close)
         return draft
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,10 +19,32 @@ SHAPE_KEYS = ("from", "to", "centre", "radius", "mask", "outside")
 _NODES_AT_ONCE = 1 << 16
 
 
+class Geometry(Protocol):
+    """A whole grid or mesh, as a configuration knows it. A node's number is its place in a field, flattened."""
+
+    table: ClassVar[str]
+    """That of the configuration."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of a field."""
+
+    @property
+    def dimensions(self) -> int:
+        """How many coordinates a point has."""
+
+    @property
+    def nodes(self) -> int: ...
+
+    def nearest(self, section: Section, key: str) -> int:
+        """The node that is nearest to the point under a key. A point that lies outside is refused."""
+
+
 @dataclass(frozen=True)
 class Grid:
     """Nodes from zero to the size, ends included. A plane is the nodes that share their x."""
 
+    table: ClassVar[str] = "grid"
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
 
@@ -55,6 +77,16 @@ class Grid:
     def nodes(self) -> int:
         return math.prod(self.shape)
 
+    def nearest(self, section: Section, key: str) -> int:
+        node = 0
+        for at, step, count in zip(section.lengths(key, self.dimensions), self.spacing, self.shape):
+            if not -1e-6 <= at / step <= count - 1 + 1e-6:
+                raise section.fault(
+                    key, f"has {at:g} mm, and the grid reaches from 0 to {(count - 1) * step:g} mm"
+                )
+            node = node * count + round(at / step)
+        return node
+
     def indices(self, planes: range) -> tuple[NDArray[Any], ...]:
         return np.ix_(np.arange(planes.start, planes.stop), *map(np.arange, self.shape[1:]))
 
@@ -84,14 +116,14 @@ class Shape:
     where: str = field(compare=False)
 
     @classmethod
-    def read(cls, section: Section, grid: Grid) -> Shape:
+    def read(cls, section: Section, geometry: Geometry) -> Shape:
         low, high, centre = (
-            section.lengths(key, grid.dimensions) if key in section else None for key in SHAPE_KEYS[:3]
+            section.lengths(key, geometry.dimensions) if key in section else None for key in SHAPE_KEYS[:3]
         )
         if "radius" in section and centre is None:
             raise section.fault("radius", "needs a centre")
         radius = section.positive("radius", "mm") if centre else 0.0
-        mask = section.array("mask", grid.shape) if "mask" in section else None
+        mask = section.array("mask", geometry.shape) if "mask" in section else None
         return cls(low, high, centre, radius, mask, section.choice("outside", False, True), section.where())
 
     def holds(self, grid: Grid, planes: range) -> Mask:
@@ -121,8 +153,8 @@ class Fibres:
     where: str = field(compare=False)
 
     @classmethod
-    def read(cls, section: Section, grid: Grid) -> Fibres:
-        size, where = grid.dimensions, section.where("fibres")
+    def read(cls, section: Section, geometry: Geometry) -> Fibres:
+        size, where = geometry.dimensions, section.where("fibres")
         given = section.get("fibres", [1, 0, 0][:size])
         if isinstance(given, dict):
             if size < 3:
@@ -139,7 +171,7 @@ class Fibres:
             return cls(np.array(given, dtype=float), None, where)
         if isinstance(given, (int, float)):
             raise section.fault("fibres", f'needs its units, as in "{given} deg"')
-        return cls(section.array("fibres", (*grid.shape, size)), None, where)
+        return cls(section.array("fibres", (*geometry.shape, size)), None, where)
 
     @property
     def vary(self) -> bool:

@@ -191,7 +191,7 @@ class Loop:
         domain, buffer = self.domain, interface().buffer(address, self._fields["voltage"].nbytes)
         field = np.frombuffer(buffer)
         if what == self._native.TISSUE_EXCHANGE:
-            self._ranks.exchange(field, domain.margin, domain.grid.plane)
+            domain.exchange(field)
         elif what == self._native.TISSUE_SHOW:
             self.extracellular()
         else:

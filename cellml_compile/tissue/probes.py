@@ -46,7 +46,7 @@ class Probes:
         """For each potential, a view that begins with its value."""
         self._cells: list[_Cell] = []
         for number, probe in enumerate(config.output.probes):
-            if 0 <= (node := probe.node - domain.first) < domain.size:
+            if (node := domain.find(probe.node)) is not None:
                 group = next((group for group in groups if np.any(group.nodes == node)), None)
                 has_outer = outer is not None and not np.isnan(outer[node])
                 if not (group or has_outer) or (probe.record and not group):

@@ -10,7 +10,7 @@ import pickle
 import sys
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from types import TracebackType
@@ -126,21 +126,24 @@ class Ranks:
         value: _Value = self.firsts(result)
         return value
 
-    def exchange(self, field: Array, margin: int, plane: int) -> None:
-        """Fill the planes to either side of a field with the neighbours'."""
-        from mpi4py import MPI
+    def exchange(self, parcels: Mapping[int, tuple[Array, Array]]) -> None:
+        """By each neighbour's rank: what to send to it, and where to put what it sends."""
+        if self._mpi is not None and parcels:
+            requests = [self._mpi.Irecv(incoming, rank) for rank, (_, incoming) in parcels.items()]
+            requests += [self._mpi.Isend(outgoing, rank) for rank, (outgoing, _) in parcels.items()]
+            requests[0].Waitall(requests)
 
-        end = len(field) - margin
-        below = self.rank - 1 if self.rank else MPI.PROC_NULL
-        above = self.rank + 1 if self.rank + 1 < self.size else MPI.PROC_NULL
-        assert self._mpi is not None
-        requests = [
-            self._mpi.Irecv(field[margin - plane : margin], below),
-            self._mpi.Irecv(field[end : end + plane], above),
-            self._mpi.Isend(field[margin : margin + plane], below),
-            self._mpi.Isend(field[end - plane : end], above),
-        ]
-        MPI.Request.Waitall(requests)
+    def joined(self, own: NDArray[Any]) -> NDArray[Any]:
+        """Everyone's flat arrays end to end on the first rank, and an empty one on the others."""
+        total = sum(self.everyones(len(own)))
+        whole, at = np.empty(total if self.is_first else 0, own.dtype), 0
+
+        def take(piece: NDArray[Any]) -> None:
+            nonlocal at
+            whole[at : at + len(piece)], at = piece, at + len(piece)
+
+        self.funnel(iter([own]), take)
+        return whole
 
     def funnel(self, parts: Iterator[NDArray[Any]], take: Callable[[NDArray[Any]], object]) -> None:
         """The first rank takes everyone's arrays in order, flat, and holds only a piece of one at a time."""

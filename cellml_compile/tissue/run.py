@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
 from cellml_compile import log
 from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError, warn
@@ -186,16 +185,5 @@ class TissueRun:
         self.ranks.on_first(lambda: warn(warning, AccuracyWarning))
 
     def watched(self, name: str) -> Array:
-        """For each node of this rank's planes."""
+        """For each of this rank's nodes."""
         return self.loop.domain.spread(self.loop.watches[:, WATCHED.index(name)])
-
-    def gathered(self, own: Array, dtype: DTypeLike) -> NDArray[Any]:
-        """A field of the whole grid on the first rank, and an empty one on the others."""
-        whole, at = np.empty(self.config.grid.nodes if self.ranks.is_first else 0, dtype), 0
-
-        def take(piece: NDArray[Any]) -> None:
-            nonlocal at
-            whole[at : at + len(piece)], at = piece, at + len(piece)
-
-        self.ranks.funnel(iter([own.astype(dtype, copy=False)]), take)
-        return whole

@@ -115,7 +115,7 @@ class Tissue:
     @property
     def shape(self) -> tuple[int, ...]:
         """The nodes along each axis."""
-        return self._run.config.grid.shape
+        return self._run.config.geometry.shape
 
     @property
     def axes(self) -> tuple[Array, ...]:
@@ -126,7 +126,7 @@ class Tissue:
         )
 
     def _whole(self, own: Array) -> Array:
-        return read_only(np.concatenate(self._run.ranks.everyones(own)).reshape(self.shape))
+        return read_only(self._run.loop.domain.whole(own).reshape(self.shape))
 
     @property
     def voltage(self) -> Array:
@@ -138,8 +138,8 @@ class Tissue:
         loop = self._run.loop
         with self._run.ranks.together():
             given = arrays.shaped(values, "voltage", (), self.shape, finite=False)
-            own = np.broadcast_to(given, self.shape)[loop.domain.planes.start : loop.domain.planes.stop]
-            if not np.isfinite(at_nodes := own.reshape(-1)[loop.domain.nodes]).all():
+            at_nodes = loop.domain.taken(np.broadcast_to(given, self.shape), loop.domain.nodes)
+            if not np.isfinite(at_nodes).all():
                 raise UsageError("voltage must be finite at every node of the tissue")
         loop.voltage[loop.domain.nodes] = at_nodes
         loop.watch_from_here()

@@ -9,9 +9,10 @@ import numpy as np
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.config import Solver
+from cellml_compile.tissue.grid_domain import GridDomain
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
-from cellml_compile.tissue.stencil import Stencil, volumes
+from cellml_compile.tissue.stencil import Stencil
 
 _ITERATIONS = 100
 _SAFETY = 1.01
@@ -21,7 +22,7 @@ _SAFETY = 1.01
 def _largest_rate(loop: Loop, ranks: Ranks, bound: float) -> float:
     """By Lanczos' method. It decides only whether a run may start, so its sums may depend on the ranks."""
     domain = loop.domain
-    weights = volumes(domain.grid, domain.planes).ravel()
+    weights = domain.volumes()
 
     def dot(a: Array, b: Array) -> float:
         return sum(ranks.everyones(float(np.einsum("i,i,i", weights, domain.own(a), domain.own(b)))))
@@ -31,8 +32,7 @@ def _largest_rate(loop: Loop, ranks: Ranks, bound: float) -> float:
     diagonal, beside = list[float](), [math.sqrt(dot(vector, vector))]
     while len(diagonal) < _ITERATIONS and (not diagonal or beside[-1] > 1e-9 * bound):
         vector /= beside[-1]
-        if ranks.size > 1:
-            ranks.exchange(vector, domain.margin, domain.grid.plane)
+        domain.exchange(vector)
         loop.subtract_diffusion(vector, before, -beside[-1])
         diagonal.append(dot(before, vector))
         before -= diagonal[-1] * vector
@@ -46,7 +46,7 @@ def require_stable(solver: Solver, stencil: Stencil, loop: Loop, ranks: Ranks) -
     radius, allowed = stencil.radius, 2 * solver.order / solver.dt * (1 + 1e-9)
     if solver.implicit or radius <= allowed:
         return
-    if len(stencil.offsets) > 2 * loop.domain.grid.dimensions:
+    if not isinstance(loop.domain, GridDomain) or len(stencil.offsets) > 2 * loop.domain.grid.dimensions:
         radius = min(radius, _SAFETY * _largest_rate(loop, ranks, radius))
     if radius > allowed:
         limit = 2 * solver.order / radius

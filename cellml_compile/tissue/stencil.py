@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.config import Conductivity, Config
 from cellml_compile.tissue.geometry import Grid
+from cellml_compile.tissue.material import Material
 
 Offset = tuple[int, ...]
 Indices = NDArray[np.int64]
@@ -45,18 +46,12 @@ def _ratio(above: Array, below: Array) -> Array:
 
 
 class Conductor:
-    """One of the two spaces. The bath belongs to the extracellular one."""
+    """A material on the grid."""
 
-    def __init__(self, config: Config, extracellular: bool) -> None:
+    def __init__(self, config: Config, material: Material) -> None:
         self._config, self._grid = config, config.grid
-        outer = config.bidomain if extracellular else None
-        self._bath = outer.bath if outer else 0.0
-        layers = [(config.tissue.shape, outer.extracellular if outer else config.tissue.conductivity)]
-        for region in config.region:
-            if own := region.extracellular if outer else region.conductivity:
-                layers.append((region.shape, own))
-        self._layers = layers
-        directed = any(own.along != own.across for _, own in layers)
+        self._bath, self._layers = material.bath, material.layers
+        directed = any(own.along != own.across for _, own in self._layers)
         self._pairs = (
             list(itertools.combinations(config.tissue.fibres.axes(self._grid), 2)) if directed else []
         )
@@ -167,8 +162,8 @@ class Stencil:
     """Gershgorin's bound on the eigenvalues, per ms."""
 
     @classmethod
-    def of(cls, config: Config, planes: range, margin: int) -> Stencil:
-        grid, conductor = config.grid, Conductor(config, extracellular=False)
+    def of(cls, config: Config, material: Material, planes: range, margin: int) -> Stencil:
+        grid, conductor = config.grid, Conductor(config, material)
         all_runs, all_weights, index, radius = [], list[Array](), 0, 0.0
         for batch in grid.batches(planes):
             nodes = np.flatnonzero(config.tissue.shape.holds(grid, batch))

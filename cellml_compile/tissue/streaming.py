@@ -108,7 +108,7 @@ def _summary(run: TissueRun, resumed_at: float | None) -> dict[str, Any]:
     return {
         "format": SUMMARY_FORMAT,
         "version": _SUMMARY_VERSION,
-        "shape": list(config.grid.shape),
+        "shape": list(config.geometry.shape),
         "spacing_mm": list(config.grid.spacing),
         "time_ms": float(f"{run.time:.12g}"),
         "resumed_at_ms": resumed_at,

@@ -14,8 +14,10 @@ import numpy as np
 
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.geometry import Mask
-from cellml_compile.tissue.ranks import Ranks
+from cellml_compile.tissue.grid_domain import GridDomain
+from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.stencil import Conductor, Indices
 
 _MOST_LOSS = 0.04
@@ -169,7 +171,7 @@ def _worst_losses(body: _Body, points: Indices, closed: Mask, tensor: Array) -> 
 
 def _lossy_steps(config: Config, planes: range, least: float) -> list[tuple[float, int]]:
     """The loss and the node of each step in these planes that loses too much. Nodes conduct above `least`."""
-    grid, conductor = config.grid, Conductor(config, extracellular=False)
+    grid, conductor = config.grid, Conductor(config, Material.intracellular(config))
     found: list[tuple[float, int]] = []
     near = range(max(planes.start - _REACH, 0), min(planes.stop + _REACH, grid.shape[0]))
     body = _Body(
@@ -192,8 +194,11 @@ def _lossy_steps(config: Config, planes: range, least: float) -> list[tuple[floa
     return found
 
 
-def thin_strips(config: Config, planes: range, ranks: Ranks) -> str | None:
+def thin_strips(config: Config, domain: Domain) -> str | None:
     """A warning, if there are any. Each rank looks at its own planes."""
+    if not isinstance(domain, GridDomain):
+        return None
+    planes, ranks = domain.planes, domain.ranks
     regions = [region for region in config.region if region.conductivity]
     shapes = [config.tissue.shape, *(region.shape for region in regions)]
     if config.grid.dimensions == 1 or all(shape.mask is None and not shape.centre for shape in shapes):

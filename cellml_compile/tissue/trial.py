@@ -17,10 +17,12 @@ from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.cell_types import CellType, Values
 from cellml_compile.tissue.config import Config, Probe, Stimulus, read_config
-from cellml_compile.tissue.domain import Domain, split
+from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.loop import Loop
+from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.ranks import Ranks
-from cellml_compile.tissue.stencil import Indices, Stencil
+from cellml_compile.tissue.shares import split
+from cellml_compile.tissue.stencil import Indices
 
 _MOST_SAMPLES = 8
 _LATEST_MS, _LONGEST_MS, _BEATS = 100.0, 2000.0, 3
@@ -50,7 +52,7 @@ def examples_of(cell: CellType, domain: Domain, nodes: Indices, ranks: Ranks) ->
     """Cells with no fields that stand for all at these nodes: those where a field is lowest or highest."""
     if not (fields := [x.reshape(-1) for x in _fields(cell)]):
         return [cell]
-    own = nodes + domain.first
+    own = np.sort(domain.numbers(nodes))
     found = [own[pick(x[own])] for x in fields for pick in (np.argmin, np.argmax) if len(own)]
     if not len(near := np.unique([node for each in ranks.everyones(found) for node in each])):
         return []
@@ -138,7 +140,7 @@ class _Alone:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The tissue tells of its own cells.
             self.group = CellGroup(cell, stepper, solver, domain, domain.nodes, 1)
-        stencil = Stencil.of(plain, domain.planes, domain.margin)
+        stencil = domain.operator(Material.intracellular(plain))
         self.loop = Loop(plain, domain, [self.group], stencil, ranks, 1, output.threshold)
 
 
