@@ -6,23 +6,24 @@
  */
 
 /* Contents, by line. To see the model under its method, read "One step".
- *     79  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    246  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    372  Elementary functions
- *    659  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    690  Reading tables
- *    786  What is computed ahead: per run, per cell and in tables; and the alarms
- *    912  Reading a job, and reporting on it
- *    960  What a method does with a job's traces
- *   1021  One step
- *   1075  Many steps of many cells
- *   1265  Filling tables
- *   1393  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1561  The equations as the model wrote them, with no tables
- *   1719  One cell under error control, against which Python checks the fixed step
- *   2000  The public interface: names, initial states and rates
- *   2119  The public interface: solvers
- *   2192  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *     80  Not public: how the Python runtime, and the interface at this file's end, drive the step
+ *    247  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    373  Elementary functions
+ *    660  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    691  Reading tables
+ *    787  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    913  Reading a job, and reporting on it
+ *    961  What a method does with a job's traces
+ *   1022  What depends on time
+ *   1068  One step
+ *   1105  Many steps of many cells
+ *   1273  Filling tables
+ *   1401  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1569  The equations as the model wrote them, with no tables
+ *   1727  One cell under error control, against which Python checks the fixed step
+ *   2008  The public interface: names, initial states and rates
+ *   2127  The public interface: solvers
+ *   2200  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -1018,7 +1019,7 @@ CC_INLINE void cc_flush(const sample_job *job, int64_t first, int64_t last)
         if (job->trace[w].tape) cc_play_held(job, &job->trace[w]);
 }
 
-/* ---- One step ------------------------------------------------------------------------------------ */
+/* ---- What depends on time ------------------------------------------------------------------------ */
 
 enum { PER_STEP = 1 };
 
@@ -1036,6 +1037,35 @@ CC_INLINE void per_step(double dt, double cycle, const double *in, const cc_cloc
     const double stimulus__i_stim = CC_PLAIN_SELECT(clock->signals[0] == clock->signals[0], clock->signals[0], CC_PLAIN_SELECT(v2, -20.0, 0.0)); /* uA_per_cm2 */
     c[0] = -stimulus__i_stim; /* a term in the step of membrane.V, from stimulus.i_stim */
 }
+
+/* The product is rounded on its own, so that every caller gets the same time for the same step. */
+CC_INLINE double cc_time(const sample_job *job, int64_t step)
+{
+    volatile double elapsed = (double)step * job->dt;
+    return step == job->first + job->steps ? job->end : job->origin + elapsed;
+}
+
+/* A curve holds only within its piece. Of one that is shorter than a step, that takes the value at the time `t`. */
+CC_INLINE void cc_step_piece(const sample_job *job, int which, int64_t cell, double t, double *piece)
+{
+    const double end = cc_piece(&job->signals[which], cell, t, piece);
+    if (!job->signals[which].bends || end - piece[2] >= job->dt * job->cycle) return;
+    piece[0] = cc_piece_value(piece, t - piece[2]), piece[1] = 0;
+    for (int i = 3; i < PIECE; i++) piece[i] = 0;
+}
+
+/* Switches are decided a hair before the middle, so that both edges of a pulse fall the same way if they lie on it. */
+CC_INLINE void cc_read_clock(const sample_job *job, int64_t step, int64_t cell, const double *in, double *values)
+{
+    const double t = cc_time(job, step), end = 0;
+    cc_clock clock; /* An initialiser would clear the signals, which takes as long as a small model's step. */
+    clock.t = t, clock.t_switch = t + (0.5 - 0x1p-16) * job->dt, clock.t_end = end;
+    clock.phase = 0;
+    for (int i = 0; i < SIGNALS; i++) cc_step_piece(job, i, cell, clock.t_switch, clock.signals + PIECE * i);
+    per_step(job->dt, job->cycle, in, &clock, values);
+}
+
+/* ---- One step ------------------------------------------------------------------------------------ */
 
 CC_INLINE void cc_prefetch(const stored *states, size_t count)
 {
@@ -1083,22 +1113,6 @@ typedef struct {
     stored y[2][STATES];
 } cc_block;
 
-/* The product is rounded on its own, so that every caller gets the same time for the same step. */
-CC_INLINE double cc_time(const sample_job *job, int64_t step)
-{
-    volatile double elapsed = (double)step * job->dt;
-    return step == job->first + job->steps ? job->end : job->origin + elapsed;
-}
-
-/* A curve holds only within its piece. Of one that is shorter than a step, that takes the value at the time `t`. */
-CC_INLINE void cc_step_piece(const sample_job *job, int which, int64_t cell, double t, double *piece)
-{
-    const double end = cc_piece(&job->signals[which], cell, t, piece);
-    if (!job->signals[which].bends || end - piece[2] >= job->dt * job->cycle) return;
-    piece[0] = cc_piece_value(piece, t - piece[2]), piece[1] = 0;
-    for (int i = 3; i < PIECE; i++) piece[i] = 0;
-}
-
 /* Whether cells differ in what they compute from time. */
 CC_INLINE int cc_own_clocks(const sample_job *job)
 {
@@ -1107,19 +1121,13 @@ CC_INLINE int cc_own_clocks(const sample_job *job)
     return own;
 }
 
-/* Switches are decided a hair before the middle, so that both edges of a pulse fall the same way if they lie on it. */
 CC_INLINE void cc_set_clock(const sample_job *job, int64_t step, int64_t index, real *restrict c)
 {
-    const double t = cc_time(job, step), end = 0;
-    cc_clock clock; /* An initialiser would clear the signals, which takes as long as a small model's step. */
-    clock.t = t, clock.t_switch = t + (0.5 - 0x1p-16) * job->dt, clock.t_end = end;
-    clock.phase = 0;
     for (int lane = 0; lane < (cc_own_clocks(job) ? CC_WIDTH : 1); lane++) {
         double in[INPUTS], values[PER_STEP] = {0};
         const int64_t cell = index * CC_WIDTH + lane;
-        for (int i = 0; i < SIGNALS; i++) cc_step_piece(job, i, cell, clock.t_switch, clock.signals + PIECE * i);
         in[0] = 0;
-        per_step(job->dt, job->cycle, in, &clock, values);
+        cc_read_clock(job, step, cell, in, values);
         for (int i = 0; i < PER_STEP; i++) {
             if (lane) LANE(c[i], lane) = K(values[i]);
             else c[i] = splat(values[i]);
