@@ -21,12 +21,11 @@ _DECLARATIONS = """
 typedef struct tissue_loop tissue_loop;
 typedef void tissue_task(tissue_loop *loop, const void *argument, int64_t part, int thread);
 
-enum { TISSUE_EXCHANGE, TISSUE_DRIVE, TISSUE_SHOW }; /* what the hook is asked to do */
-enum { TISSUE_APART = 16 };                          /* between two threads' counters */
+enum { TISSUE_EXCHANGE, TISSUE_DRIVE, TISSUE_SHOW, TISSUE_GROW }; /* what the hook is asked to do */
+enum { TISSUE_APART = 16 }; /* between two threads' counters */
 
 /* Nodes in line that share a `row` of weights. `index` counts the tissue's nodes, and `first` the field's. */
 typedef struct { int64_t first, count, index, row; } tissue_run;
-typedef struct { double before, activation, repolarisation, low, peak; } tissue_watch;
 typedef struct { double start, duration, period, count; } tissue_pulses;
 typedef struct { tissue_pulses pulses; double rate; const int64_t *nodes; int64_t count; } tissue_stimulus;
 
@@ -43,6 +42,23 @@ typedef struct {
 } tissue_group;
 typedef struct { int64_t group, first, end; } tissue_chunk; /* of blocks */
 
+typedef struct { int64_t first, index, count; } tissue_span; /* as a run, but as long as the tissue allows */
+typedef struct { double activation, repolarisation, base, peak; } tissue_beat; /* `base`: the lowest potential before */
+
+/* Its arrays go by the tissue's nodes. */
+typedef struct {
+    double threshold, recovery, level; /* repolarised by the share `recovery`, or with 0 at `level` */
+    double from;                       /* the time at which the maps begin */
+    double *before, *low;              /* the potential when last watched; the lowest since the latest activation */
+    double *floor, *ceiling;           /* while the potential stays between these, no beat changes */
+    tissue_beat *first, *latest;       /* `latest` is NULL unless every beat is mapped */
+    int64_t *counts, room, crowded;    /* `crowded`: some node has as many beats as there is `room` for */
+    double *const *beats;              /* [room][node][activation, repolarisation] */
+    const tissue_span *spans;
+    const int64_t *pieces; /* a piece is the spans that a thread takes at once */
+    int64_t piece_count;
+} tissue_maps;
+
 struct tissue_loop {
     double dt, radius; /* `radius` bounds the operator's eigenvalues */
     int32_t order, holds, iterations, exchanges, strict; /* with no `iterations`, diffusion is explicit */
@@ -53,15 +69,16 @@ struct tissue_loop {
     const int64_t *offsets, *pieces; /* a piece is the runs that a thread takes at once */
     const tissue_run *runs;
     const double *weights; /* [row][neighbour] */
-    const tissue_group *groups;
+    tissue_group *groups;
     const tissue_chunk *chunks;
     const tissue_stimulus *stimuli;
     int64_t piece_count, chunk_count;
 
-    tissue_watch *watches;
-    double threshold, recovery, level; /* repolarised by the share `recovery`, or with 0 at `level` */
-    int64_t map_from, probe_steps, sampled;
-    int32_t probe_count, probes_outside;
+    tissue_maps *maps;
+    int64_t probe_steps, sampled;
+    int32_t probe_count, probes_outside, lead_count;
+    const double *const *leads; /* [lead][tissue's node]: weights of the potential */
+    double *lead_parts;         /* [piece of the maps][lead] */
     const double *const *probes;
     double *samples;
 
@@ -76,6 +93,8 @@ struct tissue_loop {
 /* Thread 0 takes the steps up to `stop`. The others help until it is `over`. */
 void tissue_work(tissue_loop *loop, int32_t thread);
 void tissue_subtract_diffusion(tissue_loop *loop, const double *x, double *out, double factor);
+void tissue_watch_jump(tissue_loop *loop); /* after the potential has been set */
+void tissue_sum_leads(tissue_loop *loop, double *sums);
 double tissue_time_on(const tissue_pulses *pulses, double from, double to);
 """
 _SOURCE, _CHECKSUM, _LIBRARY = "tissue.c", "sha256", f"tissue{LIBRARY_SUFFIX}"

@@ -140,7 +140,10 @@ class Checkpoints:
 
     def __init__(self, config: Config, loop: Loop, kinds: Sequence[CellKind], ranks: Ranks) -> None:
         self._config, self._loop, self._ranks = config, loop, ranks
-        self._tables = [_array_table(loop.watches)]
+        maps, count = loop.maps, len(loop.domain.nodes)
+        self._tables = [
+            _Table(count, 5, lambda: iter([maps.rows()]), lambda read: maps.set_rows(read(count)))
+        ]
         for kind in kinds:
             width, group = (
                 len(kind.stepper.state_names) + builds_of(kind.stepper).base.carry_size,

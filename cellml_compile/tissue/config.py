@@ -17,9 +17,9 @@ from cellml_compile.tissue.sections import Section, read_source
 VERSION = 1
 MOST_STEPS = 2**40
 _TABLES = ("grid", "tissue", "cell", "solver", "region", "stimulus", "bidomain", "ground", "probe", "output")
-_TISSUE = ("conductivity", "surface_to_volume", "capacitance", "fibres", *SHAPE_KEYS)
+_TISSUE = ("conductivity", "diffusivity", "surface_to_volume", "capacitance", "fibres", *SHAPE_KEYS)
 _SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks")
-_REGION = ("name", "conductivity", "extracellular_conductivity", *SHAPE_KEYS, *CELL_KEYS)
+_REGION = ("name", "conductivity", "extracellular_conductivity", "diffusivity", *SHAPE_KEYS, *CELL_KEYS)
 _STIMULUS = ("current", "start", "duration", "period", "count", "kind", "region", *SHAPE_KEYS)
 _BIDOMAIN = ("extracellular_conductivity", "bath_conductivity", "tolerance")
 _OUTPUT = ("frames", "probes", "checkpoints", "activation", "repolarisation", "maps_from", "picture")
@@ -106,6 +106,8 @@ class Output:
     picture: bool = field(compare=False)
     adapts: bool = field(compare=False)
     """Whether `threshold` is only the usual one, which gives way to one that suits the cells."""
+    beats: bool | None = None
+    """Whether every beat is mapped."""
 
 
 @dataclass(frozen=True)
@@ -135,20 +137,33 @@ class Config:
         return [self.cell, *(region.cell for region in self.region if region.cell)]
 
 
-def _conductivity(section: Section, key: str) -> Conductivity:
+def _conductivity(section: Section, key: str, units: str = "S/m", factor: float = 1.0) -> Conductivity:
     if not isinstance(section.get(key), Mapping):
-        return Conductivity(*[section.quantity(key, "S/m", least=0)] * 2)
+        return Conductivity(*[factor * section.quantity(key, units, least=0)] * 2)
     table = section.table(key, Conductivity._fields)
-    return Conductivity(*(table.quantity(part, "S/m", least=0) for part in Conductivity._fields))
+    return Conductivity(*(factor * table.quantity(part, units, least=0) for part in Conductivity._fields))
 
 
-def _medium(section: Section, geometry: Geometry) -> Medium:
+def _intracellular(section: Section, capacitance_per_volume: float, bidomain: bool) -> Conductivity:
+    """As it is given, or from a diffusivity."""
+    if "diffusivity" not in section:
+        return _conductivity(section, "conductivity")
+    if "conductivity" in section:
+        raise section.fault("diffusivity", "is given, and so is conductivity: leave one out")
+    if bidomain:
+        raise section.fault("diffusivity", "is for a monodomain. Give a bidomain its two conductivities.")
+    return _conductivity(section, "diffusivity", "mm^2/ms", capacitance_per_volume)
+
+
+def _medium(section: Section, geometry: Geometry, bidomain: bool) -> Medium:
+    surface = section.positive("surface_to_volume", "/mm", "140 /mm")
+    capacitance = section.positive("capacitance", "uF/cm^2", "1 uF/cm^2") / 100
     return Medium(
         Shape.read(section, geometry),
-        _conductivity(section, "conductivity"),
+        _intracellular(section, surface * capacitance, bidomain),
         Fibres.read(section, geometry),
-        section.positive("surface_to_volume", "/mm", "140 /mm"),
-        section.positive("capacitance", "uF/cm^2", "1 uF/cm^2") / 100,
+        surface,
+        capacitance,
     )
 
 
@@ -169,10 +184,14 @@ def _solver(section: Section, cell: CellType) -> Solver:
     return Solver(dt, order, implicit, holds, steps, checks, section.where("step"))
 
 
-def _region(section: Section, geometry: Geometry, cell: CellType, bidomain: bool) -> Region:
+def _region(section: Section, geometry: Geometry, cell: CellType, medium: Medium, bidomain: bool) -> Region:
     if "extracellular_conductivity" in section and not bidomain:
         raise section.fault("extracellular_conductivity", "needs a [bidomain] table")
-    inner, outer = (_conductivity(section, key) if key in section else None for key in _REGION[1:3])
+    inner = outer = None
+    if "conductivity" in section or "diffusivity" in section:
+        inner = _intracellular(section, medium.capacitance_per_volume, bidomain)
+    if "extracellular_conductivity" in section:
+        outer = _conductivity(section, "extracellular_conductivity")
     own = CellType.read(section, geometry, cell) if any(key in section for key in CELL_KEYS) else None
     return Region(_shape(section, geometry, {}), inner, outer, own)
 
@@ -278,11 +297,11 @@ def read_config(source: object) -> Config:
         )
     top, has_two = Section(origin, "", values, ("version", *_TABLES)), "bidomain" in values
     geometry = Grid.read(top.table("grid", ("size", "spacing")))
-    medium = _medium(top.table("tissue", _TISSUE), geometry)
+    medium = _medium(top.table("tissue", _TISSUE), geometry, has_two)
     cell = CellType.read(top.table("cell", CELL_KEYS), geometry, None)
     solver = _solver(top.table("solver", _SOLVER), cell)
     sections, probes = top.tables("region", _REGION), top.tables("probe", ("name", "at", "record"))
-    regions = tuple(_region(section, geometry, cell, has_two) for section in sections)
+    regions = tuple(_region(section, geometry, cell, medium, has_two) for section in sections)
     named = {name: regions[index].shape for name, index in _names(sections).items()}
     stimuli = tuple(
         _stimulus(section, _shape(section, geometry, named), medium, has_two)

@@ -18,12 +18,11 @@ from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.config import Config, Solver
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import Elliptic
+from cellml_compile.tissue.maps import Maps
 from cellml_compile.tissue.probes import Probes
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.stencil import Stencil
 
-WATCHED = ("before", "activation", "repolarisation", "low", "peak")
-"""The fields of `tissue_watch`. Between steps, `before` is the potential."""
 _SOLVE_ERROR = 1e-9
 """Of a step of Crank-Nicolson, as a share of the explicit change."""
 _MOST_ITERATIONS = 100_000
@@ -66,7 +65,7 @@ class Loop:
         """`change` is that which the cells and the stimuli made in the last step, if the potential is held."""
         for group in groups:
             self.voltage[group.nodes] = group.storage.get_state(group.voltage_index)
-        self.watches = np.full((len(domain.nodes), len(WATCHED)), np.nan)
+        self.maps = Maps(config, domain, threshold)
         self.elliptic = Elliptic(config, domain) if config.bidomain else None
         self._outer = np.where(self.elliptic.present, 0.0, np.nan) if self.elliptic else None
         if self.elliptic:
@@ -123,11 +122,7 @@ class Loop:
     def _observing(self) -> dict[str, Any]:
         output = self._config.output
         return {
-            "watches": pointer("tissue_watch", self.watches),
-            "threshold": self.threshold,
-            "recovery": output.recovery,
-            "level": output.level,
-            "map_from": output.map_from,
+            "maps": self.maps.c,
             "probe_steps": output.probe_steps,
             "probe_count": len(self.probes.fields),
             "probes_outside": self.elliptic is not None,
@@ -146,23 +141,29 @@ class Loop:
     def go_to(self, step: int) -> None:
         """Once everything has been set as it was at that step."""
         self._loop.step, self._loop.failed, self._loop.broken = step, 0, 0
-        self.voltage[self.domain.nodes], self.has_stepped = self.watches[:, 0], False
+        self.voltage[self.domain.nodes], self.has_stepped = self.maps.before, False
 
     def watch_from_here(self) -> None:
         """After the potential has been set. A node that is set above the threshold is activated."""
-        output, time_now = self._config.output, self.step * self._config.solver.dt
-        before, activation, _, low, peak = self.watches.T
-        now = self.voltage[self.domain.nodes]
         if not self.step:
-            activation[:] = peak[:] = np.nan
+            rest = np.empty(self.domain.size)
             for group in self.groups:
-                rest = group.stepper.initial_state()[group.voltage_index]
-                before[np.searchsorted(self.domain.nodes, group.nodes)] = rest
-            low[:] = np.where(now < self.threshold, now, before)
-        if self.step >= output.map_from:
-            raised = np.isnan(activation) & (before < self.threshold) & (now >= self.threshold)
-            activation[raised], peak[raised] = time_now, now[raised]
-        before[:] = now
+                rest[group.nodes] = group.stepper.initial_state()[group.voltage_index]
+            self.maps.begin(rest[self.domain.nodes], self.voltage[self.domain.nodes])
+        self._native.tissue_watch_jump(self._loop)
+        self.maps.make_room()
+
+    def rebind(self) -> None:
+        """After a group's constants or states have been set, which gives it another job."""
+        for index, group in enumerate(self.groups):
+            self._loop.groups[index] = group.fields()
+
+    def set_leads(self, weights: Array) -> None:
+        """A row for each, with a weight for each of the tissue's nodes. Their sums follow the probes' samples."""
+        loop, parts = self._loop, np.zeros(self.maps.c.piece_count * len(weights))
+        self._alive += [weights, parts]
+        loop.leads = self._new("double *[]", [pointer("double", row) for row in weights])
+        loop.lead_count, loop.lead_parts = len(weights), pointer("double", parts)
 
     def extracellular(self) -> Array:
         """The potential now, under the stimuli of the step that has just ended."""
@@ -194,6 +195,8 @@ class Loop:
             domain.exchange(field)
         elif what == self._native.TISSUE_SHOW:
             self.extracellular()
+        elif what == self._native.TISSUE_GROW:
+            self.maps.make_room()
         else:
             assert self.elliptic
             outer = self.elliptic.potential(domain.own(field), start, stop, remember=True)
@@ -209,16 +212,19 @@ class Loop:
             self.extracellular()
         now, potentials = self.step * self._config.solver.dt, [[field[0] for field in self.probes.fields]]
         with self.probes.recording(now, np.array([now]), np.array(potentials)) as rows:
-            return rows
+            sums = np.empty((1, self._loop.lead_count))
+            self._native.tissue_sum_leads(self._loop, pointer("double", sums))
+        return np.hstack([rows, sums])
 
     def run(self, stop: int) -> Array:
         """Take the steps up to `stop`, and return the probes' samples. After an error the state is lost."""
         dt, every = self._config.solver.dt, self._config.output.probe_steps
         times: Array = np.arange(self.step // every + 1, stop // every + 1, dtype=float) * every * dt
-        potentials = np.empty((len(times), len(self.probes.fields)))
+        samples = np.empty((len(times), len(self.probes.fields) + self._loop.lead_count))
+        potentials, sums = np.hsplit(samples, [len(self.probes.fields)])
         with self.probes.recording(self.step * dt, times, potentials) as rows:
-            self._run(stop, potentials)
-        return rows
+            self._run(stop, samples)
+        return np.hstack([rows, sums])
 
     def _run(self, stop: int, samples: Array) -> None:
         loop = self._loop
@@ -229,7 +235,7 @@ class Loop:
             pointer("double", samples),
             0,
         )
-        if self.elliptic or self._ranks.size > 1:
+        if self.elliptic or self._ranks.size > 1 or self.maps.has_beats:
             signature = "int32_t(int32_t, double *, double, double)"
             loop.hook = _hook = interface().callback(signature, self._hook, error=1, onerror=self._note)
         self._ticks[:], began, self._error = 0, time.perf_counter(), None

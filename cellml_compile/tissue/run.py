@@ -24,7 +24,6 @@ from cellml_compile.tissue.assembly import assemble, cautions
 from cellml_compile.tissue.cell_groups import steps_per_step
 from cellml_compile.tissue.checkpoint import Checkpoints
 from cellml_compile.tissue.config import MOST_STEPS, read_config
-from cellml_compile.tissue.loop import WATCHED
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.step_check import StepCheck
 
@@ -186,4 +185,4 @@ class TissueRun:
 
     def watched(self, name: str) -> Array:
         """For each of this rank's nodes."""
-        return self.loop.domain.spread(self.loop.watches[:, WATCHED.index(name)])
+        return self.loop.domain.spread(getattr(self.loop.maps, name))

@@ -96,8 +96,8 @@ def _steps(run: TissueRun, folder: Folder, keeper: _Keeper, progress: Progress) 
 
 def _summary(run: TissueRun, resumed_at: float | None) -> dict[str, Any]:
     config, loop = run.config, run.loop
-    times = loop.watches[:, 1][~np.isnan(loop.watches[:, 1])]
-    own = (len(loop.watches), len(times), times.max(initial=-1), loop.seconds, loop.cell_seconds)
+    times = loop.maps.activation[~np.isnan(loop.maps.activation)]
+    own = (len(loop.domain.nodes), len(times), times.max(initial=-1), loop.seconds, loop.cell_seconds)
     cells, activated, last, seconds, in_cells = np.transpose(run.ranks.everyones(own))
     if not activated.any() and config.stimulus:
         positive = all(each.current > 0 and not each.extracellular for each in config.stimulus)
