@@ -26,6 +26,20 @@ enum { TISSUE_APART = 16 }; /* between two threads' counters */
 
 /* Nodes in line that share a `row` of weights. `index` counts the tissue's nodes, and `first` the field's. */
 typedef struct { int64_t first, count, index, row; } tissue_run;
+
+/* The rate at which diffusion changes each node. A piece is the runs that a thread takes at once. */
+enum { TISSUE_LANES = 8 };
+typedef struct {
+    const tissue_run *runs;
+    const int64_t *pieces;
+    int64_t piece_count, neighbours;
+    const int64_t *offsets; /* [neighbour] */
+    const double *weights;  /* [row][neighbour] */
+    /* Unless this is NULL, a row serves TISSUE_LANES nodes at a time, and has the neighbours from its start to
+     * the next row's. Each has an offset, and a weight for each lane. */
+    const int64_t *starts;
+} tissue_operator;
+
 typedef struct { double start, duration, period, count; } tissue_pulses;
 typedef struct { tissue_pulses pulses; double rate; const int64_t *nodes; int64_t count; } tissue_stimulus;
 
@@ -65,14 +79,12 @@ struct tissue_loop {
     double *voltage, *other, *spare, *iterates[2], *intracellular;
     int32_t (*hook)(int32_t what, double *field, double from, double to);
 
-    int32_t neighbours, stimulus_count;
-    const int64_t *offsets, *pieces; /* a piece is the runs that a thread takes at once */
-    const tissue_run *runs;
-    const double *weights; /* [row][neighbour] */
+    tissue_operator diffusion;
+    int32_t stimulus_count;
     tissue_group *groups;
     const tissue_chunk *chunks;
     const tissue_stimulus *stimuli;
-    int64_t piece_count, chunk_count;
+    int64_t chunk_count;
 
     tissue_maps *maps;
     int64_t probe_steps, sampled;

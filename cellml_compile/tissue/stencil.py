@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.tissue.c_library import pointer
 from cellml_compile.tissue.config import Conductivity, Config
 from cellml_compile.tissue.geometry import Grid
 from cellml_compile.tissue.material import Material
@@ -152,7 +153,7 @@ def _distinct(rows: Array) -> tuple[Array, Indices]:
 
 @dataclass(frozen=True)
 class Stencil:
-    """The rate at which diffusion changes the potential, on one rank's nodes, as `tissue_loop` has it."""
+    """The rate at which diffusion changes the potential, on one rank's nodes, as a `tissue_operator` has it."""
 
     offsets: Indices
     runs: Indices
@@ -160,6 +161,21 @@ class Stencil:
     pieces: Indices
     radius: float
     """Gershgorin's bound on the eigenvalues, per ms."""
+    starts: Indices | None = None
+
+    def fields(self) -> dict[str, Any]:
+        """Those of a `tissue_operator`. They point into this stencil."""
+        return {
+            "runs": pointer("tissue_run", self.runs),
+            "pieces": pointer("int64_t", self.pieces),
+            "piece_count": len(self.pieces) - 1,
+            "offsets": pointer("int64_t", self.offsets),
+            "weights": pointer("double", self.weights),
+        } | (
+            {"neighbours": len(self.offsets)}
+            if self.starts is None
+            else {"starts": pointer("int64_t", self.starts)}
+        )
 
     @classmethod
     def of(cls, config: Config, material: Material, planes: range, margin: int) -> Stencil:
