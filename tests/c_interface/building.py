@@ -106,7 +106,7 @@ class Model:
         assert (status == 0) == (made[0] != self.ffi.NULL)
         return self.ffi.gc(made[0], self.c.m_solver_free)
 
-    def step(self, solver, states, t, duration, current=None, **fields):
+    def step(self, solver, states, t, duration, current=None, listed=None, **fields):
         """`states`, and `parameters` for each cell, are indexed by cell first, and have any strides."""
         layout = dict(zip(("cell_stride", "state_stride"), np.array(states.strides) // 8))
         if np.ndim(fields.get("parameters")) == 2:
@@ -115,6 +115,10 @@ class Model:
         given = {"count": len(states), "states": states, **layout, **fields}
         values = {key: self.pointer(x) if isinstance(x, np.ndarray) else int(x) for key, x in given.items()}
         arguments = solver, self.ffi.new("cellml_cells *", values), t, duration
+        if listed is not None:
+            return self.c.m_step_listed(
+                *arguments[:2], self.ffi.new("cellml_list *", listed), t, duration, self.fault
+            )
         if current is None:
             return self.c.m_step(*arguments, self.fault)
         return self.c.m_step_held(*arguments, self.pointer(current), self.fault)

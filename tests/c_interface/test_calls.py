@@ -47,6 +47,43 @@ def test_rates(cell, stepper):
     assert cell.rates(0.1, state, no_own_stimulus=1) == pytest.approx(stepper.rhs(1, state), rel=1e-13)
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_list_steps_its_cells_and_no_others(cell, order):
+    numbers = np.random.default_rng(0).permutation(300)[:203].astype(np.uint32)
+    own, listed = np.linspace(-9, 0, 300), np.linspace(0, -20, 203)
+    parameters = np.column_stack([np.linspace(0.5, 2, 300), np.full((300, 2), 0.01)])
+    solver, states = cell.solver(), np.array(cell.start(300), order=order)
+    voltage = np.linspace(-80, 0, 300)
+    expected = states.copy()
+    expected[:, 0] = voltage
+    some = expected[numbers]
+    assert (
+        cell.step(solver, some, 1, 0.1, parameters=parameters[numbers], stimulus=own[numbers] + listed) == OK
+    )
+    expected[numbers] = some
+
+    cells = (203, cell.ffi.from_buffer("uint32_t[]", numbers), cell.pointer(listed))
+    assert (
+        cell.step(solver, states, 1, 0.1, listed=cells, parameters=parameters, stimulus=own, voltage=voltage)
+        == OK
+    )
+    assert (voltage == expected[:, 0]).all() and (states[:, 1:] == expected[:, 1:]).all()
+
+
+def test_a_list_is_checked_and_faults_name_the_cell(cell):
+    def step(*numbers):
+        return cell.step(solver, states, 1, 0.1, listed=(len(numbers), cell.ffi.new("uint32_t[]", numbers)))
+
+    solver, states = cell.solver(), cell.start(9)
+    assert (step(3, 9), cell.fault.cell) == (BAD_ARGUMENT, 9)
+    assert (step(8, 2, 8), cell.message) == (BAD_ARGUMENT, "a cell is listed twice")
+    assert step() == OK and (states == cell.start()).all()
+    assert cell.step(solver, states, 1, 0.1, listed=(2,)) == OK
+    assert list(states[:, 0] != cell.start()[0, 0]) == [True] * 2 + [False] * 7
+    states[[5, 7], 1] = math.nan
+    assert (step(1, 7), cell.fault.cell) == (DIVERGED, 7)
+
+
 @pytest.mark.parametrize("layout", ["rows", "columns", "padded rows", "own voltage"])
 @pytest.mark.parametrize("count", [1, 3, 301])
 def test_any_layout_gives_what_python_does(cell, stepper, layout, count):
