@@ -57,6 +57,8 @@ def run_shell(fence, folder, **environment):
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 @pytest.mark.slow
 def test_example(path, tmp_path):
+    if "import beat" in path.read_text(encoding="utf-8"):
+        pytest.importorskip("beat")
     printed = output_of(start_python("-W", "error::UserWarning", path, cwd=tmp_path))
     assert printed and "nan" not in printed
 

@@ -152,7 +152,7 @@ class Dialect:
             case s.Barrier():
                 return ['__asm__ volatile("" ::: "memory");']
             case s.Prefetch():
-                return [f"cc_prefetch({it.array} + {it.first}, {it.size});"]
+                return [f"cc_prefetch({it.array}, {it.first}, {it.size});"]
 
     def _lookup(self, it: s.Lookup) -> Iterator[str]:
         arguments = (

@@ -201,6 +201,7 @@ def manifest(
             InputInfo(each.kind, each.symbol.value if each.kind == "parameter" else None, each.states)
             for each in kernel.inputs
         ],
+        restores_sums=bool(kernel.sums) and not kernel.sums.keys().isdisjoint(kernel.nodes),
         warnings=[str(replace(warning, place=_portable(warning.place))) for warning in warnings],
         dt=settings.dt,
         sources=sorted(model.identity()),

@@ -71,6 +71,8 @@ typedef struct {
     int64_t state_count, count, cells;
 } NAME_sensitivities;
 
+typedef struct NAME_arrays NAME_arrays;
+
 /* Any number of threads may run one job at once: each claims blocks until none is left.
  * Fixed steps: steps `first` to `first + steps - 1`, where step n starts at `origin + n dt`, and the last ends
  * at `end`. Adaptive: each block tries up to `steps` steps, of at most `dt`, on its way from `origin` to `end`. */
@@ -83,7 +85,7 @@ typedef struct {
     const NAME_signal *signals;  /* [signal]: the pacing, in uA/uF, and then each clamped variable */
     double origin, dt, end;      /* times, as above */
     int64_t first, steps;        /* counts of steps, as above */
-    int32_t cycle, last; /* fixed steps: the steps in a cycle, or 1; whether to look for alarms at the end too */
+    int32_t cycle, last; /* fixed steps: the steps in a cycle, or 1; 1 looks for alarms at the end too, -1 never */
     NAME_trace *trace;   /* [traces], or NULL */
 
     /* These are for adaptive methods. */
@@ -97,6 +99,10 @@ typedef struct {
     int64_t traces;
     double *counts; /* adaptive methods: [cell][steps, rejected steps, evaluations of the rates], added to; or NULL */
     const NAME_sensitivities *sensitivities; /* or NULL */
+
+    NAME_arrays *arrays;    /* only for NAME_advance_arrays */
+    const uintptr_t *ahead; /* [blocks]: what to ask of the memory during each one's step; NULL for the next blocks */
+    int64_t pitch;          /* the bytes from each cache line of that to the next */
 } NAME_job;
 
 /* Where a method keeps a cell's solver from one job to the next. Zero at first. */
@@ -126,6 +132,30 @@ typedef struct {
     NAME_event *each;    /* [cell][failure, alarm]: every cell's own first, which threads share; or NULL */
 } NAME_report;
 
+typedef void NAME_work(NAME_job *job, NAME_report *report);
+
+/* An input of a caller's cells. With neither pointer, all cells have the job's one value. */
+typedef struct {
+    const char *values; /* a double per cell, `stride` bytes apart */
+    int64_t stride;
+    const int32_t *members; /* or else the states whose sum it is, and then -1 */
+} NAME_given;
+
+/* Cells in a caller's arrays. Each thread copies them to a room of its own, `batch` blocks at a time. */
+struct NAME_arrays {
+    NAME_work *work;     /* NAME_advance, */
+    const NAME_job *job; /* and what it is to do with each batch */
+    char *states;        /* doubles, with no alignment */
+    int64_t state_stride, cell_stride; /* in bytes */
+    const NAME_given *input;           /* [inputs] */
+    int32_t size, inputs, carry;       /* the numbers of states and of inputs; NAME_carry_size(), or 0 */
+    int32_t restores;                  /* whether to scale each chain back to its sum */
+    double first_step;                 /* that an adaptive method tries: the third double of a carry */
+    int64_t batch, claim;              /* the blocks in a batch; the batches that a thread takes at once */
+    double *room;                      /* [thread][size + carry + inputs][batch][cell in block], aligned to 64 bytes */
+    int64_t rooms;                     /* counts those that are taken: 0 at first */
+};
+
 int32_t NAME_carry_size(void); /* doubles per cell; adaptive methods only */
 int32_t NAME_block_size(void); /* cells per block */
 int64_t NAME_sensitivity_size(void); /* doubles per cell; only with sensitivities */
@@ -133,6 +163,15 @@ int64_t NAME_sensitivity_size(void); /* doubles per cell; only with sensitivitie
 /* Run a job. Each thread that does needs a report of its own. */
 void NAME_advance(NAME_job *job, NAME_report *report);
 void NAME_advance_one(NAME_job *job, NAME_report *report); /* blocks of one cell; a part of its own */
+
+/* Reads only `arrays`, `claimed` and `blocks` of its job. The last two count cells here. */
+void NAME_advance_arrays(NAME_job *job, NAME_report *report);
+
+/* A crew is 64 bytes, zero at first, of any library. The first function runs a job, with as many as `helpers` of the
+ * threads that wait in the second; `reports` is [1 + helpers]. The second returns when no job has come for about half
+ * a millisecond, and then adds 1 to the crew's first int64_t. */
+void NAME_share(void *crew, NAME_work *work, NAME_job *job, NAME_report *const *reports, int64_t helpers);
+void NAME_serve(void *crew);
 
 /* Only with tables. The first sets `low`, `density` and `count` of table number `which`, and returns the doubles
  * that `rows` must have. The second fills those. `dt` and `cycle` are those of the jobs that will read the table,

@@ -6,13 +6,12 @@ from typing import NoReturn
 
 from numpy.typing import ArrayLike
 
-from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
 from cellml_compile.runtime.builds import Builds
 from cellml_compile.runtime.engine import NO_STIMULUS, Engine, Progress
 from cellml_compile.runtime.overruled import warn_of_dropped
-from cellml_compile.runtime.prepare import read_control
+from cellml_compile.runtime.prepare import read_control, read_stimulus
 from cellml_compile.runtime.trace import voltage_name
 
 
@@ -44,10 +43,7 @@ class Cells:
             read_control(library.manifest, dt, rtol, atol),
         )
         if stimulus is not None:
-            if library.manifest.voltage not in library.names.state_index:
-                file = library.manifest.file
-                raise UsageError(f"{file} has no membrane potential among its states to take a stimulus")
-            current = self._storage.padded(arrays.shaped(stimulus, "stimulus", (), (len(self),)))
+            current = self._storage.padded(read_stimulus(library.manifest, stimulus, len(self)))
         self._engine.advance(duration, control, current, progress)
 
     @property

@@ -12,10 +12,8 @@ from cellml_compile.runtime.library import Library, Tables
 from cellml_compile.runtime.pieces import Schedule
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.storage import Storage
-from cellml_compile.runtime.threads import share_work
+from cellml_compile.runtime.threads import WAKING_SECONDS, crew, share_work
 
-_THREAD_SECONDS = 1e-4
-"""Less work than this is not worth waking a thread for."""
 _NONE = (0.0, -1)
 """An event that has not happened."""
 
@@ -32,7 +30,7 @@ class Job:
     """It keeps alive whatever C reads through it."""
 
     def __init__(self, library: Library, storage: Storage, threads: int) -> None:
-        self._library, self._blocks = library, storage.blocks
+        self._library = library
         self.work = library.function("advance_one" if storage.is_scalar else "advance")
         self.c = library.new("job *", {"states": library.pointer(storage.memory), "blocks": storage.blocks})
         self.last_finite = np.empty((threads, storage.size + 1))
@@ -41,6 +39,8 @@ class Job:
         self.reports = [
             library.new("report *", (_NONE, _NONE, rows + n * (storage.size + 1))) for n in range(threads)
         ]
+        self._all_reports = library.new("report *[]", self.reports) if threads > 1 else None
+        self._has_crew = threads > 1 and library.has("share")
         self.inputs: list[Array] = []
         self.places: list[Array] = []
         """Those of each recording's samples."""
@@ -105,9 +105,13 @@ class Job:
         """Run it as it is set up. Returns whether a thread has something to report, which the caller must clear."""
         if len(reports := self.reports) == 1:
             self.work(self.c, reports[0])
+        elif self._has_crew:
+            most = min(self.c.blocks, len(reports)) - 1
+            crew().run(self._library, self.work, self.c, self._all_reports, most, expected_seconds)
         else:
-            reports = reports[: min(self._blocks, 1 + int(expected_seconds / _THREAD_SECONDS))]
-            share_work(self.work, self.c, reports)
+            share_work(
+                self.work, self.c, reports[: min(self.c.blocks, 1 + int(expected_seconds / WAKING_SECONDS))]
+            )
         for report in reports:  # noqa: SIM110 - A generator would cost more than the shortest job.
             if report.failure.cell >= 0 or report.alarm.cell >= 0:
                 return True

@@ -117,6 +117,10 @@ class Library:
             self._functions[name] = getattr(self._handle, f"{self.manifest.name}_{name}")
         return self._functions[name]
 
+    def has(self, name: str) -> bool:
+        """Whether it has a function, which the libraries of earlier releases may lack."""
+        return name in self._functions or hasattr(self._handle, f"{self.manifest.name}_{name}")
+
     def new(self, kind: str, initial: object = None) -> Any:
         """A C object of one of the library's own types."""
         if kind not in self._types:

@@ -131,6 +131,8 @@ class Manifest:
     """In a model with no potential, the constants of which one is taken for it while a protocol clamps it."""
     outputs: list[str] = field(default_factory=list)
     """The variables that every trace of one cell keeps, as the model's annotations offer them."""
+    restores_sums: bool = False
+    """Whether the step scales chains to the sums among its inputs. Otherwise only alarms read those."""
     graph: Mapping[str, Any] | None = field(default=None, repr=False)
     """The exact equations, from which `tapes.py` cuts what a recording needs."""
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.adaptive import ATOL_PER_RTOL, AdaptiveEngine
+from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.builds import Builds, Sensed
 from cellml_compile.runtime.engine import Engine, StepControl
 from cellml_compile.runtime.fixed import FixedEngine
@@ -58,6 +59,13 @@ def read_control(manifest: Manifest, dt: Any, rtol: Any, atol: Any) -> StepContr
         raise UsageError(f"rtol must be from 1e-14 to 0.1, not {rtol:g}")
     atol = ATOL_PER_RTOL * rtol if atol is None else arrays.not_negative(atol, "atol")
     return StepControl(math.inf if dt is None else arrays.step(dt), rtol, atol)
+
+
+def read_stimulus(manifest: Manifest, stimulus: ArrayLike, count: int) -> Array:
+    """A current from outside: one for all cells, or one for each."""
+    if manifest.voltage not in manifest.names.state_index:
+        raise UsageError(f"{manifest.file} has no membrane potential among its states to take a stimulus")
+    return arrays.shaped(stimulus, "stimulus", (), (count,))
 
 
 def cell_count(parameters: Parameters | None, state: State | None, protocol: Protocol | None) -> int | None:

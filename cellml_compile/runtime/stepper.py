@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from cellml_compile.errors import printable
 from cellml_compile.runtime import arrays, pickles
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.borrowed import Borrower
 from cellml_compile.runtime.builds import Builds, Rebuild
 from cellml_compile.runtime.cells import Cells
 from cellml_compile.runtime.check.budget import Budget
@@ -29,6 +30,8 @@ from cellml_compile.runtime.protocols import Pacing, Protocol, parts_of
 from cellml_compile.runtime.sensitivities import Directions
 from cellml_compile.runtime.simulation import Wanted, traced
 from cellml_compile.runtime.trace import Trace
+
+_UNPICKLED = ("_budget", "_borrower")
 
 
 class Stepper:
@@ -47,11 +50,15 @@ class Stepper:
 
     def __getstate__(self) -> dict[str, object]:
         self._packed = self._packed or pickles.pack(self._builds)
-        return {key: value for key, value in vars(self).items() if key != "_budget"} | {"_opened": None}
+        return {key: value for key, value in vars(self).items() if key not in _UNPICKLED} | {"_opened": None}
 
     @cached_property
     def _budget(self) -> Budget:
         return Budget()
+
+    @cached_property
+    def _borrower(self) -> Borrower:
+        return Borrower(self._builds, self._audits)
 
     @property
     def _builds(self) -> Builds:
@@ -202,6 +209,37 @@ class Stepper:
         if self._audits and can_be_watched(engine):
             engine.watch = Watch(engine, self._budget)
         return Cells(self._builds, engine)
+
+    def step(
+        self,
+        states: Array,
+        t: float,
+        dt: float,
+        parameters: Parameters | None = None,
+        stimulus: ArrayLike | None = None,
+        *,
+        own_stimulus: bool = True,
+        threads: int | None = None,
+        checks: str = "warn",
+    ) -> Array:
+        """Advance a caller's own cells from `t` to `t + dt`, in place, and return `states`.
+
+        A fixed-step method takes one step of `dt`; or equal shorter ones, if `dt` is longer than a step that was
+        chosen at compile time. An adaptive method takes as many as its default tolerance needs.
+
+        Args:
+            states: Doubles of shape (states, cells), in the order of `state_names`, with any strides. For a row
+                per cell, pass the transpose.
+            t: The time at which the cells stand.
+            dt: How far to go.
+            parameters: Values of constants by name: one value, or one per cell.
+            stimulus: A current in uA/uF, negative to depolarise, for all cells or for each.
+            own_stimulus: False switches the model's own stimulus off, as a tissue needs.
+            threads: How many threads share the cells. By default, one per core.
+            checks: As in `simulate`. A fixed step's error is judged on a trial beat, at the first call.
+        """
+        self._borrower.step(states, t, dt, parameters, stimulus, own_stimulus, _threads(threads), checks)
+        return states
 
     def _with(self, parameters: Parameters | None) -> tuple[Library, Array]:
         """The build that can set these parameters, and a row of all its parameters."""

@@ -146,6 +146,12 @@ class Watch:
             self._plan()
             self.visit()
 
+    def try_beat(self, dt: float) -> None:
+        """Judge a step at once, for cells that stand for others which no reference can follow."""
+        engine = self._engine
+        cells = unlike_cells(engine.storage, NO_STIMULUS, None, _FEWEST_CELLS)
+        self._report(*self._trial([(cell, Case.of(engine, cell), dt) for cell in cells]), "a trial beat of ")
+
     def _usual_sample(self) -> float:
         return sample_for(self._engine.library, self.dt, self._duration, True)
 

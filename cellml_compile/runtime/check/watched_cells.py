@@ -18,6 +18,10 @@ _BINS = 20
 """Parameters count as the same within a factor of `exp(1 / _BINS)`."""
 
 
+def rough_size(x: float) -> Hashable:
+    return (x > 0, round(_BINS * math.log(abs(x)))) if x else 0
+
+
 def build_and_step(engine: Engine, dt: float) -> Hashable:
     """Equal for two engines with the same step, whose cells have about the same range of parameters."""
     given = engine.storage.parameters
@@ -26,7 +30,7 @@ def build_and_step(engine: Engine, dt: float) -> Hashable:
         for values in given.values()
         for x in (values if len(values) == 1 else (values.min(), values.max()))
     ]
-    return engine.library, dt, *given, *((x > 0, round(_BINS * math.log(abs(x)))) if x else 0 for x in ends)
+    return engine.library, dt, *given, *map(rough_size, ends)
 
 
 def spread_out(values: Array) -> Array:
