@@ -184,6 +184,19 @@ class Gotranx(Peer):
             self._advance(cell, sample * SAMPLE, dt, round(SAMPLE / dt))
 
 
+def _without_derivatives(model: Any) -> None:
+    """gotranx cannot read a derivative on a right-hand side, nor a variable with its own name for one."""
+    import myokit
+
+    for _ in range(model.count_states()):  # One may be written in terms of another.
+        if not any(each.rhs().contains_type(myokit.Derivative) for each in model.variables(deep=True)):
+            break
+        model.remove_derivative_references()
+    taken = {f"d{state.name()}_dt" for state in model.states()}
+    for variable in [each for each in model.variables(deep=True) if each.name() in taken]:
+        variable.rename(f"{variable.name()}_as_written")
+
+
 def _generate(name: str) -> dict[str, Any]:
     """What `gotranx cellml2ode` and `ode2c` write, with no unused variables and no guards at singularities."""
     import gotranx
@@ -196,7 +209,7 @@ def _generate(name: str) -> dict[str, Any]:
     print(f"generating gotranx's C for {name}", file=sys.stderr)
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
     model = myokit_model(name)
-    model.remove_derivative_references()  # gotranx cannot read a derivative on a right-hand side.
+    _without_derivatives(model)
     if model.time().name() != "time":  # gotranx knows time by this name only.
         model.time().rename("time")
     with tempfile.TemporaryDirectory() as private:

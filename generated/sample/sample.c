@@ -6,24 +6,26 @@
  */
 
 /* Contents, by line. To see the model under its method, read "One step".
- *     80  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    247  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    373  Elementary functions
- *    660  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    691  Reading tables
- *    787  What is computed ahead: per run, per cell and in tables; and the alarms
- *    913  Reading a job, and reporting on it
- *    961  What a method does with a job's traces
- *   1022  What depends on time
- *   1068  One step
- *   1105  Many steps of many cells
- *   1273  Filling tables
- *   1401  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1569  The equations as the model wrote them, with no tables
- *   1727  One cell under error control, against which Python checks the fixed step
- *   2008  The public interface: names, initial states and rates
- *   2127  The public interface: solvers
- *   2200  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *     82  Not public: how the Python runtime, and the interface at this file's end, drive the step
+ *    288  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    414  Elementary functions
+ *    701  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    732  Reading tables
+ *    828  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    954  Reading a job, and reporting on it
+ *   1002  What a method does with a job's traces
+ *   1063  What depends on time
+ *   1109  One step
+ *   1150  Many steps of many cells
+ *   1319  Filling tables
+ *   1446  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
+ *   1557  Handing jobs to threads that wait for them
+ *   1620  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1788  The equations as the model wrote them, with no tables
+ *   1946  One cell under error control, against which Python checks the fixed step
+ *   2227  The public interface: names, initial states and rates
+ *   2346  The public interface: solvers
+ *   2419  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -143,6 +145,8 @@ typedef struct {
     int64_t state_count, count, cells;
 } sample_sensitivities;
 
+typedef struct sample_arrays sample_arrays;
+
 /* Any number of threads may run one job at once: each claims blocks until none is left.
  * Fixed steps: steps `first` to `first + steps - 1`, where step n starts at `origin + n dt`, and the last ends
  * at `end`. Adaptive: each block tries up to `steps` steps, of at most `dt`, on its way from `origin` to `end`. */
@@ -155,7 +159,7 @@ typedef struct {
     const sample_signal *signals;  /* [signal]: the pacing, in uA/uF, and then each clamped variable */
     double origin, dt, end;      /* times, as above */
     int64_t first, steps;        /* counts of steps, as above */
-    int32_t cycle, last; /* fixed steps: the steps in a cycle, or 1; whether to look for alarms at the end too */
+    int32_t cycle, last; /* fixed steps: the steps in a cycle, or 1; 1 looks for alarms at the end too, -1 never */
     sample_trace *trace;   /* [traces], or NULL */
 
     /* These are for adaptive methods. */
@@ -169,6 +173,10 @@ typedef struct {
     int64_t traces;
     double *counts; /* adaptive methods: [cell][steps, rejected steps, evaluations of the rates], added to; or NULL */
     const sample_sensitivities *sensitivities; /* or NULL */
+
+    sample_arrays *arrays;    /* only for sample_advance_arrays */
+    const uintptr_t *ahead; /* [blocks]: what to ask of the memory during each one's step; NULL for the next blocks */
+    int64_t pitch;          /* the bytes from each cache line of that to the next */
 } sample_job;
 
 /* Where a method keeps a cell's solver from one job to the next. Zero at first. */
@@ -198,6 +206,30 @@ typedef struct {
     sample_event *each;    /* [cell][failure, alarm]: every cell's own first, which threads share; or NULL */
 } sample_report;
 
+typedef void sample_work(sample_job *job, sample_report *report);
+
+/* An input of a caller's cells. With neither pointer, all cells have the job's one value. */
+typedef struct {
+    const char *values; /* a double per cell, `stride` bytes apart */
+    int64_t stride;
+    const int32_t *members; /* or else the states whose sum it is, and then -1 */
+} sample_given;
+
+/* Cells in a caller's arrays. Each thread copies them to a room of its own, `batch` blocks at a time. */
+struct sample_arrays {
+    sample_work *work;     /* sample_advance, */
+    const sample_job *job; /* and what it is to do with each batch */
+    char *states;        /* doubles, with no alignment */
+    int64_t state_stride, cell_stride; /* in bytes */
+    const sample_given *input;           /* [inputs] */
+    int32_t size, inputs, carry;       /* the numbers of states and of inputs; sample_carry_size(), or 0 */
+    int32_t restores;                  /* whether to scale each chain back to its sum */
+    double first_step;                 /* that an adaptive method tries: the third double of a carry */
+    int64_t batch, claim;              /* the blocks in a batch; the batches that a thread takes at once */
+    double *room;                      /* [thread][size + carry + inputs][batch][cell in block], aligned to 64 bytes */
+    int64_t rooms;                     /* counts those that are taken: 0 at first */
+};
+
 int32_t sample_carry_size(void); /* doubles per cell; adaptive methods only */
 int32_t sample_block_size(void); /* cells per block */
 int64_t sample_sensitivity_size(void); /* doubles per cell; only with sensitivities */
@@ -205,6 +237,15 @@ int64_t sample_sensitivity_size(void); /* doubles per cell; only with sensitivit
 /* Run a job. Each thread that does needs a report of its own. */
 void sample_advance(sample_job *job, sample_report *report);
 void sample_advance_one(sample_job *job, sample_report *report); /* blocks of one cell; a part of its own */
+
+/* Reads only `arrays`, `claimed` and `blocks` of its job. The last two count cells here. */
+void sample_advance_arrays(sample_job *job, sample_report *report);
+
+/* A crew is 64 bytes, zero at first, of any library. The first function runs a job, with as many as `helpers` of the
+ * threads that wait in the second; `reports` is [1 + helpers]. The second returns when no job has come for about half
+ * a millisecond, and then adds 1 to the crew's first int64_t. */
+void sample_share(void *crew, sample_work *work, sample_job *job, sample_report *const *reports, int64_t helpers);
+void sample_serve(void *crew);
 
 /* Only with tables. The first sets `low`, `density` and `count` of table number `which`, and returns the doubles
  * that `rows` must have. The second fills those. `dt` and `cycle` are those of the jobs that will read the table,
@@ -1067,19 +1108,23 @@ CC_INLINE void cc_read_clock(const sample_job *job, int64_t step, int64_t cell, 
 
 /* ---- One step ------------------------------------------------------------------------------------ */
 
-CC_INLINE void cc_prefetch(const stored *states, size_t count)
+typedef struct { uintptr_t start, pitch; } cc_lines; /* of the cache, `pitch` bytes apart */
+
+/* As many lines as some states of a block take. */
+CC_INLINE void cc_prefetch(cc_lines lines, size_t first, size_t count)
 {
     if (CC_WIDTH > 1)
-        CC_UNROLLED for (size_t at = 0; at < count * sizeof *states; at += 64) __builtin_prefetch((const char *)states + at);
+        CC_UNROLLED for (size_t at = first * sizeof(stored); at < (first + count) * sizeof(stored); at += 64)
+            __builtin_prefetch((const void *)(lines.start + at / 64 * lines.pitch));
 }
 
 /* One step of rl, from the states `y` to `next`. Meanwhile the states `ahead` come from memory. */
 CC_CALLED void step(const sample_table *restrict tables, const real *restrict u, const real *restrict k,
                     const real *restrict in, const real *restrict c, const stored *restrict y, stored *restrict next,
-                    const stored *ahead)
+                    cc_lines ahead)
 {
     (void)tables, (void)u, (void)k, (void)in, (void)c, (void)y, (void)next, (void)ahead;
-    cc_prefetch(ahead + 0, 4);
+    cc_prefetch(ahead, 0, 4);
     const real membrane__V = y[0]; /* mV */
     const real ik__n = y[3];
     const real v1 = ik__n * ik__n;
@@ -1147,7 +1192,7 @@ CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *b
         stored *next = block->y[n & 1];
         real c[PER_STEP];
         cc_set_clock(job, job->first + n, index, c);
-        step(job->tables, u, block->k, block->in, c, y, next, y);
+        step(job->tables, u, block->k, block->in, c, y, next, (cc_lines){(uintptr_t)y, 0});
         CC_LANES for (int i = 0; i < STATES; i++) {
             if (isfinite(LANE(next[i], lane))) continue;
             if (cc_note_failure(report, cc_time(job, job->first + n), index * CC_WIDTH + lane, i))
@@ -1204,10 +1249,11 @@ static void cc_run_tile(sample_job *job, const real *u, cc_block *tile, int64_t 
             const stored *y = n ? tile[b].y[~n & 1] : home + b * STATES;
             stored *next = tile[b].y[n & 1];
             if (own_clocks) cc_set_clock(job, job->first + n, index + b, tile[0].c);
-            const stored *ahead = home + (index + b + TILE < job->blocks ? b + TILE : b) * STATES;
+            cc_lines ahead = {(uintptr_t)(home + (index + b + TILE < job->blocks ? b + TILE : b) * STATES), 64};
+            if (job->ahead) ahead = (cc_lines){job->ahead[index + b], (uintptr_t)job->pitch};
             step(job->tables, u, tile[b].k, tile[b].in, tile[0].c, y, next, ahead);
             /* An odd interval sees both signs of an oscillation. */
-            if ((job->first + n) % 7 == 0 || (job->last && n + 1 == job->steps && job->steps > 1)) {
+            if (job->last >= 0 && ((job->first + n) % 7 == 0 || (job->last && n + 1 == job->steps && job->steps > 1))) {
                 double times[CC_WIDTH];
                 CC_LANES times[lane] = job->origin + (double)(job->first + n + 1) * job->dt;
                 cc_watch(u, tile[b].k, tile[b].in, next, splat(0) == 0, times, index + b, report);
@@ -1393,6 +1439,179 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
         }
     }
     rows[(size_t)count * row_size] = NAN;
+}
+#endif
+#if CC_PART == CC_VECTOR
+
+/* ---- A job on a caller's arrays, which are copied into blocks and back, a batch at a time -------- */
+
+enum { CC_LINE = 64, BLOCKS_PER_LINE = (CC_LINE + sizeof(stored) - 1) / sizeof(stored) };
+
+typedef double cc_anywhere __attribute__((vector_size(sizeof(stored)), aligned(1), may_alias));
+
+/* One value of each of `count` cells, to every `spacing`th vector. Spare lanes copy the last cell. */
+CC_CALLED void cc_take_row(stored *to, int64_t spacing, const char *from, int64_t stride, int64_t count)
+{
+    int64_t at = 0;
+    for (; stride == 8 && at + 4 * CC_WIDTH <= count; at += 4 * CC_WIDTH, to += 4 * spacing)
+        CC_UNROLLED for (int b = 0; b < 4; b++) to[b * spacing] = ((const cc_anywhere *)(from + 8 * at))[b];
+    for (; at + CC_WIDTH <= count; at += CC_WIDTH, to += spacing)
+        CC_UNROLLED CC_LANES memcpy((double *)to + lane, from + (at + lane) * stride, 8);
+    if (at < count) CC_LANES memcpy((double *)to + lane, from + (at + lane < count ? at + lane : count - 1) * stride, 8);
+}
+
+CC_CALLED void cc_give_row(char *to, int64_t stride, const stored *from, int64_t spacing, int64_t count)
+{
+    int64_t at = 0;
+    for (; stride == 8 && at + 4 * CC_WIDTH <= count; at += 4 * CC_WIDTH, from += 4 * spacing)
+        CC_UNROLLED for (int b = 0; b < 4; b++) ((cc_anywhere *)(to + 8 * at))[b] = from[b * spacing];
+    for (; at + CC_WIDTH <= count; at += CC_WIDTH, from += spacing)
+        CC_UNROLLED CC_LANES memcpy(to + (at + lane) * stride, (const double *)from + lane, 8);
+    for (int lane = 0; at + lane < count; lane++) memcpy(to + (at + lane) * stride, (const double *)from + lane, 8);
+}
+
+/* Takes a chain's sum in a block; or after the step, which keeps it only to a float's precision, restores it. */
+CC_CALLED void cc_keep_sum(const int32_t *members, stored *y, stored *kept, int restore)
+{
+    stored sum = {0};
+    for (const int32_t *i = members; *i >= 0; i++) sum += y[*i];
+    if (!restore) {
+        *kept = sum;
+        return;
+    }
+    stored scale = *kept / sum;
+    CC_LANES if (!(fabs(scale[lane] - 1) < 1e-5)) scale[lane] = 1;
+    for (const int32_t *i = members; *i >= 0; i++) y[*i] *= scale;
+}
+
+/* Where each block is to ask for a share of the next batch, and the bytes from each line of that to the next. */
+static int64_t cc_plan_ahead(const sample_arrays *arrays, const char *states, uintptr_t *ahead)
+{
+    const int64_t across = arrays->state_stride, down = arrays->cell_stride * CC_WIDTH;
+    const int64_t share = (arrays->size + BLOCKS_PER_LINE - 1) / BLOCKS_PER_LINE * (across == 8 ? 0 : across);
+    for (int64_t b = 0; b < arrays->batch; b++)
+        ahead[b] = (uintptr_t)states + (uintptr_t)((arrays->batch + b) * down + b % BLOCKS_PER_LINE * share);
+    return across == 8 ? CC_LINE : across;
+}
+
+/* Keeps a batch's event if it is the earliest. */
+static int cc_pass_on(sample_event *event, sample_event found, int64_t first)
+{
+    if (found.cell < 0 || (event->cell >= 0 && event->time <= found.time)) return 0;
+    *event = found, event->cell += first;
+    return 1;
+}
+
+void sample_advance_arrays(sample_job *job, sample_report *report)
+{
+    sample_arrays *const arrays = job->arrays;
+    const int64_t size = arrays->size, batch = arrays->batch, most = batch * CC_WIDTH, claim = most * arrays->claim;
+    const int inputs = arrays->inputs;
+    stored *y = NULL, *carry = NULL, *given = NULL;
+    const double *places[inputs];
+    int32_t per_cell[inputs];
+    uintptr_t ahead[batch];
+    double last_finite[size];
+    sample_job own = *arrays->job;
+    own.inputs = places, own.per_cell = per_cell, own.ahead = ahead;
+
+    for (int64_t first = 0, stop = 0;; first += most) {
+        if (first >= stop) first = __atomic_fetch_add(&job->claimed, claim, __ATOMIC_RELAXED), stop = first + claim;
+        if (first >= job->blocks) return;
+        if (!y) {
+            y = (stored *)arrays->room + __atomic_fetch_add(&arrays->rooms, 1, __ATOMIC_RELAXED) * batch * (size + arrays->carry + inputs);
+            carry = y + batch * size, given = carry + batch * arrays->carry;
+            own.states = (double *)y, own.carry = (double *)carry;
+            for (int i = 0; i < inputs; i++) {
+                per_cell[i] = arrays->input[i].values || arrays->input[i].members;
+                places[i] = per_cell[i] ? (const double *)(given + i * batch) : arrays->job->inputs[i];
+            }
+        }
+        const int64_t count = job->blocks - first < most ? job->blocks - first : most;
+        char *const states = arrays->states + first * arrays->cell_stride;
+        own.blocks = (count + CC_WIDTH - 1) / CC_WIDTH, own.pitch = cc_plan_ahead(arrays, states, ahead);
+        for (int64_t i = 0; i < size; i++) cc_take_row(y + i, size, states + i * arrays->state_stride, arrays->cell_stride, count);
+        for (int i = 0; i < inputs; i++) {
+            const sample_given in = arrays->input[i];
+            if (in.values) cc_take_row(given + i * batch, 1, in.values + first * in.stride, in.stride, count);
+            for (int64_t b = 0; in.members && b < own.blocks; b++) cc_keep_sum(in.members, y + b * size, given + i * batch + b, 0);
+        }
+        if (arrays->carry) {
+            memset(carry, 0, (size_t)(own.blocks * arrays->carry) * sizeof *carry);
+            for (int64_t b = 0; b < own.blocks; b++) carry[b * arrays->carry + 2] += arrays->first_step;
+        }
+
+        sample_report found = {.failure.cell = -1, .alarm.cell = -1, .last_finite = last_finite};
+        do own.claimed = own.unfinished = 0, arrays->work(&own, &found);
+        while (own.unfinished);
+        cc_pass_on(&report->alarm, found.alarm, first);
+        if (cc_pass_on(&report->failure, found.failure, first)) memcpy(report->last_finite, last_finite, sizeof last_finite);
+
+        for (int i = 0; arrays->restores && i < inputs; i++)
+            for (int64_t b = 0; arrays->input[i].members && b < own.blocks; b++)
+                cc_keep_sum(arrays->input[i].members, y + b * size, given + i * batch + b, 1);
+        for (int64_t i = 0; i < size; i++) cc_give_row(states + i * arrays->state_stride, arrays->cell_stride, y + i, size, count);
+    }
+}
+
+/* ---- Handing jobs to threads that wait for them --------------------------------------------------- */
+
+#ifdef _WIN32
+__declspec(dllimport) void __stdcall Sleep(unsigned long);
+#else
+#include <sched.h>
+#include <time.h>
+#endif
+
+typedef struct {
+    int64_t left;   /* helpers that have stopped waiting */
+    int64_t places; /* for helpers, in the present job */
+    int64_t done;   /* helpers that have finished their part of it */
+    sample_work *work;
+    sample_job *job;
+    sample_report *const *reports;
+} cc_crew;
+
+enum { PATIENCE = 8192 }; /* turns of waiting, which last about half a millisecond */
+
+/* A turn of waiting. It gives way now and then, in case the thread that is awaited needs this core. */
+static void cc_relax(int64_t turn)
+{
+#ifdef __x86_64__
+    __builtin_ia32_pause();
+#endif
+#ifdef _WIN32
+    if (turn % 16 == 15) Sleep(turn > 16 * PATIENCE);
+#else
+    if (turn > PATIENCE) nanosleep(&(struct timespec){0, 50000}, NULL);
+    else if (turn % 16 == 15) sched_yield();
+#endif
+}
+
+void sample_share(void *memory, sample_work *work, sample_job *job, sample_report *const *reports, int64_t helpers)
+{
+    cc_crew *const crew = memory;
+    crew->work = work, crew->job = job, crew->reports = reports, crew->done = 0;
+    __atomic_store_n(&crew->places, helpers, __ATOMIC_RELEASE);
+    work(job, reports[0]);
+    const int64_t came = helpers - __atomic_exchange_n(&crew->places, 0, __ATOMIC_ACQ_REL);
+    for (int64_t turn = 0; __atomic_load_n(&crew->done, __ATOMIC_ACQUIRE) < came; turn++) cc_relax(turn);
+}
+
+void sample_serve(void *memory)
+{
+    cc_crew *const crew = memory;
+    for (int64_t turn = 0; turn < PATIENCE; turn++) {
+        int64_t place = __atomic_load_n(&crew->places, __ATOMIC_RELAXED);
+        if (!place || !__atomic_compare_exchange_n(&crew->places, &place, place - 1, 0, __ATOMIC_ACQUIRE, __ATOMIC_RELAXED)) {
+            cc_relax(turn);
+            continue;
+        }
+        crew->work(crew->job, crew->reports[place]);
+        __atomic_fetch_add(&crew->done, 1, __ATOMIC_RELEASE);
+        turn = 0;
+    }
+    __atomic_fetch_add(&crew->left, 1, __ATOMIC_RELEASE);
 }
 #endif
 #endif
@@ -2223,6 +2442,7 @@ enum { FITTING = 16384 / ((STATES + INPUTS) * sizeof(stored)) / 4 * 4, GROUP = F
 typedef struct {
     stored y[GROUP][STATES], inputs[INPUTS][GROUP];
     size_t first, count;
+    const uint32_t *listed; /* the number of each of its cells, or NULL if they follow from `first` */
     int blocks;
 } cc_batch;
 
@@ -2246,6 +2466,20 @@ CC_CALLED void cc_scatter(double *restrict to, size_t stride, const stored *rest
     for (; stride == 1 && at + CC_WIDTH <= count; at += CC_WIDTH, from += spacing) *(cc_loose *)(to + at) = *from;
     for (; at < count; at += CC_WIDTH, from += spacing)
         CC_UNROLLED CC_LANES if (at + lane < count) to[(at + lane) * stride] = (*from)[lane];
+}
+
+/* One value of each of a batch's cells, from an array for all the caller's cells. */
+CC_CALLED void cc_read(const cc_batch *batch, stored *to, size_t spacing, const double *from, size_t stride)
+{
+    if (!batch->listed) cc_gather(to, spacing, from + batch->first * stride, stride, batch->count);
+    else for (size_t at = 0; at < batch->count; at += CC_WIDTH, to += spacing)
+        CC_LANES (*to)[lane] = from[batch->listed[at + lane < batch->count ? at + lane : batch->count - 1] * stride];
+}
+
+CC_CALLED void cc_write(const cc_batch *batch, double *to, size_t stride, const stored *from)
+{
+    if (!batch->listed) cc_scatter(to + batch->first * stride, stride, from, STATES, batch->count);
+    else for (size_t at = 0; at < batch->count; at++) to[batch->listed[at] * stride] = from[at / CC_WIDTH * STATES][at % CC_WIDTH];
 }
 
 /* The states of a full batch, to or from an array per state. */
@@ -2283,26 +2517,31 @@ CC_INLINE void cc_copy_rows(cc_batch *batch, double *states, size_t stride, int 
 CC_INLINE void cc_copy_states(cc_batch *batch, const cellml_cells *cells, int back, int held)
 {
     const size_t count = batch->count, down = cells->cell_stride, across = cells->state_stride;
-    const int skipped = held || cells->voltage ? VOLTAGE : -1, full = count == GROUP * CC_WIDTH;
+    const int skipped = held || cells->voltage ? VOLTAGE : -1, full = count == GROUP * CC_WIDTH && !batch->listed;
     double *const states = cells->states + batch->first * down;
     if (full && down == 1) cc_copy_columns(batch, states, across, skipped, back);
     else if (full && across == 1) cc_copy_rows(batch, states, down, skipped, back);
     else for (int i = 0; i < STATES; i++) {
-        if (i != skipped && back) cc_scatter(states + i * across, down, batch->y[0] + i, STATES, count);
-        if (i != skipped && !back) cc_gather(batch->y[0] + i, STATES, states + i * across, down, count);
+        if (i != skipped && back) cc_write(batch, cells->states + i * across, down, batch->y[0] + i);
+        if (i != skipped && !back) cc_read(batch, batch->y[0] + i, STATES, cells->states + i * across, down);
     }
     if (skipped < 0 || held) return;
-    if (back) cc_scatter(cells->voltage + batch->first, 1, batch->y[0] + skipped, STATES, count);
-    else cc_gather(batch->y[0] + skipped, STATES, cells->voltage + batch->first, 1, count);
+    if (back) cc_write(batch, cells->voltage, 1, batch->y[0] + skipped);
+    else cc_read(batch, batch->y[0] + skipped, STATES, cells->voltage, 1);
 }
 
-static void cc_take(cc_batch *batch, const cellml_cells *cells)
+static void cc_take(cc_batch *batch, const cellml_cells *cells, const cellml_list *list)
 {
-    const size_t first = batch->first, count = batch->count, apart = cells->parameter_cell_stride;
+    const size_t apart = cells->parameter_cell_stride;
     cc_copy_states(batch, cells, 0, 0);
     for (int i = 0; apart && i < PARAMETERS; i++)
-        cc_gather(batch->inputs[FIRST_PARAMETER + i], 1, cells->parameters + first * apart + i * cells->parameter_stride, apart, count);
-    if (cells->stimulus) cc_gather(batch->inputs[STIMULUS], 1, cells->stimulus + first, 1, count);
+        cc_read(batch, batch->inputs[FIRST_PARAMETER + i], 1, cells->parameters + i * cells->parameter_stride, apart);
+    if (cells->stimulus) cc_read(batch, batch->inputs[STIMULUS], 1, cells->stimulus, 1);
+    if (list->stimulus) {
+        stored more[GROUP];
+        cc_gather(more, 1, list->stimulus + batch->first, 1, batch->count);
+        for (int b = 0; b < batch->blocks; b++) batch->inputs[STIMULUS][b] = cells->stimulus ? batch->inputs[STIMULUS][b] + more[b] : more[b];
+    }
 }
 
 static void cc_give(cc_batch *batch, const cellml_cells *cells, int held)
@@ -2361,20 +2600,25 @@ CC_CALLED const char *cc_read_call(const sample_solver *solver, const cellml_cel
 }
 
 /* Points the job at the batch's inputs, and fills in those that all cells share. */
-static void cc_bind(cc_batch *batch, const cellml_cells *cells, int held, const double **inputs, int32_t *per_cell)
+static void cc_bind(cc_batch *batch, const cellml_cells *cells, int stimulated, int held, const double **inputs, int32_t *per_cell)
 {
     for (int i = 0; i < INPUTS; i++) inputs[i] = (const double *)batch->inputs[i], per_cell[i] = 1;
     for (int i = 0; i < PARAMETERS && !cells->parameter_cell_stride; i++) {
         inputs[FIRST_PARAMETER + i] = cells->parameters ? cells->parameters + i * cells->parameter_stride : &sample_parameters[i].value;
         per_cell[FIRST_PARAMETER + i] = 0;
     }
-    if (!cells->stimulus) batch->inputs[STIMULUS][0][0] = 0, per_cell[STIMULUS] = 0;
+    if (!stimulated) batch->inputs[STIMULUS][0][0] = 0, per_cell[STIMULUS] = 0;
     (void)held;
 }
 
+CC_INLINE int64_t cc_number_of(const cc_batch *batch, int64_t place)
+{
+    return batch->listed ? (int64_t)batch->listed[place] : (int64_t)batch->first + place;
+}
+
 /* With a place for the `current`, the potential is held. Its state then sums the charge that passes. */
-CC_CALLED cellml_status cc_sweep(const sample_solver *solver, const cellml_cells *cells, double t, double duration,
-                                 double *current, cellml_fault *fault)
+CC_CALLED cellml_status cc_sweep(const sample_solver *solver, const cellml_cells *cells, const cellml_list *list,
+                                 double t, double duration, double *current, cellml_fault *fault)
 {
     static const double zero = 0, absent = NAN;
     cc_batch batch __attribute__((aligned(64)));
@@ -2383,20 +2627,20 @@ CC_CALLED cellml_status cc_sweep(const sample_solver *solver, const cellml_cells
     double last_finite[STATES];
     sample_signal signals[SIGNALS];
     for (int i = 0; i < SIGNALS; i++) signals[i] = (sample_signal){.times = &zero, .levels = i ? &absent : &solver->pacing, .slopes = &zero, .count = 1};
-    cc_bind(&batch, cells, current != NULL, inputs, per_cell);
+    cc_bind(&batch, cells, cells->stimulus || list->stimulus, current != NULL, inputs, per_cell);
     sample_job job = {.states = (double *)batch.y, .inputs = inputs, .per_cell = per_cell, .signals = signals};
     sample_event failure = {0, -1, 0}, alarm = failure;
 
-    for (batch.first = 0; batch.first < cells->count; batch.first += batch.count) {
+    for (batch.first = 0; batch.first < list->count; batch.first += batch.count) {
         sample_report report = {.failure.cell = -1, .alarm.cell = -1, .last_finite = last_finite};
-        const int64_t first = (int64_t)batch.first;
-        batch.count = cells->count - batch.first < GROUP * CC_WIDTH ? cells->count - batch.first : GROUP * CC_WIDTH;
+        batch.count = list->count - batch.first < GROUP * CC_WIDTH ? list->count - batch.first : GROUP * CC_WIDTH;
+        batch.listed = list->cells ? list->cells + batch.first : NULL;
         job.blocks = batch.blocks = (int)((batch.count + CC_WIDTH - 1) / CC_WIDTH);
-        cc_take(&batch, cells);
+        cc_take(&batch, cells, list);
         cc_pass(solver, &job, t, duration, &report);
         cc_give(&batch, cells, current != NULL);
-        if (report.failure.cell >= 0) cc_note(&failure, report.failure.time, first + report.failure.cell, report.failure.what);
-        if (report.alarm.cell >= 0) cc_note(&alarm, report.alarm.time, first + report.alarm.cell, report.alarm.what);
+        if (report.failure.cell >= 0) cc_note(&failure, report.failure.time, cc_number_of(&batch, report.failure.cell), report.failure.what);
+        if (report.alarm.cell >= 0) cc_note(&alarm, report.alarm.time, cc_number_of(&batch, report.alarm.cell), report.alarm.what);
     }
     if (failure.cell >= 0) return cc_fail(fault, CELLML_DIVERGED, cc_failures[failure.what], (size_t)failure.cell, failure.time);
     if (alarm.cell >= 0) return cc_fail(fault, CELLML_OUT_OF_RANGE, cc_alarms[alarm.what], (size_t)alarm.cell, alarm.time);
@@ -2410,7 +2654,42 @@ cellml_status sample_step(const sample_solver *solver, const cellml_cells *given
     const unsigned int control = cc_enter();
     const char *const wrong = cc_read_call(solver, given, t, duration, &cells);
     const cellml_status status = wrong ? cc_fail(fault, CELLML_BAD_ARGUMENT, wrong, 0, t)
-        : STATE_COUNT > 0 && t + duration > t ? cc_sweep(solver, &cells, t, duration, NULL, fault) : CELLML_OK;
+        : STATE_COUNT > 0 && t + duration > t ? cc_sweep(solver, &cells, &(cellml_list){.count = cells.count}, t, duration, NULL, fault) : CELLML_OK;
+    cc_leave(control);
+    return status;
+}
+
+/* Only a list that does not rise needs memory, to find a cell that it holds twice. */
+CC_CALLED cellml_status cc_check_list(const cellml_list *list, size_t count, double t, cellml_fault *fault)
+{
+    if (!list) return cc_fail(fault, CELLML_BAD_ARGUMENT, "the list is NULL", 0, t);
+    if (list->count > count) return cc_fail(fault, CELLML_BAD_ARGUMENT, "the list is longer than the count of cells", 0, t);
+    if (VOLTAGE < 0 && list->stimulus)
+        return cc_fail(fault, CELLML_BAD_ARGUMENT, "stimulus is given, but no state of the model is a membrane potential", 0, t);
+    int rises = 1;
+    for (size_t at = 0; list->cells && at < list->count; at++) {
+        if (list->cells[at] >= count)
+            return cc_fail(fault, CELLML_BAD_ARGUMENT, "a listed cell is not below the count of cells", list->cells[at], t);
+        rises &= !at || list->cells[at] > list->cells[at - 1];
+    }
+    if (rises) return CELLML_OK;
+    unsigned char *const seen = calloc(count / 8 + 1, 1);
+    if (!seen) return cc_fail(fault, CELLML_NO_MEMORY, "out of memory", 0, t);
+    size_t at = 0;
+    for (; at < list->count && !(seen[list->cells[at] / 8] >> list->cells[at] % 8 & 1); at++)
+        seen[list->cells[at] / 8] |= (unsigned char)(1 << list->cells[at] % 8);
+    free(seen);
+    return at < list->count ? cc_fail(fault, CELLML_BAD_ARGUMENT, "a cell is listed twice", list->cells[at], t) : CELLML_OK;
+}
+
+cellml_status sample_step_listed(const sample_solver *solver, const cellml_cells *given, const cellml_list *list,
+    double t, double duration, cellml_fault *fault)
+{
+    cellml_cells cells;
+    const unsigned int control = cc_enter();
+    const char *const wrong = cc_read_call(solver, given, t, duration, &cells);
+    cellml_status status = wrong ? cc_fail(fault, CELLML_BAD_ARGUMENT, wrong, 0, t) : cc_check_list(list, cells.count, t, fault);
+    if (status == CELLML_OK && STATE_COUNT > 0 && t + duration > t) status = cc_sweep(solver, &cells, list, t, duration, NULL, fault);
     cc_leave(control);
     return status;
 }

@@ -20,6 +20,7 @@
 #define CELLML_sample_H
 
 #include <stddef.h>
+#include <stdint.h>
 #include <string.h>
 
 #ifdef __cplusplus
@@ -87,6 +88,17 @@ static inline int cellml_index(const cellml_variable *variables, const char *nam
 #error "The headers of two models have different versions of the interface. Generate both again."
 #endif
 
+#ifndef CELLML_LIST /* The headers of earlier releases lack it. */
+#define CELLML_LIST 1
+
+/* Some of the cells that a cellml_cells describes, in any order and each once. Only `count` is needed. */
+typedef struct {
+    size_t count;
+    const uint32_t *cells;  /* their numbers. NULL: the first `count` */
+    const double *stimulus; /* a current for each entry of the list, which adds to any other */
+} cellml_list;
+#endif
+
 /* ---- This model ---------------------------------------------------------------------------------- */
 
 #define sample_STATE_COUNT 4
@@ -118,6 +130,10 @@ void sample_solver_free(sample_solver *solver);
 /* Advances the cells from `t` to `t + duration`, in as many steps as that takes. */
 cellml_status sample_step(const sample_solver *solver, const cellml_cells *cells, double t, double duration,
     cellml_fault *fault);
+
+/* The same for the cells of a list. No other is read or written. */
+cellml_status sample_step_listed(const sample_solver *solver, const cellml_cells *cells, const cellml_list *list,
+    double t, double duration, cellml_fault *fault);
 
 /* The C that --source-only writes also has sample_step_held, which holds the membrane potential. */
 
