@@ -16,6 +16,7 @@ from cellml_compile.runtime.adaptive import AdaptiveEngine
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.check.audit import Case
 from cellml_compile.runtime.failures import CellName
+from cellml_compile.runtime.overruled import warn_of_dropped
 from cellml_compile.runtime.prepare import launch, read_control
 from cellml_compile.runtime.protocols import Pulse
 from cellml_compile.runtime.recording import Recording
@@ -25,11 +26,13 @@ from cellml_compile.tissue.c_library import interface, pointer
 from cellml_compile.tissue.cell_types import CellType, Values
 from cellml_compile.tissue.config import Solver
 from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.geometry import Mask
 from cellml_compile.tissue.lone_cell import LoneCell
 from cellml_compile.tissue.stencil import Indices
 
 _SWITCHED_OFF = Pulse(-2.0, 1.0, 0.0)
 """Any protocol replaces the model's own stimulus."""
+PULSE_ADVICE = "Give pulses in a [[stimulus]], or keep the model's own with stimulus_variable = false."
 
 
 def keeps_solvers(stepper: Stepper, solver: Solver) -> bool:
@@ -66,9 +69,7 @@ class CellGroup:
             'Save a state with units = "standard" and the potential named, as a tissue has ms and mV.'
         ):
             state = self._at_nodes(cell.initial_state(stepper))
-        with cell.blamed(
-            "Give pulses in a [[stimulus]], or keep the model's own with stimulus_variable = false."
-        ):
+        with cell.blamed(PULSE_ADVICE):
             step = solver.dt / self._steps if self._steps else cell.step
             self._control = control = read_control(manifest, step, cell.rtol, cell.atol)
             parameters = self._at_nodes(cell.all_parameters(stepper))
@@ -86,7 +87,7 @@ class CellGroup:
             engine.keep_solvers()
             self._free_solvers = engine.free_solvers()
             weakref.finalize(self, self._free_solvers)
-        self._job = engine.lend(control, 1.0)
+        self._job, self._first_parameters = engine.lend(control, 1.0), dict(self.storage.parameters)
 
     def first_cell(self) -> LoneCell:
         """As it is now."""
@@ -165,6 +166,43 @@ class CellGroup:
             rows = read(min(CHUNK, len(self.nodes) - first))
             for part, columns in zip(self.engine.memories(), np.hsplit(rows, [self.storage.size])):
                 part.set_states(columns, first)
+
+    def set_state(self, index: int, cells: Mask, values: Array) -> None:
+        """After this and after `set_constants`, the loop must take its `fields` again."""
+        self.forget_solvers()
+        state = self.storage.get_state(index)
+        state[cells] = values
+        self.engine.set_state(index, state)
+        self._job = self.engine.lend(self._control, 1.0)
+
+    def constant(self, name: str) -> Array:
+        """For each cell. It is NaN where the constant follows others."""
+        default = builds_of(self.stepper).exposing([*self.storage.parameters, name]).defaults[name]
+        return self.storage.get_parameters({name: default}, 0, len(self.nodes))[:, 0]
+
+    def set_constants(self, values: dict[str, Array], afresh: bool = False) -> None:
+        """Each has one value, or one for each cell. With `afresh`, all others go back to their first."""
+        kept = self._first_parameters if afresh else self.storage.parameters
+        library = builds_of(self.stepper).exposing([*kept, *values])
+        self.forget_solvers()
+        self.storage.parameters = dict(kept)
+        self.engine.use(library, values)
+        self._job = self.engine.lend(self._control, 1.0)
+        warn_of_dropped(self.engine, values)
+
+    def _sum_inputs(self) -> list[int]:
+        return [at for at, each in enumerate(self.engine.library.manifest.inputs) if each.kind == "sum"]
+
+    def chain_sums(self) -> Array:
+        """A row for each cell, with what each of its Markov chains is held to sum to."""
+        sums = np.empty((len(self.nodes), len(places := self._sum_inputs())))
+        for column, at in enumerate(places):
+            sums[:, column] = self._job.inputs[at][: len(self.nodes)]
+        return sums
+
+    def set_chain_sums(self, sums: Array) -> None:
+        for at, column in zip(self._sum_inputs(), sums.T):
+            self._job.set_input(at, self.storage.padded(column if np.ptp(column) else np.array(column[0])))
 
     def values(self, name: str, time: float, voltage: Array) -> Array:
         """Any variable of each cell, given the potential at the rank's nodes."""

@@ -19,10 +19,9 @@ from cellml_compile import compiler
 from cellml_compile.errors import SimulationError, UsageError, warn
 from cellml_compile.formats.state_files import load_state
 from cellml_compile.model.model import Model, Role
-from cellml_compile.pipeline.libraries import built
+from cellml_compile.pipeline import libraries
 from cellml_compile.resources import locate_model
 from cellml_compile.roles import with_roles
-from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.table_grid import TableGrid, read_tables
 from cellml_compile.search.settle import settled
@@ -51,7 +50,7 @@ Values = Mapping[str, float | NDArray[Any]]
 """By name: one number, or one for each node."""
 
 
-def _values(section: Section, geometry: Geometry) -> Values:
+def read_values(section: Section, geometry: Geometry) -> Values:
     def is_array(value: object) -> bool:
         return isinstance(value, (np.ndarray, Path)) or (isinstance(value, str) and value.endswith(".npy"))
 
@@ -153,8 +152,8 @@ class CellType:
         if isinstance(section.values.get("state"), (str, Path)):
             own |= {"state_file": section.file("state"), "state": {}}
         elif "state" in section:
-            own |= {"state_file": None, "state": _values(section.flattened("state"), geometry)}
-        own["parameters"] = _values(section.flattened("parameters"), geometry)
+            own |= {"state_file": None, "state": read_values(section.flattened("state"), geometry)}
+        own["parameters"] = read_values(section.flattened("parameters"), geometry)
         own |= {key: section.number(key) for key in ("rtol", "atol") if key in section}
         own |= {key: _role(section, key) for key in _ROLES if key in section}
         if changes := section.flattened("define").values:
@@ -200,7 +199,7 @@ class CellType:
             settings = replace(read_settings(self.model, self.method, **choices), hold_voltage=holds)
             if holds:
                 model = self.loaded()
-                return Stepper(built(model, settled(model, settings)), _never)
+                return libraries.stepper(model, settled(model, settings))
             return compiler.compile(self.loaded(), self.method, **choices)
 
     def loaded(self) -> Model:
@@ -227,7 +226,3 @@ class CellType:
         if self.state_file:
             return dict(zip(stepper.state_names, load_state(self.state_file, stepper).tolist()))
         return _overlaid(stepper, self.around.initial_state(stepper) if self.around else {}, self.state)
-
-
-def _never(exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: object = None) -> Library:
-    raise UsageError(f"only {', '.join(exposed)} were to be set")

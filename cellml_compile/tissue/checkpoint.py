@@ -1,7 +1,7 @@
 """A tissue's whole state in one file, whose bytes do not depend on the ranks that wrote it.
 
 The file is a line that names the format and its version, a line of JSON, tables of little-endian doubles with a
-row per node, and the SHA-256 of all that.
+row per node, and the SHA-256 of all that. Version 2 adds `Part`s, and a file with none is still of version 1.
 """
 
 from __future__ import annotations
@@ -11,9 +11,9 @@ import hashlib
 import itertools
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -25,30 +25,15 @@ from cellml_compile.files import keep_permissions
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.stepper import builds_of
 from cellml_compile.tissue.assembly import CellKind, described
+from cellml_compile.tissue.checkpoint_parts import Beats, Part, Table
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.loop import Loop
-from cellml_compile.tissue.ranks import Ranks
+from cellml_compile.tissue.setting import Setter
 
-VERSION = 1
+VERSION = 2
 _FORMAT = b"cellml-compile tissue checkpoint "
 _DIGEST_BYTES = 32
 _PIECE = 1 << 22
-
-
-@dataclass(frozen=True)
-class _Table:
-    """This rank's rows of one."""
-
-    count: int
-    width: int
-    rows: Callable[[], Iterator[Array]]
-    fill: Callable[[Callable[[int], Array]], None]
-
-
-def _array_table(array: Array) -> _Table:
-    return _Table(
-        len(array), array.shape[1], lambda: iter([array]), lambda read: np.copyto(array, read(len(array)))
-    )
 
 
 def _plain(value: Any) -> Any:
@@ -138,22 +123,20 @@ def read_header(path: Path) -> dict[str, Any]:
 class Checkpoints:
     """Writes and reads those of one tissue. All ranks take part."""
 
-    def __init__(self, config: Config, loop: Loop, kinds: Sequence[CellKind], ranks: Ranks) -> None:
-        self._config, self._loop, self._ranks = config, loop, ranks
-        maps, count = loop.maps, len(loop.domain.nodes)
-        self._tables = [
-            _Table(count, 5, lambda: iter([maps.rows()]), lambda read: maps.set_rows(read(count)))
-        ]
+    def __init__(self, config: Config, loop: Loop, kinds: Sequence[CellKind], setter: Setter) -> None:
+        self._config, self._loop, self._ranks = config, loop, (ranks := loop.domain.ranks)
+        self._tables = [Table.whole(loop.domain.nodes, 5, loop.maps.rows, loop.maps.set_rows)]
         for kind in kinds:
             width, group = (
                 len(kind.stepper.state_names) + builds_of(kind.stepper).base.carry_size,
                 kind.group,
             )
-            own = group and _Table(len(group.nodes), width, group.rows, group.set_rows)
-            self._tables.append(own or _array_table(np.empty((0, width))))
+            own = group and Table(group.nodes, width, group.rows, group.set_rows)
+            self._tables.append(own or Table.of(loop.domain.nodes[:0], np.empty((0, width))))
         if loop.elliptic:
-            self._tables.append(_array_table(loop.elliptic.memory.T))
-        self._counts = np.array(ranks.everyones([table.count for table in self._tables]))
+            self._tables.append(Table.of(loop.elliptic.free, loop.elliptic.memory.T))
+        self._parts: dict[str, Part] = {"beats": Beats(loop), "set": setter}
+        counts = np.sum(ranks.everyones([len(table.nodes) for table in self._tables]), axis=0)
         self._about = {
             "release": __version__,
             "cells": json.loads(json.dumps([described(kind, config.solver.dt) for kind in kinds])),
@@ -162,15 +145,20 @@ class Checkpoints:
                 lambda: _fingerprints(config, [kind.stepper.method for kind in kinds])
             ),
             "activation_mv": loop.threshold,
-            "tables": [
-                [int(rows), table.width] for rows, table in zip(self._counts.sum(axis=0), self._tables)
-            ],
+            "tables": [[int(rows), table.width] for rows, table in zip(counts, self._tables)],
         }
+
+    def _all_tables(self, notes: Mapping[str, Any]) -> Iterator[Table]:
+        yield from self._tables
+        for name, note in notes.items():
+            yield from self._parts[name].tables(note)
 
     def write(self, path: Path, notes: Mapping[str, object], keep_previous: bool) -> None:
         """The file is replaced only by one that is whole and on the disk."""
         loop, drafts = self._loop, (path.with_name(f"{path.name}.draft{n or ''}") for n in itertools.count())
         header = {"step": loop.step, "time_ms": loop.step * self._config.solver.dt, **self._about, **notes}
+        if parts := {name: note for name, part in self._parts.items() if (note := part.note()) is not None}:
+            header["parts"] = parts
         digest, files = hashlib.sha256(), list[BinaryIO]()
 
         def put(content: Any) -> None:
@@ -182,7 +170,7 @@ class Checkpoints:
             draft = next(each for each in drafts if not os.path.lexists(each))
             files.append(draft.open("xb"))
             stack.callback(_discard, files[0], draft)
-            put(b"%s%d\n%s\n" % (_FORMAT, VERSION, json.dumps(header).encode()))
+            put(b"%s%d\n%s\n" % (_FORMAT, VERSION if parts else 1, json.dumps(header).encode()))
 
         def finish() -> None:
             files[0].write(digest.digest())
@@ -196,7 +184,7 @@ class Checkpoints:
 
         with writing(path), ExitStack() as stack:
             self._ranks.on_first(begin)
-            for table in self._tables:
+            for table in self._all_tables(parts):
                 self._ranks.funnel(table.rows(), put)
             self._ranks.on_first(finish)
         for group in loop.groups:
@@ -252,16 +240,19 @@ class Checkpoints:
 
     def read(self, path: Path, header: Mapping[str, Any]) -> None:
         """One that fits. Each rank reads its own rows."""
-        with self._ranks.together(), path.open("rb") as file:
-            offset = header["offset"]
-            for counts, table in zip(self._counts.T, self._tables):
+        offset, notes = header["offset"], header.get("parts", {})
+        for table in self._all_tables(notes):
+            counts = self._ranks.everyones(len(table.nodes))
+            with self._ranks.together(), path.open("rb") as file:
 
                 def rows(count: int, width: int = table.width) -> Array:
                     return np.frombuffer(file.read(8 * count * width), "<f8").reshape(count, width)
 
-                file.seek(offset + 8 * table.width * int(counts[: self._ranks.rank].sum()))
+                file.seek(offset + 8 * table.width * sum(counts[: self._ranks.rank]))
                 table.fill(rows)
-                offset += 8 * table.width * int(counts.sum())
+            offset += 8 * table.width * sum(counts)
+        for name, part in self._parts.items():
+            part.restored(notes.get(name))
         self._loop.go_to(header["step"])
         if self._loop.elliptic:
             self._loop.elliptic.recall()

@@ -11,18 +11,41 @@ from typing import NamedTuple
 from cellml_compile.errors import did_you_mean
 from cellml_compile.methods.registry import base_named
 from cellml_compile.tissue.cell_types import CELL_KEYS, CellType
+from cellml_compile.tissue.changes import CHANGE_KEYS, Change
+from cellml_compile.tissue.electrodes import Ecg
 from cellml_compile.tissue.geometry import SHAPE_KEYS, Fibres, Geometry, Grid, Shape
 from cellml_compile.tissue.sections import Section, read_source
 
 VERSION = 1
 MOST_STEPS = 2**40
-_TABLES = ("grid", "tissue", "cell", "solver", "region", "stimulus", "bidomain", "ground", "probe", "output")
+_TABLES: tuple[str, ...] = (
+    "grid",
+    "tissue",
+    "cell",
+    "solver",
+    "region",
+    "stimulus",
+    "bidomain",
+    "ground",
+    "probe",
+    "output",
+)
+_TABLES += ("change", "electrode", "ecg")
 _TISSUE = ("conductivity", "diffusivity", "surface_to_volume", "capacitance", "fibres", *SHAPE_KEYS)
 _SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks")
 _REGION = ("name", "conductivity", "extracellular_conductivity", "diffusivity", *SHAPE_KEYS, *CELL_KEYS)
 _STIMULUS = ("current", "start", "duration", "period", "count", "kind", "region", *SHAPE_KEYS)
 _BIDOMAIN = ("extracellular_conductivity", "bath_conductivity", "tolerance")
-_OUTPUT = ("frames", "probes", "checkpoints", "activation", "repolarisation", "maps_from", "picture")
+_OUTPUT: tuple[str, ...] = (
+    "frames",
+    "probes",
+    "checkpoints",
+    "activation",
+    "repolarisation",
+    "maps_from",
+    "picture",
+)
+_OUTPUT += ("beats", "record", "animation")
 
 
 class Conductivity(NamedTuple):
@@ -108,6 +131,10 @@ class Output:
     """Whether `threshold` is only the usual one, which gives way to one that suits the cells."""
     beats: bool | None = None
     """Whether every beat is mapped."""
+    record: tuple[str, ...] | None = None
+    """The variables in each frame, besides the potential."""
+    animation: bool = field(default=False, compare=False)
+    where: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -125,6 +152,8 @@ class Config:
     name: str = field(compare=False)
     inputs: tuple[tuple[str, Path], ...] = field(compare=False)
     """The files that it names, and its own, each with what it is."""
+    change: tuple[Change, ...] | None = None
+    ecg: Ecg | None = None
 
     @property
     def grid(self) -> Grid:
@@ -235,13 +264,17 @@ def _stimulus(section: Section, shape: Shape, medium: Medium, bidomain: bool) ->
     return Stimulus(shape, current * factors[units], (start, duration, period, count), extracellular)
 
 
-def _probe(section: Section, geometry: Geometry, number: int) -> Probe:
-    node = geometry.nearest(section, "at")
+def _recorded(section: Section) -> tuple[str, ...]:
     record = section.get("record", [])
     record = [record] if isinstance(record, str) else record
     if not isinstance(record, (list, tuple)) or not all(isinstance(name, str) for name in record):
         raise section.fault("record", f"must list the names of variables, not {record!r:.60}")
-    return Probe(section.text("name", f"probe{number}"), node, tuple(record), section.where())
+    return tuple(record)
+
+
+def _probe(section: Section, geometry: Geometry, number: int) -> Probe:
+    node = geometry.nearest(section, "at")
+    return Probe(section.text("name", f"probe{number}"), node, _recorded(section), section.where())
 
 
 def _output(section: Section, probes: list[Section], geometry: Geometry, dt: float) -> Output:
@@ -253,6 +286,13 @@ def _output(section: Section, probes: list[Section], geometry: Geometry, dt: flo
     if units == "%" and not 0 < value < 100:
         raise section.fault("repolarisation", "must be between 0 and 100 %")
     sample_steps = steps("probes", "0.1 ms")
+    record, animation = tuple(dict.fromkeys(_recorded(section))), section.choice("animation", False, True)
+    if (record or animation) and not steps("frames", False):
+        raise section.fault("record" if record else "animation", 'needs frames, as in frames = "5 ms"')
+    if taken := {"voltage", "extracellular"}.intersection(record):
+        raise section.fault(
+            "record", f"has {taken.pop()}, which names a frame's own field. Give its full name."
+        )
     return Output(
         tuple(_probe(each, geometry, number) for number, each in enumerate(probes, 1) if sample_steps),
         sample_steps or 1,
@@ -263,6 +303,10 @@ def _output(section: Section, probes: list[Section], geometry: Geometry, dt: flo
         steps("checkpoints", False) if "checkpoints" in section else None,
         section.choice("picture", True, False),
         "activation" not in section,
+        section.choice("beats", False, True) or None,
+        record or None,
+        animation,
+        section.where(),
     )
 
 
@@ -278,6 +322,11 @@ def _bidomain(top: Section, geometry: Geometry, named: Mapping[str, Shape]) -> B
         section.positive("tolerance", "mV", "0.001 mV"),
         tuple(_shape(each, geometry, named) for each in top.tables("ground", ("region", *SHAPE_KEYS))),
     )
+
+
+def _change(section: Section, geometry: Geometry, named: Mapping[str, Shape], solver: Solver) -> Change:
+    shape = _shape(section, geometry, named) if "region" in section else Shape.read(section, geometry)
+    return Change.read(section, geometry, shape, solver.dt)
 
 
 def _names(sections: list[Section]) -> dict[str, int]:
@@ -309,6 +358,20 @@ def read_config(source: object) -> Config:
     )
     output = _output(top.table("output", _OUTPUT), probes, geometry, solver.dt)
     bidomain = _bidomain(top, geometry, named)
+    changes = tuple(_change(each, geometry, named, solver) for each in top.tables("change", CHANGE_KEYS))
+    if (ecg := Ecg.read(top, geometry)) and (section := top.table("output", None)).get("probes", "") is False:
+        raise section.fault("probes", "is false, and it is the time between the electrodes' samples too")
     return Config(
-        geometry, medium, cell, solver, regions, stimuli, bidomain, output, origin.name, (*origin.inputs,)
+        geometry,
+        medium,
+        cell,
+        solver,
+        regions,
+        stimuli,
+        bidomain,
+        output,
+        origin.name,
+        (*origin.inputs,),
+        changes or None,
+        ecg,
     )

@@ -61,16 +61,16 @@ class Elliptic:
         free[np.unique(self._parts, return_index=True)[1][self._floating]] = (
             False  # One node of each is pinned.
         )
-        self._free = np.flatnonzero(free)
-        if not len(self._free):
+        self.free = np.flatnonzero(free)
+        if not len(self.free):
             raise UsageError(
                 f"{config.name}: every node of the extracellular space is grounded, or conducts nothing"
             )
-        self._matrix, self._inner = matrix[self._free][:, self._free], inner[self._free]
+        self._matrix, self._inner = matrix[self.free][:, self.free], inner[self.free]
         hierarchy = pyamg.ruge_stuben_solver(self._matrix, max_coarse=2000, coarse_solver="splu")
         self._precondition = hierarchy.aspreconditioner().matvec
         self._stimuli = [self._electrode(each) for each in config.stimulus if each.extracellular]
-        self.memory = np.zeros((1 + _REMEMBERED, len(self._free)))
+        self.memory = np.zeros((1 + _REMEMBERED, len(self.free)))
         """The last solution, and the changes that led to it."""
         self._images = np.zeros_like(self.memory)
         self.iterations = 0
@@ -88,7 +88,7 @@ class Elliptic:
         currents, where = np.zeros(self._domain.size), stimulus.shape.where
         currents[self._conducting(self._domain.holds(stimulus.shape), where)] = stimulus.current
         pulses = c_library.interface().new("tissue_pulses *", stimulus.pulses)
-        return pulses, (currents * self._volumes)[self._free], self._sums(currents)[self._floating], where
+        return pulses, (currents * self._volumes)[self.free], self._sums(currents)[self._floating], where
 
     def _sources(self, voltage: Array, start: float, stop: float) -> Array:
         sources: Array = -(self._inner @ voltage)
@@ -153,7 +153,7 @@ class Elliptic:
             self.memory[1], self.memory[0] = solution - self.memory[0], solution
             self._images[:2] = [self._matrix @ row for row in self.memory[:2]]
         potential = np.zeros(self._domain.size)
-        potential[self._free] = solution
+        potential[self.free] = solution
         if self._floating.any():
             means = self._sums(potential) / np.where(self._floating, self._sums(1.0), np.inf)
             potential -= means[self._parts]

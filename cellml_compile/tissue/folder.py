@@ -162,6 +162,7 @@ class Folder:
 
     def add_samples(self, rows: Array) -> None:
         if len(rows) and rows.shape[1] > 1:
+            rows = rows[:, : len(self._run.labels)]
             line = ",".join(["%.12g"] + ["%r"] * (rows.shape[1] - 1)) + "\n"
             self._run.ranks.on_first(lambda: self._append(line * len(rows) % tuple(rows.ravel().tolist())))
 

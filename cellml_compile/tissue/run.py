@@ -14,17 +14,19 @@ from typing import Any
 import numpy as np
 
 from cellml_compile import log
-from cellml_compile.errors import AccuracyWarning, SimulationError, UsageError, warn
+from cellml_compile.errors import AccuracyWarning, SimulationError, UnknownNameError, UsageError, warn
 from cellml_compile.formats.outputs import model_files
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.engine import SLICE_SECONDS, Progress
-from cellml_compile.tissue.assembly import assemble, cautions
+from cellml_compile.tissue.assembly import CellKind, assemble, cautions
 from cellml_compile.tissue.cell_groups import steps_per_step
 from cellml_compile.tissue.checkpoint import Checkpoints
 from cellml_compile.tissue.config import MOST_STEPS, read_config
+from cellml_compile.tissue.leads import Leads
 from cellml_compile.tissue.ranks import Ranks
+from cellml_compile.tissue.setting import Setter
 from cellml_compile.tissue.step_check import StepCheck
 
 _MOST_SAMPLES = 1 << 20
@@ -66,10 +68,14 @@ class TissueRun:
             self._threads = min(arrays.count(threads, "threads"), 1024)
         with log.stage("the set-up", config.name):
             self.loop, self.kinds = assemble(config, ranks, self._threads)
+            self.leads, self.setter = Leads(config, self.loop), Setter(self.loop, self.kinds)
+        for change in config.change or ():
+            self.setter.check(change)
+        self._check_recorded()
         columns = [column for own in ranks.everyones(self.loop.probes.columns) for column in own]
         self._order = sorted(range(len(columns)), key=lambda index: columns[index].probe)
         self.labels = ["time", *(columns[index].label for index in self._order)]
-        """Of the columns of samples."""
+        """Of the probes' columns. In a row of samples, those of the leads follow."""
         self.potentials = [0, *(place for place, at in enumerate(self._order, 1) if columns[at].is_potential)]
         for index, label in zip(self._order, self.labels[1:]):
             if self.labels.count(label) > 1:
@@ -79,14 +85,21 @@ class TissueRun:
         self._is_alarmed = False
         self.is_lost = False
         self._slice = 1
-        for caution in cautions(config, self.loop, self.kinds, ranks):
+        for caution in [*cautions(config, self.loop, self.kinds, ranks), *self.leads.cautions]:
             self.tell(caution)
         self._check = StepCheck(config, self.loop, self.kinds, ranks)
         self._check_steps()
 
+    def _check_recorded(self) -> None:
+        for name in self.config.output.record or ():
+            try:
+                self._kinds_with(name)
+            except UsageError as error:
+                raise UsageError(f"{self.config.output.where}.record: {error}") from None
+
     @cached_property
     def checkpoints(self) -> Checkpoints:
-        return Checkpoints(self.config, self.loop, self.kinds, self.ranks)
+        return Checkpoints(self.config, self.loop, self.kinds, self.setter)
 
     @property
     def time(self) -> float:
@@ -98,9 +111,10 @@ class TissueRun:
 
     def _rows(self, samples: list[Array], first: int) -> Array:
         """From each rank's columns, which begin at the sample `first`."""
-        values, every = np.hstack(samples), self.config.output.probe_steps
+        probes, sums = zip(*(np.hsplit(own, [own.shape[1] - len(self.leads.labels)]) for own in samples))
+        values, every = np.hstack(probes), self.config.output.probe_steps
         times = (first + np.arange(len(values))) * every * self.config.solver.dt
-        return np.column_stack([times, values[:, self._order]])
+        return np.column_stack([times, values[:, self._order], self.leads.potentials(list(sums))])
 
     def sample_now(self) -> Array:
         samples = self.ranks.everyones(self.loop.sample_now())
@@ -108,15 +122,16 @@ class TissueRun:
 
     def restore(self, path: Path, header: Mapping[str, Any]) -> None:
         """A checkpoint that is refused leaves the tissue as it was."""
-        loop, kinds, checkpoints = self.loop, self.kinds, self.checkpoints
+        loop, kinds, setter, checkpoints = self.loop, self.kinds, self.setter, self.checkpoints
         if checkpoints.chose_otherwise(header):
             loop, kinds = assemble(self.config, self.ranks, self._threads, header["cells"])
-            checkpoints = Checkpoints(self.config, loop, kinds, self.ranks)
+            checkpoints = Checkpoints(self.config, loop, kinds, setter := Setter(loop, kinds))
         checkpoints.require_fit(path, header)
         for caution in checkpoints.cautions(path, header):
             self.tell(caution)
         if loop is not self.loop:
             self._check, self.warning = StepCheck(self.config, loop, kinds, self.ranks), None
+            self.leads, self.setter = Leads(self.config, loop), setter
         self.loop, self.kinds, self.checkpoints, self.is_lost = loop, kinds, checkpoints, True
         checkpoints.read(path, header)
         told = None if self._is_alarmed else self.warning
@@ -150,7 +165,7 @@ class TissueRun:
         """Go towards a step for a moment, and return the samples on the way, each with its time."""
         self.require_whole()
         self._check_steps()
-        stop = int(min(stop, self._check.due))
+        stop = int(min(stop, self._check.due, self._make_changes()))
         loop, output, began = self.loop, self.config.output, time.perf_counter()
         first, steps = loop.step // output.probe_steps + 1, min(self._slice, stop - loop.step)
         self.is_lost = True
@@ -160,9 +175,19 @@ class TissueRun:
         all_samples, alarms, all_seconds = zip(*self.ranks.everyones((samples, loop.alarm(), seconds)))
         self._heed(min(filter(None, alarms), key=lambda alarm: (alarm.time, alarm.cell), default=None))
         self.is_lost = False
-        most = min(16 * self._slice, _MOST_SAMPLES * output.probe_steps // len(self.labels))
+        most = min(
+            16 * self._slice, _MOST_SAMPLES * output.probe_steps // len(self.labels + self.leads.labels)
+        )
         self._slice = max(1, min(int(steps * SLICE_SECONDS / max(*all_seconds, 1e-9)), most))
         return self._rows(list(all_samples), first)
+
+    def _make_changes(self) -> int:
+        """Those of the step that the run is about to leave. Returns the step of the next."""
+        changes, now = self.config.change or (), self.loop.step
+        for change in changes:
+            if change.step == now:
+                self.setter.make(change)
+        return min((change.step for change in changes if change.step > now), default=2**62)
 
     def _heed(self, alarm: SimulationError | None) -> None:
         checks = self.config.solver.checks
@@ -182,6 +207,27 @@ class TissueRun:
 
     def tell(self, warning: str) -> None:
         self.ranks.on_first(lambda: warn(warning, AccuracyWarning))
+
+    def _kinds_with(self, name: str) -> list[CellKind]:
+        kinds, errors = [], []
+        for kind in self.kinds:
+            try:
+                kind.stepper.description.names(name)
+                kinds.append(kind)
+            except UnknownNameError as error:
+                errors.append(error)
+        if not kinds:
+            raise errors[0]
+        return kinds
+
+    def values(self, name: str) -> Array:
+        """Any variable at each of this rank's nodes. It is NaN where the cells have no such name."""
+        own = np.full(self.loop.domain.size, np.nan)
+        with self.ranks.together():
+            for kind in self._kinds_with(name):
+                if kind.group:
+                    own[kind.group.nodes] = kind.group.values(name, self.time, self.loop.voltage)
+        return own
 
     def watched(self, name: str) -> Array:
         """For each of this rank's nodes."""

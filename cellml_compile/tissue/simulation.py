@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellml_compile.errors import UnknownNameError, UsageError
+from cellml_compile.errors import UsageError
 from cellml_compile.files import check_outputs
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
@@ -180,24 +180,14 @@ class Tissue:
 
     def __getitem__(self, name: str) -> Array:
         """Any variable of the cells. It is NaN in a region whose model has no such name."""
-        with self._run.ranks.together():
-            own = self._own_values(name)
-        return self._whole(own)
+        return self._whole(self._run.values(name))
 
-    def _own_values(self, name: str) -> Array:
-        loop, errors = self._run.loop, []
-        own = np.full(loop.domain.size, np.nan)
-        for kind in self._run.kinds:
-            try:
-                kind.stepper.description.names(name)
-            except UnknownNameError as error:
-                errors.append(error)
-                continue
-            if kind.group:
-                own[kind.group.nodes] = kind.group.values(name, self.time, loop.voltage)
-        if len(errors) == len(self._run.kinds):
-            raise errors[0]
-        return own
+    def __setitem__(self, name: str, value: ArrayLike) -> None:
+        """Set a state or a constant, to one value or to a field. A checkpoint keeps it."""
+        self._run.require_whole()
+        with self._run.ranks.together():
+            given = arrays.shaped(value, str(name), (), self.shape, finite=False)
+        self._run.setter.assign(name, given)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A Tissue cannot be pickled or copied. Use `save` and `restore`.")

@@ -158,8 +158,8 @@ def test_a_killed_process_resumes(tmp_path, how):
         ),
         (lambda content: b"", "does not begin as a checkpoint does"),
         (
-            lambda content: content.replace(b"checkpoint 1", b"checkpoint 2"),
-            "has version 2, .* reads version 1",
+            lambda content: content.replace(b"checkpoint 1", b"checkpoint 3"),
+            "has version 3, .* reads version 2",
         ),
     ],
 )
