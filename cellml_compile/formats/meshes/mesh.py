@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cellml_compile.errors import ModelWarning, UsageError, did_you_mean, printable, warn
 from cellml_compile.runtime.arrays import Array
@@ -26,6 +26,7 @@ DIMENSIONS = {
     "hexahedron": 3,
 }
 """The kinds of element, by meshio's names."""
+CORNERS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 5, 6, 8)))
 _AT_ONCE = 1 << 14
 
 
@@ -66,6 +67,16 @@ class Block:
     numbers: Indices
     """Each one's row in the file's arrays. The parts of a second-order element share theirs."""
 
+    @classmethod
+    def of(cls, kind: str, nodes: ArrayLike, tags: ArrayLike, numbers: ArrayLike) -> Block:
+        """From whole numbers of any type. One tag may serve for all."""
+        rows = np.asarray(nodes)
+        if rows.size and not -(2**31) <= rows.min() <= rows.max() < 2**31:
+            rows = np.clip(rows.astype(float), -1, 2**31 - 1)  # It must not wrap round to a node that exists.
+        return cls(
+            kind, rows.astype(np.int32), np.full(len(rows), tags, np.int32), np.asarray(numbers, np.int32)
+        )
+
     @property
     def dimensions(self) -> int:
         return DIMENSIONS[self.kind]
@@ -79,6 +90,19 @@ class Block:
     def batches(self) -> Iterator[Block]:
         """Parts that are small enough to be worked on at once."""
         return (self[first : first + _AT_ONCE] for first in range(0, len(self), _AT_ONCE))
+
+
+def merged(blocks: Iterable[Block]) -> tuple[Block, ...]:
+    """One block for each kind of element and number of nodes, and none that is empty."""
+    alike: dict[tuple[str, int], list[Block]] = {}
+    for block in filter(len, blocks):
+        alike.setdefault((block.kind, block.nodes.shape[1]), []).append(block)
+    return tuple(
+        Block(kind, *map(np.concatenate, zip(*((part.nodes, part.tags, part.numbers) for part in parts))))
+        if len(parts) > 1
+        else parts[0]
+        for (kind, _), parts in alike.items()
+    )
 
 
 @dataclass(frozen=True)
@@ -124,6 +148,11 @@ class Mesh:
     def dimensions(self) -> int:
         """The most that an element has."""
         return max(block.dimensions for block in self.blocks)
+
+    @property
+    def element_count(self) -> int:
+        """In the file."""
+        return 1 + max(int(block.numbers.max()) for block in self.blocks + self.markers)
 
     def used(self) -> NDArray[np.bool_]:
         """Whether each node is in an element that conducts."""
