@@ -13,6 +13,7 @@ import numpy as np
 from cellml_compile.errors import Error, UsageError
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.tissue import c_library, cell_groups
+from cellml_compile.tissue.auto_step import LongStep
 from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.config import Config
@@ -20,6 +21,7 @@ from cellml_compile.tissue.default_method import DefaultMethod, settled
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import require_pyamg
 from cellml_compile.tissue.lone_cell import LoneCell
+from cellml_compile.tissue.long_steps import planned
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.ranks import Ranks
@@ -69,6 +71,14 @@ def _choice(config: Config, cell: CellType, examples: list[CellType], ranks: Ran
 
     choices, error = ranks.on_first(choose)
     return DefaultMethod(replace(cell, **choices), error)
+
+
+def _with_long_step(
+    config: Config, choice: DefaultMethod, stepper: Stepper, examples: list[CellType], ranks: Ranks
+) -> DefaultMethod:
+    some = [like(example, choice.cell) for example in examples]
+    plan = ranks.on_first(lambda: planned(config, choice.cell, stepper, some))
+    return choice._replace(cell=replace(choice.cell, long_step=plan.long_step))
 
 
 def _compiled(config: Config, cells: list[CellType], ranks: Ranks) -> list[Stepper]:
@@ -154,10 +164,15 @@ def assemble(
     cells = config.cells
     for at, was in enumerate(earlier):
         step = was["step_ms"] or cells[at].step
-        cells[at] = replace(cells[at], method=was["method"], options=was["options"], step=step)
+        long = was.get("long_step") and LongStep(was["long_step"]["ms"], tuple(was["long_step"]["limits"]))
+        cells[at] = replace(
+            cells[at], method=was["method"], options=was["options"], step=step, long_step=long
+        )
     examples = _examples(config, cells, ranks)
     choices = [_choice(config, cell, some, ranks) for cell, some in zip(cells, examples)]
     steppers = _compiled(config, [choice.cell for choice in choices], ranks)
+    if solver.local and not earlier:
+        choices = [_with_long_step(config, *each, ranks) for each in zip(choices, steppers, examples)]
     domain = split(config, ranks, max(cell_groups.doubles_per_cell(stepper, solver) for stepper in steppers))
     with ranks.warning_once(), ranks.together():
         stencil = domain.operator(Material.intracellular(config))
@@ -181,7 +196,8 @@ def assemble(
     for where, *on_ranks in zip(places, *ranks.everyones(reached)):
         if not any(on_ranks):
             raise UsageError(f"{where} holds no node of the tissue")
-    require_stable(solver, stencil, loop, ranks)
+    if not solver.local:
+        require_stable(solver, stencil, loop, ranks)
     return loop, kinds
 
 
@@ -196,4 +212,4 @@ def described(kind: CellKind, dt: float) -> dict[str, object]:
         "options": manifest.options,
         "step_ms": dt / steps if steps else None,
         "states": manifest.states,
-    }
+    } | ({"long_step": kind.cell.long_step._asdict()} if kind.cell.long_step else {})

@@ -21,7 +21,7 @@ _DECLARATIONS = """
 typedef struct tissue_loop tissue_loop;
 typedef void tissue_task(tissue_loop *loop, const void *argument, int64_t part, int thread);
 
-enum { TISSUE_EXCHANGE, TISSUE_DRIVE, TISSUE_SHOW, TISSUE_GROW }; /* what the hook is asked to do */
+enum { TISSUE_EXCHANGE, TISSUE_DRIVE, TISSUE_SHOW, TISSUE_AGREE, TISSUE_GROW }; /* what the hook is asked to do */
 enum { TISSUE_APART = 16 }; /* between two threads' counters */
 
 /* Nodes in line that share a `row` of weights. `index` counts the tissue's nodes, and `first` the field's. */
@@ -43,6 +43,28 @@ typedef struct {
 typedef struct { double start, duration, period, count; } tissue_pulses;
 typedef struct { tissue_pulses pulses; double rate; const int64_t *nodes; int64_t count; } tissue_stimulus;
 
+/* What a group needs for local steps. A cell that sleeps takes `steps` of `dt`, once in `every` of the loop's. */
+enum { TISSUE_BATCH = 128 };
+typedef struct {
+    int64_t every, steps;
+    double dt;
+    const cell_table *tables;
+    const double *limits; /* [state]: how far each may move in that time; below 0, no cell sleeps */
+    uint8_t *marks;       /* [cell]: 1 if it is awake */
+    double *rooms;        /* [thread][room_size], each for a batch of cells */
+    int32_t room_size, carried, inputs; /* the doubles in a cell's carry; the inputs of a job */
+} tissue_long_steps;
+
+typedef struct { const double *lengths; int32_t count, iterations; } tissue_stages; /* of one step of diffusion */
+typedef struct {
+    int32_t stride, has_front, group_count, pulse_count;
+    const tissue_pulses *pulses; /* of all stimuli, on any rank */
+    tissue_stages diffusion[2];  /* for a step, and for a stride */
+    double *anchors; /* a field: a sleeper's potential when its cell was last up to date, or NaN if it is awake */
+    double *rates;   /* a field: how fast a sleeper's cell changes its potential; infinite for a cell in a front */
+    double *between; /* a field, if there are several stages */
+} tissue_local;
+
 /* Cells of one library. They take `steps` in a step of diffusion, or with 0 as many as they need. */
 typedef struct {
     void (*advance)(cell_job *job, cell_report *report);
@@ -53,6 +75,7 @@ typedef struct {
     int64_t count, steps;
     int32_t width, states, voltage;
     int32_t sums_on; /* the state of a held potential is never set, and sums the charge of all steps */
+    tissue_long_steps local;
 } tissue_group;
 typedef struct { int64_t group, first, end; } tissue_chunk; /* of blocks */
 
@@ -94,7 +117,9 @@ struct tissue_loop {
     const double *const *probes;
     double *samples;
 
-    int64_t step, stop, ticks, *cell_ticks;
+    tissue_local *local; /* NULL for fixed steps */
+
+    int64_t step, stop, ticks, *cell_ticks; /* [thread][TISSUE_APART]: the cells' ticks, and their local steps */
     int32_t threads, failed, broken;
 
     tissue_task *task;
@@ -105,6 +130,7 @@ struct tissue_loop {
 /* Thread 0 takes the steps up to `stop`. The others help until it is `over`. */
 void tissue_work(tissue_loop *loop, int32_t thread);
 void tissue_subtract_diffusion(tissue_loop *loop, const double *x, double *out, double factor);
+void tissue_catch_up(tissue_loop *loop, int32_t wakes); /* the sleepers; or else only their states, for a look */
 void tissue_watch_jump(tissue_loop *loop); /* after the potential has been set */
 void tissue_sum_leads(tissue_loop *loop, double *sums);
 double tissue_time_on(const tissue_pulses *pulses, double from, double to);

@@ -13,7 +13,7 @@ import numpy as np
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.adaptive import AdaptiveEngine
-from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.arrays import Array, aligned_empty
 from cellml_compile.runtime.check.audit import Case
 from cellml_compile.runtime.failures import CellName
 from cellml_compile.runtime.overruled import warn_of_dropped
@@ -22,6 +22,7 @@ from cellml_compile.runtime.protocols import Pulse
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.stepper import Stepper, builds_of
 from cellml_compile.runtime.storage import CHUNK
+from cellml_compile.tissue import c_library
 from cellml_compile.tissue.c_library import interface, pointer
 from cellml_compile.tissue.cell_types import CellType, Values
 from cellml_compile.tissue.config import Solver
@@ -44,7 +45,13 @@ def doubles_per_cell(stepper: Stepper, solver: Solver) -> int:
     manifest = stepper.description
     size = len(manifest.states)
     kept = 2 * size * size + 25 * (size + 70) if keeps_solvers(stepper, solver) else 0
-    return size + builds_of(stepper).base.carry_size + 2 * len(manifest.inputs) + kept + 1
+    return (
+        size
+        + builds_of(stepper).base.carry_size
+        + 2 * len(manifest.inputs)
+        + kept
+        + (4 if solver.local else 1)
+    )
 
 
 def steps_per_step(cell: CellType, stepper: Stepper, dt: float) -> int:
@@ -88,6 +95,9 @@ class CellGroup:
             self._free_solvers = engine.free_solvers()
             weakref.finalize(self, self._free_solvers)
         self._job, self._first_parameters = engine.lend(control, 1.0), dict(self.storage.parameters)
+        self._solver, self._long_step = solver, cell.long_step
+        self.marks = np.ones(len(nodes) if solver.local else 0, np.uint8)
+        """Under local steps, 1 for each cell that is awake."""
 
     def first_cell(self) -> LoneCell:
         """As it is now."""
@@ -130,7 +140,35 @@ class CellGroup:
             "states": self.storage.size,
             "voltage": self.voltage_index,
             "sums_on": self._free_solvers is not None,
+            "local": self._local_fields(cast) if self._solver.local else {},
         }
+
+    @property
+    def period(self) -> int:
+        """Under local steps, how many short ones a cell sleeps for."""
+        return round(self._long_step.period / self._solver.dt) if self._long_step else self._solver.stride
+
+    def _local_fields(self, cast: Callable[[str, Any], Any]) -> dict[str, Any]:
+        library, long, size = self.engine.library, self._long_step, self.storage.size
+        carried, inputs = sum(part.size for part in self.engine.memories()[1:]), len(self._job.inputs)
+        self._limits = np.array(long.limits) if long else np.full(size, -1.0)
+        room = c_library.library().TISSUE_BATCH * (size + carried + inputs) + 8 * (size // 8 + 1)
+        self._rooms = aligned_empty(self.engine.threads * room)
+        fields = {
+            "every": self.period,
+            "limits": pointer("double", self._limits),
+            "marks": pointer("uint8_t", self.marks),
+            "rooms": pointer("double", self._rooms),
+            "room_size": room,
+            "carried": carried,
+            "inputs": inputs,
+        }
+        if long and self._steps:
+            cycle = library.manifest.cycle
+            self._tables = library.tables(long.ms / cycle, cycle)
+            fields["tables"] = cast("cell_table *", self._tables.handle)
+            fields |= {"dt": long.ms / cycle, "steps": round(long.period / long.ms) * cycle}
+        return fields
 
     def chunks(self) -> list[tuple[int, int]]:
         """Spans of blocks that are worth a thread's while, and that stay in its cache."""

@@ -26,6 +26,7 @@ from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.table_grid import TableGrid, read_tables
 from cellml_compile.search.settle import settled
 from cellml_compile.settings import is_auto, read_settings
+from cellml_compile.tissue.auto_step import LongStep
 from cellml_compile.tissue.geometry import Geometry
 from cellml_compile.tissue.sections import Section
 
@@ -126,6 +127,8 @@ class CellType:
     """What stands in for the file at `model`."""
     define: tuple[Mapping[str, object], ...] | None = None
     """The edits of the model, in turn: that of the tissue around, and then its own."""
+    long_step: LongStep | None = field(default=None, compare=False)
+    """Under local steps, the one that a trial has chosen, if any will do."""
 
     @classmethod
     def read(cls, section: Section, geometry: Geometry, around: CellType | None) -> CellType:

@@ -25,7 +25,7 @@ from cellml_compile.files import keep_permissions
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.stepper import builds_of
 from cellml_compile.tissue.assembly import CellKind, described
-from cellml_compile.tissue.checkpoint_parts import Beats, Part, Table
+from cellml_compile.tissue.checkpoint_parts import Beats, Part, Sleep, Table
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.setting import Setter
@@ -135,7 +135,7 @@ class Checkpoints:
             self._tables.append(own or Table.of(loop.domain.nodes[:0], np.empty((0, width))))
         if loop.elliptic:
             self._tables.append(Table.of(loop.elliptic.free, loop.elliptic.memory.T))
-        self._parts: dict[str, Part] = {"beats": Beats(loop), "set": setter}
+        self._parts: dict[str, Part] = {"beats": Beats(loop), "set": setter, "sleep": Sleep(loop)}
         counts = np.sum(ranks.everyones([len(table.nodes) for table in self._tables]), axis=0)
         self._about = {
             "release": __version__,
@@ -261,7 +261,9 @@ class Checkpoints:
 def _agree(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """A later release may have more options."""
     options = all(new["options"].get(name, value) == value for name, value in old["options"].items())
-    return options and all(old[key] == new[key] for key in ("method", "states", "step_ms"))
+    return options and all(
+        old.get(key) == new.get(key) for key in ("method", "states", "step_ms", "long_step")
+    )
 
 
 def _discard(file: BinaryIO, draft: Path) -> None:

@@ -63,3 +63,17 @@ class Beats(Part):
         yield Table.whole(self._domain.nodes, 6, self._maps.progress, self._maps.set_progress)
         for index in range(note):
             yield Table.of(self._domain.nodes, self._maps.beat(index))
+
+
+class Sleep(Part):
+    """Under local steps, which cells are on a long one, and how far they have come."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._local, self._nodes = loop.local, loop.domain.nodes
+
+    def note(self) -> bool | None:
+        return True if self._local else None
+
+    def tables(self, note: bool) -> Iterator[Table]:
+        assert self._local
+        yield Table.whole(self._nodes, 2, self._local.rows, self._local.set_rows)

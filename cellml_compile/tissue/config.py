@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from cellml_compile.errors import did_you_mean
 from cellml_compile.methods.registry import base_named
+from cellml_compile.tissue.auto_step import is_auto, short_step
 from cellml_compile.tissue.cell_types import CELL_KEYS, CellType
 from cellml_compile.tissue.changes import CHANGE_KEYS, Change
 from cellml_compile.tissue.electrodes import Ecg
@@ -103,6 +104,10 @@ class Solver:
     steps: int = field(compare=False)
     checks: str = field(compare=False)
     where: str = field(compare=False)
+    local: bool | None = None
+    """Whether cells take steps of their own. Then `dt` is the short one."""
+    stride: int = field(default=1, compare=False)
+    """A run stops only after multiples of so many steps."""
 
 
 @dataclass(frozen=True)
@@ -196,21 +201,32 @@ def _medium(section: Section, geometry: Geometry, bidomain: bool) -> Medium:
     )
 
 
-def _solver(section: Section, cell: CellType) -> Solver:
-    dt, order = section.positive("step", "ms", "0.01 ms"), section.choice("order", 1, 2)
+def _solver(section: Section, cell: CellType, output: Section) -> Solver:
+    local, order = is_auto(section), section.choice("order", 1, 2)
+    dt, stride = short_step(output) if local else (section.positive("step", "ms", "0.01 ms"), 1)
     implicit = section.choice("diffusion", "explicit", "crank-nicolson") != "explicit"
     base = base_named(cell.method) if cell.method else None
     couplings = (
-        ("current", "splitting") if base and base.keeps_solver and order == 1 else ("splitting", "current")
+        ("current", "splitting")
+        if base and base.keeps_solver and order == 1 and not local
+        else ("splitting", "current")
     )
     holds = section.choice("coupling", *couplings) == "current"
     if order == 2 and holds:
         raise section.fault("order", 'is 2, but the coupling "current" is of first order')
+    if local and (holds or order == 2):
+        raise section.fault(
+            "coupling" if holds else "order",
+            'does not go with step = "auto": leave it out, or give a fixed step',
+        )
     ratio = section.positive("duration", "ms") / dt
     if ratio > MOST_STEPS:
         raise section.fault("duration", f"is {ratio:.3g} steps, which is too many")
-    steps, checks = math.ceil(ratio * (1 - 1e-12)), section.choice("checks", "warn", "raise", "off")
-    return Solver(dt, order, implicit, holds, steps, checks, section.where("step"))
+    steps, checks = (
+        stride * math.ceil(ratio / stride * (1 - 1e-12)),
+        section.choice("checks", "warn", "raise", "off"),
+    )
+    return Solver(dt, order, implicit, holds, steps, checks, section.where("step"), local or None, stride)
 
 
 def _region(section: Section, geometry: Geometry, cell: CellType, medium: Medium, bidomain: bool) -> Region:
@@ -277,10 +293,16 @@ def _probe(section: Section, geometry: Geometry, number: int) -> Probe:
     return Probe(section.text("name", f"probe{number}"), node, _recorded(section), section.where())
 
 
-def _output(section: Section, probes: list[Section], geometry: Geometry, dt: float) -> Output:
+def _output(section: Section, probes: list[Section], geometry: Geometry, solver: Solver) -> Output:
+    dt, stride = solver.dt, solver.stride
+
     def steps(key: str, default: str | bool) -> int:
         given = section.get(key, default)
-        return 0 if given is False else max(1, round(section.positive(key, "ms", str(default)) / dt))
+        return (
+            0
+            if given is False
+            else stride * max(1, round(section.positive(key, "ms", str(default)) / dt / stride))
+        )
 
     value, units = section.converted("repolarisation", section.get("repolarisation", "90 %"), "%", "mV")
     if units == "%" and not 0 < value < 100:
@@ -295,7 +317,7 @@ def _output(section: Section, probes: list[Section], geometry: Geometry, dt: flo
         )
     return Output(
         tuple(_probe(each, geometry, number) for number, each in enumerate(probes, 1) if sample_steps),
-        sample_steps or 1,
+        sample_steps or stride,
         steps("frames", False),
         section.quantity("activation", "mV", "-20 mV"),
         *((value / 100, 0.0) if units == "%" else (0.0, value)),
@@ -348,7 +370,7 @@ def read_config(source: object) -> Config:
     geometry = Grid.read(top.table("grid", ("size", "spacing")))
     medium = _medium(top.table("tissue", _TISSUE), geometry, has_two)
     cell = CellType.read(top.table("cell", CELL_KEYS), geometry, None)
-    solver = _solver(top.table("solver", _SOLVER), cell)
+    solver = _solver(top.table("solver", _SOLVER), cell, top.table("output", _OUTPUT))
     sections, probes = top.tables("region", _REGION), top.tables("probe", ("name", "at", "record"))
     regions = tuple(_region(section, geometry, cell, medium, has_two) for section in sections)
     named = {name: regions[index].shape for name, index in _names(sections).items()}
@@ -356,7 +378,7 @@ def read_config(source: object) -> Config:
         _stimulus(section, _shape(section, geometry, named), medium, has_two)
         for section in top.tables("stimulus", _STIMULUS)
     )
-    output = _output(top.table("output", _OUTPUT), probes, geometry, solver.dt)
+    output = _output(top.table("output", _OUTPUT), probes, geometry, solver)
     bidomain = _bidomain(top, geometry, named)
     changes = tuple(_change(each, geometry, named, solver) for each in top.tables("change", CHANGE_KEYS))
     if (ecg := Ecg.read(top, geometry)) and (section := top.table("output", None)).get("probes", "") is False:

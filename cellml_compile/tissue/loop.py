@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.config import Config, Solver
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import Elliptic
+from cellml_compile.tissue.local_steps import LocalSteps
 from cellml_compile.tissue.maps import Maps
 from cellml_compile.tissue.probes import Probes
 from cellml_compile.tissue.ranks import Ranks
@@ -28,9 +31,9 @@ _SOLVE_ERROR = 1e-9
 _MOST_ITERATIONS = 100_000
 
 
-def _iterations(solver: Solver, radius: float) -> int:
+def _iterations(solver: Solver, radius: float, length: float) -> int:
     """Those of Chebyshev that a step of Crank-Nicolson needs; or 0 for an explicit step."""
-    reach = solver.dt / solver.order * radius / 2
+    reach = length / solver.order * radius / 2
     if not solver.implicit:
         return 0
     root = math.sqrt(1 + reach)
@@ -58,7 +61,7 @@ class Loop:
         self.threshold = threshold
         """A node activates when it rises through this."""
         self._native, self._alive = c_library.library(), list[Any]([stencil])
-        iterations = _iterations(config.solver, stencil.radius)
+        iterations = _iterations(config.solver, stencil.radius, config.solver.dt)
         self._fields = {name: domain.new_field() for name in ("voltage", "other", "spare")}
         self._iterates = [domain.new_field() for _ in range(2 if iterations else 0)]
         self.voltage, self.change = (domain.own(self._fields[name]) for name in ("voltage", "other"))
@@ -81,6 +84,13 @@ class Loop:
         self.seconds = self.cell_seconds = 0.0
         self.has_stepped = False
         self._loop = self._new("tissue_loop *", self._solving(stencil, iterations) | self._observing())
+        self.local = None
+        if config.solver.local:
+            for_length = partial(_iterations, config.solver, stencil.radius)
+            self.local = LocalSteps(config, domain, groups, stencil.radius, for_length)
+            self._loop.local = self.local.c
+        self.cell_steps = 0
+        """How many the cells have taken in all, under local steps."""
         self._loop.threads = min(threads, self._loop.chunk_count) or 1
         self.watch_from_here()
 
@@ -148,6 +158,27 @@ class Loop:
         self._native.tissue_watch_jump(self._loop)
         self.maps.make_room()
 
+    def wake(self) -> None:
+        """Before anything is set: brings all cells up to date, and puts them on short steps."""
+        if self.local:
+            self._native.tissue_catch_up(self._loop, True)
+            self.local.start_awake()
+            if self.step:
+                self.watch_from_here()
+
+    @contextmanager
+    def caught_up(self) -> Iterator[None]:
+        """Inside, cells that are halfway through a long step show their present states. The run is not changed."""
+        late = [group for group in self.groups if self.local and self.step % group.period]
+        kept = [(part.memory, part.memory.copy()) for group in late for part in group.engine.memories()]
+        if late:
+            self._native.tissue_catch_up(self._loop, False)
+        try:
+            yield
+        finally:
+            for memory, was in kept:
+                memory[:] = was
+
     def rebind(self) -> None:
         """After a group's constants or states have been set, which gives it another job."""
         for index, group in enumerate(self.groups):
@@ -190,6 +221,8 @@ class Loop:
             domain.exchange(field)
         elif what == self._native.TISSUE_SHOW:
             self.extracellular()
+        elif self.local and what == self._native.TISSUE_AGREE:
+            self.local.agree()
         elif what == self._native.TISSUE_GROW:
             self.maps.make_room()
         else:
@@ -206,7 +239,7 @@ class Loop:
         if self.elliptic and self.probes.columns:
             self.extracellular()
         now, potentials = self.step * self._config.solver.dt, [[field[0] for field in self.probes.fields]]
-        with self.probes.recording(now, np.array([now]), np.array(potentials)) as rows:
+        with self.caught_up(), self.probes.recording(now, np.array([now]), np.array(potentials)) as rows:
             sums = np.empty((1, self._loop.lead_count))
             self._native.tissue_sum_leads(self._loop, pointer("double", sums))
         return np.hstack([rows, sums])
@@ -237,7 +270,9 @@ class Loop:
         share_work(self._native.tissue_work, loop, range(loop.threads))
         seconds = time.perf_counter() - began
         self.seconds, self.has_stepped = self.seconds + seconds, True
-        self.cell_seconds += seconds * int(self._ticks.sum()) / max(loop.ticks * loop.threads, 1)
+        ticks, steps = self._ticks.reshape(-1, self._native.TISSUE_APART).sum(axis=0)[:2].tolist()
+        self.cell_seconds += seconds * ticks / max(loop.ticks * loop.threads, 1)
+        self.cell_steps += steps
         if error := _earliest([group.engine.failure() for group in self.groups]) or self._error:
             raise error
 

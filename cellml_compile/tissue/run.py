@@ -166,8 +166,11 @@ class TissueRun:
         self.require_whole()
         self._check_steps()
         stop = int(min(stop, self._check.due, self._make_changes()))
+        stride = self.config.solver.stride
+        stop += -stop % stride
         loop, output, began = self.loop, self.config.output, time.perf_counter()
-        first, steps = loop.step // output.probe_steps + 1, min(self._slice, stop - loop.step)
+        first = loop.step // output.probe_steps + 1
+        steps = min(self._slice + -self._slice % stride, stop - loop.step)
         self.is_lost = True
         with self.ranks.together():
             samples = loop.run(loop.step + steps)
@@ -223,7 +226,7 @@ class TissueRun:
     def values(self, name: str) -> Array:
         """Any variable at each of this rank's nodes. It is NaN where the cells have no such name."""
         own = np.full(self.loop.domain.size, np.nan)
-        with self.ranks.together():
+        with self.ranks.together(), self.loop.caught_up():
             for kind in self._kinds_with(name):
                 if kind.group:
                     own[kind.group.nodes] = kind.group.values(name, self.time, self.loop.voltage)

@@ -112,6 +112,7 @@ class Setter(Part):
 
     def _set(self, targets: list[_Target]) -> None:
         loop = self._loop
+        loop.wake()
         try:
             for target in targets:
                 kind, variable = self._kinds[target.kind], target.name.variable

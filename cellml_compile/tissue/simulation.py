@@ -70,13 +70,15 @@ class Tissue:
 
     def advance(self, duration: float, *, progress: Progress | None = None) -> None:
         """Go on for a whole number of steps, in ms, and write nothing. After Ctrl-C the tissue can go on."""
-        run, dt = self._run, self._run.config.solver.dt
+        run, dt, stride = self._run, self._run.config.solver.dt, self._run.config.solver.stride
         with run.ranks.together():
             report = _reporter(progress)
             steps, rest = whole_steps(arrays.not_negative(duration, "duration"), dt)
             run.require_feasible(steps)
-            if rest:
-                raise UsageError(f"a duration of {duration:g} ms is no multiple of the step, {dt:g} ms")
+            if rest or steps % stride:
+                raise UsageError(
+                    f"a duration of {duration:g} ms is no multiple of the step, {dt * stride:g} ms"
+                )
         if len(set(run.ranks.everyones(steps))) > 1:
             raise UsageError("the ranks were given different durations to advance by")
         end, probed = run.loop.step + steps, len(run.labels) > 1
@@ -141,6 +143,7 @@ class Tissue:
             at_nodes = loop.domain.taken(np.broadcast_to(given, self.shape), loop.domain.nodes)
             if not np.isfinite(at_nodes).all():
                 raise UsageError("voltage must be finite at every node of the tissue")
+        loop.wake()
         loop.voltage[loop.domain.nodes] = at_nodes
         loop.watch_from_here()
 

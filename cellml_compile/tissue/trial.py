@@ -100,7 +100,7 @@ def length_for(config: Config, time: float) -> float:
     return min(max(time - _lead(config), config.solver.dt), whole_length(config))
 
 
-def _own_pulses(config: Config, length: float) -> Pulses:
+def own_pulses(config: Config, length: float) -> Pulses:
     if (first := _first_stimulus(config)) is None:
         return []
     (start, duration, period, count), current = (
@@ -113,11 +113,18 @@ def _own_pulses(config: Config, length: float) -> Pulses:
     return [edge for time in starts.tolist() for edge in ((time, current), (time + duration, 0.0))]
 
 
-class _Alone:
+class Alone:
     """A tissue of such cells that are all stimulated alike, and so pass no current."""
 
     def __init__(
-        self, config: Config, cell: CellType, stepper: Stepper, dt: float, every: int, pulses: Pulses
+        self,
+        config: Config,
+        cell: CellType,
+        stepper: Stepper,
+        dt: float,
+        every: int,
+        pulses: Pulses,
+        local: bool = False,
     ):
         plain = read_config(
             {
@@ -132,7 +139,7 @@ class _Alone:
             Stimulus(plain.tissue.shape, current * capacitance, (on, off - on, off - on, 1.0), False)
             for (on, current), (off, _) in zip(pulses[::2], pulses[1::2])
         )
-        solver = replace(config.solver, dt=dt, implicit=False, checks="warn")
+        solver = replace(config.solver, dt=dt, implicit=False, checks="warn", local=local)
         probe = Probe("", 0, tuple(stepper.state_names), "")
         output = replace(plain.output, probes=(probe,), probe_steps=every)
         plain = replace(plain, cell=cell, solver=solver, stimulus=stimuli, output=output)
@@ -157,7 +164,7 @@ class Trial(Audit):
 
     def rerun(self, dt: float, count: int, take: Callable[[Array], None]) -> None:
         every = math.ceil(self.sample / dt - 1e-6)
-        alone = _Alone(self._config, self._cell, self._stepper, self.sample / every, every, self.case.stimuli)
+        alone = Alone(self._config, self._cell, self._stepper, self.sample / every, every, self.case.stimuli)
         for first in range(0, count, CHUNK):
             take(np.ascontiguousarray(alone.loop.run(every * min(first + CHUNK, count))[:, 1:]))
         self.alarmed = alone.loop.alarm() is not None
@@ -165,7 +172,7 @@ class Trial(Audit):
 
 def case_of(config: Config, cell: CellType, stepper: Stepper) -> Case:
     """A cell with no fields, at its start. The stepper must take fixed steps."""
-    return _Alone(config, cell, stepper, config.solver.dt, 1, []).group.case(0)
+    return Alone(config, cell, stepper, config.solver.dt, 1, []).group.case(0)
 
 
 def first_trial(config: Config, cell: CellType, stepper: Stepper, case: Case, length: float) -> Trial:
@@ -173,7 +180,7 @@ def first_trial(config: Config, cell: CellType, stepper: Stepper, case: Case, le
 
     Raises `SimulationError` if the cell fails.
     """
-    trial = Trial(config, cell, stepper, replace(case, stimuli=_own_pulses(config, length)), length)
+    trial = Trial(config, cell, stepper, replace(case, stimuli=own_pulses(config, length)), length)
     if not trial.beats():
         pulsed = stimulated(case, config.solver.dt)
         if pulsed.stimuli and trial.ratio() <= 1:
