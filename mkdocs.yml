@@ -76,6 +76,7 @@ nav:
       - reference/python.md
       - reference/command-line.md
       - reference/tissue.md
+      - reference/meshes.md
       - reference/c-interface.md
       - reference/cellml.md
       - reference/myokit.md

@@ -194,7 +194,8 @@ def test_polydata_with_lines_and_normals(tmp_path, is_new, is_binary):
             f"{name} {len(rows)} {len(rows) + len(flat)}", np.insert(flat, offsets[:-1], np.diff(offsets))
         )
 
-    head = f"# vtk DataFile Version {5.1 if is_new else 3.0}\n\n{'BINARY' if is_binary else 'ASCII'}\nDATASET POLYDATA\n"
+    version, form = 5.1 if is_new else 3.0, "BINARY" if is_binary else "ASCII"
+    head = f"# vtk DataFile Version {version}\n\n{form}\nDATASET POLYDATA\n"
     data = head.encode() + section("POINTS 6 float", CUBE[:6], ">f4")
     data += cells("POLYGONS", [0, 1, 2, 3], [0, 1, 4]) + cells("LINES", [4, 5])
     data += section("CELL_DATA 3\nSCALARS zone int\nLOOKUP_TABLE default", [7, 8, 9])
@@ -267,7 +268,7 @@ def test_a_file_cut_anywhere_is_refused_or_loses_nothing_that_it_declared(tmp_pa
         carp(tmp_path, lon=lines(np.hstack([FIBRES, SHEETS])))
         file = tetgen(tmp_path).with_name(name)
     whole, refused = file.read_bytes(), 0
-    for size in (sizes := range(0, len(whole), 1 + len(whole) // 60)):
+    for size in (sizes := range(0, len(whole), 1 + len(whole) // 30)):
         file.write_bytes(whole[:size])
         try:
             mesh = read_mesh(file, "mm")

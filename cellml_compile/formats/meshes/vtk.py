@@ -79,6 +79,8 @@ def read_vtu(path: Path) -> Mesh:
         raise UsageError(  # meshio would keep the cells of the last.
             f"{path} has {len(counts)} pieces\n  In ParaView, apply Clean to Grid, and save the result."
         )
+    if b"vtkLZ4" in data[:4096]:
+        raise UsageError(f"{path} is compressed with LZ4, which cannot be read\n  Save it with ZLib.")
     # Later versions differ in the order of a curved element's nodes, which is found from their places.
     head = re.sub(rb'(<VTKFile[^>]*\sversion=)"2\.\d+"', rb'\1"1.0"', data[:4096])
     head = re.sub(rb'(<\?xml[^>]*) encoding="(?i:utf-16)"', rb"\1", head)
@@ -121,13 +123,7 @@ def read_legacy(path: Path) -> Mesh:
     data = version + b"\nmesh\n" + data.partition(b"\n")[2]  # The title may be in any encoding.
     if re.search(rb"(?i)\nDATASET\s+POLYDATA", data[:1024]):
         data = _as_unstructured(Source(path, data))
-    data = data.replace(b"\nNORMALS ", b"\nVECTORS ").replace(b" vtkIdType", b" int")
-    for pattern, scalars in (
-        (rb"\nGLOBAL_IDS (\S+ \w+)", rb"\1"),
-        (rb"\nPEDIGREE_IDS (\S+ \w+)", rb"\1"),
-        (rb"\nTEXTURE_COORDINATES (\S+) (\d) (\w+)", rb"\1 \3 \2"),
-    ):
-        data = re.sub(pattern, rb"\nSCALARS " + scalars + rb"\nLOOKUP_TABLE default", data)
+    data = _in_meshios_words(data)
     declared, has_cell_data = re.search(rb"\nCELL_TYPES\s+(\d+)", data), b"\nCELL_DATA" in data
     count = int(declared[1]) if declared else None
     with _for_meshio(path, data) as copy, copy.open("rb") as stream:
@@ -142,6 +138,31 @@ def read_legacy(path: Path) -> Mesh:
     if has_cell_data and not read.cell_data and any(block.type == "polygon" for block in read.cells):
         raise UsageError(f"{path} has polygons, whose arrays cannot be read\n  {_SPLIT_THEM}")
     return _converted(path, read, count)
+
+
+def _in_meshios_words(data: bytes) -> bytes:
+    """It lacks some kinds of array and, in each version, some names of types. In 5.1 it takes `int` for 8 bytes."""
+    data = data.replace(b"\nNORMALS ", b"\nVECTORS ").replace(b" vtkIdType", b" int")
+    for pattern, scalars in (
+        (rb"\nGLOBAL_IDS (\S+ \w+)", rb"\1"),
+        (rb"\nPEDIGREE_IDS (\S+ \w+)", rb"\1"),
+        (rb"\nTEXTURE_COORDINATES (\S+) (\d) (\w+)", rb"\1 \3 \2"),
+    ):
+        data = re.sub(pattern, rb"\nSCALARS " + scalars + rb"\nLOOKUP_TABLE default", data)
+    if b"5.1" not in data[:40]:
+        return data.replace(b" vtktypeint64", b" long").replace(b" vtktypeuint64", b" unsigned_long") + b"\n"
+    for name, bits in {b"char": 8, b"short": 16, b"int": 32, b"long": 64}.items():
+        for old, new in (
+            (b" " + name, b"int"),
+            (b" signed_" + name, b"int"),
+            (b" unsigned_" + name, b"uint"),
+        ):
+            data = (
+                re.sub(old + rb"(?= *\d? *\r?\n)", b" vtktype%s%d" % (new, bits), data)
+                if old in data
+                else data
+            )
+    return data + b"\n"
 
 
 def _as_unstructured(source: Source) -> bytes:
