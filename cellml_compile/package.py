@@ -85,12 +85,15 @@ class _Rebuilding(Origin):
             raise BuildError("a file that the model imports has changed")
         return model
 
-    def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None) -> Library:
+    def compiled(
+        self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None, device: bool
+    ) -> Library:
         from cellml_compile.pipeline import libraries
         from cellml_compile.settings import Settings
 
         model, manifest = self._model(), self.manifest
         choices = manifest.name, manifest.method, manifest.options, manifest.units, manifest.tables
-        return libraries.built(
-            model, Settings(*choices, exposed, manifest.precision, clamped, dt=manifest.dt, sensed=sensed)
+        settings = Settings(
+            *choices, exposed, manifest.precision, clamped, dt=manifest.dt, sensed=sensed, device=device
         )
+        return libraries.built(model, settings)

@@ -57,6 +57,8 @@ class Settings:
     """The sensitivities that runs give."""
     expose_annotated: bool = False
     """Whether the model's annotations name further constants to leave open, and outputs."""
+    device: bool = False
+    """Whether the library has its step beside it in OpenCL."""
 
     def cast(self, model: Model) -> Model:
         """The model with the roles that these settings name."""

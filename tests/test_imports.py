@@ -21,7 +21,7 @@ BY_NAME = {
     ("cli.main", "_overview"): "the commands",
     ("cli.main", "_dispatch"): "the command",
     ("runtime.cpu", "supported_targets"): "a module of numpy, which moved in its version 2",
-    ("runtime.trace_views", "_optional"): "pandas or matplotlib",
+    ("runtime.optional", "optional"): "pandas, matplotlib or pyopencl",
 }
 """The functions that may import a module by its name. None of them reaches a later part from an earlier one."""
 _IMPORTERS = {"import_module", "__import__", "resolve_name", "run_module", "run_path", "exec_module"}

@@ -33,7 +33,7 @@ _PLAIN_NAMES = {
 _PLAIN_NAMES |= {name: f"CC_PLAIN_{name.upper()}" for name in ("select", "not", "min", "max", "phi")}
 
 
-class _Text(NamedTuple):
+class Text(NamedTuple):
     code: str
     binding: int = _ATOM
     scalar: bool = False
@@ -59,7 +59,7 @@ class Dialect:
 
     def __init__(self, single: bool = False) -> None:
         self._single = single
-        self._texts: dict[s.Expression, _Text] = {}
+        self._texts: dict[s.Expression, Text] = {}
 
     def body(self, statements: Iterable[s.Statement]) -> str:
         """The lines between a function's braces."""
@@ -72,38 +72,38 @@ class Dialect:
         """How many characters it takes."""
         return len(self._text(expression).code)
 
-    def _literal(self, value: float | bool) -> _Text:
+    def _literal(self, value: float | bool) -> Text:
         if isinstance(value, bool):
-            return _Text(f"splat(0) {'==' if value else '!='} 0", _LOOSE)
+            return Text(f"splat(0) {'==' if value else '!='} 0", _LOOSE)
         code = literal(value, self._single)
-        return _Text(code, _PREFIX if code[0] in "-(" else _ATOM, scalar=True)
+        return Text(code, _PREFIX if code[0] in "-(" else _ATOM, scalar=True)
 
     def _function(self, op: str) -> str:
         return "splat" if op == "spread" else f"cc_{op}"
 
-    def _operation(self, operation: s.Operation) -> _Text:
+    def _operation(self, operation: s.Operation) -> Text:
         op, args = operation.op, operation.args
         if op in _INFIX:
             sign, binding = _INFIX[op]
             left, right = self._text(args[0]), self._text(args[1])
-            return _Text(f"{left.within(min(binding, _SUM))} {sign} {right.within(binding - 1)}", binding)
+            return Text(f"{left.within(min(binding, _SUM))} {sign} {right.within(binding - 1)}", binding)
         if op == "neg":
-            return _Text(f"-{self._text(args[0]).within(_ATOM)}", _PREFIX)
+            return Text(f"-{self._text(args[0]).within(_ATOM)}", _PREFIX)
         if op == "nonzero":
-            return _Text(f"({self._text(args[0]).within(_SUM)} != 0)")
-        return _Text(f"{self._function(op)}({', '.join(map(self._value, args))})")
+            return Text(f"({self._text(args[0]).within(_SUM)} != 0)")
+        return Text(f"{self._function(op)}({', '.join(map(self._value, args))})")
 
-    def _text(self, expression: s.Expression) -> _Text:
+    def _text(self, expression: s.Expression) -> Text:
         if text := self._texts.get(expression):
             return text
         if isinstance(expression, s.Operation):
             text = self._operation(expression)
         elif isinstance(expression, s.Local):
-            text = _Text(f"{expression.record}->{expression.name}" if expression.record else expression.name)
+            text = Text(f"{expression.record}->{expression.name}" if expression.record else expression.name)
         elif isinstance(expression, s.Element):
             at = expression.at
             place = at if isinstance(at, int) else f"{at.column} * CC_PADDED({at.rows}) + {at.row}"
-            text = _Text(f"{self._text(expression.array).code}[{place}]")
+            text = Text(f"{self._text(expression.array).code}[{place}]")
         else:
             assert isinstance(expression, s.Literal)
             text = self._literal(expression.value)
@@ -195,9 +195,9 @@ class PlainDialect(Dialect):
 
     number, truth = "double", "int"
 
-    def _literal(self, value: float | bool) -> _Text:
+    def _literal(self, value: float | bool) -> Text:
         if isinstance(value, bool):
-            return _Text(str(int(value)))
+            return Text(str(int(value)))
         return super()._literal(value)._replace(scalar=False)
 
     def _function(self, op: str) -> str:

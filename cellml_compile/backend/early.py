@@ -41,14 +41,16 @@ class PeriodCode(NamedTuple):
 class EarlyValues:
     """The arrays that any method's code reads: `u` per run, `in` for the job's inputs, and `k` per cell."""
 
-    def __init__(self, kernel: Kernel, sequencer: Sequencer, labels: Labels) -> None:
+    def __init__(
+        self, kernel: Kernel, sequencer: Sequencer, labels: Labels, dialect: Dialect | None = None
+    ) -> None:
         assert kernel.early, "the kernel has not been through `hoist`"
         self._kernel, self._sequencer, self._labels = kernel, sequencer, labels
         self._periods = kernel.early.per_cell
         self._u, self._k = s.slots("u", kernel.early.per_run), s.slots("k", kernel.early.per_cell)
         self.inputs = s.slots("in", [each.symbol for each in kernel.inputs])
         self.given = self._u | self.inputs | self._k
-        self.dialect = Dialect(kernel.single)
+        self.dialect = dialect or Dialect(kernel.single)
         """The one that computes in their precision."""
 
     def printed(self, outputs: Sequence[s.OutputPlace], given: Given) -> str:

@@ -122,7 +122,7 @@ def templates() -> jinja2.Environment:
     return environment
 
 
-def _input(given: Input, kernel: Kernel, units: Mapping[str, str]) -> Labelled:
+def labelled_input(given: Input, kernel: Kernel, units: Mapping[str, str]) -> Labelled:
     if given.kind == "parameter":
         return Labelled(given.symbol.value, units[given.symbol.value])
     if given.kind == "sum":
@@ -132,7 +132,7 @@ def _input(given: Input, kernel: Kernel, units: Mapping[str, str]) -> Labelled:
     return Labelled("potential to hold, or NaN", "1")
 
 
-def _potential(equations: Equations, has_tables: bool) -> Potential:
+def potential(equations: Equations, has_tables: bool) -> Potential:
     resting = 0.0
     if has_tables and equations.voltage is not None:
         start = equations.starting_point() | {TIME: 0, SWITCH_TIME: 0}
@@ -154,13 +154,13 @@ def _model_code(
     return ModelCode(
         model=equations.model.name,
         states=[Labelled(y.value, units[y.value]) for y in kernel.states],
-        inputs=[_input(each, kernel, units) for each in kernel.inputs],
+        inputs=[labelled_input(each, kernel, units) for each in kernel.inputs],
         signal_count=len(equations.signals),
         single=kernel.single,
         adaptive=program is not None,
         early=early.code(),
         tables=[early.table(table) for table in tables],
-        potential=_potential(equations, bool(tables)),
+        potential=potential(equations, bool(tables)),
         alarms=early.printed(raised, early.given | state_places(kernel)),
         alarm_count=len(raised),
         fixed=None if program else fixed_code(kernel, sequencer, labels, early),

@@ -49,6 +49,8 @@ class Sequencer:
     tables: Mapping[Table, Sequence[str]]
     """In their order, each with a remark on every column."""
     needs: Needs = field(default_factory=Needs)
+    order: Callable[[Sequence[Node]], list[Node]] = interleaved
+    """Of one scope's nodes, which it gets depth first."""
 
     def statements(
         self, outputs: Sequence[s.OutputPlace], given: Given, dialect: Dialect
@@ -101,7 +103,7 @@ class _Function:
             self._outputs.setdefault((output.node, ()), []).append(output)
 
     def statements(self, scope: Scope = ()) -> list[s.Statement]:
-        members = interleaved(self._members.get(scope, []))
+        members = self._file.order(self._members.get(scope, []))
         body: list[s.Statement] = [self._batches[node] for node in members if node in self._batches]
         due = {node: outputs for (node, place), outputs in self._outputs.items() if place == scope}
         for node in [node for node in due if node in self._values]:
@@ -156,7 +158,8 @@ class _Function:
         vector = self._array("vector", node.args[1:], body) if table.rows else None
         number, remarks = list(self._file.tables).index(table), () if vector else self._file.tables[table]
         body.append(s.Lookup(result, size, number, self._values[node.args[0]], vector, remarks))
-        return _elements(result, size)
+        whole = s.Local(result) if vector else s.Row(result)
+        return [s.Element(whole, at) for at in range(size)]
 
     def _each(self, node: Node, body: list[s.Statement]) -> Sequence[s.Expression]:
         batch = self._batches[node]

@@ -33,6 +33,11 @@ class Local(Expression):
     """The argument that points to a record, if this is one of its fields."""
 
 
+@dataclass(eq=False, slots=True)
+class Row(Local):
+    """The columns that a `Lookup` gives, which a dialect may read from the table where each is used."""
+
+
 class MatrixPlace(NamedTuple):
     """In a matrix that is stored by columns, each padded as the dialect pads a table's row."""
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from cellml_compile.cli import arguments
 from cellml_compile.cli.terminal import tell
+from cellml_compile.errors import UsageError
 from cellml_compile.resources import PACKAGE, locate_model
 
 if TYPE_CHECKING:
@@ -53,6 +54,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="build nothing, and write DIR/NAME.c, NAME.h and the depfile NAME.c.d, for a C or C++ program",
     )
     parser.add_argument(
+        "--language",
+        choices=("c", "opencl", "cuda"),
+        help="with --source-only, write NAME.c (the default), or kernels of fixed steps in NAME.cl or NAME.cu",
+    )
+    parser.add_argument(
         "--cmake-dir", action=_PrintCMakeDir, nargs=0, help="print the folder of the CMake package and exit"
     )
 
@@ -73,7 +79,7 @@ def _settled(path: str, asked: Settings, args: argparse.Namespace) -> tuple[Mode
 def _write_sources(path: str, asked: Settings, args: argparse.Namespace) -> None:
     from cellml_compile.export.c_source import SourceFiles
 
-    files = SourceFiles(args.output, asked.name)
+    files = SourceFiles(args.output, asked.name, args.language or "c")
     with files.all_or_none():
         files.write(*_settled(path, asked, args), args.dump)
     print(files.paths[0])
@@ -94,6 +100,11 @@ def _write_package(path: str, asked: Settings, args: argparse.Namespace) -> None
 def run(args: argparse.Namespace) -> int:
     from cellml_compile.settings import read_settings
 
+    if args.language not in (None, "c") and not args.source_only:
+        raise UsageError(
+            f"--language {args.language} needs --source-only\n"
+            '  From Python, any stepper with fixed steps runs on a GPU: stepper.cells(n, device="opencl").'
+        )
     path, choices = locate_model(args.model), arguments.compile_choices(args)
     choices |= {"expose": args.expose, "expose_annotated": args.expose_annotated}
     asked = read_settings(path, **choices, name=args.name, dt=args.dt)

@@ -106,8 +106,9 @@ def rebuild(
     exposed: tuple[str, ...],
     clamped: tuple[str, ...],
     sensed: Sensed | None = None,
+    device: bool = False,
 ) -> Library:
-    return built(model, replace(settings, expose=exposed, clamp=clamped, sensed=sensed))
+    return built(model, replace(settings, expose=exposed, clamp=clamped, sensed=sensed, device=device))
 
 
 def rebuild_from_bytes(
@@ -117,9 +118,10 @@ def rebuild_from_bytes(
     exposed: tuple[str, ...],
     clamped: tuple[str, ...],
     sensed: Sensed | None = None,
+    device: bool = False,
 ) -> Library:
     """Rebuild from the file as it was when it was compiled, whatever has become of it since."""
-    settings = replace(settings, expose=exposed, clamp=clamped, sensed=sensed)
+    settings = replace(settings, expose=exposed, clamp=clamped, sensed=sensed, device=device)
     if library := _cached(_key(name, digests_of(content), settings)):
         return library
     return built(_loaded(name, content), settings)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cellml_compile import log
 from cellml_compile.analysis.equations import assemble
@@ -32,6 +33,9 @@ from cellml_compile.pipeline.dump import Dump
 from cellml_compile.runtime.builds import Sensed
 from cellml_compile.settings import Settings
 
+if TYPE_CHECKING:
+    from cellml_compile.backend.device import DeviceSource
+
 
 @log.stage("analyse")
 def analyse(model: Model, settings: Settings) -> System:
@@ -50,14 +54,14 @@ def _timed(name: str, rewrite: Callable[[Kernel], Kernel], kernel: Kernel) -> Ke
         return rewrite(kernel)
 
 
-def optimise(kernel: Kernel, tables: bool, dump: Dump, quick: bool = False) -> Kernel:
+def optimise(kernel: Kernel, tables: bool, dump: Dump, quick: bool = False, batches: bool = True) -> Kernel:
     with log.stage("regroup"):
         kernel = regroup(choose_late(kernel), tables)
     kernel = dump("regrouped", kernel)
     if tables:
         kernel = dump("tabulated", _timed("tabulate", tabulate, kernel))
     kernel = dump("lowered", _timed("lower", lower, kernel))
-    return dump("batched", _timed("batch", lambda each: batch(each, quick), kernel))
+    return dump("batched", _timed("batch", lambda each: batch(each, quick), kernel)) if batches else kernel
 
 
 def _with_sensitivities(system: System, method: Method, kernel: Kernel, sensed: Sensed) -> Kernel:
@@ -68,7 +72,7 @@ def _with_sensitivities(system: System, method: Method, kernel: Kernel, sensed: 
     return replace(kernel, program=method.base.sensitivities(system, kernel.program, request))
 
 
-def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
+def derive(system: System, settings: Settings, dump: Dump, batches: bool = True) -> Kernel:
     method, tables = (
         find_method(settings.method, settings.options),
         uses_tables(system.equations.model, settings),
@@ -85,7 +89,9 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
         quick = (
             tables and not single
         )  # Floats have shorter series already, and error control may ask for more.
-        return kernel.period_by_period(lambda part: optimise(dump("kernel", part), tables, dump, quick))
+        return kernel.period_by_period(
+            lambda part: optimise(dump("kernel", part), tables, dump, quick, batches)
+        )
     return kernel.routine_by_routine(
         lambda part, routine: (
             optimise(dump("kernel", part), tables, dump) if routine.optimise else _timed("lower", lower, part)
@@ -93,11 +99,26 @@ def derive(system: System, settings: Settings, dump: Dump) -> Kernel:
     )
 
 
+def analysed(model: Model, settings: Settings, dump: Dump) -> System:
+    return dump("system", analyse(dump("model", model), settings))
+
+
 def generate(model: Model, settings: Settings, dump: Dump) -> tuple[System, Kernel, CSource]:
-    system = dump("system", analyse(dump("model", model), settings))
+    system = analysed(model, settings, dump)
     kernel = _timed("hoist", hoist, derive(system, settings, dump))
     with log.stage("emit"):
         return system, kernel, emit(system, kernel, metadata.heading(system, settings))
+
+
+def generate_for_device(
+    system: System, settings: Settings, dump: Dump, language: str, for_runtime: bool = False
+) -> DeviceSource:
+    """Batches would only take a device's registers, as it overlaps the work of many cells by itself."""
+    from cellml_compile.backend.device import emit_device
+
+    kernel = _timed("hoist", hoist, derive(system, settings, dump, batches=False))
+    with log.stage("emit"):
+        return emit_device(system, kernel, metadata.heading(system, settings), language, for_runtime)
 
 
 @contextmanager
@@ -118,6 +139,9 @@ def build(
     """Fill a folder with the C, its header, the library and its manifest."""
     with _no_cycle_collection():
         system, kernel, source = generate(model, settings, dump)
+        if settings.device:
+            program = generate_for_device(system, settings, Dump(None), "opencl", for_runtime=True)
+            (folder / f"{settings.name}.cl").write_bytes(program.code.encode("ascii"))
     code = folder / f"{settings.name}.c"
     code.write_bytes(source.code.encode("ascii"))
     code.with_suffix(".h").write_bytes(source.header.encode("ascii"))

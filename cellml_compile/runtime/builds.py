@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array, shaped
 from cellml_compile.runtime.library import Library
+
+if TYPE_CHECKING:
+    from cellml_compile.runtime.engine import Engine
 
 
 class Sensed(NamedTuple):
@@ -27,11 +30,18 @@ class Rebuild(Protocol):
     """
 
     def __call__(
-        self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None = None
+        self,
+        exposed: tuple[str, ...],
+        clamped: tuple[str, ...],
+        sensed: Sensed | None = None,
+        device: bool = False,
     ) -> Library: ...
 
 
 class Builds:
+    engine: Callable[..., Engine] | None = None
+    """What runs them, if not the processor."""
+
     def __init__(self, library: Library, rebuild: Rebuild) -> None:
         self.base = library
         self.rebuild = rebuild

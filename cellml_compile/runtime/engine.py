@@ -56,7 +56,9 @@ class Engine(ABC):
     ) -> None:
         if checks not in ("warn", "raise", "off"):
             raise UsageError(f"checks must be 'warn', 'raise' or 'off', not {checks!r:.60}")
-        self.storage = Storage(count or 1, len(library.manifest.states), library.block_size if count else 1)
+        self.storage = self._new_storage(
+            count or 1, len(library.manifest.states), library.block_size if count else 1
+        )
         self.threads, self.plan, self.time = threads, plan, start
         self._start, self.checks = start, checks
         self.name_cell: Callable[[int], CellName] = CellName.numbered
@@ -70,6 +72,9 @@ class Engine(ABC):
         self._sums: dict[tuple[int, ...], Array] = {}
         self._recordings: list[Recording] = []
         self.use(library, {})
+
+    def _new_storage(self, count: int, size: int, width: int) -> Storage:
+        return Storage(count, size, width)
 
     # -- States, parameters and other variables
 

@@ -40,6 +40,8 @@ class FixedEngine(Engine):
     _origin, _steps, _dt = 0.0, 0, 0.0
     _seconds_per_step = 0.0
     steps_taken = 0
+    speed = 1.0
+    """In cores of a processor, as the checks reckon their share of the work."""
     watch: Watch | None = None
     """What estimates the steps' error."""
 

@@ -72,22 +72,29 @@ class Origin:
     def folder(self) -> Path:
         return Path(__file__).resolve().parent.joinpath(self._place).resolve()
 
-    def compiled(self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None) -> Library:
+    def compiled(
+        self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None, device: bool
+    ) -> Library:
         raise BuildError("that needs cellml-compile, in a release that reads this package")
 
     def __call__(
-        self, exposed: tuple[str, ...], clamped: tuple[str, ...], sensed: Sensed | None = None
+        self,
+        exposed: tuple[str, ...],
+        clamped: tuple[str, ...],
+        sensed: Sensed | None = None,
+        device: bool = False,
     ) -> Library:
         manifest = self.manifest
         missing = [name for name in exposed if name not in manifest.parameters]
-        if not missing and not clamped and not sensed and (library := self._reopened()):
+        if not (missing or clamped or sensed or device) and (library := self._reopened()):
             return library
         try:
-            return self.compiled(exposed, clamped, sensed)
+            return self.compiled(exposed, clamped, sensed, device)
         except (ImportError, OSError, ValueError, KeyError, TypeError, Error) as error:
             cause = f"It cannot rebuild itself here: {error}"
-        if sensed:
-            raise UsageError(f"{manifest.name} must be rebuilt to give sensitivities\n  {cause}")
+        if sensed or device:
+            task = "give sensitivities" if sensed else "run on a device"
+            raise UsageError(f"{manifest.name} must be rebuilt to {task}\n  {cause}")
         if clamped:
             task = f"clamp {clamped[0]}" if clamped[0] != SLOPED else _UNEVEN_STIMULUS
             raise UsageError(f"{manifest.name} must be rebuilt to {task}\n  {cause}")

@@ -111,7 +111,7 @@ def launch(
     values, plan = builds.read(parameters, *each), Plan(protocol, builds.base)
     plan.require_cells(count or 1)
     library = builds.exposing([*values, *(sensed.constants if sensed else ())], plan.driven, sensed)
-    kind = AdaptiveEngine if library.manifest.adaptive else FixedEngine
+    kind = builds.engine or (AdaptiveEngine if library.manifest.adaptive else FixedEngine)
     engine = kind(library, count, threads, start, plan, checks)
     if values:
         engine.use(library, values)

@@ -20,6 +20,7 @@ from cellml_compile.runtime.cells import Cells
 from cellml_compile.runtime.check.budget import Budget
 from cellml_compile.runtime.check.watch import Watch, can_be_watched
 from cellml_compile.runtime.cpu import usable_cores
+from cellml_compile.runtime.device.engine import builds_on
 from cellml_compile.runtime.engine import Progress
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
@@ -196,19 +197,24 @@ class Stepper:
         threads: int | None = None,
         start: float = 0.0,
         checks: str = "warn",
+        device: str | None = None,
     ) -> Cells:
         """`count` cells that advance together, on `threads` threads (by default, one per core).
 
         A parameter is one value or one per cell. `state` is a state vector, a row per cell, or the values of
         some states by name. All cells follow the one `protocol`.
+
+        With `device="opencl"` they stay on a GPU, or on another OpenCL device if there is none, and take fixed
+        steps there. A name that `cellml-compile doctor` lists, such as `"opencl:1"`, picks one of several.
         """
         count, start = arrays.count(count, "the number of cells"), arrays.number(start, "start")
         doubles = 4 * (len(self.description.states) + 5) if self.adaptive else len(self.description.states)
         arrays.require_memory(count * doubles, f"{count} cells", "Run fewer at once.")
-        engine = launch(self._builds, count, parameters, state, protocol, _threads(threads), start, checks)
+        builds = self._builds if device is None else builds_on(self._builds, device)
+        engine = launch(builds, count, parameters, state, protocol, _threads(threads), start, checks)
         if self._audits and can_be_watched(engine):
             engine.watch = Watch(engine, self._budget)
-        return Cells(self._builds, engine)
+        return Cells(builds, engine)
 
     def step(
         self,

@@ -2,35 +2,21 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cellml_compile.errors import Error, printable
+from cellml_compile.errors import printable
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.optional import optional
 
 if TYPE_CHECKING:
     from cellml_compile.runtime.trace import Trace
 
 
-class _MissingLibraryError(Error, ImportError):
-    pass
-
-
-def _optional(module: str, purpose: str) -> Any:
-    library = module.partition(".")[0]
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise _MissingLibraryError(
-            f"{purpose} needs {library} ({error})\n  Run pip install {library}."
-        ) from None
-
-
 def frame(trace: Trace, names: Sequence[str]) -> Any:
-    pandas = _optional("pandas", "Trace.to_pandas")
+    pandas = optional("pandas", "Trace.to_pandas")
     index = pandas.Index(trace.time, name="time", copy=True)
     if trace.cells:
         index = pandas.MultiIndex.from_product([range(trace.cells), index], names=["cell", "time"])
@@ -48,7 +34,7 @@ def plot(trace: Trace, names: Sequence[str], axes: Any, style: dict[str, Any]) -
     for name in names:
         trace[name]  # An unknown name leaves no empty window.
     if axes is None:
-        pyplot = _optional("matplotlib.pyplot", "Trace.plot")
+        pyplot = optional("matplotlib.pyplot", "Trace.plot")
         figure = pyplot.figure(figsize=(8, 2.2 + 1.8 * len(names)), layout="constrained")
         draw_panels(trace, names, figure.add_gridspec(max(len(names), 1)), style)
         return figure
@@ -78,7 +64,7 @@ def label(trace: Trace, name: str, gap: str = "\n") -> str:
 
 def cell_colours(count: int) -> Any:
     """From dark to light, short of a yellow that white would hide."""
-    return _optional("matplotlib", "Trace.plot").colormaps["viridis"](np.linspace(0, 0.9, count))
+    return optional("matplotlib", "Trace.plot").colormaps["viridis"](np.linspace(0, 0.9, count))
 
 
 def draw_lines(trace: Trace, across: Array, up: Array, axes: Any, style: dict[str, Any]) -> list[Any]:

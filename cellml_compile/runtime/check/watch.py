@@ -219,7 +219,7 @@ class Watch:
         self._counted = self._engine.steps_taken
 
     def _seconds_per_step(self) -> float:
-        return step_seconds(self._engine.storage.size) * self._engine.storage.blocks
+        return step_seconds(self._engine.storage.size) * self._engine.storage.blocks / self._engine.speed
 
     def _plan(self) -> None:
         """Set the time of the next window."""
