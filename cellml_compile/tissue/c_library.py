@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,14 @@ enum { TISSUE_APART = 16 }; /* between two threads' counters */
 /* Nodes in line that share a `row` of weights. `index` counts the tissue's nodes, and `first` the field's. */
 typedef struct { int64_t first, count, index, row; } tissue_run;
 
+/* A mesh's rows, four at a time. Each slice of four has the columns from its start to the next slice's. */
+typedef struct {
+    const int64_t *starts;
+    const int32_t *columns; /* [column][lane]: places in a field */
+    const float *links;     /* [column][lane]: conductances */
+    const double *factors;  /* [row]: one over its capacitance */
+} tissue_slices;
+
 /* The rate at which diffusion changes each node. A piece is the runs that a thread takes at once. */
 enum { TISSUE_LANES = 8 };
 typedef struct {
@@ -38,6 +46,7 @@ typedef struct {
     /* Unless this is NULL, a row serves TISSUE_LANES nodes at a time, and has the neighbours from its start to
      * the next row's. Each has an offset, and a weight for each lane. */
     const int64_t *starts;
+    const tissue_slices *slices; /* unless this is NULL, it has the rows, and each piece is one run */
 } tissue_operator;
 
 typedef struct { double start, duration, period, count; } tissue_pulses;
@@ -142,14 +151,11 @@ def _declarations() -> str:
     return abi.declarations("cell") + _DECLARATIONS
 
 
-def source() -> str:
+def _build(name: str, declarations: str, folder: Path) -> None:
     from cellml_compile.backend.emit import templates
 
-    return templates().get_template("tissue.c.j2").render(declarations=_declarations())
-
-
-def _build(folder: Path) -> None:
-    (folder / _SOURCE).write_text(source(), encoding="utf-8")
+    source = templates().get_template(f"{name}.c.j2").render(declarations=declarations)
+    (folder / _SOURCE).write_text(source, encoding="utf-8")
     find_toolchain().build(folder / _SOURCE, folder / _LIBRARY, cpu.chosen_target(), {"0": 2})
     (folder / _CHECKSUM).write_bytes(hashlib.sha256((folder / _LIBRARY).read_bytes()).digest())
 
@@ -168,18 +174,23 @@ def interface() -> Any:
 
 
 def library() -> Any:
-    key = builds.cache_key(_SOURCE, cpu.machine(), cpu.chosen_target(), find_toolchain().identity())
+    return built("tissue", _declarations(), interface())
+
+
+def built(name: str, declarations: str, ffi: Any) -> Any:
+    """The library of the template with this name."""
+    key = builds.cache_key(name, cpu.machine(), cpu.chosen_target(), find_toolchain().identity())
     if not _is_whole(folder := builds.cache_folder() / key):
         if folder.exists() and not _is_whole(folder):  # Another process may just have built it.
             builds.discard(key)
-        builds.store(key, _build)
-    return _opened(folder / _LIBRARY)
+        builds.store(key, partial(_build, name, declarations))
+    return _opened(folder / _LIBRARY, ffi)
 
 
 @cache
-def _opened(path: Path) -> Any:
+def _opened(path: Path, ffi: Any) -> Any:
     try:
-        return interface().dlopen(str(path))
+        return ffi.dlopen(str(path))
     except OSError as error:
         raise BuildError(f"cannot load {path}: {error}") from None
 

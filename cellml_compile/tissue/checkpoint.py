@@ -28,6 +28,7 @@ from cellml_compile.tissue.assembly import CellKind, described
 from cellml_compile.tissue.checkpoint_parts import Beats, Part, Sleep, Table
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.loop import Loop
+from cellml_compile.tissue.row_order import fill_rows, send_rows
 from cellml_compile.tissue.setting import Setter
 
 VERSION = 2
@@ -185,7 +186,7 @@ class Checkpoints:
         with writing(path), ExitStack() as stack:
             self._ranks.on_first(begin)
             for table in self._all_tables(parts):
-                self._ranks.funnel(table.rows(), put)
+                send_rows(loop.domain, table, put)
             self._ranks.on_first(finish)
         for group in loop.groups:
             group.forget_solvers()
@@ -242,15 +243,7 @@ class Checkpoints:
         """One that fits. Each rank reads its own rows."""
         offset, notes = header["offset"], header.get("parts", {})
         for table in self._all_tables(notes):
-            counts = self._ranks.everyones(len(table.nodes))
-            with self._ranks.together(), path.open("rb") as file:
-
-                def rows(count: int, width: int = table.width) -> Array:
-                    return np.frombuffer(file.read(8 * count * width), "<f8").reshape(count, width)
-
-                file.seek(offset + 8 * table.width * sum(counts[: self._ranks.rank]))
-                table.fill(rows)
-            offset += 8 * table.width * sum(counts)
+            offset = fill_rows(self._loop.domain, table, path, offset)
         for name, part in self._parts.items():
             part.restored(notes.get(name))
         self._loop.go_to(header["step"])

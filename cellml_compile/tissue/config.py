@@ -15,12 +15,14 @@ from cellml_compile.tissue.cell_types import CELL_KEYS, CellType
 from cellml_compile.tissue.changes import CHANGE_KEYS, Change
 from cellml_compile.tissue.electrodes import Ecg
 from cellml_compile.tissue.geometry import SHAPE_KEYS, Fibres, Geometry, Grid, Shape
+from cellml_compile.tissue.mesh_geometry import MESH_KEYS, MeshGeometry
 from cellml_compile.tissue.sections import Section, read_source
 
 VERSION = 1
 MOST_STEPS = 2**40
 _TABLES: tuple[str, ...] = (
     "grid",
+    "mesh",
     "tissue",
     "cell",
     "solver",
@@ -52,6 +54,18 @@ _OUTPUT += ("beats", "record", "animation")
 class Conductivity(NamedTuple):
     along: float
     across: float
+
+    @property
+    def normal(self) -> float:
+        """At right angles to the sheets, within which `across` holds."""
+        return self[-1]
+
+
+class Orthotropic(Conductivity):
+    """One with a third value, which only a mesh with sheets can have."""
+
+    def __new__(cls, along: float, across: float, normal: float) -> Orthotropic:
+        return tuple.__new__(cls, (along, across, normal))
 
 
 @dataclass(frozen=True)
@@ -174,8 +188,12 @@ class Config:
 def _conductivity(section: Section, key: str, units: str = "S/m", factor: float = 1.0) -> Conductivity:
     if not isinstance(section.get(key), Mapping):
         return Conductivity(*[factor * section.quantity(key, units, least=0)] * 2)
-    table = section.table(key, Conductivity._fields)
-    return Conductivity(*(factor * table.quantity(part, units, least=0) for part in Conductivity._fields))
+    table = section.table(key, (*Conductivity._fields, "normal"))
+    along, across = (factor * table.quantity(part, units, least=0) for part in Conductivity._fields)
+    if "normal" not in table or (normal := factor * table.quantity("normal", units, least=0)) == across:
+        return Conductivity(along, across)
+    section.origin.needs_sheets.append(table.where("normal"))
+    return Orthotropic(along, across, normal)
 
 
 def _intracellular(section: Section, capacitance_per_volume: float, bidomain: bool) -> Conductivity:
@@ -245,7 +263,7 @@ def _shape(section: Section, geometry: Geometry, named: Mapping[str, Shape]) -> 
     has_own = any(key in section for key in SHAPE_KEYS)
     if "region" not in section:
         if not has_own:
-            raise section.fault("", "needs a place: from and to, centre and radius, or mask")
+            raise section.fault("", "needs a place: from and to, centre and radius, mask, or on a mesh tags or nodes")
         return Shape.read(section, geometry)
     if has_own:
         raise section.fault("region", "is given, and so is a shape: leave one out")
@@ -359,7 +377,19 @@ def _names(sections: list[Section]) -> dict[str, int]:
     return names
 
 
-def read_config(source: object) -> Config:
+def _geometry(top: Section, readers: int) -> Geometry:
+    if "mesh" not in top:
+        return Grid.read(top.table("grid", ("size", "spacing")))
+    if "grid" in top:
+        raise top.fault("mesh", "is given, and so is grid: leave one out")
+    section, tissue = top.table("mesh", MESH_KEYS), top.table("tissue", _TISSUE)
+    if "fibres" in section and "fibres" in tissue:
+        raise tissue.fault("fibres", "is given, and so is mesh.fibres: leave one out")
+    return MeshGeometry.read(section, readers)
+
+
+def read_config(source: object, readers: int = 1) -> Config:
+    """So many ranks of this machine read it at once."""
     origin, values = read_source(source)
     unchecked = Section(origin, "", values, None)
     if "version" in values and unchecked.number("version") != VERSION:
@@ -367,7 +397,7 @@ def read_config(source: object) -> Config:
             "version", f"is {values['version']}, and this cellml-compile reads version {VERSION}. Upgrade it."
         )
     top, has_two = Section(origin, "", values, ("version", *_TABLES)), "bidomain" in values
-    geometry = Grid.read(top.table("grid", ("size", "spacing")))
+    geometry = _geometry(top, readers)
     medium = _medium(top.table("tissue", _TISSUE), geometry, has_two)
     cell = CellType.read(top.table("cell", CELL_KEYS), geometry, None)
     solver = _solver(top.table("solver", _SOLVER), cell, top.table("output", _OUTPUT))
@@ -380,6 +410,8 @@ def read_config(source: object) -> Config:
     )
     output = _output(top.table("output", _OUTPUT), probes, geometry, solver)
     bidomain = _bidomain(top, geometry, named)
+    if origin.needs_sheets and (medium.fibres.is_given or not geometry.has_sheets):
+        raise UsageError(f"{origin.needs_sheets[0]} needs a [mesh] whose own fibres come with sheets")
     changes = tuple(_change(each, geometry, named, solver) for each in top.tables("change", CHANGE_KEYS))
     if (ecg := Ecg.read(top, geometry)) and (section := top.table("output", None)).get("probes", "") is False:
         raise section.fault("probes", "is false, and it is the time between the electrodes' samples too")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -12,7 +12,20 @@ from cellml_compile.runtime.arrays import Array, aligned_empty
 from cellml_compile.tissue.geometry import Mask, Shape
 from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.ranks import Ranks
-from cellml_compile.tissue.stencil import Indices, Stencil
+from cellml_compile.tissue.stencil import Indices
+
+
+class Operator(Protocol):
+    """The rate at which diffusion changes the potential, as the loop in C takes it."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def radius(self) -> float:
+        """A bound on this rank's eigenvalues, per ms."""
+
+    def fields(self) -> dict[str, Any]:
+        """Those of a `tissue_operator`."""
 
 
 class Domain(ABC):
@@ -22,6 +35,8 @@ class Domain(ABC):
     `margin`, then a value for each own node, and then `halo` more. The values of other ranks' nodes lie in those two.
     """
 
+    is_in_order: ClassVar[bool]
+    """Whether the ranks' nodes, end to end, are in the user's order."""
     ranks: Ranks
     size: int
     margin: int
@@ -57,7 +72,7 @@ class Domain(ABC):
         """
 
     @abstractmethod
-    def operator(self, material: Material) -> Stencil:
+    def operator(self, material: Material) -> Operator:
         """For the loop in C: div(sigma grad) over the capacitance per volume, at the tissue's nodes."""
 
     @abstractmethod

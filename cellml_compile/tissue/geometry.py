@@ -1,22 +1,32 @@
-"""The grid, and what is laid over it: shapes and fibres. Both are evaluated on a few planes at a time."""
+"""The grid, and what is laid over it or a mesh: shapes and fibres. A grid is taken a few planes at a time."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellml_compile.errors import UsageError
+from cellml_compile.formats.meshes.mesh import Block
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.sections import Section
 
 Mask = NDArray[np.bool_]
-SHAPE_KEYS = ("from", "to", "centre", "radius", "mask", "outside")
+SHAPE_KEYS = ("from", "to", "centre", "radius", "mask", "outside", "tags", "nodes")
 _NODES_AT_ONCE = 1 << 16
+
+
+@dataclass(frozen=True)
+class Tags:
+    """What some tags of a mesh select."""
+
+    nodes: Mask
+    elements: tuple[tuple[int, int], ...] | None
+    """Their dimensions and tags. None if some only mark a surface or a line, so that the nodes decide."""
 
 
 class Geometry(Protocol):
@@ -36,8 +46,17 @@ class Geometry(Protocol):
     @property
     def nodes(self) -> int: ...
 
+    @property
+    def has_sheets(self) -> bool: ...
+
+    def point(self, section: Section, key: str) -> tuple[float, ...]:
+        """That under a key, in mm."""
+
     def nearest(self, section: Section, key: str) -> int:
         """The node that is nearest to the point under a key. A point that lies outside is refused."""
+
+    def selected(self, section: Section) -> tuple[Mask | None, Tags | None]:
+        """By a shape's keys `nodes` and `tags`."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +64,7 @@ class Grid:
     """Nodes from zero to the size, ends included. A plane is the nodes that share their x."""
 
     table: ClassVar[str] = "grid"
+    has_sheets: ClassVar[bool] = False
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
 
@@ -77,9 +97,17 @@ class Grid:
     def nodes(self) -> int:
         return math.prod(self.shape)
 
+    def point(self, section: Section, key: str) -> tuple[float, ...]:
+        return section.lengths(key, self.dimensions)
+
+    def selected(self, section: Section) -> tuple[None, None]:
+        if key := next((key for key in ("tags", "nodes") if key in section), None):
+            raise section.fault(key, "needs a [mesh]. On a grid, give a mask.")
+        return None, None
+
     def nearest(self, section: Section, key: str) -> int:
         node = 0
-        for at, step, count in zip(section.lengths(key, self.dimensions), self.spacing, self.shape):
+        for at, step, count in zip(self.point(section, key), self.spacing, self.shape):
             if not -1e-6 <= at / step <= count - 1 + 1e-6:
                 raise section.fault(
                     key, f"has {at:g} mm, and the grid reaches from 0 to {(count - 1) * step:g} mm"
@@ -114,21 +142,47 @@ class Shape:
     mask: NDArray[Any] | None
     outside: bool
     where: str = field(compare=False)
+    tags: Tags | None = None
 
     @classmethod
     def read(cls, section: Section, geometry: Geometry) -> Shape:
         low, high, centre = (
-            section.lengths(key, geometry.dimensions) if key in section else None for key in SHAPE_KEYS[:3]
+            geometry.point(section, key) if key in section else None for key in SHAPE_KEYS[:3]
         )
         if "radius" in section and centre is None:
             raise section.fault("radius", "needs a centre")
         radius = section.positive("radius", "mm") if centre else 0.0
         mask = section.array("mask", geometry.shape) if "mask" in section else None
-        return cls(low, high, centre, radius, mask, section.choice("outside", False, True), section.where())
+        listed, tags = geometry.selected(section)
+        if listed is not None:
+            mask = listed if mask is None else np.where(listed, mask, 0)
+        outside = section.choice("outside", False, True)
+        return cls(low, high, centre, radius, mask, outside, section.where(), tags)
+
+    @property
+    def is_everything(self) -> bool:
+        return not (self.low or self.high or self.centre or self.outside or self.tags) and self.mask is None
 
     def holds(self, grid: Grid, planes: range) -> Mask:
-        axes, hair = grid.axes(planes), 1e-6 * min(grid.spacing)
-        inside = np.ones((len(planes), *grid.shape[1:]), dtype=bool)
+        return self._at(grid.axes(planes), 1e-6 * min(grid.spacing), slice(planes.start, planes.stop))
+
+    def at_points(self, points: Array, numbers: NDArray[Any] | slice) -> Mask:
+        """For some nodes of a mesh. Its file may have rounded them to single precision."""
+        axes = list(points.T)
+        return self._at(axes, 1e-6 * (1e-3 + sum(map(np.abs, axes))), numbers)
+
+    def at_corners(self, at_nodes: Mask, block: Block) -> Mask:
+        """By element and corner. A node between two tags is in the shape only on the tagged side."""
+        inside = at_nodes[block.nodes]
+        if self.tags is None or self.tags.elements is None:
+            return inside
+        tagged = np.isin(block.tags, [tag for size, tag in self.tags.elements if size == block.dimensions])
+        return inside | ~tagged[:, None] if self.outside else inside & tagged[:, None]
+
+    def _at(self, axes: list[NDArray[Any]], hair: Any, rows: NDArray[Any] | slice) -> Mask:
+        inside = np.ones(np.broadcast(*axes).shape, dtype=bool)
+        if self.tags:
+            inside &= self.tags.nodes[rows]
         for axis, low in zip(axes, self.low or ()):
             inside &= axis >= low - hair
         for axis, high in zip(axes, self.high or ()):
@@ -138,7 +192,7 @@ class Shape:
                 sum((axis - at) ** 2 for axis, at in zip(axes, self.centre)) <= (self.radius + hair) ** 2
             )
         if self.mask is not None:
-            if np.isnan(part := self.mask[planes.start : planes.stop]).any():
+            if np.isnan(part := self.mask[rows]).any():
                 raise UsageError(f"{self.where} has NaN in its mask: use 0 for a node that is left out")
             inside &= part != 0
         return ~inside if self.outside else inside
@@ -151,9 +205,16 @@ class Fibres:
     directions: NDArray[Any] | None
     angles: tuple[float, float] | None
     where: str = field(compare=False)
+    is_given: bool | None = None
+    """On a mesh, whose own fibres hold otherwise."""
 
     @classmethod
     def read(cls, section: Section, geometry: Geometry) -> Fibres:
+        fibres = cls._read(section, geometry)
+        return fibres if isinstance(geometry, Grid) else replace(fibres, is_given="fibres" in section)
+
+    @classmethod
+    def _read(cls, section: Section, geometry: Geometry) -> Fibres:
         size, where = geometry.dimensions, section.where("fibres")
         given = section.get("fibres", [1, 0, 0][:size])
         if isinstance(given, dict):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import platform
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,6 +27,8 @@ _DOUBLES_PER_LINK = 12
 
 class GridDomain(Domain):
     """One rank's planes, whose nodes are in the user's order. A neighbour's plane lies to either side."""
+
+    is_in_order = True
 
     def __init__(self, config: Config, planes: range, ranks: Ranks) -> None:
         self._config, self.grid, self.planes, self.ranks = config, config.grid, planes, ranks
@@ -101,10 +102,10 @@ def _require_memory(config: Config, ranks: Ranks, planes: int, cells: int, doubl
         doubles_per_cell + _DOUBLES_PER_NODE + (2 * (links + 3) if config.tissue.fibres.vary else 0)
     )
     doubles += grid.nodes * (1.5 if config.output.frame_steps and ranks.is_first else 0)
-    needs = ranks.everyones((platform.node(), doubles))
+    need = ranks.sum_on_this_machine(doubles)
     with ranks.together():
         arrays.require_memory(
-            sum(need for machine, need in needs if machine == platform.node()),
+            need,
             f"{config.name}: a grid of {' x '.join(map(str, grid.shape))} nodes",
             "Use a larger spacing" + ("." if config.bidomain else ", or more machines with mpirun."),
         )
@@ -128,8 +129,7 @@ def split_grid(config: Config, ranks: Ranks, doubles_per_cell: float) -> GridDom
             f"{config.name}: the grid is split along x, where it has {count} nodes, and there are {ranks.size} ranks"
         )
     share = range(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
-    whole = not (shape.low or shape.high or shape.centre or shape.outside) and shape.mask is None
-    _require_memory(config, ranks, len(share), len(share) * grid.plane * whole, doubles_per_cell)
+    _require_memory(config, ranks, len(share), len(share) * grid.plane * shape.is_everything, doubles_per_cell)
     with ranks.together():
         own = [shape.holds(grid, batch).reshape(len(batch), -1).sum(axis=1) for batch in grid.batches(share)]
     counts = np.concatenate(ranks.everyones(np.concatenate(own)))

@@ -18,13 +18,12 @@ from cellml_compile.tissue import c_library
 from cellml_compile.tissue.c_library import interface, pointer
 from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.config import Config, Solver
-from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.domain import Domain, Operator
 from cellml_compile.tissue.elliptic import Elliptic
 from cellml_compile.tissue.local_steps import LocalSteps
 from cellml_compile.tissue.maps import Maps
 from cellml_compile.tissue.probes import Probes
 from cellml_compile.tissue.ranks import Ranks
-from cellml_compile.tissue.stencil import Stencil
 
 _SOLVE_ERROR = 1e-9
 """Of a step of Crank-Nicolson, as a share of the explicit change."""
@@ -51,7 +50,7 @@ class Loop:
         config: Config,
         domain: Domain,
         groups: Sequence[CellGroup],
-        stencil: Stencil,
+        stencil: Operator,
         ranks: Ranks,
         threads: int,
         threshold: float,
@@ -98,7 +97,7 @@ class Loop:
         self._alive.append(made := interface().new(kind, initial))
         return made
 
-    def _solving(self, stencil: Stencil, iterations: int) -> dict[str, Any]:
+    def _solving(self, stencil: Operator, iterations: int) -> dict[str, Any]:
         solver = self._config.solver
         chunks = [(number, *span) for number, group in enumerate(self.groups) for span in group.chunks()]
         capacitance = self._config.tissue.capacitance_per_volume

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import pickle
+import platform
 import sys
 import warnings
 import weakref
@@ -89,6 +90,11 @@ class Ranks:
 
     def firsts(self, value: _Value) -> _Value:
         return value if self._mpi is None else self._mpi.bcast(value)
+
+    def sum_on_this_machine(self, value: float) -> float:
+        """Over the ranks that share its memory."""
+        values = self.everyones((platform.node(), value))
+        return sum(each for machine, each in values if machine == platform.node())
 
     @contextmanager
     def together(self, kind: type[BaseException] = Exception) -> Iterator[None]:

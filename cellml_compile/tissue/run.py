@@ -61,8 +61,9 @@ def deferring(*numbers: int) -> Iterator[list[int]]:
 class TissueRun:
     def __init__(self, source: object, threads: int | None, communicator: Any) -> None:
         self.ranks = ranks = Ranks(communicator)
-        with ranks.together():
-            self.config = config = read_config(source)
+        readers = round(ranks.sum_on_this_machine(1))
+        with ranks.warning_once(), ranks.together():
+            self.config = config = read_config(source, readers)
             if threads is None:
                 threads = usable_cores() if ranks.size == 1 else 1
             self._threads = min(arrays.count(threads, "threads"), 1024)

@@ -36,6 +36,8 @@ class ConfigSource:
     lines: Sequence[str] = ()
     inputs: list[tuple[str, Path]] = field(default_factory=list)
     """The files that were named so far, each with what it is."""
+    needs_sheets: list[str] = field(default_factory=list)
+    """The places of the conductivities so far that have three values."""
 
     def place(self, path: str) -> str:
         """The file, and the line of a key such as "stimulus[2].start", or else of the nearest table around it."""
@@ -222,7 +224,7 @@ class Section:
         if array.dtype.kind not in "fiub":
             raise self.fault(key, f"must hold real numbers, not {array.dtype}")
         if array.shape != shape:
-            raise self.fault(key, f"has shape {array.shape}, and the grid's nodes need {shape}")
+            raise self.fault(key, f"has shape {array.shape}, and the nodes need {shape}")
         return np.asarray(array)
 
     def flattened(self, key: str) -> Section:

@@ -5,9 +5,13 @@ from __future__ import annotations
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.grid_domain import split_grid
+from cellml_compile.tissue.mesh_domain import split_mesh
+from cellml_compile.tissue.mesh_geometry import MeshGeometry
 from cellml_compile.tissue.ranks import Ranks
 
 
 def split(config: Config, ranks: Ranks, doubles_per_cell: float) -> Domain:
     """Refuses a tissue that would not fit in memory. Collective."""
+    if isinstance(config.geometry, MeshGeometry):
+        return split_mesh(config, config.geometry, ranks, doubles_per_cell)
     return split_grid(config, ranks, doubles_per_cell)

@@ -41,12 +41,12 @@ def _largest_rate(loop: Loop, ranks: Ranks, bound: float) -> float:
     return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))[-1])
 
 
-def require_stable(solver: Solver, stencil: Stencil, loop: Loop, ranks: Ranks) -> None:
+def require_stable(solver: Solver, stencil: Operator, loop: Loop, ranks: Ranks) -> None:
     """The stencil's bound is exact for fibres along an axis, and up to 60 % too high for oblique ones."""
     radius, allowed = stencil.radius, 2 * solver.order / solver.dt * (1 + 1e-9)
     if solver.implicit or radius <= allowed:
         return
-    if not isinstance(loop.domain, GridDomain) or len(stencil.offsets) > 2 * loop.domain.grid.dimensions:
+    if not isinstance(stencil, Stencil) or len(stencil.offsets) > 2 * loop.domain.grid.dimensions:
         radius = min(radius, _SAFETY * _largest_rate(loop, ranks, radius))
     if radius > allowed:
         limit = 2 * solver.order / radius

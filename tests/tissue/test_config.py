@@ -95,7 +95,7 @@ PULSE = {"duration": "1 ms", "current": "-1 uA/uF"}
         ({"cell": {"rtol": 1e-3}}, "takes fixed steps"),
         ({"solver": {"order": 2, "coupling": "current"}}, "first order"),
         ({"solver": {"order": True}}, "must be 1 or 2"),
-        ({"tissue": {"mask": np.ones((6, 11))}}, r"has shape \(6, 11\), and the grid's nodes need \(11, 6\)"),
+        ({"tissue": {"mask": np.ones((6, 11))}}, r"has shape \(6, 11\), and the nodes need \(11, 6\)"),
         ({"tissue": {"mask": np.zeros((11, 6))}}, "tissue holds no node"),
         ({"tissue": {"mask": "absent.npy"}}, "absent.npy, which cannot be read"),
         ({"tissue": {"mask": __file__}}, "no array from numpy.save"),
