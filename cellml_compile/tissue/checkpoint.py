@@ -22,7 +22,6 @@ import numpy as np
 from cellml_compile import __version__
 from cellml_compile.errors import Error, printable
 from cellml_compile.files import keep_permissions
-from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.stepper import builds_of
 from cellml_compile.tissue.assembly import CellKind, described
 from cellml_compile.tissue.checkpoint_parts import Beats, Part, Sleep, Table

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from cellml_compile.errors import did_you_mean
+from cellml_compile.errors import UsageError, did_you_mean
 from cellml_compile.methods.registry import base_named
 from cellml_compile.tissue.auto_step import is_auto, short_step
 from cellml_compile.tissue.cell_types import CELL_KEYS, CellType
@@ -263,7 +263,9 @@ def _shape(section: Section, geometry: Geometry, named: Mapping[str, Shape]) -> 
     has_own = any(key in section for key in SHAPE_KEYS)
     if "region" not in section:
         if not has_own:
-            raise section.fault("", "needs a place: from and to, centre and radius, mask, or on a mesh tags or nodes")
+            raise section.fault(
+                "", "needs a place: from and to, centre and radius, mask, or on a mesh tags or nodes"
+            )
         return Shape.read(section, geometry)
     if has_own:
         raise section.fault("region", "is given, and so is a shape: leave one out")

@@ -35,7 +35,11 @@ _KINDS: dict[str, tuple[Callable[[Any, Any, Any], list[Any]], list[tuple[float, 
     "triangle": (lambda u, v, w: [1 - u - v, u, v], [(1 / 3, 1 / 3, 0)], 1 / 2),
     "quad": (lambda u, v, w: _square(u, v), _CUBE[::2], 1),
     "tetra": (lambda u, v, w: [1 - u - v - w, u, v, w], [(1 / 4, 1 / 4, 1 / 4)], 1 / 6),
-    "pyramid": (lambda u, v, w: [*_extruded(_square(u, v), w)[:4], w], _CUBE, 1),  # A cube whose top is one point.
+    "pyramid": (
+        lambda u, v, w: [*_extruded(_square(u, v), w)[:4], w],
+        _CUBE,
+        1,
+    ),  # A cube whose top is one point.
     "wedge": (
         lambda u, v, w: _extruded([1 - u - v, u, v], w),
         [(u / 6, v / 6, w) for u, v in ((1, 1), (4, 1), (1, 4)) for w in _GAUSS],
@@ -52,7 +56,9 @@ def _rule(kind: str) -> tuple[Any, list[Array]]:
     functions, listed, volume = _KINDS[kind]
     points = np.array(listed, dtype=float)
     values = np.transpose(functions(*points.T))
-    slopes = [np.transpose(functions(*(points + step).T)) - values for step in np.eye(3)]  # Linear along each axis.
+    slopes = [
+        np.transpose(functions(*(points + step).T)) - values for step in np.eye(3)
+    ]  # Linear along each axis.
     tables = [np.full(len(points), volume / len(points)), values.copy(), np.stack(slopes, axis=-1).copy()]
     fields = [DIMENSIONS[kind], values.shape[1], len(points), *map(address, tables)]
     return interface().new("mesh_rule *", fields), tables
@@ -70,7 +76,9 @@ def links(
     points: Array, block: Block, conductivities: Array, fibres: NDArray[Any], sheets: NDArray[Any] | None
 ) -> Array:
     """By element and two corners. Each element has three conductivities, and directions by sample and axis."""
-    directions = [None if each is None else np.ascontiguousarray(each, np.float32) for each in (fibres, sheets)]
+    directions = [
+        None if each is None else np.ascontiguousarray(each, np.float32) for each in (fibres, sheets)
+    ]
     result, sigma = np.empty((*block.nodes.shape, block.nodes.shape[1])), np.ascontiguousarray(conductivities)
     fields = [address(points), address(block.nodes), len(block), fibres.shape[1], address(sigma)]
     batch = interface().new("mesh_batch *", fields + [address(each) for each in directions])

@@ -47,6 +47,10 @@ class Geometry(Protocol):
     def nodes(self) -> int: ...
 
     @property
+    def element_dimensions(self) -> int:
+        """1 for a strand, 2 for a sheet or a surface, and 3 for a solid."""
+
+    @property
     def has_sheets(self) -> bool: ...
 
     def point(self, section: Section, key: str) -> tuple[float, ...]:
@@ -88,6 +92,8 @@ class Grid:
     @property
     def dimensions(self) -> int:
         return len(self.shape)
+
+    element_dimensions = dimensions
 
     @property
     def plane(self) -> int:

@@ -129,7 +129,9 @@ def split_grid(config: Config, ranks: Ranks, doubles_per_cell: float) -> GridDom
             f"{config.name}: the grid is split along x, where it has {count} nodes, and there are {ranks.size} ranks"
         )
     share = range(count * ranks.rank // ranks.size, count * (ranks.rank + 1) // ranks.size)
-    _require_memory(config, ranks, len(share), len(share) * grid.plane * shape.is_everything, doubles_per_cell)
+    _require_memory(
+        config, ranks, len(share), len(share) * grid.plane * shape.is_everything, doubles_per_cell
+    )
     with ranks.together():
         own = [shape.holds(grid, batch).reshape(len(batch), -1).sum(axis=1) for batch in grid.batches(share)]
     counts = np.concatenate(ranks.everyones(np.concatenate(own)))

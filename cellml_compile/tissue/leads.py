@@ -41,7 +41,7 @@ class Leads:
     def _weights(self, electrode: Electrode) -> Array:
         config, domain = self._config, self._loop.domain
         assert config.ecg
-        dimensions, volumes = config.geometry.dimensions, domain.volumes()[domain.nodes]
+        dimensions, volumes = config.geometry.element_dimensions, domain.volumes()[domain.nodes]
         distances = np.sqrt(np.square(domain.points(domain.nodes) - electrode.at).sum(axis=1))
         widths = volumes ** (1 / dimensions)
         if any(domain.ranks.everyones(bool(np.any(distances < 0.999 * widths)))):

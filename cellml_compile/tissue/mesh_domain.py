@@ -45,7 +45,9 @@ class MeshDomain(Domain):
         with ranks.together():
             self._graph = Graph.of(part.tissue + part.bath, part.size, len(part.points))
             self._neighbours = dict(self._find_neighbours())
-            self._volumes, self._bath_volumes = (self._summed(each, part.volumes) for each in (part.tissue, part.bath))
+            self._volumes, self._bath_volumes = (
+                self._summed(each, part.volumes) for each in (part.tissue, part.bath)
+            )
         self._eased: NDArray[np.float32] | None = None
         self._eased = self._easing()
 
@@ -58,7 +60,10 @@ class MeshDomain(Domain):
         for rank in np.unique(part.owners).tolist():
             needed = np.unique(rows[owners == rank])
             first, stop = np.searchsorted(part.owners, [rank, rank + 1])
-            yield rank, (self.margin + needed[np.argsort(part.numbers[needed])], slice(end + first, end + stop))
+            yield (
+                rank,
+                (self.margin + needed[np.argsort(part.numbers[needed])], slice(end + first, end + stop)),
+            )
 
     def _summed(self, blocks: tuple[Block, ...], at_corners: Callable[[Block], Array]) -> Array:
         """Over the elements that each own node is in."""
@@ -83,7 +88,7 @@ class MeshDomain(Domain):
             bounds = self._graph.first(part.cells).bounds(self._links(material)) / self._capacitances()
             counts = self._summed(part.tissue, lambda block: np.ones(block.nodes.shape))[: part.cells]
         wanted = 2 * config.solver.order / config.solver.dt
-        if config.solver.implicit or config.solver.auto:
+        if config.solver.implicit or config.solver.local:
             logs = np.log(bounds[bounds > 0])
             total, count = np.sum(self.ranks.everyones((logs.sum(), len(logs))), axis=0)
             wanted = max(wanted, _IMPLICIT_REACH * np.exp(total / max(count, 1)))
@@ -125,7 +130,9 @@ class MeshDomain(Domain):
                 sigma = 1 / resistivities[which].mean(axis=0)
             else:
                 sigma = np.tile((usual.along, usual.across, usual.normal), (len(block), 1))
-            return part.links(block, sigma if self._eased is None else sigma * self._eased[block.numbers, None])
+            return part.links(
+                block, sigma if self._eased is None else sigma * self._eased[block.numbers, None]
+            )
 
         return links
 
@@ -133,7 +140,10 @@ class MeshDomain(Domain):
         """One for each of the graph's."""
         part, of_tissue = self._part, self._linker(material)
         return self._graph.assembled(
-            (block, of_tissue(block) if is_tissue else part.links(block, np.full((len(block), 3), material.bath)))
+            (
+                block,
+                of_tissue(block) if is_tissue else part.links(block, np.full((len(block), 3), material.bath)),
+            )
             for block, is_tissue in part.batches(with_bath=bool(material.bath))
         )
 
@@ -144,12 +154,18 @@ class MeshDomain(Domain):
     def stiffness(self, material: Material) -> Any:
         from scipy import sparse
 
-        graph, links, shape = self._graph, self._links(material), (self.size, self.margin + self.size + self.halo)
+        graph, links, shape = (
+            self._graph,
+            self._links(material),
+            (self.size, self.margin + self.size + self.halo),
+        )
         beside = sparse.csr_matrix((links, graph.columns + self.margin, graph.starts), shape)
         return (sparse.diags([graph.sums(links)], [self.margin], shape) - beside).tocsr()
 
     def exchange(self, field: Array) -> None:
-        self.ranks.exchange({rank: (field[out], field[back]) for rank, (out, back) in self._neighbours.items()})
+        self.ranks.exchange(
+            {rank: (field[out], field[back]) for rank, (out, back) in self._neighbours.items()}
+        )
 
     def gathered(self, own: Array, dtype: DTypeLike = float) -> NDArray[Any]:
         whole = np.full(self._config.geometry.nodes * self.ranks.is_first, np.nan, dtype)

@@ -81,13 +81,19 @@ class MeshGeometry:
         """So many ranks of this machine read it at once."""
         path = section.file("file")
         if "units" not in section:
-            raise section.fault("units", 'is missing. A mesh does not state them: give "mm", "um", "cm" or "m".')
+            raise section.fault(
+                "units", 'is missing. A mesh does not state them: give "mm", "um", "cm" or "m".'
+            )
         if (units := section.text("units").strip().replace("µ", "u").replace("μ", "u")) not in UNITS:
             raise section.fault("units", f"must be one of {', '.join(UNITS)}, not {units!r:.60}")
 
         def room(size: int) -> None:
-            advice = "Use a coarser mesh" + ", or fewer ranks on each machine, with more threads" * (readers > 1)
-            arrays.require_memory(readers * size / 8, f"{section.where('file')}: reading {path}", f"{advice}.")
+            advice = "Use a coarser mesh" + ", or fewer ranks on each machine, with more threads" * (
+                readers > 1
+            )
+            arrays.require_memory(
+                readers * size / 8, f"{section.where('file')}: reading {path}", f"{advice}."
+            )
 
         tags = section.text("tags") if "tags" in section else None
         mesh = read_mesh(path, units, _fibres(section), tags, room)
@@ -95,7 +101,9 @@ class MeshGeometry:
         has_sheets = mesh.fibres is not None and mesh.fibres.sheets is not None
         size = sum(len(block) * (block.nodes.shape[1] / 4) ** 2 for block in mesh.blocks)
         mesh = replace(mesh, node_arrays={}, element_arrays={})
-        return cls(len(mesh.points), _digest(mesh), has_sheets, mesh.dimensions, printable(str(path)), mesh, size)
+        return cls(
+            len(mesh.points), _digest(mesh), has_sheets, mesh.dimensions, printable(str(path)), mesh, size
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -151,9 +159,13 @@ class MeshGeometry:
         if isinstance(section.get("nodes"), (str, Path)):
             rows: Any = read_nodes(section.file("nodes"), self.load())
         else:
-            rows = _listed(section, "nodes", (numbers.Integral,), "the numbers of nodes, or name a file of them")
+            rows = _listed(
+                section, "nodes", (numbers.Integral,), "the numbers of nodes, or name a file of them"
+            )
             if wrong := [row for row in rows if not 0 <= row < self.nodes]:
-                raise section.fault("nodes", f"has {wrong[0]}, and the mesh's nodes count from 0 to {self.nodes - 1}")
+                raise section.fault(
+                    "nodes", f"has {wrong[0]}, and the mesh's nodes count from 0 to {self.nodes - 1}"
+                )
         inside = np.zeros(self.nodes, dtype=bool)
         inside[rows] = True
         return inside

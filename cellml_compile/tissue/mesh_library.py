@@ -128,7 +128,9 @@ class Graph:
         """A value for each link, from those between the corners of elements."""
         values = np.zeros(len(self.columns))
         for block, links in parts:
-            library().mesh_add(interface().new("mesh_block *", _block(block)), address(links), self._with(values))
+            library().mesh_add(
+                interface().new("mesh_block *", _block(block)), address(links), self._with(values)
+            )
         return values
 
     def sliced(

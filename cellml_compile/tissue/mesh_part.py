@@ -26,7 +26,7 @@ _SAMPLE = 1 << 12
 
 @dataclass(frozen=True)
 class MeshPart:
-    """All the elements that a rank's own nodes are in. Those nodes come first, tissue before bath, and then the halo."""
+    """The elements that a rank's own nodes are in. Those nodes come first, tissue before bath, and then the halo."""
 
     points: Array
     numbers: NDArray[np.int32]
@@ -61,7 +61,9 @@ def _thicknesses(mesh: Mesh) -> dict[int, float]:
     """A line or a surface among elements of more dimensions is as thick as their edges are long."""
     most = mesh.dimensions
     sides = [
-        np.linalg.norm(np.diff(mesh.points[block.nodes[:: 1 + len(block) // _SAMPLE, :3]], axis=1), axis=2).ravel()
+        np.linalg.norm(
+            np.diff(mesh.points[block.nodes[:: 1 + len(block) // _SAMPLE, :3]], axis=1), axis=2
+        ).ravel()
         for block in mesh.blocks
         if block.dimensions == most
     ]
@@ -69,7 +71,10 @@ def _thicknesses(mesh: Mesh) -> dict[int, float]:
 
 
 def _is_directed(config: Config) -> bool:
-    materials = [Material.intracellular(config), *([Material.extracellular(config)] if config.bidomain else [])]
+    materials = [
+        Material.intracellular(config),
+        *([Material.extracellular(config)] if config.bidomain else []),
+    ]
     return any(len(set(own)) > 1 for material in materials for _, own in material.layers)
 
 
@@ -109,7 +114,9 @@ def _tissue_elements(config: Config, mesh: Mesh, fibres: Fibres) -> list[Mask]:
         if has_gaps and block.dimensions > 1 and (shape.is_everything or _is_directed(config)):
             bare = inside & ~np.concatenate([_has_direction(fibres, batch) for batch in block.batches()])
             if bare.any():
-                _tell_of_bare(config, f"{mesh.place(block, int(bare.argmax()))} has a fibre of zero", bare.sum())
+                _tell_of_bare(
+                    config, f"{mesh.place(block, int(bare.argmax()))} has a fibre of zero", bare.sum()
+                )
             inside &= ~bare
         masks.append(inside)
     return masks
@@ -117,7 +124,9 @@ def _tissue_elements(config: Config, mesh: Mesh, fibres: Fibres) -> list[Mask]:
 
 def _tell_of_bare(config: Config, fault: str, count: int) -> None:
     if not config.tissue.shape.is_everything:
-        raise UsageError(f"{fault}, and is one of {count} such in the tissue\n  Give them fibres, or leave them out.")
+        raise UsageError(
+            f"{fault}, and is one of {count} such in the tissue\n  Give them fibres, or leave them out."
+        )
     if not (config.bidomain and config.bidomain.bath):
         warn(
             f"{fault}, which marks a bath. All {count} such are left out of the tissue\n"
@@ -136,7 +145,9 @@ def _owners(mesh: Mesh, used: Mask, is_cell: Mask, count: int) -> NDArray[np.int
     adjacency = pymetis.CSRAdjacency(graph.starts, graph.columns.astype(np.int64))
     weights = np.where(is_cell, _CELL_WEIGHT, used.astype(np.int64))
     options = pymetis.Options(ufactor=5)
-    return np.array(pymetis.part_graph(count, adjacency, vweights=weights, options=options)[1], dtype=np.int32)
+    return np.array(
+        pymetis.part_graph(count, adjacency, vweights=weights, options=options)[1], dtype=np.int32
+    )
 
 
 def _touching(block: Block, chosen: Mask, is_own: Mask, places: NDArray[np.int32]) -> NDArray[np.intp]:
@@ -158,7 +169,9 @@ def _rows_of(fibres: Fibres, rows: NDArray[Any]) -> Fibres:
             result[first : first + _SAMPLE] = vectors[rows[first : first + _SAMPLE]]
         return np.nan_to_num(result, copy=False)
 
-    return replace(fibres, along=single(fibres.along), sheets=None if fibres.sheets is None else single(fibres.sheets))
+    return replace(
+        fibres, along=single(fibres.along), sheets=None if fibres.sheets is None else single(fibres.sheets)
+    )
 
 
 def take_part(config: Config, mesh: Mesh, ranks: Ranks) -> MeshPart:
@@ -174,7 +187,9 @@ def take_part(config: Config, mesh: Mesh, ranks: Ranks) -> MeshPart:
             at = position(mesh.points[bad.argmax()])
             raise UsageError(f"{fibres.source} has no direction at {at}: it is zero or not finite")
         if is_cell.sum() < 2 * ranks.size:
-            raise UsageError(f"{config.name}: the tissue has {is_cell.sum()} nodes, too few for {ranks.size} ranks")
+            raise UsageError(
+                f"{config.name}: the tissue has {is_cell.sum()} nodes, too few for {ranks.size} ranks"
+            )
     if ranks.size > 1:
         owners = ranks.on_first(lambda: _owners(mesh, used, is_cell, ranks.size))
     else:
@@ -185,13 +200,22 @@ def take_part(config: Config, mesh: Mesh, ranks: Ranks) -> MeshPart:
 
 
 def _part(
-    mesh: Mesh, fibres: Fibres, masks: list[Mask], has_bath: bool, is_cell: Mask, is_own: Mask, owners: NDArray[Any]
+    mesh: Mesh,
+    fibres: Fibres,
+    masks: list[Mask],
+    has_bath: bool,
+    is_cell: Mask,
+    is_own: Mask,
+    owners: NDArray[Any],
 ) -> MeshPart:
     order = np.lexsort((along_a_curve(mesh.points), ~is_cell))
     places = np.empty(len(order), dtype=np.int32)
     places[order] = np.arange(len(order))
     tissue, bath = (
-        [block[_touching(block, inside == wanted, is_own, places)] for block, inside in zip(mesh.blocks, masks)]
+        [
+            block[_touching(block, inside == wanted, is_own, places)]
+            for block, inside in zip(mesh.blocks, masks)
+        ]
         if wanted or has_bath
         else []
         for wanted in (True, False)
@@ -200,7 +224,9 @@ def _part(
     halo = halo[np.argsort(owners[halo], kind="stable")]
     numbers = np.concatenate([own, halo]).astype(np.int32)
     places[numbers] = np.arange(len(numbers))
-    fibres = _rows_of(fibres, numbers if fibres.on_nodes else np.concatenate([b.numbers for b in tissue + bath]))
+    fibres = _rows_of(
+        fibres, numbers if fibres.on_nodes else np.concatenate([b.numbers for b in tissue + bath])
+    )
     count = 0
     for batch in (batch for block in tissue + bath for batch in block.batches()):
         batch.nodes[:], batch.numbers[:] = places[batch.nodes], np.arange(count, count + len(batch))

@@ -18,6 +18,8 @@ from cellml_compile.runtime.arrays import Array, read_only
 from cellml_compile.runtime.engine import Progress
 from cellml_compile.runtime.fixed import whole_steps
 from cellml_compile.tissue.checkpoint import read_header
+from cellml_compile.tissue.geometry import Grid
+from cellml_compile.tissue.mesh_geometry import MeshGeometry
 from cellml_compile.tissue.run import TissueRun, deferring
 from cellml_compile.tissue.streaming import stream
 
@@ -35,12 +37,13 @@ def _reporter(progress: Progress | None) -> Progress:
 
 
 class Tissue:
-    """Coupled cells on a regular grid, from a TOML file or from a dict of the same form.
+    """Coupled cells on a regular grid or a mesh, from a TOML file or from a dict of the same form.
 
-    `threads` defaults to one per core. With a `communicator` of mpi4py the grid is split among its ranks, each
+    `threads` defaults to one per core. With a `communicator` of mpi4py the tissue is split among its ranks, each
     with one thread by default, and all ranks must make the same calls.
 
-    Fields are read-only copies with the grid's shape, indexed by x, y and z. They have NaN outside the tissue.
+    Fields are read-only copies, indexed by x, y and z, or by the nodes of a mesh in its file's order. They have NaN
+    outside the tissue.
     """
 
     def __init__(
@@ -116,16 +119,27 @@ class Tissue:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The nodes along each axis."""
+        """That of a field: the nodes along each axis of a grid, or the number of a mesh's nodes."""
         return self._run.config.geometry.shape
 
     @property
     def axes(self) -> tuple[Array, ...]:
-        """The nodes' coordinates along each axis, in mm."""
+        """The nodes' coordinates along each axis of a grid, in mm."""
+        if not isinstance(self._run.config.geometry, Grid):
+            raise UsageError("a mesh has no axes: `points` gives its nodes")
         return tuple(
             np.linspace(0, step * (count - 1), count)
             for step, count in zip(self._run.config.grid.spacing, self.shape)
         )
+
+    @property
+    def points(self) -> Array:
+        """Each node's x, y and z in mm, along one more axis than a field has."""
+        run, geometry = self._run, self._run.config.geometry
+        if isinstance(geometry, MeshGeometry):
+            return read_only(run.ranks.on_first(lambda: np.array(geometry.load().points)))
+        parts = np.meshgrid(*self.axes, indexing="ij")
+        return read_only(np.stack([*parts, *[np.zeros(self.shape)] * (3 - len(parts))], axis=-1))
 
     def _whole(self, own: Array) -> Array:
         return read_only(self._run.loop.domain.whole(own).reshape(self.shape))

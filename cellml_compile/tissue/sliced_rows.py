@@ -36,7 +36,7 @@ class SlicedRows:
     def of(cls, graph: Graph, links: Array, capacitances: Array, margin: int) -> SlicedRows:
         firsts = np.arange(0, len(graph), _PIECE, dtype=np.int64)
         runs = np.column_stack([margin + firsts, np.diff(firsts, append=len(graph)), firsts, 0 * firsts])
-        arrays = [*graph.sliced(links, margin), np.append(1 / capacitances, np.zeros(4))]
+        arrays: list[NDArray[Any]] = [*graph.sliced(links, margin), np.append(1 / capacitances, np.zeros(4))]
         pointers = list(map(pointer, ("int64_t", "int32_t", "float", "double"), arrays))
         radius = float((graph.bounds(links) / capacitances).max(initial=0)) * (1 + 1e-6)
         pieces = np.arange(len(runs) + 1, dtype=np.int64)

@@ -53,10 +53,12 @@ class _Suspects(NamedTuple):
         return np.asarray(limit / np.maximum(rates.astype(float), limit))
 
 
-def _suspects(part: MeshPart, nodes: NodeData, limit: float, links: Callable[[Block], Array]) -> Iterable[_Suspects]:
+def _suspects(
+    part: MeshPart, nodes: NodeData, limit: float, links: Callable[[Block], Array]
+) -> Iterable[_Suspects]:
     is_stiff = nodes.bounds > limit
     for batch, _ in part.batches(with_bath=False):
-        if len(block := batch[is_stiff[batch.nodes].any(axis=1)]):
+        if len(block := batch[np.flatnonzero(is_stiff[batch.nodes].any(axis=1))]):
             own = links(block)
             rates = (np.abs(own).sum(axis=2) + np.abs(own.sum(axis=2))) / nodes.capacitances[block.nodes]
             yield _Suspects(block, rates.astype(np.float32), part.volumes(block).astype(np.float32))

@@ -9,6 +9,7 @@ import numpy as np
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.config import Solver
+from cellml_compile.tissue.domain import Operator
 from cellml_compile.tissue.grid_domain import GridDomain
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
@@ -46,13 +47,16 @@ def require_stable(solver: Solver, stencil: Operator, loop: Loop, ranks: Ranks) 
     radius, allowed = stencil.radius, 2 * solver.order / solver.dt * (1 + 1e-9)
     if solver.implicit or radius <= allowed:
         return
-    if not isinstance(stencil, Stencil) or len(stencil.offsets) > 2 * loop.domain.grid.dimensions:
+    if not (isinstance(stencil, Stencil) and isinstance(domain := loop.domain, GridDomain)) or (
+        len(stencil.offsets) > 2 * domain.grid.dimensions
+    ):
         radius = min(radius, _SAFETY * _largest_rate(loop, ranks, radius))
     if radius > allowed:
         limit = 2 * solver.order / radius
         digit = 10.0 ** (math.floor(math.log10(limit)) - 2)
+        table = "grid" if isinstance(stencil, Stencil) else "mesh"
         raise UsageError(
-            f"{solver.where} is {solver.dt:g} ms, and explicit diffusion on this grid is stable only up to "
+            f"{solver.where} is {solver.dt:g} ms, and explicit diffusion on this {table} is stable only up to "
             f"{math.floor(limit / digit + 1e-9) * digit:.3g} ms\n"
             '  Shorten it. diffusion = "crank-nicolson" has no such limit, but a wave is slowed by a long step.'
         )

@@ -17,6 +17,7 @@ from cellml_compile.tissue.assembly import described
 from cellml_compile.tissue.cell_groups import keeps_solvers
 from cellml_compile.tissue.checkpoint import previous, read_header
 from cellml_compile.tissue.folder import CHECKPOINT, Folder
+from cellml_compile.tissue.geometry import Grid
 from cellml_compile.tissue.ownership import SUMMARY_FORMAT
 from cellml_compile.tissue.run import TissueRun, deferring
 
@@ -109,7 +110,7 @@ def _summary(run: TissueRun, resumed_at: float | None) -> dict[str, Any]:
         "format": SUMMARY_FORMAT,
         "version": _SUMMARY_VERSION,
         "shape": list(config.geometry.shape),
-        "spacing_mm": list(config.grid.spacing),
+        "spacing_mm": list(config.geometry.spacing) if isinstance(config.geometry, Grid) else None,
         "time_ms": float(f"{run.time:.12g}"),
         "resumed_at_ms": resumed_at,
         "cells": [described(kind, config.solver.dt) for kind in run.kinds],
