@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from cellml_compile.studies.population.study import population
     from cellml_compile.studies.steady import SteadyState, steady_state
     from cellml_compile.symbolic.analysis import analyse
+    from cellml_compile.tissue.frames import load_frames
     from cellml_compile.tissue.simulation import Tissue
 
 __version__ = "0.1.0"
@@ -48,6 +49,7 @@ __all__ = [
     "biomarkers",
     "compile",
     "load",
+    "load_frames",
     "load_state",
     "mrms",
     "population",
@@ -72,6 +74,7 @@ _HOMES = {
     "biomarkers": "studies.biomarkers",
     "compile": "compiler",
     "load": "compiler",
+    "load_frames": "tissue.frames",
     "load_state": "formats.state_files",
     "mrms": "studies.norms",
     "population": "studies.population.study",

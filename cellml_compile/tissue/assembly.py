@@ -24,6 +24,7 @@ from cellml_compile.tissue.lone_cell import LoneCell
 from cellml_compile.tissue.long_steps import planned
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.material import Material
+from cellml_compile.tissue.prepacing import prepaced
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.shares import split
 from cellml_compile.tissue.stability import require_stable
@@ -48,6 +49,20 @@ class CellKind:
     is_default: bool
     error: float
     """What the choice of a default found, over the error from which a run warns. Otherwise infinite."""
+
+
+def _prepaced(config: Config, cells: list[CellType], ranks: Ranks) -> list[CellType]:
+    """As in `_examples`, the nodes matter only with fields."""
+    if not any(cell.prepace and has_fields(cell) for cell in cells):
+        return [prepaced(cell, ranks, None) for cell in cells]
+    domain = split(config, ranks, 0)
+    with ranks.together():
+        owned, _ = _nodes_by_kind(config, domain)
+    used = (domain.whole(domain.spread(np.ones(len(nodes)), nodes)) == 1 for nodes in owned)
+    return [
+        prepaced(cell, ranks, mask.reshape(config.geometry.shape)) if mask.any() else cell
+        for cell, mask in zip(cells, used)
+    ]
 
 
 def _examples(config: Config, cells: list[CellType], ranks: Ranks) -> list[list[CellType]]:
@@ -161,7 +176,7 @@ def assemble(
                 f"{config.name}: a bidomain runs in one process. Only a monodomain runs under MPI."
             )
         require_pyamg()
-    cells = config.cells
+    cells = _prepaced(config, config.cells, ranks)
     for at, was in enumerate(earlier):
         step = was["step_ms"] or cells[at].step
         long = was.get("long_step") and LongStep(was["long_step"]["ms"], tuple(was["long_step"]["limits"]))

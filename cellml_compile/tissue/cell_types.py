@@ -22,6 +22,7 @@ from cellml_compile.model.model import Model, Role
 from cellml_compile.pipeline import libraries
 from cellml_compile.resources import locate_model
 from cellml_compile.roles import with_roles
+from cellml_compile.runtime import arrays
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.runtime.table_grid import TableGrid, read_tables
 from cellml_compile.search.settle import settled
@@ -44,6 +45,7 @@ CELL_KEYS = (
     "tables",
     *_ROLES,
     "define",
+    "prepace",
 )
 _NOT_IN_A_TISSUE = re.compile(r"(?<![\w-])--[a-z]|\bprotocol\b|(?i:loosen the tolerance)|`units`")
 """In advice that is meant for single cells."""
@@ -85,7 +87,7 @@ def _role(section: Section, key: str) -> Role:
     return False if given is False else section.text(key)
 
 
-def _overlaid(stepper: Stepper, below: Values, above: Values) -> Values:
+def overlaid(stepper: Stepper, below: Values, above: Values) -> Values:
     """Both, and of a variable that both set, by whatever names, the value `above`."""
     names = stepper.description.names
     own = {names(name).variable for name in above}
@@ -100,6 +102,48 @@ def _reworded(message: str, advice: str) -> str:
     if kept == hints:
         return message
     return "\n".join([first, *filter(str.strip, kept), f"  {advice}"])
+
+
+@dataclass(frozen=True)
+class Prepacing:
+    """With no `beats`, until they repeat. A pulse's `duration` and `current` are by default the model's own."""
+
+    period: float
+    beats: int | None = None
+    duration: float | None = None
+    current: float | None = None
+
+    @classmethod
+    def read(cls, section: Section) -> Prepacing | None:
+        if not isinstance(given := section.get("prepace"), Mapping):
+            return None if given is False else cls(section.positive("prepace", "ms"))
+        table = section.table("prepace", ("period", "beats", "duration", "current"))
+        if "beats" in table and not (1 <= table.number("beats") <= 1e6 and table.number("beats") % 1 == 0):
+            raise table.fault("beats", "must be a whole number, from 1 to a million")
+        return cls(
+            table.positive("period", "ms"),
+            int(table.number("beats")) if "beats" in table else None,
+            table.positive("duration", "ms") if "duration" in table else None,
+            table.quantity("current", "uA/uF") if "current" in table else None,
+        )
+
+
+def _vector(section: Section, geometry: Geometry, cell: CellType) -> Values:
+    """By name, from a state vector for all nodes or for each."""
+    with cell.blamed(""), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The build tells of the model's faults.
+        names, alone = cell.loaded().states, cell.edited().states
+    if changed := [name for name in alone if name not in names]:
+        raise section.fault(
+            "state", f"is a vector, but in a tissue {changed[0]} is no state. Give them by name."
+        )
+    given = getattr(section.get("state"), "state", section.get("state"))
+    if isinstance(given, (str, Path)):
+        given = section.array("state", (len(names),), (*geometry.shape, len(names)))
+    vector = arrays.shaped(
+        given, section.where("state"), (len(names),), (*geometry.shape, len(names)), finite=False
+    )
+    return {name: vector[..., at] if vector.ndim > 1 else float(vector[at]) for at, name in enumerate(names)}
 
 
 @dataclass(frozen=True)
@@ -127,6 +171,9 @@ class CellType:
     """What stands in for the file at `model`."""
     define: tuple[Mapping[str, object], ...] | None = None
     """The edits of the model, in turn: that of the tissue around, and then its own."""
+    prepace: Prepacing | None = None
+    has_vector: bool = field(default=False, compare=False)
+    """Whether its state, or that of the cell around, was given as a vector, which does not tell its units."""
     long_step: LongStep | None = field(default=None, compare=False)
     """Under local steps, the one that a trial has chosen, if any will do."""
 
@@ -138,7 +185,9 @@ class CellType:
             cell = cls(path, "", given=given)
         elif "model" in section:
             path, given = _model(section)
-            cell = replace(around, model=path, given=given, parameters={}, state={}, state_file=None)
+            cell = replace(
+                around, model=path, given=given, parameters={}, state={}, state_file=None, has_vector=False
+            )
             cell = replace(cell, voltage_variable=None, stimulus_variable=None, define=None)
         else:
             cell = replace(around, inherited=around.parameters, parameters={}, around=around)
@@ -152,10 +201,6 @@ class CellType:
             }
         if "options" in section:
             own["options"] = dict(section.table("options", None).values)
-        if isinstance(section.values.get("state"), (str, Path)):
-            own |= {"state_file": section.file("state"), "state": {}}
-        elif "state" in section:
-            own |= {"state_file": None, "state": read_values(section.flattened("state"), geometry)}
         own["parameters"] = read_values(section.flattened("parameters"), geometry)
         own |= {key: section.number(key) for key in ("rtol", "atol") if key in section}
         own |= {key: _role(section, key) for key in _ROLES if key in section}
@@ -167,7 +212,26 @@ class CellType:
             own["precision"] = section.choice("precision", "double", "single")
         if "tables" in section:
             own["tables"] = _tables(section)
-        return replace(cell, **own)
+        return replace(cell, **own)._started(section, geometry)
+
+    def _started(self, section: Section, geometry: Geometry) -> CellType:
+        """With how it starts. Pacing, a file and a vector each give all states, and a table is laid over them."""
+        cell, given = self, section.values.get("state")
+        is_table = "state" not in section or isinstance(given, Mapping)
+        if "prepace" in section:
+            cell = replace(cell, prepace=Prepacing.read(section))
+            if cell.prepace and not is_table:
+                raise section.fault("prepace", "is given, and so is a whole state: leave one out")
+            if cell.prepace and (cell.state_file or cell.has_vector):
+                cell = replace(cell, state={}, state_file=None, around=None, has_vector=False)
+        if "state" not in section:
+            return cell
+        if is_table:
+            return replace(cell, state_file=None, state=read_values(section.flattened("state"), geometry))
+        cell = replace(cell, prepace=None, has_vector=False)
+        if isinstance(given, (str, Path)) and not str(given).endswith(".npy"):
+            return replace(cell, state_file=section.file("state"), state={})
+        return replace(cell, state_file=None, state=_vector(section, geometry, cell), has_vector=True)
 
     @contextmanager
     def blamed(self, advice: str) -> Iterator[None]:
@@ -205,12 +269,14 @@ class CellType:
                 return libraries.stepper(model, settled(model, settings))
             return compiler.compile(self.loaded(), self.method, **choices)
 
+    def edited(self) -> Model:
+        return reduce(Model.edit, self.define or (), self.given or compiler.load(self.model))
+
     def loaded(self) -> Model:
         """The model, with a potential that is a state and that brings ms and mV with it."""
         from cellml_compile.model.charge import with_voltage_as_state
 
-        model = reduce(Model.edit, self.define or (), self.given or compiler.load(self.model))
-        model = with_roles(model, self.voltage_variable, None)
+        model = with_roles(self.edited(), self.voltage_variable, None)
         if model.voltage is not None:
             model = with_voltage_as_state(with_roles(model, None, self.stimulus_variable))
         if model.voltage not in model.rates:
@@ -222,10 +288,14 @@ class CellType:
         return with_roles(model, model.voltage, None) if model.tentative else model
 
     def all_parameters(self, stepper: Stepper) -> Values:
-        return _overlaid(stepper, self.inherited, self.parameters)
+        return overlaid(stepper, self.inherited, self.parameters)
 
     def initial_state(self, stepper: Stepper) -> Values:
         """What it leaves out is as in the model's file."""
         if self.state_file:
             return dict(zip(stepper.state_names, load_state(self.state_file, stepper).tolist()))
-        return _overlaid(stepper, self.around.initial_state(stepper) if self.around else {}, self.state)
+        if self.has_vector and (voltage := stepper.description.voltage or "") in self.state:
+            rest = stepper.initial_state()[stepper.state_names.index(voltage)]
+            if rest < -20 and 0 < np.fmax.reduce(np.abs(self.state[voltage]), axis=None) < 0.2:
+                raise UsageError(f"the state has {voltage} in volts, and a tissue needs it in mV")
+        return overlaid(stepper, self.around.initial_state(stepper) if self.around else {}, self.state)

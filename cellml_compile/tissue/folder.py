@@ -1,15 +1,14 @@
-"""A run's folder: its probes, frames and maps. The first rank writes, and all take part."""
+"""A run's folder: which files are its own, and those that grow as it goes. The first rank writes, and all take part."""
 
 from __future__ import annotations
 
-import csv
 import json
 import os
 import stat
 import time
-import zlib
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,35 +16,45 @@ import numpy as np
 
 from cellml_compile.errors import Error, UsageError
 from cellml_compile.files import check_outputs, replacing
-from cellml_compile.formats.csv_output import csv_line
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.tissue import picture, vtk
 from cellml_compile.tissue.checkpoint import writing
+from cellml_compile.tissue.field_files import FieldFiles, Fields
+from cellml_compile.tissue.geometry import Grid
 from cellml_compile.tissue.ownership import (
     CHECKPOINTS,
-    FRAME,
     MAPS,
-    PROBES,
-    PROBES_OPEN,
+    MEMBER,
     RESULTS,
-    checksum,
+    SAMPLES,
+    SERIES,
     is_a_runs,
+    marker,
     remove_drafts,
 )
 from cellml_compile.tissue.run import TissueRun
+from cellml_compile.tissue.sample_files import SampleFile
+from cellml_compile.tissue.vtk import ImageFiles
+from cellml_compile.tissue.whole_maps import space_of
+from cellml_compile.tissue.xdmf import MeshFiles
 
 CHECKPOINT = CHECKPOINTS[0]
-_MOST_DRAWN = 20_000
 
 
 class Folder:
     def __init__(self, path: Path, run: TissueRun) -> None:
-        self.path, self._run = path, run
-        self._probes, self._frames = path / PROBES, path / "frames"
-        self._length = self._checksum = 0
-        self._listed, self._heading = -np.inf, csv_line(run.labels)
+        self.path, self._run, probed = path, run, len(run.labels)
+        self.probes = SampleFile(path / "probes.csv", run.labels, range(probed))
+        leads = range(probed, probed + len(run.leads.labels))
+        self.ecg = SampleFile(path / "ecg.csv", ["time", *run.leads.labels], [0, *leads])
+        self._samples = [file for file in (self.probes, self.ecg) if file.is_wanted]
+        self._list_at = -np.inf
         self._earlier: list[Path] = []
         self._modes: dict[Path, int] = {}
+
+    @cached_property
+    def files(self) -> FieldFiles:
+        """On the first rank alone, as are the methods for a series."""
+        return ImageFiles(space) if isinstance(space := space_of(self._run), Grid) else MeshFiles(space)
 
     def claim(self, stack: ExitStack) -> None:
         """Make the folder, and keep other runs out of it until the stack closes."""
@@ -66,30 +75,38 @@ class Folder:
 
         self._run.ranks.on_first(work)
 
+    def _is_needed(self, path: Path) -> bool:
+        config, files = self._run.config, self.files
+        output = config.output
+        if member := MEMBER.fullmatch(path.name):
+            is_due = output.frame_steps and int(member[2]) * output.frame_steps <= config.solver.steps
+            is_due = is_due if member[1] == "frame" else output.beats
+            return bool(is_due) and path == self.path / self._member(member[1], int(member[2]))
+        names = ["summary.json", f"maps{files.suffix}", *files.shared, *(f"{name}.npy" for name in MAPS)]
+        names += [file.path.name for file in self._samples]
+        names += ["tissue.png"] * output.picture + ["tissue.gif"] * output.animation
+        names += [self.index(series).name for series in self._series()]
+        return path.name in names or (path.name in CHECKPOINTS[:2] and output.checkpoint_steps != 0)
+
+    def _series(self) -> list[str]:
+        output = self._run.config.output
+        return [series for series, wanted in zip(SERIES, (output.frame_steps, output.beats)) if wanted]
+
     def survey(self) -> None:
         """Find what earlier runs wrote. Refuse to run if that would cost an input, or a file that none wrote."""
-        run, output = self._run, self._run.config.output
-        names = ["summary.json", "maps.vti", *(f"{name}.npy" for name in MAPS)]
-        names += [PROBES] * bool(output.probes) + ["tissue.png"] * output.picture
-        names += ["frames.pvd"] * bool(output.frame_steps) + [*CHECKPOINTS[:2]] * (
-            output.checkpoint_steps != 0
-        )
-
-        def is_needed(path: Path) -> bool:
-            if frame := FRAME.fullmatch(path.name):
-                is_due = output.frame_steps and int(frame[1]) * output.frame_steps <= run.config.solver.steps
-                return bool(is_due) and path == self._frame(int(frame[1]))
-            return path.name in names
+        run = self._run
 
         def work() -> None:
-            if output.frame_steps and os.path.lexists(self._frames) and not self._frames.is_dir():
-                raise Error(f"cannot write {self._frames}: it is not a folder")
-            there = [self.path / name for name in (PROBES, *CHECKPOINTS, *RESULTS)]
-            there += [path for path in self._frames.glob("*") if FRAME.fullmatch(path.name)]
+            for folder in (self.path / f"{series}s" for series in self._series()):
+                if os.path.lexists(folder) and not folder.is_dir():
+                    raise Error(f"cannot write {folder}: it is not a folder")
+            there = [self.path / name for name in (*SAMPLES, *CHECKPOINTS, *RESULTS)]
+            for series in SERIES:
+                there += [p for p in self.path.glob(f"{series}s/{series}_*") if MEMBER.fullmatch(p.name)]
             there = list(filter(os.path.lexists, there))
-            self._earlier = [path for path in there if is_a_runs(path, self._heading.encode())]
+            self._earlier = [path for path in there if is_a_runs(path, self.probes.heading.encode())]
             earlier = set(self._earlier)
-            foreign = [path for path in there if path not in earlier and is_needed(path)]
+            foreign = [path for path in there if path not in earlier and self._is_needed(path)]
             inputs = list(run.inputs()) if earlier or foreign else []
             try:
                 for path in [*foreign, *earlier]:
@@ -112,26 +129,23 @@ class Folder:
         run, every = self._run, self._run.config.output.frame_steps
         self._first_frame = notes["first_frame"] if notes else -(-run.loop.step // max(every, 1))
         last = run.loop.step // every if notes and every else -1
-        kept = [*CHECKPOINTS[:2]] * (notes is not None) + [PROBES] * bool(notes)
+        kept = [*CHECKPOINTS[:2]] * (notes is not None) + [*SAMPLES] * bool(notes)
 
         def work() -> None:
             for path in self._earlier:
                 self._modes[path] = stat.S_IMODE(path.stat().st_mode)
-            if notes:
-                self._rewind_probes(notes["probe_bytes"], notes["probe_crc32"])
-            if notes and self._length:
-                (self.path / PROBES_OPEN).touch()
+            for file in self._samples if notes else ():
+                file.rewind(notes or {})
             for path in self._earlier:
-                if path.name not in kept and not (
-                    (frame := FRAME.fullmatch(path.name)) and int(frame[1]) <= last
-                ):
+                member = MEMBER.fullmatch(path.name)
+                if path.name not in kept and not (member and member[1] == "frame" and int(member[2]) <= last):
                     path.unlink(missing_ok=True)
-            for folder in (self.path, self._frames):
+            for folder in (self.path, *(self.path / f"{series}s" for series in SERIES)):
                 remove_drafts(folder)
-            if not notes and len(run.labels) > 1:
-                (self.path / PROBES_OPEN).touch()
-                self._append(self._heading)
-                self.keep_mode(self._probes, stat.S_IWUSR)
+            for file in () if notes else self._samples:
+                file.begin()
+                self.keep_mode(file.path, stat.S_IWUSR)
+            self.files.begin(self.path)
 
         with writing(self.path):
             run.ranks.on_first(work)
@@ -142,133 +156,72 @@ class Folder:
             with suppress(OSError):
                 path.chmod(self._modes.pop(path) | more)
 
-    def _frame(self, number: int) -> Path:
-        return self._frames / f"frame_{number:06}.vti"
-
-    def _rewind_probes(self, length: int, crc: int) -> None:
-        if not length:
-            return
-        if checksum(self._probes, length) != (length, crc):
-            raise Error(
-                f"{self._probes} is missing or has changed since the checkpoint, so the run cannot go on"
-            )
-        self._length, self._checksum = length, crc
-        os.truncate(self._probes, length)
-
-    def _append(self, text: str) -> None:
-        with writing(self._probes), self._probes.open("ab") as file:
-            file.write(content := text.encode())
-        self._length, self._checksum = self._length + len(content), zlib.crc32(content, self._checksum)
-
     def add_samples(self, rows: Array) -> None:
-        if len(rows) and rows.shape[1] > 1:
-            rows = rows[:, : len(self._run.labels)]
-            line = ",".join(["%.12g"] + ["%r"] * (rows.shape[1] - 1)) + "\n"
-            self._run.ranks.on_first(lambda: self._append(line * len(rows) % tuple(rows.ravel().tolist())))
+        def work() -> None:
+            for file in self._samples:
+                file.add(rows)
+
+        if len(rows) and self._samples:
+            self._run.ranks.on_first(work)
+
+    def _member(self, series: str, number: int) -> str:
+        return f"{series}s/{series}_{number:06}{self.files.suffix}"
+
+    def index(self, series: str) -> Path:
+        return self.path / f"{series}s{self.files.index_suffix}"
+
+    def write_member(self, series: str, number: int, fields: Fields, dtype: str = "<f4") -> None:
+        self.files.write(path := self.path / self._member(series, number), fields, dtype)
+        self.keep_mode(path)
+
+    def write_index(self, series: str, times: Mapping[int, float]) -> None:
+        self.files.write_index(self.index(series), [(t, self._member(series, n)) for n, t in times.items()])
 
     def add_frame(self) -> None:
-        run = self._run
-        fields = {"voltage": run.loop.domain.gathered(run.watched("before"), np.float32)}
+        run, gathered = self._run, self._run.loop.domain.gathered
+        fields = {"voltage": gathered(run.watched("before"), np.float32)}
         if run.loop.elliptic:
             fields["extracellular"] = run.loop.extracellular()
+        fields |= {name: gathered(run.values(name), np.float32) for name in run.config.output.record or ()}
 
         def work() -> None:
-            number = run.loop.step // run.config.output.frame_steps
-            vtk.write_image(self._frame(number), run.config.grid, fields)
-            self.keep_mode(self._frame(number))
-            if time.monotonic() > self._listed + 1:
+            self.write_member("frame", run.loop.step // run.config.output.frame_steps, fields)
+            if time.monotonic() > self._list_at:
                 self.list_frames()
 
         run.ranks.on_first(work)
 
+    def frame_numbers(self) -> range:
+        every = self._run.config.output.frame_steps
+        return range(self._first_frame, self._run.loop.step // every + 1) if every else range(0)
+
     def list_frames(self) -> None:
-        """On the first rank alone."""
-        if every := self._run.config.output.frame_steps:
-            numbers = range(self._first_frame, self._run.loop.step // every + 1)
-            frames = [(n * every * self._run.config.solver.dt, f"frames/frame_{n:06}.vti") for n in numbers]
-            vtk.write_collection(self.path / "frames.pvd", frames)
-            self._listed = time.monotonic()
+        """A long list is written again less often."""
+        config, began = self._run.config, time.monotonic()
+        if every := config.output.frame_steps:
+            self.write_index("frame", {n: n * every * config.solver.dt for n in self.frame_numbers()})
+            self._list_at = began + max(1, 50 * (time.monotonic() - began))
 
     def notes(self) -> dict[str, int]:
-        """What a checkpoint must say of the folder. The probes are on the disk before it does."""
+        """What a checkpoint must say of the folder."""
 
         def work() -> dict[str, int]:
             self.list_frames()
-            if self._length:
-                with writing(self._probes), self._probes.open("ab") as file:
-                    os.fsync(file.fileno())
-            return {
-                "probe_bytes": self._length,
-                "probe_crc32": self._checksum,
-                "first_frame": self._first_frame,
-            }
+            ecg = self.ecg.notes() if self.ecg.is_wanted else {}
+            return {**self.probes.notes(), "first_frame": self._first_frame, **ecg}
 
         return self._run.ranks.on_first(work)
 
-    def write_maps(self) -> None:
-        """The arrays take their places last, since maps.vti is what shows that a run wrote them."""
-        with ExitStack() as stack:
-            drafts = {name: self._write_map(name, stack) for name in MAPS}
-            self._run.ranks.on_first(lambda: self._show_maps(drafts))
-            self._run.ranks.on_first(stack.close)
-        self._run.ranks.on_first(self._draw)
-
-    def _write_map(self, name: str, drafts: ExitStack) -> Path:
-        run, path, files = self._run, self.path / f"{name}.npy", []
-
-        def begin() -> Path:
-            draft = drafts.enter_context(replacing(path))
-            files.append(stack.enter_context(draft.open("wb")))
-            header = {
-                "descr": np.dtype(float).str,
-                "fortran_order": False,
-                "shape": run.config.geometry.shape,
-            }
-            np.lib.format.write_array_header_1_0(files[0], header)
-            return draft
-
-        with writing(path), ExitStack() as stack:
-            draft = run.ranks.on_first(begin)
-            whole = run.loop.domain.gathered(run.watched(name))
-            run.ranks.on_first(lambda: files[0].write(whole.data))
-            run.ranks.on_first(stack.close)
-        return draft
-
-    def _show_maps(self, drafts: Mapping[str, Path]) -> None:
-        self.list_frames()
-        maps = {name: np.load(draft, mmap_mode="r") for name, draft in drafts.items()}
-        vtk.write_image(self.path / "maps.vti", self._run.config.grid, maps)
-
-    def _draw(self) -> None:
-        config = self._run.config
-        if config.output.picture:
-            maps = {name: np.load(self.path / f"{name}.npy", mmap_mode="r") for name in MAPS}
-            if all(np.isnan(plane).all() for plane in np.atleast_2d(maps["repolarisation"])):
-                del maps["repolarisation"]
-            picture.draw(self.path / "tissue.png", Path(config.name).name, config.grid, maps, self._traces())
-
-    def _traces(self) -> dict[str, Array]:
-        """Enough of the potentials to draw."""
-        run = self._run
-        if not self._length:
-            return {}
-        stride = 1 + run.loop.step // run.config.output.probe_steps // _MOST_DRAWN
-        with self._probes.open(encoding="utf-8", newline="") as file:
-            next(reader := csv.reader(file))
-            rows = [
-                [float(row[at]) for at in run.potentials] for n, row in enumerate(reader) if n % stride == 0
-            ]
-        return {run.labels[at]: values for at, values in zip(run.potentials, np.transpose(rows))}
-
     def write_summary(self, summary: Mapping[str, Any]) -> dict[str, Any]:
-        """Returns it with the checksum of the probes."""
+        """Returns it with the checksums of the samples."""
 
         def work() -> dict[str, Any]:
-            whole = {**summary, "probes_crc32": self._checksum if self._length else None}
+            whole = {**summary, **self.probes.seal(), **self.ecg.seal()}
             with replacing(self.path / "summary.json") as draft:
                 draft.write_text(json.dumps(whole, indent=2) + "\n", encoding="ascii")
             with writing(self.path):
-                (self.path / PROBES_OPEN).unlink(missing_ok=True)
+                for name in SAMPLES:
+                    marker(self.path / name).unlink(missing_ok=True)
             for name in RESULTS:
                 self.keep_mode(self.path / name)
             return whole

@@ -14,16 +14,23 @@ from typing import Any
 import numpy as np
 
 from cellml_compile.errors import Error
-from cellml_compile.tissue import picture, vtk
+from cellml_compile.tissue import picture
 from cellml_compile.tissue.checkpoint import is_checkpoint, read_header
+from cellml_compile.tissue.frames import FORMATS
 
 CHECKPOINTS = ("checkpoint", "checkpoint.previous", "checkpoint.draft")
-MAPS = ("activation", "repolarisation")
-RESULTS = ("activation.npy", "repolarisation.npy", "tissue.png", "maps.vti", "frames.pvd", "summary.json")
+MAPS = ("activation", "repolarisation", "duration", "velocity")
+RESULTS = (
+    *(f"{name}.npy" for name in MAPS),
+    *("tissue.png", "tissue.gif", "frames.pvd", "frames.xdmf", "beats.pvd", "beats.xdmf"),
+    *("maps.xdmf", "maps.vti", "maps.bin", "mesh.bin", "summary.json"),
+)
 """Each before any that vouches for it, which is the order to remove them in."""
-PROBES, PROBES_OPEN = "probes.csv", ".probes-open"
-"""The second is empty, and there from before the first is begun until a summary has its checksum."""
-FRAME = re.compile(r"frame_(\d+)\.vti")
+SAMPLES = {"probes.csv": "probe", "ecg.csv": "ecg"}
+"""Each with what a checkpoint's notes call it."""
+SERIES = ("frame", "beat")
+MEMBER = re.compile(r"(frame|beat)_(\d+)\.(?:vti|bin)")
+"""Of a series, in the folder `frames` or `beats`."""
 SUMMARY_FORMAT = "cellml-compile tissue summary"
 _PIECE = 1 << 22
 
@@ -31,6 +38,11 @@ _PIECE = 1 << 22
 def _beginning(path: Path, size: int = 4096) -> bytes:
     with path.open("rb") as file:
         return file.read(size)
+
+
+def marker(samples: Path) -> Path:
+    """An empty file that is there from before the samples are begun until a summary has their checksum."""
+    return samples.with_name(f".{samples.stem}-open")
 
 
 def checksum(path: Path, length: int) -> tuple[int, int]:
@@ -51,23 +63,28 @@ def _summary(folder: Path) -> dict[str, Any]:
 
 
 def _is_map(path: Path) -> bool:
-    """Whether it has the values that maps.vti shows."""
-    values, shown = np.lib.format.open_memmap(path, mode="r"), vtk.read_image(path.with_name("maps.vti"))
-    if values.dtype != float or path.stem not in shown or values.size != shown[path.stem].size:
-        return False
-    layers = np.atleast_2d(values.T)
-    pairs = zip(layers, shown[path.stem].reshape(layers.shape))
-    return all(np.array_equal(layer.astype(np.float32), other, equal_nan=True) for layer, other in pairs)
+    """Whether it has the values that the maps for ParaView show."""
+    values = np.lib.format.open_memmap(path, mode="r")
+    for files in FORMATS:
+        with suppress(OSError, ValueError, KeyError):
+            shown = files.read(path.with_name(f"maps{files.suffix}"))[path.stem]
+            if values.dtype == float and values.shape == shown.shape:
+                pairs = zip(np.atleast_2d(values.T), np.atleast_2d(shown.T))
+                if all(np.array_equal(a.astype(np.float32), b, equal_nan=True) for a, b in pairs):
+                    return True
+    return False
 
 
-def _is_probes(path: Path, heading: bytes) -> bool:
+def _is_samples(path: Path, heading: bytes) -> bool:
     folder, start = path.parent, _beginning(path, len(heading) + 4096)
     if not b"time,".startswith(start[:5].rstrip()):
         return False
-    if (folder / PROBES_OPEN).exists():
+    if marker(path).exists():
         return True
-    if "probes_crc32" in (summary := _summary(folder)):
-        return bool(checksum(path, path.stat().st_size)[1] == summary["probes_crc32"])
+    if (key := f"{path.stem}_crc32") in (summary := _summary(folder)):
+        return bool(checksum(path, path.stat().st_size)[1] == summary[key])
+    if path.name != "probes.csv":
+        return False
     # The first release left only a checkpoint to tell by, or a summary, or neither if it was killed early.
     for name in CHECKPOINTS[:2]:
         with suppress(Error, KeyError):
@@ -91,8 +108,8 @@ def is_a_runs(path: Path, heading: bytes) -> bool:
                 path.name == CHECKPOINTS[0] and before.is_file() and is_checkpoint(_beginning(before))
             )
             return is_vouched or is_checkpoint(_beginning(path))
-        if path.name == PROBES:
-            return _is_probes(path, heading)
+        if path.name in SAMPLES:
+            return _is_samples(path, heading)
         if path.suffix == ".json":
             return bool(_summary(path.parent))
         if path.suffix == ".png":
@@ -100,7 +117,11 @@ def is_a_runs(path: Path, heading: bytes) -> bool:
             return picture.is_drawn(
                 _beginning(path), unsigned=bool(summary) and "probes_crc32" not in summary
             )
-        return _is_map(path) if path.suffix == ".npy" else vtk.is_written(_beginning(path))
+        if path.suffix == ".gif":
+            return picture.is_animated(_beginning(path))
+        if path.suffix == ".npy":
+            return _is_map(path)
+        return any(files.is_written(_beginning(path)) for files in FORMATS)
     return False
 
 
@@ -108,5 +129,5 @@ def remove_drafts(folder: Path) -> None:
     """Those that a killed run left, and none of another command."""
     for draft in folder.glob(".draft-*"):
         with suppress(OSError):
-            if (names := os.listdir(draft)) and all(n in RESULTS or FRAME.fullmatch(n) for n in names):
+            if (names := os.listdir(draft)) and all(n in RESULTS or MEMBER.fullmatch(n) for n in names):
                 shutil.rmtree(draft)

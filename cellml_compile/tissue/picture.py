@@ -1,23 +1,34 @@
-"""A picture of a run: its maps, and its probes."""
+"""A picture of a run: its maps, a snapshot, and its traces. And an animation of its frames."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellml_compile.files import replacing
 from cellml_compile.reports.figures import new_figure, plain
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.tissue.geometry import Grid
+from cellml_compile.tissue.field_files import Fields
+from cellml_compile.tissue.frames import Frames
+from cellml_compile.tissue.views import View
 
-_MOST_TRACES = 10
-_MOST_PIXELS = 1000
+_MOST_TRACES = 12
+_MOST_TRIED, _MOST_ANIMATED, _MOST_FIELDS = 40, 400, 4
+_FRAME_MS = 60
 _SIGNATURE = "cellml-compile tissue"
 _UNSIGNED_SIZES = [(960, 396), (960, 732), (960, 1068)]
 """In pixels, of the first release's pictures."""
+_LABELS = {"voltage": "potential (mV)", "extracellular": "extracellular potential (mV)"}
+
+
+class Snapshot(NamedTuple):
+    time: float
+    voltage: NDArray[Any]
 
 
 def is_drawn(beginning: bytes, unsigned: bool) -> bool:
@@ -30,35 +41,133 @@ def is_drawn(beginning: bytes, unsigned: bool) -> bool:
     )
 
 
-def _draw_map(panel: Any, grid: Grid, name: str, values: Array) -> None:
-    if grid.dimensions == 1:
-        panel.plot(grid.spacing[0] * np.arange(len(values)), values)
-        panel.set(xlabel="x (mm)", ylabel=f"{name} (ms)")
+def is_animated(beginning: bytes) -> bool:
+    return beginning.startswith(b"GIF") and _SIGNATURE.encode() in beginning
+
+
+def _limits(values: NDArray[Any]) -> tuple[float, float]:
+    """They are never the same."""
+    known = values[np.isfinite(values)]
+    low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
+    margin = max(1e-3 * max(-low, high) - (high - low), 0) / 2 if low or high else 1.0
+    return low - margin, high + margin
+
+
+def _some(frames: Frames, most: int) -> range:
+    return range(0, len(frames), math.ceil(len(frames) / most))
+
+
+def liveliest(view: View, last: Snapshot, frames: Frames | None) -> Snapshot:
+    """The end of the run, unless the potential varies far more over some frame, as once a beat is over."""
+
+    def spread(snapshot: Snapshot) -> float:
+        shown = view.shown(snapshot.voltage)
+        return float(np.nanstd(shown)) if np.isfinite(shown).any() else 0.0
+
+    others = (
+        (Snapshot(frames.time[n], frames[n]["voltage"]) for n in _some(frames, _MOST_TRIED)) if frames else ()
+    )
+    best = max(others, key=spread, default=last)
+    return best if spread(best) > 3 * spread(last) else last
+
+
+def _panels(count: int, width: float, height: float) -> tuple[Any, list[Any]]:
+    """In two columns. An odd one out takes a whole row."""
+    rows, columns = math.ceil(count / 2), min(count, 2)
+    figure = new_figure(width * columns, 0.4 + height * rows)
+    places = figure.add_gridspec(rows, columns)
+    last = [places[-1, :]] * (count % 2)
+    return figure, [
+        figure.add_subplot(place) for place in [*map(places.__getitem__, range(count - count % 2)), *last]
+    ]
+
+
+def _draw_map(panel: Any, view: View, name: str, values: NDArray[Any]) -> None:
+    shown = view.shown(values)
+    if name == "velocity":  # Where the stimulus is, and where fronts meet, it has no bound.
+        usual = float(np.median(shown[np.isfinite(shown)])) if np.isfinite(shown).any() else 1.0
+        view.draw(panel, values, "velocity (mm/ms)", (0, min(_limits(shown)[1], 2.5 * usual)), cmap="cividis")
         return
-    if grid.dimensions == 3:
-        middle = grid.shape[2] // 2
-        values = values[:, :, middle]
-        panel.set_title(f"z = {middle * grid.spacing[2]:g} mm", fontsize="small")
-    values = np.array(values[:: 1 + len(values) // _MOST_PIXELS, :: 1 + values.shape[1] // _MOST_PIXELS]).T
-    extent = [step * end for step, count in zip(grid.spacing, grid.shape[:2]) for end in (-0.5, count - 0.5)]
-    image = panel.imshow(values, origin="lower", extent=extent, interpolation="nearest")
-    if np.isfinite(values).any() and np.nanmax(values) - np.nanmin(values) > 1e-3:
-        panel.contour(values, 10, origin="lower", extent=extent, colors="white", linewidths=0.5)
-    panel.figure.colorbar(image, ax=panel, label=f"{name} (ms)")
-    panel.set(xlabel="x (mm)", ylabel="y (mm)")
+    view.draw(panel, values, f"{name} (ms)", _limits(shown))
+    if name != "duration":
+        view.draw_isochrones(panel, values)
 
 
-def draw(path: Path, title: str, grid: Grid, maps: Mapping[str, Array], traces: Mapping[str, Array]) -> None:
-    """`traces` has the time first, or is empty. A slab is shown by its middle layer."""
-    figure = new_figure(8, 0.5 + 2.8 * (len(maps) + bool(traces)))
-    panels = figure.subplots(len(maps) + bool(traces), squeeze=False)[:, 0]
+def _draw_traces(panel: Any, label: str, traces: Mapping[str, Array]) -> None:
+    (_, time), *series = traces.items()
+    lines = [panel.plot(time, values, linewidth=1.2)[0] for _, values in series[:_MOST_TRACES]]
+    names = [plain(name) for name, _ in series[:_MOST_TRACES]]
+    panel.legend(lines, names, fontsize="small", loc="upper right", ncols=1 + len(lines) // 7)
+    panel.set(xlabel="time (ms)", ylabel=label)
+
+
+def draw(
+    path: Path,
+    title: str,
+    view: View,
+    maps: Fields,
+    snapshot: Snapshot,
+    traces: Mapping[str, Mapping[str, Array]],
+) -> None:
+    """`traces` has a panel's columns by its label, time first. A map with nothing to show is left out."""
+    maps = {name: x for name, x in maps.items() if name == "activation" or np.isfinite(view.shown(x)).any()}
+    figure, panels = _panels(len(maps) + 1 + len(traces), 5.4, 2.9)
     for panel, (name, values) in zip(panels, maps.items()):
-        _draw_map(panel, grid, name, values)
-    if traces:
-        (_, time), *series = traces.items()
-        lines = [panels[-1].plot(time, values, linewidth=1.2)[0] for _, values in series[:_MOST_TRACES]]
-        panels[-1].legend(lines, [plain(label) for label, _ in series[:_MOST_TRACES]], fontsize="small")
-        panels[-1].set(xlabel="time (ms)", ylabel="potential (mV)")
+        _draw_map(panel, view, name, values)
+    label, limits = f"potential at {snapshot.time:g} ms (mV)", _limits(view.shown(snapshot.voltage))
+    view.draw(panels[len(maps)], snapshot.voltage, label, limits, cmap="magma")
+    for panel, (label, columns) in zip(panels[len(maps) + 1 :], traces.items()):
+        _draw_traces(panel, label, columns)
     figure.suptitle(plain(title))
     with replacing(path) as draft:
         figure.savefig(draft, format="png", metadata={"Software": _SIGNATURE})
+
+
+def animate(path: Path, view: View, frames: Frames) -> None:
+    """A GIF of the first few fields. Only what changes is drawn again for each frame."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    names, numbers = frames.names[:_MOST_FIELDS], _some(frames, _MOST_ANIMATED)
+    ends = np.array(
+        [[_ends(view.shown(fields[name])) for name in names] for fields in map(frames.__getitem__, numbers)]
+    )
+    figure, panels = _panels(len(names), 5.4, 3.4)
+    figure.set_dpi(90)
+    first, canvas, clock = frames[0], FigureCanvasAgg(figure), figure.suptitle("0 ms")
+    artists = [
+        view.draw(panel, first[name], _LABELS.get(name, plain(name)), _limits(ends[:, at]), cmap="magma")
+        for at, (panel, name) in enumerate(zip(panels, names))
+    ]
+    moving = [*(each for own in artists for each in own), clock]
+    canvas.draw()
+    figure.set_layout_engine("none")
+    for artist in moving:
+        artist.set_visible(False)
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+
+    def images() -> Iterator[Any]:
+        for number in numbers:
+            fields = frames[number]
+            canvas.restore_region(background)
+            clock.set_text(f"{frames.time[number]:g} ms")
+            for name, own in zip(names, artists):
+                view.change(own, fields[name])
+            for artist in moving:
+                artist.set_visible(True)
+                figure.draw_artist(artist)
+            yield Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize(
+                method=Image.Quantize.FASTOCTREE
+            )
+
+    with replacing(path) as draft:
+        rest = images()
+        next(rest).save(
+            draft, "GIF", save_all=True, append_images=rest, duration=_FRAME_MS, loop=0, comment=_SIGNATURE
+        )
+
+
+def _ends(values: NDArray[Any]) -> tuple[float, float]:
+    """The lowest and the highest, or NaN."""
+    return np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)

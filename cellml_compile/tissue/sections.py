@@ -208,7 +208,7 @@ class Section:
     def _note(self, key: str, path: Path) -> None:
         self.origin.inputs.append((f"the input {printable(self.name(key))}", path.absolute()))
 
-    def array(self, key: str, shape: tuple[int, ...]) -> NDArray[Any]:
+    def array(self, key: str, *shapes: tuple[int, ...]) -> NDArray[Any]:
         """An array of numbers, or a .npy file of one, which is mapped and not read."""
         array = self.get(key)
         if isinstance(array, np.memmap) and array.filename:
@@ -223,8 +223,8 @@ class Section:
                 raise self.fault(key, f"names {path}, which is no array from numpy.save: {error}") from None
         if array.dtype.kind not in "fiub":
             raise self.fault(key, f"must hold real numbers, not {array.dtype}")
-        if array.shape != shape:
-            raise self.fault(key, f"has shape {array.shape}, and the nodes need {shape}")
+        if array.shape not in shapes:
+            raise self.fault(key, f"has shape {array.shape}, and the nodes need {shapes[-1]}")
         return np.asarray(array)
 
     def flattened(self, key: str) -> Section:

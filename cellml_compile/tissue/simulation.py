@@ -17,9 +17,12 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
 from cellml_compile.runtime.engine import Progress
 from cellml_compile.runtime.fixed import whole_steps
+from cellml_compile.tissue import whole_maps
 from cellml_compile.tissue.checkpoint import read_header
+from cellml_compile.tissue.folder import Folder
 from cellml_compile.tissue.geometry import Grid
 from cellml_compile.tissue.mesh_geometry import MeshGeometry
+from cellml_compile.tissue.ownership import MAPS
 from cellml_compile.tissue.run import TissueRun, deferring
 from cellml_compile.tissue.streaming import stream
 
@@ -55,6 +58,7 @@ class Tissue:
     ) -> None:
         self._run = TissueRun(config, threads, communicator)
         self._samples: list[Array] = []
+        self._written_ecg: list[Array] = []
 
     def run(
         self, folder: str | os.PathLike[str], *, resume: bool | None = None, progress: Progress | None = None
@@ -68,8 +72,11 @@ class Tissue:
             if resume not in (None, True, False):
                 raise UsageError(f"resume must be None, True or False, not {resume!r:.60}")
             path, report = _path(folder), _reporter(progress)
-        self._samples = []
-        return stream(self._run, path, resume, report)
+        self._samples, self._written_ecg = [], []
+        summary = stream(self._run, path, resume, report)
+        if (ecg := Folder(path, self._run).ecg).is_wanted:
+            self._written_ecg = [self._run.ranks.on_first(lambda: ecg.read(range(len(ecg.labels))))]
+        return summary
 
     def advance(self, duration: float, *, progress: Progress | None = None) -> None:
         """Go on for a whole number of steps, in ms, and write nothing. After Ctrl-C the tissue can go on."""
@@ -84,7 +91,7 @@ class Tissue:
                 )
         if len(set(run.ranks.everyones(steps))) > 1:
             raise UsageError("the ranks were given different durations to advance by")
-        end, probed = run.loop.step + steps, len(run.labels) > 1
+        end, probed = run.loop.step + steps, len(run.labels + run.leads.labels) > 1
         if probed and steps and not self._samples and run.loop.step % run.config.output.probe_steps == 0:
             self._samples.append(run.sample_now())
         with deferring(signal.SIGINT) as caught:
@@ -110,7 +117,7 @@ class Tissue:
         with self._run.ranks.together():
             file = _path(path)
         self._run.restore(file, self._run.ranks.on_first(lambda: read_header(file)))
-        self._samples = []
+        self._samples, self._written_ecg = [], []
 
     @property
     def time(self) -> float:
@@ -172,6 +179,31 @@ class Tissue:
         return self._whole(self._run.watched("repolarisation"))
 
     @property
+    def duration(self) -> Array:
+        """From that activation to that repolarisation, in ms."""
+        return self._whole(self._run.watched("repolarisation") - self._run.watched("activation"))
+
+    @property
+    def velocity(self) -> Array:
+        """The speed of that front in mm/ms, which is m/s, from the gradient of `activation`."""
+        maps = self._run.loop.maps
+        speeds = whole_maps.velocity(self._run, maps.activation, maps.repolarisation)
+        return read_only(self._run.ranks.firsts(speeds).reshape(self.shape))
+
+    @property
+    def beats(self) -> dict[str, Array]:
+        """With `output.beats`: "activation", "repolarisation", "duration" and "velocity", by beat and then node."""
+        run = self._run
+        if not run.config.output.beats:
+            raise UsageError("only the first beat is mapped. For all, put beats = true in [output].")
+        beats = [
+            run.ranks.firsts(dict(whole_maps.maps_of(run, n))) for n in range(whole_maps.beat_count(run))
+        ]
+        return {
+            name: read_only(np.reshape([beat[name] for beat in beats], (-1, *self.shape))) for name in MAPS
+        }
+
+    @property
     def extracellular(self) -> Array:
         """A bidomain's extracellular potential in mV, in the bath too."""
         if not self._run.loop.elliptic:
@@ -192,8 +224,21 @@ class Tissue:
     @property
     def probes(self) -> dict[str, Array]:
         """The samples that `advance` has taken: "time", and the columns of probes.csv."""
-        rows = np.vstack([np.empty((0, len(self._run.labels))), *self._samples])
-        return dict(zip(self._run.labels, read_only(rows).T))
+        return dict(zip(self._run.labels, read_only(self._rows()).T))
+
+    @property
+    def ecg(self) -> dict[str, Array]:
+        """The pseudo-ECG in mV, as in ecg.csv: "time", and each electrode by its name."""
+        labels, rows = self._run.leads.labels, self._rows()
+        if not labels:
+            raise UsageError("the tissue has no pseudo-ECG. Give it an [[electrode]].")
+        rows = np.hstack([rows[:, :1], rows[:, -len(labels) :]])
+        for written in self._written_ecg:  # `advance` has sampled the end of that run again.
+            rows = np.vstack([written, rows[rows[:, 0] > written[:, 0].max(initial=-1) * (1 + 1e-11)]])
+        return dict(zip(["time", *labels], read_only(rows).T))
+
+    def _rows(self) -> Array:
+        return np.vstack([np.empty((0, len(self._run.labels + self._run.leads.labels))), *self._samples])
 
     def __getitem__(self, name: str) -> Array:
         """Any variable of the cells. It is NaN in a region whose model has no such name."""

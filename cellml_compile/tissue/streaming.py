@@ -19,7 +19,9 @@ from cellml_compile.tissue.checkpoint import previous, read_header
 from cellml_compile.tissue.folder import CHECKPOINT, Folder
 from cellml_compile.tissue.geometry import Grid
 from cellml_compile.tissue.ownership import SUMMARY_FORMAT
+from cellml_compile.tissue.results import write_results
 from cellml_compile.tissue.run import TissueRun, deferring
+from cellml_compile.tissue.whole_maps import beat_count
 
 _SUMMARY_VERSION = 1
 _CHECKPOINT_SECONDS = 10.0
@@ -117,6 +119,7 @@ def _summary(run: TissueRun, resumed_at: float | None) -> dict[str, Any]:
         "nodes": int(cells.sum()),
         "activated": int(activated.sum()),
         "last_activation_ms": float(last.max()) if activated.any() else None,
+        "beats": beat_count(run) if config.output.beats else None,
         "activation_mv": loop.threshold,
         "ranks": run.ranks.size,
         "threads": loop.threads,
@@ -154,7 +157,7 @@ def stream(
         keeper = _Keeper(run, folder)
         _steps(run, folder, keeper, progress)
         try:
-            folder.write_maps()
+            write_results(run, folder)
             summary = folder.write_summary(_summary(run, resumed_at))
         except Error:
             with suppress(Error):  # So that the steps need not be taken again.

@@ -1,0 +1,82 @@
+"""Paces a lone cell of a kind before the run, and starts the tissue's cells from the state that it reaches."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from cellml_compile.errors import AccuracyWarning, ModelWarning, UsageError, warn
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.protocols import Pacing
+from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.studies.biomarkers import default_threshold
+from cellml_compile.studies.steady import steady_state
+from cellml_compile.tissue.cell_types import CellType, Prepacing, Values, overlaid
+from cellml_compile.tissue.geometry import Mask
+from cellml_compile.tissue.ranks import Ranks
+
+_MOST_CELLS = 500
+_ADVICE = "Give prepace a current and a duration, or a number of beats."
+
+
+def _state(stepper: Stepper, asked: Prepacing, parameters: Values) -> Array:
+    """Just before a pulse."""
+    file, own = stepper.description.file, stepper.pacing(parameters)
+    if own is None and (asked.duration is None or asked.current is None):
+        raise UsageError(f"{file} has no stimulus of its own, so prepace needs a current and a duration")
+    pacing = Pacing(asked.period, 0.0, asked.duration, asked.current)
+    if asked.beats:
+        length, cycle = asked.beats * asked.period, 1
+        state = stepper.simulate(length, sample=length, protocol=pacing, parameters=parameters).final_state
+    else:
+        steady = steady_state(stepper, pacing, parameters=parameters)
+        state, cycle = steady.state, steady.period or 1
+    trace = stepper.simulate(cycle * asked.period, protocol=pacing, parameters=parameters, state=state)
+    low, high = float(trace.voltage.min()), float(trace.voltage.max())
+    if high < (level := default_threshold(stepper.description, low, high)) or low > level:
+        raise UsageError(
+            f"{file} does not beat when it is paced every {asked.period:g} ms\n"
+            "  Give prepace a stronger current, which is negative to depolarise, or a longer period."
+        )
+    if cycle > 1:
+        warn(
+            f"paced every {asked.period:g} ms, the beats of {file} repeat only after {cycle}, as in alternans or "
+            "block. The tissue starts before one of them.",
+            AccuracyWarning,
+        )
+    return np.array(state)
+
+
+def prepaced(cell: CellType, ranks: Ranks, used: Mask | None) -> CellType:
+    """The cell, with its state. Where parameters are fields, each set of values at the `used` nodes is paced."""
+    if cell.prepace is None:
+        return cell
+    exact = replace(cell, method="rosenbrock", options={}, precision="double")
+    with ranks.together(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)  # The tissue's own build tells of them.
+        stepper = exact.compiled(False)
+        with cell.blamed(_ADVICE):
+            parameters, own = cell.all_parameters(stepper), cell.initial_state(stepper)
+    fields = {name: x for name, x in parameters.items() if isinstance(x, np.ndarray)}
+    rows, which = np.empty((1, 0)), np.zeros(0, dtype=int)
+    if fields:
+        rows, which = np.unique(np.transpose([x[used] for x in fields.values()]), axis=0, return_inverse=True)
+    if len(rows) > _MOST_CELLS:
+        raise UsageError(
+            f"{cell.where}: its parameters make {len(rows)} different cells, and prepace takes {_MOST_CELLS}\n"
+            "  Round the fields to fewer values. Or pace the cells with `population`, and give their states."
+        )
+    with ranks.warning_once(), ranks.together(), cell.blamed(_ADVICE):
+        share = np.array_split(rows, ranks.size)[ranks.rank].tolist()
+        states = [_state(stepper, cell.prepace, {**parameters, **dict(zip(fields, row))}) for row in share]
+    paced: dict[str, float | Array] = {}
+    for name, values in zip(stepper.state_names, np.transpose(list(chain(*ranks.everyones(states))))):
+        if used is None or len(values) == 1:
+            paced[name] = float(values[0])
+        else:
+            paced[name] = field = np.zeros(used.shape)
+            field[used] = values[which.ravel()]
+    return replace(cell, state=overlaid(stepper, paced, own), around=None, prepace=None)
