@@ -14,7 +14,15 @@ from cellml_compile.cli.main import main
 from tests.tissue.test_runs import Stop, stop_at
 from tests.tissues import merged, mm, model_file, passive, saved
 
-STRAND = passive((1,), 0.5, 0.01, probe=[{"at": mm(0)}], output={"frames": "0.5 ms", "picture": False})
+STRAND = passive(
+    (1,),
+    0.5,
+    0.01,
+    cell={"state": {"V": 2}},
+    probe=[{"at": mm(0)}],
+    electrode=[{"at": mm(3)}],
+    output={"frames": "0.5 ms", "picture": False, "beats": True, "activation": "1 mV"},
+)
 
 
 def contents(folder):
@@ -31,6 +39,7 @@ def plant(path):
 
 
 NAMES = ["summary.json", "probes.csv", "activation.npy", "maps.vti", "frames.pvd", "frames/frame_000001.vti"]
+NAMES += ["ecg.csv", "velocity.npy", "beats.pvd", "beats/beat_000001.vti"]
 
 
 @pytest.mark.parametrize("after_a_run", [False, True])
