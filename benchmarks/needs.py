@@ -12,6 +12,7 @@ _INSTALL = {
     "pytest": "test",
     "sksundae": "cvode",
     "mpi4py": "mpi",
+    "pyopencl": "opencl",
 }
 
 

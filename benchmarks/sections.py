@@ -52,6 +52,8 @@ def _switch(text: str) -> dict[str, Any]:
 _PEERS, _MYOKIT, _MARSH = ("myokit", "gotranx"), ("myokit",), ("models", "physiome", "cor")
 _ALL = {"--all": _switch("every model in the folder, in place of the seven of the strand")}
 _CVODE = ("sksundae",)
+_OPENCL = ("pyopencl",)
+_DEVICE = {"--device": {"default": "opencl", "help": "as cellml-compile doctor lists it (opencl)"}}
 _METHODS = {"--method": {"action": "append", "help": "a method to run in place of the usual set; repeatable"}}
 _BEATS = {"--beats": _positive(int, "beats to pace (100)")}
 
@@ -306,6 +308,30 @@ GROUPS = {
         ),
         "niederer-ranks": Section(
             "tissue.ranks", "the same on two MPI ranks", (), ("mpi4py",), CHECKED, has_cases=False
+        ),
+    },
+    "OpenCL and CUDA": {
+        "device-accuracy": Section(
+            "devices.accuracy",
+            "each model's beat on a device, against the processor's",
+            packages=_OPENCL,
+            options={**_DEVICE, "--tables": _switch("with lookup tables")},
+        ),
+        "device-methods": Section(
+            "devices.methods", "the same for each fixed-step method", (), _OPENCL, options=_DEVICE
+        ),
+        "device-speed": Section(
+            "devices.speed",
+            "a step of many cells on a device, against the processor",
+            (),
+            _OPENCL,
+            BARE,
+            {**_DEVICE, "--cells": _positive(int, "how many (1000000 on a GPU, or else 4096)")},
+        ),
+        "cuda": Section(
+            "devices.cuda",
+            "that nvcc compiles each model without warnings, and its registers",
+            options={"--arch": {"default": "sm_80", "help": "the GPU to compile for (sm_80)"}},
         ),
     },
     "Filling the cache ahead of time": {

@@ -91,14 +91,10 @@ def emit_device(
     }
     header = templates().get_template("device.h.j2").render(variables)
     code = templates().get_template("device.j2").render(variables)
-    return DeviceSource(code if for_runtime else code + _forgetting(code, header), header)
+    return DeviceSource(code if for_runtime else code + _forgetting(code), header)
 
 
-def _forgetting(code: str, header: str) -> str:
-    """Lines that undefine the macros that the header lacks, as a program may include the code in its own."""
-    own, public = (
-        dict.fromkeys(re.findall(r"^#define (\w+)", text, re.MULTILINE)) for text in (code, header)
-    )
-    return "\n" + "".join(
-        f"#undef {name}\n" for name in own if name not in public | {"NAN": 0, "INFINITY": 0}
-    )
+def _forgetting(code: str) -> str:
+    """Lines that undefine the code's own macros, as a program may include it beside others."""
+    own = re.findall(r"^#define (\w+)", code.rpartition("\nCC_BEGIN_OWN\n")[2], re.MULTILINE)
+    return "\n" + "".join(f"#undef {name}\n" for name in own)

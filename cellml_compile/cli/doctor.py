@@ -1,4 +1,4 @@
-"""Show the compiler, the vector width and the cache, and try them on a small model."""
+"""Show the compiler, the vector width, the cache and any OpenCL devices, and try them on a small model."""
 
 from __future__ import annotations
 
@@ -31,11 +31,15 @@ _TRIALS = (
     ("single precision", "sast1", "single", 1e-5),
     ("adaptive steps", "rosenbrock", "double", 1e-9),
 )
-"""Each with its method, its precision and the relative error that it may have where no table is read."""
+"""Each with its method, its precision and the relative error that it may have where no table is read. A device
+runs the first two."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--clear-cache", action="store_true", help="empty the cache first")
+    parser.add_argument(
+        "--device", default="cpu", help="try the model on this one, such as opencl or opencl:1"
+    )
 
 
 def _compiler() -> str:
@@ -66,16 +70,28 @@ def _cache() -> str:
     return f"{cache.cache_folder()} ({len(entries)} entries, {size / 1e6:.1f} MB)"
 
 
-def _trial() -> str:
+def _devices() -> str:
+    """Having none is no fault."""
+    from cellml_compile.runtime.device.opencl import devices
+
+    try:
+        return "\n  ".join(map(str, devices()))
+    except Error as error:
+        return f"none: {error}"
+
+
+def _trial(device: str) -> str:
     import numpy as np
 
     from cellml_compile.compiler import compile, load
     from cellml_compile.pipeline.libraries import built
+    from cellml_compile.runtime.device.opencl import find_device, is_device
     from cellml_compile.settings import read_settings
 
     start = {"V": np.linspace(-150, 60, 19), "a": np.linspace(-3, 3, 19)}  # Some lie outside the tables.
     exact = {"n": np.exp(-np.exp(start["V"] / 50)), "x": np.exp(start["a"])}
-    for label, method, precision, error in _TRIALS:
+    trials = _TRIALS[:2] if is_device(device) else _TRIALS
+    for label, method, precision, error in trials:
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "trial.cellml")).write_text(_TRIAL, encoding="ascii")
             # With a dump, the compiler runs whatever the cache holds.
@@ -83,13 +99,14 @@ def _trial() -> str:
             stepper = compile(path, method, precision=precision)
         for way, which in (("in vectors", slice(None)), ("for one cell", slice(12, 13))):
             state = {name: values[which] for name, values in start.items()}
-            cells = stepper.cells(len(state["V"]), state=state, checks="off")
+            cells = stepper.cells(len(state["V"]), state=state, checks="off", device=device)
             cells.advance(1)
             for name, what, allowed in (("x", "an exponential", error), ("n", "a table", _TABLE_ERROR)):
                 if not (off := np.abs(cells[name] / exact[name][which] - 1).max()) < allowed:
                     raise Error(f"with {label}, {what} {way} is off by {off:.2g} of its value")
-    tried = ", ".join(label for label, *_ in _TRIALS)
-    return f"a small model builds and gives the right result, with tables and vectors: {tried}"
+    tried = ", ".join(label for label, *_ in trials)
+    how = f"on {find_device(device).key}" if is_device(device) else "with tables and vectors"
+    return f"a small model builds and gives the right result, {how}: {tried}"
 
 
 def run(args: argparse.Namespace) -> int:
@@ -102,12 +119,13 @@ def run(args: argparse.Namespace) -> int:
         "compiler": _compiler,
         "vectors": _vectors,
         "cache": _cache,
-        "trial": _trial,
+        "devices": _devices,
+        "trial": lambda: _trial(args.device),
     }
     failed = False
     for label, check in checks.items():
         try:
-            lines = check().split("\n") if not failed or check is not _trial else ["not tried"]
+            lines = check().split("\n") if not failed or label != "trial" else ["not tried"]
         except Error as error:
             failed, lines = True, f"error: {error}".split("\n")
         print(f"{label:<9}", f"\n{'':<8}".join(map(printable, lines)))
