@@ -82,7 +82,7 @@ def _choice(config: Config, cell: CellType, examples: list[CellType], ranks: Ran
     def choose() -> tuple[dict[str, Any], float]:
         c_library.library()
         chosen, error = settled(config, cell, examples)
-        return {"method": chosen.method, "options": chosen.options, "step": chosen.step}, error
+        return {key: getattr(chosen, key) for key in ("method", "options", "step", "long_step")}, error
 
     choices, error = ranks.on_first(choose)
     return DefaultMethod(replace(cell, **choices), error)
@@ -91,6 +91,8 @@ def _choice(config: Config, cell: CellType, examples: list[CellType], ranks: Ran
 def _with_long_step(
     config: Config, choice: DefaultMethod, stepper: Stepper, examples: list[CellType], ranks: Ranks
 ) -> DefaultMethod:
+    if choice.cell.long_step:
+        return choice
     some = [like(example, choice.cell) for example in examples]
     plan = ranks.on_first(lambda: planned(config, choice.cell, stepper, some))
     return choice._replace(cell=replace(choice.cell, long_step=plan.long_step))
@@ -154,6 +156,17 @@ def cautions(config: Config, loop: Loop, kinds: list[CellKind], ranks: Ranks) ->
         for kind in kinds
         for how in _tried(kind, ranks, lambda cell: cell.paces_itself(loop.threshold))
         if how
+    ]
+    found += [
+        f"{kind.cell.where}: no long step is accurate for {kind.stepper.description.file} under "
+        f'{kind.stepper.method}, so step = "auto" gives these cells short steps throughout\n  '
+        + (
+            "A fixed step is as fast."
+            if kind.is_default
+            else "Leave out the method and its options to have one chosen."
+        )
+        for kind in kinds
+        if config.solver.local and kind.examples and not kind.cell.long_step
     ]
     if config.output.adapts and loop.threshold == config.output.threshold:
         found += [

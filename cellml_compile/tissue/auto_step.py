@@ -28,18 +28,17 @@ def is_auto(solver: Section) -> bool:
     return isinstance(given, str) and given.strip().lower() == "auto"
 
 
-def short_step(output: Section) -> tuple[float, int]:
-    """With the number of them in a stride, which is the longest that meets every sample and frame."""
-    intervals = {"probes": "0.1 ms", "frames": False}
+def short_step(top: Section) -> tuple[float, int]:
+    """With the number of them in a stride, which is the longest that meets every sample, frame and change."""
+    output, intervals = top.table("output", None), {"probes": "0.1 ms", "frames": False}
     wanted = [
         output.positive(key, "ms", str(usual))
         for key, usual in intervals.items()
         if output.get(key, usual) is not False
     ]
+    wanted += [change.quantity("time", "ms", least=0) for change in top.tables("change", None)]
     fitting = (
-        ms
-        for ms in _STRIDES_MS
-        if all(abs(each / ms - round(each / ms)) < 1e-9 * each / ms for each in wanted)
+        ms for ms in _STRIDES_MS if all(abs(math.remainder(each, ms)) <= 1e-9 * each for each in wanted)
     )
     stride = next(fitting, SHORT_MS)
     count = math.ceil(stride / SHORT_MS - 1e-9)

@@ -96,6 +96,8 @@ class CellGroup:
             weakref.finalize(self, self._free_solvers)
         self._job, self._first_parameters = engine.lend(control, 1.0), dict(self.storage.parameters)
         self._solver, self._long_step = solver, cell.long_step
+        self.suspect = 0.0, len(nodes) // 2
+        """The largest relative change in the constant that was set last, and its cell."""
         self.marks = np.ones(len(nodes) if solver.local else 0, np.uint8)
         """Under local steps, 1 for each cell that is awake."""
 
@@ -223,6 +225,10 @@ class CellGroup:
         kept = self._first_parameters if afresh else self.storage.parameters
         library = builds_of(self.stepper).exposing([*kept, *values])
         self.forget_solvers()
+        for name, new in () if afresh else values.items():
+            old = self.constant(name)
+            changes = np.nan_to_num(np.abs(new - old) / (np.abs(new) + np.abs(old) + 1e-300), nan=1.0)
+            self.suspect = float(changes.max()), int(changes.argmax())
         self.storage.parameters = dict(kept)
         self.engine.use(library, values)
         self._job = self.engine.lend(self._control, 1.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -219,9 +219,9 @@ def _medium(section: Section, geometry: Geometry, bidomain: bool) -> Medium:
     )
 
 
-def _solver(section: Section, cell: CellType, output: Section) -> Solver:
+def _solver(section: Section, cell: CellType, top: Section) -> Solver:
     local, order = is_auto(section), section.choice("order", 1, 2)
-    dt, stride = short_step(output) if local else (section.positive("step", "ms", "0.01 ms"), 1)
+    dt, stride = short_step(top) if local else (section.positive("step", "ms", "0.01 ms"), 1)
     implicit = section.choice("diffusion", "explicit", "crank-nicolson") != "explicit"
     base = base_named(cell.method) if cell.method else None
     couplings = (
@@ -368,7 +368,8 @@ def _bidomain(top: Section, geometry: Geometry, named: Mapping[str, Shape]) -> B
 
 def _change(section: Section, geometry: Geometry, named: Mapping[str, Shape], solver: Solver) -> Change:
     shape = _shape(section, geometry, named) if "region" in section else Shape.read(section, geometry)
-    return Change.read(section, geometry, shape, solver.dt)
+    change = Change.read(section, geometry, shape, solver.dt * solver.stride)
+    return replace(change, step=change.step * solver.stride)
 
 
 def _names(sections: list[Section]) -> dict[str, int]:
@@ -402,7 +403,7 @@ def read_config(source: object, readers: int = 1) -> Config:
     geometry = _geometry(top, readers)
     medium = _medium(top.table("tissue", _TISSUE), geometry, has_two)
     cell = CellType.read(top.table("cell", CELL_KEYS), geometry, None)
-    solver = _solver(top.table("solver", _SOLVER), cell, top.table("output", _OUTPUT))
+    solver = _solver(top.table("solver", _SOLVER), cell, top)
     sections, probes = top.tables("region", _REGION), top.tables("probe", ("name", "at", "record"))
     regions = tuple(_region(section, geometry, cell, medium, has_two) for section in sections)
     named = {name: regions[index].shape for name, index in _names(sections).items()}

@@ -12,6 +12,7 @@ from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.long_steps import Plan, planned
 from cellml_compile.tissue.trial import case_of, first_trial, like, whole_length
 
 _CHEAPEST, _STABLE, _ADAPTIVE = "sast1+uni", "tmsd+be", "rosenbrock"
@@ -20,6 +21,10 @@ _ENOUGH = 0.8
 _GAIN = 0.8
 """A dearer candidate is better only if it brings the error down to this share."""
 _DIVISIONS = (2, 4, 8, 16)
+_DEARER = 2.0
+"""A step of the stable method costs about as much as so many of the cheapest."""
+_FEWEST_STEPS = 4.0
+"""In a ms of a beat, under local steps."""
 
 
 class DefaultMethod(NamedTuple):
@@ -53,6 +58,21 @@ class _Judge:
             return DefaultMethod(cell, math.inf)
         return DefaultMethod(cell, worst)
 
+    def plan(self, cell: CellType) -> Plan:
+        """For a method that has been judged."""
+        examples = [like(example, cell) for example in self._examples]
+        return planned(self._config, cell, self._steppers[cell.method], examples)
+
+
+def _with_long_step(choice: DefaultMethod, judge: _Judge) -> DefaultMethod:
+    """Where the cheapest method takes no long steps, or only in part, the stable one may cost less."""
+    plan = judge.plan(choice.cell)
+    if choice.cell.method == _CHEAPEST and plan.steps > _DEARER * _FEWEST_STEPS:
+        stable = judge(replace(choice.cell, method=_STABLE, options={"groups": {}}))
+        if stable.error <= _ENOUGH and _DEARER * (other := judge.plan(stable.cell)).steps < plan.steps:
+            choice, plan = stable, other
+    return choice._replace(cell=replace(choice.cell, long_step=plan.long_step))
+
 
 def _choices(config: Config, cell: CellType, judge: _Judge) -> Iterator[DefaultMethod]:
     """By rising cost. Shorter steps are given up once they no longer help, as where splitting makes the error."""
@@ -79,8 +99,8 @@ def settled(config: Config, cell: CellType, examples: list[CellType]) -> Default
         return best
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The tissue tells of the cells that it gets.
-        for choice in _choices(config, cell, _Judge(config, cheapest, examples)):
+        for choice in _choices(config, cell, judge := _Judge(config, cheapest, examples)):
             if choice.error <= _ENOUGH:
-                return choice
+                return _with_long_step(choice, judge) if config.solver.local else choice
             best = choice if choice.error < _GAIN * best.error else best
     return best

@@ -202,6 +202,7 @@ class TissueRun:
             self.tell(self.warning)
 
     def _check_steps(self) -> None:
+        self._check.heed(self.setter.changes)
         if self.loop.step >= self._check.due and (fault := self._check()):
             if self.config.solver.checks == "raise":
                 raise fault

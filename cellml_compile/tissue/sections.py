@@ -137,7 +137,7 @@ class Section:
     def table(self, key: str, known: Iterable[str] | None) -> Section:
         return Section(self.origin, self.name(key), self.values.get(key, {}), known)
 
-    def tables(self, key: str, known: Sequence[str]) -> list[Section]:
+    def tables(self, key: str, known: Sequence[str] | None) -> list[Section]:
         """Those of `[[key]]`, or the one of `[key]`."""
         given = self.values.get(key, [])
         if not isinstance(given, (list, tuple)):

@@ -43,6 +43,8 @@ class Setter(Part):
         self._loop, self._kinds, self._ranks = loop, kinds, loop.domain.ranks
         self._changed: list[_Constants | None] = [None] * len(kinds)
         self._read: dict[tuple[int, str], Array] = {}
+        self.changes = 0
+        """How often constants have been set."""
         self._first_sums = [_columns(kind, "") for kind in kinds]
 
     def check(self, change: Change) -> None:
@@ -142,6 +144,7 @@ class Setter(Part):
             if kind.group:
                 kind.group.set_constants({name: values if shared is None else np.array(shared)})
         self._changed[target.kind] = {**(self._changed[target.kind] or {}), name: shared}
+        self.changes += 1
 
     def note(self) -> list[_Constants | None] | None:
         return None if all(each is None for each in self._changed) else self._changed

@@ -12,6 +12,7 @@ from cellml_compile.runtime.check.audit import Finding
 from cellml_compile.runtime.check.rehearsal import BEAT_MS, stimulated
 from cellml_compile.tissue.assembly import CellKind
 from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.long_steps import Beat
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.trial import Trial, case_of, first_trial, length_for, whole_length
@@ -33,27 +34,43 @@ class StepCheck:
         self._covered = 0.0
         self.due: float = 0 if self._kinds else math.inf
         """The step at which to call it."""
+        self._next, self._changes, self._after_change, self._is_stale = self.due, 0, 0, False
+
+    def heed(self, changes: int) -> None:
+        """Given how often constants have been set. The cells are tried again soon, but not too often."""
+        if changes != self._changes and self.due < math.inf:
+            self._changes, self._is_stale = changes, True
+            self.due = min(self.due, self._after_change)
 
     def __call__(self) -> SimulationError | None:
         config, loop, found = self._config, self._loop, None
         dt, whole = config.solver.dt, whole_length(config)
-        if self._covered < whole:
+        if self._is_stale:
+            found, self._is_stale, self._after_change = (
+                self._all_from_here(),
+                False,
+                loop.step + self._interval,
+            )
+            self.due = self._next
+        elif self._covered < whole:
             horizon = max(config.solver.steps, 4 * loop.step) * dt
             self._covered = length_for(config, horizon)
             found = self._ranks.on_first(self._from_the_start)
             self.due = round(horizon / dt) + 1 if self._covered < whole else loop.step + self._interval
         else:
-            for kind in self._kinds:
-                first = self._ranks.everyones(kind.group is not None)
-                with self._ranks.together():
-                    own = (
-                        self._from_here(kind)
-                        if kind.group and first.index(True) == self._ranks.rank
-                        else None
-                    )
-                found = found or next(filter(None, self._ranks.everyones(own)), None)
-            self.due = loop.step + self._interval
-        self.due = math.inf if found else self.due
+            found, self.due = self._all_from_here(), loop.step + self._interval
+        self._next = self.due = math.inf if found else self.due
+        return found
+
+    def _all_from_here(self) -> SimulationError | None:
+        """A cell of each kind: the one that a constant was last changed the most in, or else any."""
+        found = None
+        for kind in self._kinds:
+            claims = self._ranks.everyones(kind.group.suspect[0] if kind.group else -1)
+            with self._ranks.together():
+                is_ours = kind.group and claims.index(max(claims)) == self._ranks.rank
+                own = self._from_here(kind) if is_ours else None
+            found = found or next(filter(None, self._ranks.everyones(own)), None)
         return found
 
     def _from_the_start(self) -> SimulationError | None:
@@ -73,18 +90,27 @@ class StepCheck:
         """With the state that a node has come to, which may be far from its first."""
         assert kind.group
         config, group = self._config, kind.group
-        case = group.case(len(group.nodes) // 2, self._loop.voltage)
+        case = group.case(group.suspect[1], self._loop.voltage)
         given = zip(case.library.defaults, case.parameters[0].tolist())
         parameters = {name: x for name, x in given if name in group.storage.parameters}
         state = dict(zip(kind.stepper.state_names, case.state.tolist()))
         cell = replace(
             kind.cell, parameters=parameters, inherited={}, state=state, state_file=None, around=None
         )
+        where = f"a trial beat from a cell's state at t = {self._loop.step * config.solver.dt:g} ms"
         with suppress(SimulationError):
             trial = Trial(config, cell, kind.stepper, stimulated(case, config.solver.dt), BEAT_MS)
             if finding := trial.finding():
-                time = self._loop.step * config.solver.dt
-                return self._fault(kind, finding, f"a trial beat from a cell's state at t = {time:g} ms")
+                return self._fault(kind, finding, where)
+            if cell.long_step:
+                worst = Beat(config, cell, kind.stepper, trial.case.stimuli).tried(cell.long_step).worst
+                if worst.ratio > 1:
+                    return SimulationError(
+                        f"{cell.where}: {kind.stepper.description.file}: long steps of {cell.long_step.ms:g} ms are "
+                        f"off by {100 * worst.size:.2g}% in {worst.what}, in {where}, so the result is not to be "
+                        f'trusted. Give a step of "{config.solver.dt:g} ms" in [solver].',
+                        variable=worst.variable,
+                    )
         return None
 
     def _fault(self, kind: CellKind, finding: Finding, where: str) -> SimulationError:
