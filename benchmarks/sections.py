@@ -302,6 +302,11 @@ GROUPS = {
         "tissue-convergence": Section(
             "tissue.convergence", "the Niederer slab at several spacings and steps", (), has_cases=False
         ),
+        "auto-step": Section(
+            "local_steps.beats", 'a beat of a sheet under step = "auto", against a fixed step'
+        ),
+        "auto-step-spiral": Section("local_steps.spiral", "the same for a spiral wave", (), has_cases=False),
+        "auto-step-paced": Section("local_steps.paced", "the same for the last of 30 beats of a strand"),
         "tissue-costs": Section("tissue.costs", "the time and memory of a node", ()),
         "niederer": Section(
             "tissue.niederer", "the Niederer benchmark, on two threads", (), note=CHECKED, has_cases=False

@@ -69,7 +69,8 @@ def _with_long_step(choice: DefaultMethod, judge: _Judge) -> DefaultMethod:
     plan = judge.plan(choice.cell)
     if choice.cell.method == _CHEAPEST and plan.steps > _DEARER * _FEWEST_STEPS:
         stable = judge(replace(choice.cell, method=_STABLE, options={"groups": {}}))
-        if stable.error <= _ENOUGH and _DEARER * (other := judge.plan(stable.cell)).steps < plan.steps:
+        will_do = stable.error <= max(_ENOUGH, choice.error)
+        if will_do and _DEARER * (other := judge.plan(stable.cell)).steps < plan.steps:
             choice, plan = stable, other
     return choice._replace(cell=replace(choice.cell, long_step=plan.long_step))
 
@@ -101,6 +102,7 @@ def settled(config: Config, cell: CellType, examples: list[CellType]) -> Default
         warnings.simplefilter("ignore")  # The tissue tells of the cells that it gets.
         for choice in _choices(config, cell, judge := _Judge(config, cheapest, examples)):
             if choice.error <= _ENOUGH:
-                return _with_long_step(choice, judge) if config.solver.local else choice
+                best = choice
+                break
             best = choice if choice.error < _GAIN * best.error else best
-    return best
+        return _with_long_step(best, judge) if config.solver.local and best.error < math.inf else best

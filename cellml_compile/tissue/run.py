@@ -131,7 +131,7 @@ class TissueRun:
         for caution in checkpoints.cautions(path, header):
             self.tell(caution)
         if loop is not self.loop:
-            self._check, self.warning = StepCheck(self.config, loop, kinds, self.ranks), None
+            self._check, self.warning = StepCheck(self.config, loop, kinds, self.ranks, True), None
             self.leads, self.setter = Leads(self.config, loop), setter
         self.loop, self.kinds, self.checkpoints, self.is_lost = loop, kinds, checkpoints, True
         checkpoints.read(path, header)

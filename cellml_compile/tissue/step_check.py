@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from cellml_compile.runtime.check.audit import Finding
 from cellml_compile.runtime.check.rehearsal import BEAT_MS, stimulated
 from cellml_compile.tissue.assembly import CellKind
 from cellml_compile.tissue.config import Config
-from cellml_compile.tissue.long_steps import Beat
+from cellml_compile.tissue.long_steps import LONGEST_MS, Beats, tried_for
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.trial import Trial, case_of, first_trial, length_for, whole_length
@@ -25,42 +26,75 @@ _TRIAL_VECTORS = 4
 class StepCheck:
     """All its calls are collective."""
 
-    def __init__(self, config: Config, loop: Loop, kinds: list[CellKind], ranks: Ranks) -> None:
+    def __init__(
+        self, config: Config, loop: Loop, kinds: list[CellKind], ranks: Ranks, is_kept: bool = False
+    ) -> None:
+        """With `is_kept`, the steps are those of a checkpoint, and were chosen for another run."""
         self._config, self._loop, self._ranks = config, loop, ranks
         self._kinds = [kind for kind in kinds if not kind.stepper.adaptive and config.solver.checks != "off"]
         nodes = sum(ranks.everyones(len(loop.domain.nodes)))
         beats = max(_TRIAL_VECTORS * len(self._kinds) / budget.SHARE / math.ceil(nodes / 4), 2)
         self._interval = math.ceil(beats * BEAT_MS / config.solver.dt)
         self._covered = 0.0
-        self.due: float = 0 if self._kinds else math.inf
+        self._changes, self._after_change = 0, 0
+        sleeps, tried = any(kind.cell.long_step for kind in self._kinds), 0 if is_kept else tried_for(config)
+        self._dues: dict[Callable[[], SimulationError | None], float] = (
+            {self._routine: 0} if self._kinds else {}
+        )
+        """Each check, and the step at which it comes next."""
+        if sleeps and tried < LONGEST_MS:
+            self._dues[self._drift] = round(tried / config.solver.dt)
+
+    @property
+    def due(self) -> float:
         """The step at which to call it."""
-        self._next, self._changes, self._after_change, self._is_stale = self.due, 0, 0, False
+        return min(self._dues.values(), default=math.inf)
 
     def heed(self, changes: int) -> None:
         """Given how often constants have been set. The cells are tried again soon, but not too often."""
-        if changes != self._changes and self.due < math.inf:
-            self._changes, self._is_stale = changes, True
-            self.due = min(self.due, self._after_change)
+        if changes != self._changes and self._dues:
+            self._changes, self._dues[self._changed] = changes, self._after_change
 
     def __call__(self) -> SimulationError | None:
-        config, loop, found = self._config, self._loop, None
-        dt, whole = config.solver.dt, whole_length(config)
-        if self._is_stale:
-            found, self._is_stale, self._after_change = (
-                self._all_from_here(),
-                False,
-                loop.step + self._interval,
-            )
-            self.due = self._next
-        elif self._covered < whole:
-            horizon = max(config.solver.steps, 4 * loop.step) * dt
-            self._covered = length_for(config, horizon)
-            found = self._ranks.on_first(self._from_the_start)
-            self.due = round(horizon / dt) + 1 if self._covered < whole else loop.step + self._interval
-        else:
-            found, self.due = self._all_from_here(), loop.step + self._interval
-        self._next = self.due = math.inf if found else self.due
-        return found
+        for check, due in list(self._dues.items()):
+            if due <= self._loop.step and (found := check()):
+                self._dues = {}
+                return found
+        return None
+
+    def _routine(self) -> SimulationError | None:
+        config, step, whole = self._config, self._loop.step, whole_length(self._config)
+        self._dues[self._routine] = step + self._interval
+        if self._covered >= whole:
+            return self._all_from_here()
+        horizon = max(config.solver.steps, 4 * step)
+        self._covered = length_for(config, horizon * config.solver.dt)
+        if self._covered < whole:
+            self._dues[self._routine] = horizon + 1
+        return self._ranks.on_first(self._from_the_start)
+
+    def _changed(self) -> SimulationError | None:
+        self._dues[self._changed], self._after_change = math.inf, self._loop.step + self._interval
+        return self._all_from_here()
+
+    def _drift(self) -> SimulationError | None:
+        """For a run that goes on for longer than its long steps were chosen for."""
+        config = self._config
+        length = max(tried_for(config), 2 * self._loop.step * config.solver.dt)
+        self._dues[self._drift] = round(length / config.solver.dt) if length < LONGEST_MS else math.inf
+
+        def find() -> SimulationError | None:
+            for kind in self._kinds:
+                for example in kind.examples[:2] if kind.cell.long_step else ():
+                    with suppress(SimulationError):
+                        beats = Beats.first(config, example, kind.stepper).continued(length)
+                        if fault := self._long_fault(
+                            kind, beats, f"a trial of {min(length, LONGEST_MS):g} ms"
+                        ):
+                            return fault
+            return None
+
+        return self._ranks.on_first(find)
 
     def _all_from_here(self) -> SimulationError | None:
         """A cell of each kind: the one that a constant was last changed the most in, or else any."""
@@ -103,15 +137,21 @@ class StepCheck:
             if finding := trial.finding():
                 return self._fault(kind, finding, where)
             if cell.long_step:
-                worst = Beat(config, cell, kind.stepper, trial.case.stimuli).tried(cell.long_step).worst
-                if worst.ratio > 1:
-                    return SimulationError(
-                        f"{cell.where}: {kind.stepper.description.file}: long steps of {cell.long_step.ms:g} ms are "
-                        f"off by {100 * worst.size:.2g}% in {worst.what}, in {where}, so the result is not to be "
-                        f'trusted. Give a step of "{config.solver.dt:g} ms" in [solver].',
-                        variable=worst.variable,
-                    )
+                return self._long_fault(
+                    kind, Beats(config, cell, kind.stepper, trial.case.stimuli, BEAT_MS), where
+                )
         return None
+
+    def _long_fault(self, kind: CellKind, beats: Beats, where: str) -> SimulationError | None:
+        assert kind.cell.long_step
+        if (worst := beats.tried(kind.cell.long_step).worst).ratio <= 1:
+            return None
+        message = (
+            f"{kind.cell.where}: {kind.stepper.description.file}: long steps of {kind.cell.long_step.ms:g} ms are off "
+            f"by {100 * worst.size:.2g}% in {worst.what}, in {where}, so the result is not to be trusted. "
+            f"Start with the whole duration and the final constants, or give a step of {self._config.solver.dt:g} ms."
+        )
+        return SimulationError(message, variable=worst.variable)
 
     def _fault(self, kind: CellKind, finding: Finding, where: str) -> SimulationError:
         manifest = kind.stepper.description

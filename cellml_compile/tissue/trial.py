@@ -113,6 +113,15 @@ def own_pulses(config: Config, length: float) -> Pulses:
     return [edge for time in starts.tolist() for edge in ((time, current), (time + duration, 0.0))]
 
 
+def _trains(pulses: Pulses) -> list[tuple[float, tuple[float, float, float, float]]]:
+    """A trial's pulses are all alike, and evenly spaced. Their current, and their times as a `Stimulus` has them."""
+    if not pulses:
+        return []
+    (start, current), (end, _) = pulses[:2]
+    period = pulses[2][0] - start if len(pulses) > 2 else end - start
+    return [(current, (start, end - start, period, len(pulses) / 2))]
+
+
 class Alone:
     """A tissue of such cells that are all stimulated alike, and so pass no current."""
 
@@ -136,8 +145,8 @@ class Alone:
         )
         capacitance, ranks = plain.tissue.capacitance_per_volume, Ranks()
         stimuli = tuple(
-            Stimulus(plain.tissue.shape, current * capacitance, (on, off - on, off - on, 1.0), False)
-            for (on, current), (off, _) in zip(pulses[::2], pulses[1::2])
+            Stimulus(plain.tissue.shape, current * capacitance, train, False)
+            for current, train in _trains(pulses)
         )
         solver = replace(config.solver, dt=dt, implicit=False, checks="warn", local=local)
         probe = Probe("", 0, tuple(stepper.state_names), "")
