@@ -84,9 +84,9 @@ def _panels(count: int, width: float, height: float) -> tuple[Any, list[Any]]:
 
 def _draw_map(panel: Any, view: View, name: str, values: NDArray[Any]) -> None:
     shown = view.shown(values)
-    if name == "velocity":  # Where the stimulus is, and where fronts meet, it has no bound.
-        usual = float(np.median(shown[np.isfinite(shown)])) if np.isfinite(shown).any() else 1.0
-        view.draw(panel, values, "velocity (mm/ms)", (0, min(_limits(shown)[1], 2.5 * usual)), cmap="cividis")
+    if name == "velocity":  # It has no bound under a stimulus, or where a front ends.
+        low, usual, high = np.nanpercentile(shown, [5, 50, 90])
+        view.draw(panel, values, "velocity (mm/ms)", (0.8 * low, min(1.2 * high, 3 * usual)))
         return
     view.draw(panel, values, f"{name} (ms)", _limits(shown))
     if name != "duration":
