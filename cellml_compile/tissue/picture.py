@@ -20,6 +20,8 @@ from cellml_compile.tissue.views import View
 _MOST_TRACES = 12
 _MOST_TRIED, _MOST_ANIMATED, _MOST_FIELDS = 40, 400, 4
 _FRAME_MS = 60
+_WIDTH, _BESIDE, _ABOVE, _TITLE = 3.9, np.array([0.9, 1.2]), np.array([0.55, 0.25]), 0.3
+"""In inches: of a panel, the margins to its left and right, those below and above it, and the title."""
 _SIGNATURE = "cellml-compile tissue"
 _UNSIGNED_SIZES = [(960, 396), (960, 732), (960, 1068)]
 """In pixels, of the first release's pictures."""
@@ -71,15 +73,22 @@ def liveliest(view: View, last: Snapshot, frames: Frames | None) -> Snapshot:
     return best if spread(best) > 3 * spread(last) else last
 
 
-def _panels(count: int, width: float, height: float) -> tuple[Any, list[Any]]:
-    """In two columns. An odd one out takes a whole row."""
+def _panels(count: int, height: float) -> tuple[Any, list[Any]]:
+    """In two columns, with an odd one out across both. A layout that fitted itself would double the cost."""
     rows, columns = math.ceil(count / 2), min(count, 2)
-    figure = new_figure(width * columns, 0.4 + height * rows)
-    places = figure.add_gridspec(rows, columns)
-    last = [places[-1, :]] * (count % 2)
-    return figure, [
-        figure.add_subplot(place) for place in [*map(places.__getitem__, range(count - count % 2)), *last]
-    ]
+    size = np.array([_WIDTH + _BESIDE.sum(), height + _ABOVE.sum()])
+    whole = size * (columns, rows) + (0, _TITLE)
+    figure, panels = new_figure(*whole), []
+    figure.set_layout_engine("none")
+    for index in range(count):
+        corner = size * (index % 2, rows - 1 - index // 2) + (_BESIDE[0], _ABOVE[0])
+        more = size[0] * (columns - 1) * (index == count - 1 and count % 2)
+        panels.append(figure.add_axes((*corner / whole, *(_WIDTH + more, height) / whole)))
+    return figure, panels
+
+
+def _title(figure: Any, text: str) -> Any:
+    return figure.suptitle(plain(text), y=1 - 0.1 / figure.get_figheight())
 
 
 def _draw_map(panel: Any, view: View, name: str, values: NDArray[Any]) -> None:
@@ -111,14 +120,14 @@ def draw(
 ) -> None:
     """`traces` has a panel's columns by its label, time first. A map with nothing to show is left out."""
     maps = {name: x for name, x in maps.items() if name == "activation" or np.isfinite(view.shown(x)).any()}
-    figure, panels = _panels(len(maps) + 1 + len(traces), 5.4, 2.9)
+    figure, panels = _panels(len(maps) + 1 + len(traces), _WIDTH * min(max(view.aspect, 0.4), 0.8))
     for panel, (name, values) in zip(panels, maps.items()):
         _draw_map(panel, view, name, values)
     label, limits = f"potential at {snapshot.time:g} ms (mV)", _limits(view.shown(snapshot.voltage))
     view.draw(panels[len(maps)], snapshot.voltage, label, limits, cmap="magma")
     for panel, (label, columns) in zip(panels[len(maps) + 1 :], traces.items()):
         _draw_traces(panel, label, columns)
-    figure.suptitle(plain(title))
+    _title(figure, title)
     with replacing(path) as draft:
         figure.savefig(draft, format="png", metadata={"Software": _SIGNATURE})
 
@@ -132,16 +141,14 @@ def animate(path: Path, view: View, frames: Frames) -> None:
     ends = np.array(
         [[_ends(view.shown(fields[name])) for name in names] for fields in map(frames.__getitem__, numbers)]
     )
-    figure, panels = _panels(len(names), 5.4, 3.4)
-    figure.set_dpi(90)
-    first, canvas, clock = frames[0], FigureCanvasAgg(figure), figure.suptitle("0 ms")
+    figure, panels = _panels(len(names), _WIDTH * min(max(view.aspect, 0.4), 1))
+    figure.set_dpi(100)
+    first, canvas, clock = frames[0], FigureCanvasAgg(figure), _title(figure, "")
     artists = [
         view.draw(panel, first[name], _LABELS.get(name, plain(name)), _limits(ends[:, at]), cmap="magma")
         for at, (panel, name) in enumerate(zip(panels, names))
     ]
     moving = [*(each for own in artists for each in own), clock]
-    canvas.draw()
-    figure.set_layout_engine("none")
     for artist in moving:
         artist.set_visible(False)
     canvas.draw()
@@ -157,9 +164,8 @@ def animate(path: Path, view: View, frames: Frames) -> None:
             for artist in moving:
                 artist.set_visible(True)
                 figure.draw_artist(artist)
-            yield Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize(
-                method=Image.Quantize.FASTOCTREE
-            )
+            image = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
+            yield image.convert("P", palette=Image.Palette.ADAPTIVE)
 
     with replacing(path) as draft:
         rest = images()

@@ -25,6 +25,9 @@ _LIGHT = np.array([-0.3, 0.45, 0.84])
 class View(ABC):
     """Its `draw` returns the artists that show a field, from the bottom up. `change` gives them another."""
 
+    aspect = 0.55
+    """Its height over its width."""
+
     @abstractmethod
     def draw(
         self, panel: Any, values: NDArray[Any], label: str, limits: tuple[float, float], **style: Any
@@ -72,10 +75,15 @@ class _Image(View):
         self, panel: Any, values: NDArray[Any], label: str, limits: tuple[float, float], **style: Any
     ) -> list[Any]:
         place = {"origin": "lower", "extent": self._extent, "interpolation": "nearest"}
-        panel.imshow(np.where(self._tissue, _GREY, np.nan), cmap="gray", vmin=0, vmax=1, **place)
-        artists = [panel.imshow(self.shown(values), vmin=limits[0], vmax=limits[1], **place, **style)]
-        panel.figure.colorbar(artists[0], ax=panel, label=label)
-        panel.set_title(self._caption, fontsize="small")
+        if np.isnan((image := self.shown(values))[self._tissue]).any():
+            panel.imshow(np.where(self._tissue, _GREY, np.nan), cmap="gray", vmin=0, vmax=1, **place)
+        artists = [panel.imshow(image, vmin=limits[0], vmax=limits[1], **place, **style)]
+        left, bottom, width, height = panel.get_position(original=True).bounds
+        inch = 1 / panel.figure.get_figwidth()
+        bar = panel.figure.add_axes((left + width + 0.1 * inch, bottom, 0.12 * inch, height))
+        panel.figure.colorbar(artists[0], cax=bar, label=label)
+        panel.set_anchor("E")
+        panel.set_title(self._caption, fontsize="small", y=1)
         if self._shade is None:
             panel.set(xlabel="x (mm)", ylabel="y (mm)")
         else:
@@ -104,7 +112,7 @@ class _Layer(_Image):
         self._extent = [
             step * end for step, n in zip(grid.spacing, grid.shape[:2]) for end in (-0.5, n - 0.5)
         ]
-        self._tissue = self.shown(tissue)
+        self._tissue, self.aspect = self.shown(tissue), self._extent[3] / self._extent[1]
 
     def shown(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.array(values[self._cut]).T
@@ -132,7 +140,7 @@ class _Surface(_Image):
             np.hstack([getattr(canvas, part)[: len(canvases[0].light)] for canvas in canvases])
             for part in ("nodes", "weights", "light")
         )
-        self._tissue = self._weights.any(axis=2)
+        self._tissue, self.aspect = self._weights.any(axis=2), len(light) / light.shape[1]
         left, bottom = low[:2] - pad / scale
         self._extent = [left, left + light.shape[1] / scale, bottom, bottom + len(light) / scale]
         if not is_flat:
