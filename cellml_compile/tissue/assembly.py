@@ -20,6 +20,8 @@ from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.default_method import DefaultMethod, settled
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import require_pyamg
+from cellml_compile.tissue.fit import fitted
+from cellml_compile.tissue.front import Front
 from cellml_compile.tissue.lone_cell import LoneCell
 from cellml_compile.tissue.long_steps import planned
 from cellml_compile.tissue.loop import Loop
@@ -29,8 +31,9 @@ from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.shares import split
 from cellml_compile.tissue.stability import require_stable
 from cellml_compile.tissue.stencil import Indices
+from cellml_compile.tissue.strands import Strands
 from cellml_compile.tissue.strips import thin_strips
-from cellml_compile.tissue.trial import examples_of, has_fields, like
+from cellml_compile.tissue.trial import examples_of, has_fields, like, typical_of
 
 _Value = TypeVar("_Value")
 
@@ -49,6 +52,8 @@ class CellKind:
     is_default: bool
     error: float
     """What the choice of a default found, over the error from which a run warns. Otherwise infinite."""
+    typical: CellType | None = None
+    """One with no fields, for trial strands. None if no rank has any."""
 
 
 def _prepaced(config: Config, cells: list[CellType], ranks: Ranks) -> list[CellType]:
@@ -148,6 +153,10 @@ def _threshold(config: Config, kinds: list[CellKind], ranks: Ranks) -> float:
     return next((level for level in levels if level is not None), usual)
 
 
+def _front(config: Config, kind: CellKind, ranks: Ranks) -> Front | None:
+    return ranks.on_first(lambda: kind.typical and fitted(Strands(config, kind.typical, kind.stepper)))
+
+
 def cautions(config: Config, loop: Loop, kinds: list[CellKind], ranks: Ranks) -> list[str]:
     """What a user must know of a tissue before it runs."""
     found = [
@@ -203,7 +212,6 @@ def assemble(
         choices = [_with_long_step(config, *each, ranks) for each in zip(choices, steppers, examples)]
     domain = split(config, ranks, max(cell_groups.doubles_per_cell(stepper, solver) for stepper in steppers))
     with ranks.warning_once(), ranks.together():
-        stencil = domain.operator(Material.intracellular(config))
         owned, reached = _nodes_by_kind(config, domain)
         kinds = []
         for (cell, error), stepper, nodes, some, given in zip(
@@ -212,6 +220,15 @@ def assemble(
             group = CellGroup(cell, stepper, solver, domain, nodes, threads) if len(nodes) else None
             some = [like(example, cell) for example in some]
             kinds.append(CellKind(cell, stepper, group, some, given.method is None and not earlier, error))
+    kinds = [
+        replace(kind, typical=typical_of(kind.cell, domain, nodes, config.geometry.nodes))
+        for kind, nodes in zip(kinds, owned)
+    ]
+    if solver.space:
+        shapes = [config.tissue.shape, *(region.shape for region in config.region if region.cell)]
+        domain.fronts = [(shape, _front(config, kind, ranks)) for shape, kind in zip(shapes, kinds)]
+    with ranks.warning_once(), ranks.together():
+        stencil = domain.operator(Material.intracellular(config))
     stencil = replace(stencil, radius=max(ranks.everyones(stencil.radius)))
     threshold = _threshold(config, kinds, ranks)
     with ranks.together():

@@ -35,7 +35,7 @@ _TABLES: tuple[str, ...] = (
 )
 _TABLES += ("change", "electrode", "ecg")
 _TISSUE = ("conductivity", "diffusivity", "surface_to_volume", "capacitance", "fibres", *SHAPE_KEYS)
-_SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks")
+_SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks", "space")
 _REGION = ("name", "conductivity", "extracellular_conductivity", "diffusivity", *SHAPE_KEYS, *CELL_KEYS)
 _STIMULUS = ("current", "start", "duration", "period", "count", "kind", "region", *SHAPE_KEYS)
 _BIDOMAIN = ("extracellular_conductivity", "bath_conductivity", "tolerance")
@@ -122,6 +122,8 @@ class Solver:
     """Whether cells take steps of their own. Then `dt` is the short one."""
     stride: int = field(default=1, compare=False)
     """A run stops only after multiples of so many steps."""
+    space: str | None = None
+    """None for the standard operator, and otherwise `corrected`."""
 
 
 @dataclass(frozen=True)
@@ -244,7 +246,10 @@ def _solver(section: Section, cell: CellType, top: Section) -> Solver:
         stride * math.ceil(ratio / stride * (1 - 1e-12)),
         section.choice("checks", "warn", "raise", "off"),
     )
-    return Solver(dt, order, implicit, holds, steps, checks, section.where("step"), local or None, stride)
+    space = "corrected" if section.choice("space", "standard", "corrected") == "corrected" else None
+    return Solver(
+        dt, order, implicit, holds, steps, checks, section.where("step"), local or None, stride, space
+    )
 
 
 def _region(section: Section, geometry: Geometry, cell: CellType, medium: Medium, bidomain: bool) -> Region:

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from cellml_compile.runtime.arrays import Array, aligned_empty
+from cellml_compile.tissue.config import Conductivity
+from cellml_compile.tissue.front import Front, Fronts, Strand
 from cellml_compile.tissue.geometry import Mask, Shape
 from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.ranks import Ranks
@@ -43,6 +45,8 @@ class Domain(ABC):
     halo: int
     nodes: Indices
     """The own nodes that are tissue, in rising order."""
+    fronts: Fronts = ()
+    """What the corrected operator is fitted to. They are set before any operator is asked for."""
 
     @abstractmethod
     def numbers(self, nodes: Indices) -> Indices:
@@ -78,6 +82,10 @@ class Domain(ABC):
     @abstractmethod
     def stiffness(self, material: Material) -> Any:
         """The scipy matrix that gives the current out of each own node from a field: -volume div(sigma grad)."""
+
+    def plane_waves(self, conductivity: Conductivity, front: Front | None) -> list[tuple[str, Strand]]:
+        """Strands in which a wave is as fast as here: "along" the fibres, "across" them, or "oblique". Collective."""
+        return []
 
     @abstractmethod
     def exchange(self, field: Array) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,14 @@ from numpy.typing import DTypeLike, NDArray
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.config import Conductivity, Config
+from cellml_compile.tissue.corrected import REACH, corrected
 from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.front import Front, Strand
 from cellml_compile.tissue.geometry import Mask, Shape
+from cellml_compile.tissue.lanes import Rows, packed
 from cellml_compile.tissue.material import Material
+from cellml_compile.tissue.plane_waves import plane_waves
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.stencil import Conductor, Indices, Stencil, flat_offsets, volumes
 
@@ -23,17 +27,23 @@ _DOUBLES_PER_NODE = 12
 """Besides a cell's states: its place twice, its maps, and room to copy a field or two."""
 _DOUBLES_PER_LINK = 12
 """For each entry of the elliptic matrix while it and its multigrid hierarchy are built."""
+_SHORTEST_LINE = 12
+"""Lanes run on from one line of nodes to the next if those are no longer."""
 
 
 class GridDomain(Domain):
-    """One rank's planes, whose nodes are in the user's order. A neighbour's plane lies to either side."""
+    """One rank's planes, whose nodes are in the user's order. Planes of other ranks lie to either side."""
 
     is_in_order = True
 
-    def __init__(self, config: Config, planes: range, ranks: Ranks) -> None:
+    def __init__(self, config: Config, planes: range, ranks: Ranks, reach: int = 1) -> None:
+        """An operator may couple nodes that are `reach` planes apart."""
         self._config, self.grid, self.planes, self.ranks = config, config.grid, planes, ranks
         self.size, self._first = len(planes) * self.grid.plane, planes.start * self.grid.plane
-        self.margin = self.halo = 2 * self.grid.plane + 8
+        self.margin = self.halo = (reach + 1) * self.grid.plane + 8
+        self._depth = 1
+        """How many planes beyond its own this rank's operators do reach."""
+        self._sides: dict[int, tuple[slice, slice]] | None = None
         self.nodes = np.flatnonzero(self.holds(config.tissue.shape))
 
     def numbers(self, nodes: Indices) -> Indices:
@@ -59,31 +69,65 @@ class GridDomain(Domain):
     def volumes(self, with_bath: bool = False) -> Array:
         return volumes(self.grid, self.planes).ravel() * math.prod(self.grid.spacing)
 
+    def _corrected(self, material: Material, wanted: Mask) -> Iterator[Rows]:
+        for rows in corrected(self._config, material, self.fronts, self.planes, wanted):
+            is_used = rows.rates != 0
+            for offset, used in zip(rows.offsets.tolist(), is_used):
+                ends = (rows.places[used][[0, -1]] + offset) // self.grid.plane if used.any() else [0]
+                self._depth = max(self._depth, -int(min(ends)), int(max(ends)) + 1 - len(self.planes))
+            yield rows
+        self._sides = None
+
     def operator(self, material: Material) -> Stencil:
-        return Stencil.of(self._config, material, self.planes, self.margin)
+        config, line = self._config, self.grid.shape[-1]
+        if not config.solver.space:
+            return Stencil.of(config, material, self.planes, self.margin)
+        capacitances = volumes(self.grid, self.planes).ravel() * config.tissue.capacitance_per_volume
+        parts = self._corrected(material, self.holds(config.tissue.shape))
+        rates = (rows._replace(rates=rows.rates / capacitances[rows.places]) for rows in parts)
+        return packed(rates, line if line > _SHORTEST_LINE else max(self.grid.plane, line), self.margin)
+
+    def _conductances(self, material: Material) -> Iterator[Rows]:
+        """Of all own nodes."""
+        if self._config.solver.space:
+            yield from self._corrected(material, np.ones(self.size, dtype=bool))
+            return
+        grid, conductor = self.grid, Conductor(self._config, material)
+        for batch in grid.batches(self.planes):
+            nodes = np.arange(len(batch) * grid.plane) + (batch.start - self.planes.start) * grid.plane
+            yield Rows(nodes, flat_offsets(grid, conductor.offsets), conductor.conductances(batch).T)
 
     def stiffness(self, material: Material) -> Any:
         from scipy import sparse
 
-        grid, conductor = self.grid, Conductor(self._config, material)
-        offsets, parts = flat_offsets(grid, conductor.offsets), []
-        for batch in grid.batches(self.planes):
-            links = conductor.conductances(batch) * math.prod(grid.spacing)
+        parts = []
+        for nodes, offsets, conductances in self._conductances(material):
+            links = conductances.T * math.prod(self.grid.spacing)
             entries = np.column_stack([links.sum(axis=1), -links])
             rows, which = np.nonzero(entries)
-            first = self.margin + (batch.start - self.planes.start) * grid.plane
-            places = rows, first + rows + np.append(0, offsets)[which]
+            places = rows, self.margin + nodes[rows] + np.append(0, offsets)[which]
             shape = len(links), self.margin + self.size + self.halo
             parts.append(sparse.csr_matrix((entries[rows, which], places), shape))
         return sparse.vstack(parts).tocsr()
 
+    def plane_waves(self, conductivity: Conductivity, front: Front | None) -> list[tuple[str, Strand]]:
+        return plane_waves(self._config, conductivity, front)
+
+    def _shared(self, owner: range, reader: range, depth: int) -> slice:
+        """The places in a field of the owner's planes that the reader's operator reaches."""
+        ends = max(owner.start, reader.start - depth), min(owner.stop, reader.stop + depth)
+        return slice(*(self.margin + (end - self.planes.start) * self.grid.plane for end in ends))
+
     def exchange(self, field: Array) -> None:
-        plane, end, rank = self.grid.plane, self.margin + self.size, self.ranks.rank
-        sides = {
-            rank - 1: (field[self.margin : self.margin + plane], field[self.margin - plane : self.margin]),
-            rank + 1: (field[end - plane : end], field[end : end + plane]),
-        }
-        self.ranks.exchange({other: pair for other, pair in sides.items() if 0 <= other < self.ranks.size})
+        if self._sides is None:
+            everyones, depths = zip(*self.ranks.everyones((self.planes, self._depth)))
+            own, depth = self.planes, max(depths)
+            self._sides = {
+                rank: (self._shared(own, other, depth), self._shared(other, own, depth))
+                for rank, other in enumerate(everyones)
+                if other != own and max(other.start - own.stop, own.start - other.stop) < depth
+            }
+        self.ranks.exchange({rank: (field[out], field[back]) for rank, (out, back) in self._sides.items()})
 
     def gathered(self, own: Array, dtype: DTypeLike = float) -> NDArray[Any]:
         return self.ranks.joined(own.astype(dtype, copy=False))
@@ -95,7 +139,7 @@ class GridDomain(Domain):
 def _require_memory(config: Config, ranks: Ranks, planes: int, cells: int, doubles_per_cell: float) -> None:
     """The ranks of one machine share its memory."""
     grid, solver = config.grid, config.solver
-    links = len(Conductor(config, Material.intracellular(config)).offsets)
+    links = len(Conductor(config, Material.intracellular(config)).offsets) * (3 if solver.space else 1)
     fields = 5 + 2 * solver.implicit + (_DOUBLES_PER_LINK * (links + 1) + 24 if config.bidomain else 0)
     doubles: float = (planes + 4) * grid.plane * fields + 6 * grid.plane * (3 * links + 20)
     doubles += cells * (
@@ -142,4 +186,4 @@ def split_grid(config: Config, ranks: Ranks, doubles_per_cell: float) -> GridDom
         config, ranks, len(planes), int(counts[planes.start : planes.stop].sum()), doubles_per_cell
     )
     with ranks.together():
-        return GridDomain(config, planes, ranks)
+        return GridDomain(config, planes, ranks, REACH if config.solver.space else 1)

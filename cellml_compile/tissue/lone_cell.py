@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +26,19 @@ _SHORTEST_STEP_MS = 0.01
 _KICKS = 0.05 * 1.5 ** np.arange(19)
 """From what fires no scaled cell to what fires any in mV."""
 _DOWNWARD_MV = 30.0
+_RESTING = 0.05
+"""A potential that has moved by less than this share has not fired."""
 _GROWTH = 1.2
 """A cell that fires rises by so many times its kick. One that is passive only falls back."""
+
+
+class Upstroke(NamedTuple):
+    state: list[float]
+    """From which the cell fired."""
+    low: float
+    high: float
+    duration: float
+    """Of the whole rise, if all of it were as steep as its steepest part."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,33 @@ class LoneCell:
         if low is None or manifest.variables[manifest.voltage or ""].units == "mV":
             return None
         return _rounded(default_threshold(manifest, low, low), 1.0)
+
+    def upstroke(self, wait: float) -> Upstroke | None:
+        """After so many ms, or once it has come to rest. None if it cannot be fired."""
+        at = self._voltage
+        with suppress(SimulationError):
+            settling = self._run(_SETTLING_MS, self.state)
+            states = [
+                self._run(min(wait, _SETTLING_MS), self.state).final_state,
+                settling.final_state,
+                self.state,
+            ]
+            near_rest = settling.voltage.min() + max(
+                np.ptp(settling.voltage) / 4, _RESTING * abs(self.state[at])
+            )
+            state = np.array(next((each for each in states if each[at] <= near_rest), self.state))
+
+            def after(kick: float) -> Trace:
+                return self._run(_FIRING_MS / 4, state + kick * (np.arange(len(state)) == at))
+
+            for kick in _KICKS:
+                if after(kick).voltage.max() > state[at] + max(_GROWTH * kick, kick + _KICKS[0]):
+                    trace = after(_GROWTH * kick)
+                    low, high = float(state[at]), float(trace.voltage.max())
+                    slope = float(np.max(np.diff(trace.voltage) / np.diff(trace.time)))
+                    if slope > 0 and high - low > 1.5 * kick:
+                        return Upstroke(state.tolist(), low, high, (high - low) / slope)
+        return None
 
     def fires_downward(self, threshold: float) -> bool:
         """Whether it rests above the threshold and fires away from it, as in Hodgkin and Huxley's own signs."""

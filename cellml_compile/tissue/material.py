@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.config import Conductivity, Config
 from cellml_compile.tissue.geometry import Shape
 
@@ -28,3 +32,15 @@ class Material:
         assert config.bidomain
         regions = [(each.shape, each.extracellular) for each in config.region if each.extracellular]
         return cls(((config.tissue.shape, config.bidomain.extracellular), *regions), config.bidomain.bath)
+
+    @classmethod
+    def spaces(cls, config: Config) -> list[Material]:
+        return [cls.intracellular(config), *([cls.extracellular(config)] if config.bidomain else [])]
+
+
+def in_series(spaces: Sequence[Array]) -> Array:
+    """The conductivities of a monodomain in which a wave along or across the fibres is the same."""
+    if len(spaces) == 1:
+        return spaces[0]
+    inner, outer = spaces
+    return np.asarray(inner * outer / np.where(inner + outer > 0, inner + outer, 1))

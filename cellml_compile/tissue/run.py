@@ -20,6 +20,7 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.engine import SLICE_SECONDS, Progress
+from cellml_compile.tissue import velocity
 from cellml_compile.tissue.assembly import CellKind, assemble, cautions
 from cellml_compile.tissue.cell_groups import steps_per_step
 from cellml_compile.tissue.checkpoint import Checkpoints
@@ -86,7 +87,13 @@ class TissueRun:
         self._is_alarmed = False
         self.is_lost = False
         self._slice = 1
-        for caution in [*cautions(config, self.loop, self.kinds, ranks), *self.leads.cautions]:
+        with log.stage("the trial of the velocity", config.name):
+            self.velocity = velocity.tried(config, self.loop.domain, self.kinds)
+        for caution in [
+            *cautions(config, self.loop, self.kinds, ranks),
+            *self.leads.cautions,
+            *self.velocity.cautions,
+        ]:
             self.tell(caution)
         self._check = StepCheck(config, self.loop, self.kinds, ranks)
         self._check_steps()

@@ -42,7 +42,7 @@ def _shifted(values: NDArray[Any], offset: Iterable[int]) -> NDArray[Any]:
     return result
 
 
-def _ratio(above: Array, below: Array) -> Array:
+def ratio(above: Array, below: Array) -> Array:
     return np.divide(above, below, out=np.zeros(np.broadcast(above, below).shape), where=below > 0)
 
 
@@ -84,7 +84,7 @@ class Conductor:
         for axis, sign in itertools.product(range(grid.dimensions), (-1, 1)):
             own = tensor[axis, axis]
             other = _shifted(own, _step(grid.dimensions, (axis, sign)))
-            shares[axis, sign] = _ratio(2 * other, own + other)
+            shares[axis, sign] = ratio(2 * other, own + other)
         if self._pairs:
             for signs in itertools.product((-1, 1), repeat=grid.dimensions):
                 self._add_corner(links, tensor, shares, signs, wider)
@@ -121,7 +121,7 @@ class Conductor:
 
 def _with_no_flow(tensor: Tensor, axis: int, closed: NDArray[Any]) -> Tensor:
     """Where it is `closed`, the gradient along an axis is whatever lets no current flow that way."""
-    inverse = _ratio(closed.astype(float), tensor[axis, axis])
+    inverse = ratio(closed.astype(float), tensor[axis, axis])
     column = {k + m - axis: entry for (k, m), entry in tensor.items() if axis in (k, m)}
     return {
         (k, m): entry - column[k] * column[m] * inverse if k in column and m in column else entry
@@ -143,12 +143,15 @@ def flat_offsets(grid: Grid, offsets: list[Offset]) -> Indices:
     return np.array([np.dot(offset, strides) for offset in offsets], dtype=np.int64)
 
 
-def _distinct(rows: Array) -> tuple[Array, Indices]:
+def distinct(rows: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
     """The rows that differ, and which of them each is. A sweep is as fast as its weights come from memory."""
-    whole = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    begins = np.ones(len(rows), dtype=bool)
+    begins[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    rows = np.ascontiguousarray(rows[begins])
+    whole = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
     _, first, which = np.unique(whole, return_index=True, return_inverse=True)
     order = np.argsort(first)  # As they come, so that they are read in order.
-    return rows[first[order]], np.argsort(order)[which]
+    return rows[first[order]], np.argsort(order)[which][np.cumsum(begins) - 1]
 
 
 @dataclass(frozen=True)
@@ -188,7 +191,7 @@ class Stencil:
             begins = np.arange(len(nodes)) % _PIECE == 0
             begins[1:] |= (np.diff(nodes) > 1) | (weights[1:] != weights[:-1]).any(axis=1)
             first, start = np.flatnonzero(begins), margin + (batch.start - planes.start) * grid.plane
-            weights, rows = _distinct(weights[first])
+            weights, rows = distinct(weights[first])
             counts, earlier = np.diff(first, append=len(nodes)), sum(map(len, all_weights))
             all_runs.append(np.stack([start + nodes[first], counts, index + first, earlier + rows], axis=1))
             all_weights.append(weights)

@@ -121,6 +121,8 @@ def _summary(run: TissueRun, resumed_at: float | None) -> dict[str, Any]:
         "last_activation_ms": float(last.max()) if activated.any() else None,
         "beats": beat_count(run) if config.output.beats else None,
         "activation_mv": loop.threshold,
+        "space": config.solver.space or "standard",
+        "velocity_error": run.velocity.errors or None,
         "ranks": run.ranks.size,
         "threads": loop.threads,
         "seconds": {"steps": float(seconds.mean()), "cells": float(in_cells.mean())},

@@ -24,7 +24,7 @@ from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.shares import split
 from cellml_compile.tissue.stencil import Indices
 
-_MOST_SAMPLES = 8
+_MOST_SAMPLES, _MOST_RANKED = 8, 4096
 _LATEST_MS, _LONGEST_MS, _BEATS = 100.0, 2000.0, 3
 """A trial's first pulse comes no later than the first, and it follows so many fast beats, up to the second."""
 _MOST_LIFT_MV = 100.0
@@ -59,6 +59,17 @@ def examples_of(cell: CellType, domain: Domain, nodes: Indices, ranks: Ranks) ->
     fields.sort(key=lambda x: -np.ptp(spread_out(x[near])))
     extremes = dict.fromkeys(int(near[pick(x[near])]) for x in fields for pick in (np.argmin, np.argmax))
     return [_at(cell, node) for node in list(extremes)[:_MOST_SAMPLES]]
+
+
+def typical_of(cell: CellType, domain: Domain, nodes: Indices, whole: int) -> CellType | None:
+    """Of the cells at these nodes, one whose fields are near their medians. None if there are none. Collective."""
+    own = np.sort(domain.numbers(nodes))
+    firsts, some = zip(*domain.ranks.everyones((own[:1], own[own % (whole // _MOST_RANKED + 1) == 0])))
+    if not len(near := np.union1d(np.sort(np.concatenate(firsts))[:1], np.concatenate(some))):
+        return None
+    values = (x.reshape(-1)[near].astype(float) for x in _fields(cell))
+    misses = sum((np.abs(x - np.median(x)) / (np.ptp(x) or 1) for x in values), np.zeros(len(near)))
+    return _at(cell, int(near[np.argmin(misses)]))
 
 
 def _at(cell: CellType, node: int) -> CellType:
@@ -148,7 +159,7 @@ class Alone:
             Stimulus(plain.tissue.shape, current * capacitance, train, False)
             for current, train in _trains(pulses)
         )
-        solver = replace(config.solver, dt=dt, implicit=False, checks="warn", local=local)
+        solver = replace(config.solver, dt=dt, implicit=False, checks="warn", local=local, space=None)
         probe = Probe("", 0, tuple(stepper.state_names), "")
         output = replace(plain.output, probes=(probe,), probe_steps=every)
         plain = replace(plain, cell=cell, solver=solver, stimulus=stimuli, output=output)
