@@ -22,6 +22,7 @@ from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import require_pyamg
 from cellml_compile.tissue.fit import fitted
 from cellml_compile.tissue.front import Front
+from cellml_compile.tissue.geometry import Grid
 from cellml_compile.tissue.lone_cell import LoneCell
 from cellml_compile.tissue.long_steps import planned
 from cellml_compile.tissue.loop import Loop
@@ -224,6 +225,10 @@ def assemble(
         replace(kind, typical=typical_of(kind.cell, domain, nodes, config.geometry.nodes))
         for kind, nodes in zip(kinds, owned)
     ]
+    if solver.space and not isinstance(config.geometry, Grid):
+        raise UsageError(
+            f'{config.name}: a mesh has no corrected operator yet. Set solver.space = "standard".'
+        )
     if solver.space:
         shapes = [config.tissue.shape, *(region.shape for region in config.region if region.cell)]
         domain.fronts = [(shape, _front(config, kind, ranks)) for shape, kind in zip(shapes, kinds)]
