@@ -59,6 +59,8 @@ class Settings:
     """Whether the model's annotations name further constants to leave open, and outputs."""
     device: bool = False
     """Whether the library has its step beside it in OpenCL."""
+    for_stepper: bool = False
+    """Whether the build stays in the cache, beside a compiler. If not it is to be shipped, and must be complete."""
 
     def cast(self, model: Model) -> Model:
         """The model with the roles that these settings name."""

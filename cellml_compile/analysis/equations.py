@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from cellml_compile.analysis.protocol_inputs import HELD, PACING, SLOPED_PACING, Signal
 from cellml_compile.analysis.singularities import remove_singularities
@@ -17,7 +18,7 @@ from cellml_compile.expr.derive import Differentiator, derivative
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import NAN, ZERO, Node, apply, const, symbol
 from cellml_compile.expr.ops import equal, select, total
-from cellml_compile.expr.symbols import STIMULUS, TIME
+from cellml_compile.expr.symbols import STIMULUS, TIME, tunable
 from cellml_compile.expr.walk import Rewriter, postorder, substitute, symbol_names
 from cellml_compile.model.model import Model, Reset
 
@@ -39,9 +40,22 @@ class ModelStimulus:
         return self.found.variable
 
 
+class Tunable(NamedTuple):
+    """A constant that all cells share, and that a run can set with no rebuild."""
+
+    name: str
+    definition: Node
+    """A literal, or a function of the tunable constants before it, which it follows until it is set."""
+    default: float
+
+    @property
+    def is_literal(self) -> bool:
+        return self.definition.op == "const"
+
+
 @dataclass(frozen=True)
 class Equations:
-    """Constants that are not exposed are folded, and removable singularities are gone."""
+    """Constants that are neither exposed nor tunable are folded, and removable singularities are gone."""
 
     model: Model
     rates: Mapping[Node, Node]
@@ -69,6 +83,13 @@ class Equations:
     """The node through which the first signal enters: the stimulus's, or else a current into the potential."""
     other_pulses: Node = ZERO
     """Pulses of the model's own that the first signal does not replace."""
+    tunables: Mapping[Node, Tunable] = field(default_factory=dict)
+    """By the symbol that the equations read. See `tunable.py`."""
+
+    @cached_property
+    def as_filed(self) -> Rewriter:
+        """Gives any node with the file's values for the tunable constants."""
+        return Rewriter({x: const(each.default) for x, each in self.tunables.items()})
 
     @cached_property
     def names(self) -> dict[Node, str]:
@@ -78,6 +99,7 @@ class Equations:
     def starting_point(self) -> dict[Node, float]:
         """The default value of each parameter and state, with no protocol."""
         point = {parameter: default.value for parameter, default in self.parameters.items()}
+        point |= {x: each.default for x, each in self.tunables.items()}
         point |= {part: math.nan for signal in self.signals for part in signal.symbols} | {HELD: math.nan}
         return point | dict(zip(self.initial, map(float, evaluate(self.initial.values(), point))))
 
@@ -126,6 +148,8 @@ class _Assembly:
         self.inline, self.own, self.rest = Rewriter(), ZERO, ZERO
         self.values: dict[str, Node] = {name: symbol(name) for name in model.rates}
         self.parameters: dict[Node, Node] = {}
+        self.tunables: dict[Node, Tunable] = {}
+        self._filed = Rewriter()
         if model.time is not None:
             self.values[model.time] = TIME
             self.inline.images[symbol(model.time)] = TIME / self.to_ms
@@ -138,7 +162,7 @@ class _Assembly:
         """From a variable's units in the file to those that the user chose."""
         return self.to_mv if name == self.model.voltage else 1.0
 
-    def define(self, name: str, is_exposed: bool) -> None:
+    def define(self, name: str, is_exposed: bool, is_tunable: bool) -> None:
         """Take in one variable, after those that its equation uses."""
         value, is_constant = self.inline(self.model.equations[name]), name in self.constants
         if is_exposed and self.found and name == self.source and self.found.pulses is not ZERO:
@@ -146,6 +170,10 @@ class _Assembly:
             value, self.parameters[given] = select(equal(given, given), given, value), NAN
         elif is_exposed:
             value, self.parameters[symbol(name)] = _parameter(name, value)
+        elif is_tunable and (default := self._filed(value)).op == "const":  # A clamp may move it.
+            self._filed.images[tunable(name)] = default
+            self.tunables[tunable(name)] = Tunable(name, value, default.value)
+            value = tunable(name)
         elif is_constant and name in self.model.iterated and not symbol_names([value]):
             value = _literal(value)
         if name == self.source:
@@ -225,12 +253,16 @@ def _finished(nodes: Sequence[Node], placed: Rewriter, rates: Mapping[Node, Node
 
 
 def assemble(
-    model: Model, exposed: Sequence[str] = (), standard_units: bool = True, clamped: Sequence[str] = ()
+    model: Model,
+    exposed: Sequence[str] = (),
+    standard_units: bool = True,
+    clamped: Sequence[str] = (),
+    tunables: Collection[str] = (),
 ) -> Equations:
     """Substitute every variable's equation for its symbol. A protocol may drive the `clamped` variables."""
     parts = _Assembly(model, standard_units, clamped)
     for name in model.equations:
-        parts.define(name, name in exposed)
+        parts.define(name, name in exposed, name in tunables)
     own_rates, inline = parts.own_rates(), parts.inline
     stimulus = parts.stimulus(own_rates)
     direct = parts.pacing.over(ZERO) if not stimulus and parts.charged(own_rates) else ZERO
@@ -255,4 +287,5 @@ def assemble(
         clamped={y: parts.clamps[y.value].over(y) for y in rates if y.value in parts.clamps},
         pulses=final[stimulus.value] if stimulus else None if direct is ZERO else final[direct],
         other_pulses=inline(parts.other_pulses),
+        tunables=parts.tunables,
     )

@@ -73,6 +73,7 @@ def find_growth(system: System, fixed: Collection[Node]) -> Growth:
     assumed |= {symbol(reset.variable): None for reset in equations.resets if reset.value.op != "const"}
     assumed |= {y: None for y in amounts if equations.rates[y].op == "const"}
     as_given = assumed | {p: 1 for p, default in equations.parameters.items() if default.value > 0}
+    as_given |= {x: 1 for x, each in equations.tunables.items() if each.default > 0}
     scaled = {reset.variable for reset in equations.resets if reset.variable in symbol_names([reset.value])}
     looped = {y for group in _loops(system, amounts) for y in group}
     groups = []
@@ -94,4 +95,7 @@ def find_growth(system: System, fixed: Collection[Node]) -> Growth:
     for group in _loops(system, free):
         if set(group).isdisjoint(amounts) and vanish_together(system, group):
             groups.append(group)
+    if system.filed:  # The signs of the file's constants may show more.
+        taken = {y for group in groups for y in group}
+        groups += [group for group in find_growth(system.filed, fixed).groups if taken.isdisjoint(group)]
     return Growth(amounts, groups)

@@ -33,9 +33,14 @@ def _edges(node: Node, voltage: Node) -> list[float]:
 
 def guards(equations: Equations, nodes: Sequence[Node]) -> set[Node]:
     """The comparisons and kinks among the nodes whose edges all belong to such windows."""
-    voltage = equations.voltage
-    if voltage is None:
+    if equations.voltage is None:
         return set()
+    filed = equations.as_filed
+    found = _guards(filed(equations.voltage), list(map(filed, nodes)), equations.mv_per_unit)
+    return {node for node in nodes if filed(node) in found}
+
+
+def _guards(voltage: Node, nodes: Sequence[Node], mv_per_unit: float) -> set[Node]:
     alone = {voltage}
     for node in postorder(nodes, stop={voltage}):
         if node.args and all(arg in alone or arg.op == "const" for arg in node.args):
@@ -44,7 +49,7 @@ def guards(equations: Equations, nodes: Sequence[Node]) -> set[Node]:
         node: _edges(node, voltage) for node in nodes if node in alone and node.op in ("lt", "le", "abs")
     }
     places = sorted({edge for node, own in edges.items() if node.op != "abs" for edge in own})
-    narrow = [(a, b) for a, b in pairwise(places) if (b - a) * equations.mv_per_unit < _WIDEST_MV]
+    narrow = [(a, b) for a, b in pairwise(places) if (b - a) * mv_per_unit < _WIDEST_MV]
     if not narrow:
         return set()
     divisors = [node.args[-1] for node in nodes if node.op in ("div", "phi") and node.args[-1] in alone]

@@ -41,6 +41,8 @@ class System:
     """Every state whose rate is linear in that state, of whatever kind."""
     diagonal: Mapping[Node, Node]
     """Each rate's derivative with respect to its own state."""
+    filed: System | None = None
+    """If constants are tunable, the same system with the file's values for them."""
 
     @property
     def gates(self) -> list[Node]:

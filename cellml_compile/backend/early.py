@@ -47,7 +47,9 @@ class EarlyValues:
         assert kernel.early, "the kernel has not been through `hoist`"
         self._kernel, self._sequencer, self._labels = kernel, sequencer, labels
         self._periods = kernel.early.per_cell
-        self._u, self._k = s.slots("u", kernel.early.per_run), s.slots("k", kernel.early.per_cell)
+        self._u = s.slots("u", [*kernel.early.tuned, *kernel.early.per_run])
+        self._k = s.slots("k", kernel.early.per_cell)
+        self._tuned, self._per_run = kernel.early.tuned, kernel.early.per_run
         self.inputs = s.slots("in", [each.symbol for each in kernel.inputs])
         self.given = self._u | self.inputs | self._k
         self.dialect = dialect or Dialect(kernel.single)
@@ -67,7 +69,9 @@ class EarlyValues:
 
     def code(self) -> EarlyCode:
         step = {x: s.Operation("spread", [s.Local(name)]) for x, name in ((DT, "dt"), (CYCLE, "cycle"))}
-        per_run = self.printed(self._keep(self._u, self._u), step)
+        per_run = self.printed(
+            self._keep(self._u, self._per_run), step | {x: self._u[x] for x in self._tuned}
+        )
         return EarlyCode(per_run, len(self._u), self._refill(0), len(self._k))
 
     def periods(self, present: Given) -> list[PeriodCode]:

@@ -25,6 +25,7 @@ from cellml_compile.backend.routines import RoutineCode, loop_alarms, routine_co
 from cellml_compile.backend.sequence import Sequencer
 from cellml_compile.backend.statements import stores
 from cellml_compile.backend.stepping import FixedCode, fixed_code, state_places
+from cellml_compile.backend.tuning import TuningCode, tuning_code
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.symbols import SWITCH_TIME, TIME
 from cellml_compile.kernel.kernel import Input, Kernel
@@ -55,6 +56,8 @@ class Heading:
     """The tables' `range` and `spacing` in mV, and their `rows`. The last two are None if left to the C."""
     annotated: Offer | None = None
     """What the model's annotations offer, if that was asked for."""
+    has_interface: bool = True
+    """Whether the file has its header's functions, which Python does not call."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class CSource:
     """The values of `CC_PART` that build it, and the level of optimisation for each."""
     graph: Mapping[str, Any]
     """The exact equations, for the manifest, in the operations that this code can play."""
+    tuning: TuningCode
 
 
 class Labelled(NamedTuple):
@@ -91,6 +95,7 @@ class ModelCode(NamedTuple):
     single: bool
     adaptive: bool
     early: EarlyCode
+    tuning: TuningCode
     tables: Sequence[TableCode]
     potential: Potential
     alarms: str
@@ -105,7 +110,7 @@ class ModelCode(NamedTuple):
     """For each state that may become too small to follow, the alarm that says so."""
     exact: ExactCode
     formulas: FormulaCode
-    interface: InterfaceCode
+    interface: InterfaceCode | None
     helpers: Helpers
 
 
@@ -142,11 +147,10 @@ def potential(equations: Equations, has_tables: bool) -> Potential:
     return Potential(literal(1 / equations.mv_per_unit), literal(resting), strictness)
 
 
-def _model_code(
-    system: System, kernel: Kernel, units: Mapping[str, str], outputs: Sequence[str]
-) -> ModelCode:
+def _model_code(system: System, kernel: Kernel, heading: Heading) -> ModelCode:
+    units, outputs = heading.units, heading.annotated.outputs if heading.annotated else ()
     equations, program, tables = system.equations, kernel.program, kernel.tables
-    labels = Labels(kernel)
+    labels = Labels(kernel, equations.tunables)
     sequencer = Sequencer(kernel.names, units, {table: labels.columns(table) for table in tables})
     early, exact = EarlyValues(kernel, sequencer, labels), ExactEquations(system, sequencer)
     raised = stores("raised", (alarm.condition for alarm in kernel.alarms))
@@ -159,17 +163,18 @@ def _model_code(
         single=kernel.single,
         adaptive=program is not None,
         early=early.code(),
+        tuning=tuning_code(equations, kernel, sequencer, labels),
         tables=[early.table(table) for table in tables],
         potential=potential(equations, bool(tables)),
         alarms=early.printed(raised, early.given | state_places(kernel)),
         alarm_count=len(raised),
-        fixed=None if program else fixed_code(kernel, sequencer, labels, early),
+        fixed=None if program else fixed_code(kernel, sequencer, labels, early, equations.tunables),
         reference=reference,
         routines=routine_code(kernel, program, early) if program else {},
         driver=program.template if program else None,
         lost=loop_alarms(kernel),
         exact=exact.code(further),
-        interface=interface_code(equations, kernel, units, exact, outputs),
+        interface=interface_code(equations, kernel, units, exact, outputs) if heading.has_interface else None,
         formulas=formula_code(equations, exact, sequencer),
         helpers=helpers(sequencer.needs),  # Last, when all that needs them has been printed.
     )
@@ -177,7 +182,7 @@ def _model_code(
 
 def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     """The kernel has been through `hoist`."""
-    code = _model_code(system, kernel, heading.units, heading.annotated.outputs if heading.annotated else ())
+    code = _model_code(system, kernel, heading)
     data = {"sensitivities": None, **(kernel.program.data if kernel.program else {})}
 
     def render(template: str, **more: object) -> str:
@@ -186,5 +191,8 @@ def emit(system: System, kernel: Kernel, heading: Heading) -> CSource:
     text = with_opening(render("model.c.j2"), lambda sections: render("opening.c.j2", sections=sections))
     effort = 2 if len(kernel.nodes) < _LARGE else 1
     parts = {"CC_VECTOR": effort, "CC_SCALAR": effort, "CC_EXACT": 0}
+    parts |= {"CC_MANY": effort} if kernel.program else {}
     parts |= ({} if kernel.program else {"CC_REFERENCE": 1}) | ({"CC_PLAYER": 2} if kernel.single else {})
-    return CSource(text, render("model.h.j2"), parts, code.formulas.graph)
+    return CSource(
+        text, render("model.h.j2") if code.interface else "", parts, code.formulas.graph, code.tuning
+    )

@@ -38,7 +38,7 @@ class ExactEquations:
         self._sequencer = replace(sequencer, names={lowered(x): name for x, name in equations.names.items()})
         levels = [signal.level for signal in equations.signals]
         self.point = [TIME, *equations.rates, *equations.parameters, *levels]
-        self._point = slots("point", self.point)
+        self._given = slots("point", self.point) | slots("numbers", equations.tunables)
         own = equations.stimulus.own if equations.stimulus else ZERO
         self.values = [*equations.rates.values(), *equations.initial.values(), *equations.values.values()]
         """What the runtime can ask for, in the order that `runtime/abi.py` gives."""
@@ -47,7 +47,7 @@ class ExactEquations:
     def printed(self, nodes: Iterable[Node], remarks: Iterable[str], dialect: Dialect) -> str:
         """A function that writes the nodes to `out`. The first of them have remarks."""
         outputs = stores("out", map(self.lowered, nodes), remarks)
-        return self._sequencer.printed(outputs, self._point, dialect)
+        return self._sequencer.printed(outputs, self._given, dialect)
 
     def code(self, further: Sequence[Node]) -> ExactCode:
         """`further` are computed after the values."""
@@ -62,5 +62,5 @@ class ExactEquations:
                 slopes.values(), (f"slope of {y.value}'s rate in {x.value}" for y, x in slopes), dialect
             ),
             jacobian_places=[index[y] * len(index) + index[x] for y, x in slopes],
-            point_size=len(self._point),
+            point_size=len(self.point),
         )

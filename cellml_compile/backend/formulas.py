@@ -57,7 +57,11 @@ def formula_code(equations: Equations, exact: ExactEquations, sequencer: Sequenc
     blocks = {node: f"block{number}" for number, node in enumerate(sizes)}
     functions = {node.op: node for node in order if node.op in FUNCTIONS}
 
+    tuned = {x: at for at, x in enumerate(equations.tunables)}
+
     def text(node: Node) -> str:
+        if node in tuned:
+            return f"constant {tuned[node]}"
         if node.op == "symbol":
             return f"read {point[node]}"
         if not node.args:

@@ -6,9 +6,11 @@ what they are used in and what they are computed from.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
+from cellml_compile.analysis.equations import Tunable
 from cellml_compile.expr.node import Node
 from cellml_compile.expr.symbols import DT, END_TIME, SWITCH_TIME, TIME
 from cellml_compile.expr.walk import postorder
@@ -41,9 +43,10 @@ class _Use(NamedTuple):
 
 
 class Labels:
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Kernel, tunables: Mapping[Node, Tunable] = MappingProxyType({})) -> None:
         self._names: dict[Node, str] = {x: x.value for x in (*kernel.states, *kernel.parameters)}
         self._names = {**kernel.names, **self._names, DT: "dt"}
+        self._names |= {x: each.name for x, each in tunables.items()}
         self._latches = kernel.latches
         self._sources: dict[Node, tuple[str, ...]] = {
             node: (name,) for node, name in (self._names | _SUPPLIED).items()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -31,6 +31,8 @@ class FixedCode(NamedTuple):
     periods: Sequence[PeriodCode]
     clock_inputs: Sequence[int]
     """The inputs that `per_step` and `averaged` read."""
+    uses_numbers: bool
+    """Whether they read tunable constants."""
     uses_end_time: bool
     cycles: bool
     tile: int
@@ -61,7 +63,9 @@ def with_prefetches(statements: Sequence[s.Statement], states: int) -> list[s.St
     return body
 
 
-def fixed_code(kernel: Kernel, sequencer: Sequencer, labels: Labels, early: EarlyValues) -> FixedCode:
+def fixed_code(
+    kernel: Kernel, sequencer: Sequencer, labels: Labels, early: EarlyValues, tunables: Collection[Node] = ()
+) -> FixedCode:
     assert kernel.early
     per_step, plain = kernel.early.per_step, PlainDialect()
     present = state_places(kernel) | {
@@ -74,6 +78,7 @@ def fixed_code(kernel: Kernel, sequencer: Sequencer, labels: Labels, early: Earl
     step = sequencer.statements(updates, early.given | present, early.dialect)
 
     clock = s.slots("signals", kernel.signals, "clock") | early.inputs
+    clock |= s.slots("numbers", tunables, "clock")
     clock |= {DT: s.Local("dt"), CYCLE: s.Local("cycle")}
     clock |= {node: s.Local(field, "clock") for node, field in _CLOCK.items()}
     timed = s.stores("c", map(as_number, per_step), map(labels.of, per_step))
@@ -86,6 +91,7 @@ def fixed_code(kernel: Kernel, sequencer: Sequencer, labels: Labels, early: Earl
         averaged=sequencer.printed(averaged, clock, plain),
         periods=early.periods(present),
         clock_inputs=[at for at, each in enumerate(kernel.inputs) if each.symbol in read_by_clock],
+        uses_numbers=not read_by_clock.isdisjoint(tunables),
         uses_end_time=END_TIME in read_by_clock,
         cycles=kernel.cycle > 1,
         tile=4 if len(kernel.states) <= 24 else 2,

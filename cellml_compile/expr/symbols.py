@@ -10,6 +10,8 @@ from cellml_compile.expr.node import Node, symbol
 class Kind(Enum):
     """What a symbol changes with."""
 
+    TUNABLE = auto()
+    """It is a constant of the model that all cells share, and is set before a run."""
     STEP_SIZE = auto()
     LATCH = auto()
     """It is a cell's own, and is taken once in several steps."""
@@ -34,6 +36,11 @@ def declared(name: str, kind: Kind) -> Node:
 def kind_of(given: Node) -> Kind:
     """The kind of a symbol."""
     return given.value.kind if isinstance(given.value, _Declared) else Kind.ANY
+
+
+def tunable(name: str) -> Node:
+    """The symbol for a tunable constant."""
+    return declared(f"${name}$", Kind.TUNABLE)
 
 
 TIME = declared("$t", Kind.CLOCK)

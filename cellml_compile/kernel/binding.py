@@ -12,7 +12,7 @@ from cellml_compile.expr.walk import postorder
 
 class When(IntEnum):
     RUN = 0
-    """From literals and the step size: once per call."""
+    """From literals, tunable constants and the step size: once per call."""
     CELL = 1
     """From parameters too: once per cell and call. What needs a latch too is computed again with it."""
     CLOCK = 2
@@ -20,7 +20,13 @@ class When(IntEnum):
     STATE = 3
 
 
-_BY_KIND = {Kind.STEP_SIZE: When.RUN, Kind.LATCH: When.CELL, Kind.CLOCK: When.CLOCK, Kind.ANY: When.STATE}
+_BY_KIND = {
+    Kind.TUNABLE: When.RUN,
+    Kind.STEP_SIZE: When.RUN,
+    Kind.LATCH: When.CELL,
+    Kind.CLOCK: When.CLOCK,
+    Kind.ANY: When.STATE,
+}
 
 
 class Binding:

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from cellml_compile.expr.node import Node
+from cellml_compile.expr.symbols import Kind, kind_of
 from cellml_compile.expr.walk import dependents, postorder
 from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.kernel import Early, Kernel
@@ -35,6 +36,19 @@ def _known_at(when: When, roots: Sequence[Node], given: Iterable[Node], binding:
     return [node for node in early if not node.is_boolean and (node.args or when is When.RUN)]
 
 
+def _of_constants(per_run: Sequence[Node]) -> dict[Node, None]:
+    """The largest numbers among and under those that tunable constants alone decide."""
+    order = postorder(per_run)
+    symbols = [node for node in order if node.op == "symbol"]
+    tuned = dependents(order, (x for x in symbols if kind_of(x) is Kind.TUNABLE))
+    tuned -= dependents(order, (x for x in symbols if x not in tuned))
+    wanted = set(per_run)
+    for node in reversed(order):
+        if node in wanted and (node not in tuned or node.is_boolean):
+            wanted.update(node.args)
+    return {node: None for node in order if node in wanted and node in tuned and not node.is_boolean}
+
+
 def _by_period(kernel: Kernel, per_cell: Sequence[Node], binding: Binding) -> dict[Node, int]:
     """The values to keep per cell, and after how many steps each goes stale."""
     periods = {name: latch.period for name, latch in kernel.latches.items()}
@@ -55,4 +69,6 @@ def hoist(kernel: Kernel) -> Kernel:
     columns = [column for table in kernel.tables for column in table.columns]
     own = _known_at(When.CELL, roots, per_step, binding) if kernel.parameters or kernel.latches else []
     per_run = _known_at(When.RUN, [*roots, *columns], per_step, binding)
-    return replace(kernel, early=Early(tuple(per_run), _by_period(kernel, own, binding), tuple(per_step)))
+    tuned = _of_constants(per_run)
+    rest = tuple(node for node in per_run if node not in tuned)
+    return replace(kernel, early=Early(rest, _by_period(kernel, own, binding), tuple(per_step), tuple(tuned)))

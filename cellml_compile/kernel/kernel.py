@@ -66,11 +66,13 @@ class Early:
     """The nodes that are computed ahead of the step, which reads them from where they are kept."""
 
     per_run: tuple[Node, ...]
-    """From the step size alone."""
+    """From the step size, and perhaps from tunable constants."""
     per_cell: Mapping[Node, int]
     """From parameters and latches too, each with the number of steps after which it is stale: 0 for never."""
     per_step: tuple[Node, ...]
     """From time too, but from no state."""
+    tuned: tuple[Node, ...] = ()
+    """From tunable constants alone, whenever one is set."""
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ terms do, so fluxes that cancel in the model cancel with tables too.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from cellml_compile.expr import forms
 from cellml_compile.expr.blocks import matvec_operands
 from cellml_compile.expr.derive import SEAM
 from cellml_compile.expr.functions import COMPARISONS
-from cellml_compile.expr.node import Node, apply, intern
+from cellml_compile.expr.node import Node, apply, const, intern
 from cellml_compile.expr.ops import sign, total
 from cellml_compile.expr.walk import Rewriter, dependents, postorder, substitute
 from cellml_compile.kernel.binding import Binding, When
@@ -41,21 +42,38 @@ def _candidates(kernel: Kernel, binding: Binding) -> list[Node]:
 class _Chooser:
     """Decides, for each candidate, between a column of its own and a short way from other columns."""
 
-    def __init__(self, binding: Binding) -> None:
-        self._binding = binding
+    def __init__(self, binding: Binding, candidates: Sequence[Node], weighted: bool) -> None:
+        self._binding, self._weighted = binding, weighted
         self._multiples: dict[forms.Monomial, tuple[float, Node]] = {}
         self.columns: dict[Node, None] = {}
-        self.derived: dict[Node, Node] = {}
+        self.derived: dict[Node, tuple[Node, Node]] = {}
+        """Each as an early factor, and what that multiplies."""
+        self._weights: dict[forms.Monomial, set[forms.Monomial]] = {}
+        for _, weight, shape in map(self._parts, candidates):
+            self._weights.setdefault(shape, set()).add(weight)
+        for node in candidates:
+            self._add(node)
 
-    def add(self, node: Node) -> None:
+    def _parts(self, node: Node) -> tuple[float, forms.Monomial, forms.Monomial]:
+        """A node as a literal, times factors that are known when a run starts, times the others."""
+        scale, factors = forms.factors(node)
+        early = tuple(item for item in factors if self._binding.when(item[0]) is When.RUN)
+        return scale, early, tuple(item for item in factors if item not in early)
+
+    def _add(self, node: Node) -> None:
         if self._cost(node, _COLUMN_COST) <= _COLUMN_COST:
             return
-        scale, shape = forms.factors(node)
-        known_scale, known = self._multiples.setdefault(shape, (scale, node))
-        if known is node:
-            self.columns[node] = None
+        scale, weight, shape = self._parts(node)
+        # A weight may be zero, so a column that several share has none.
+        if len(self._weights[shape]) > 1 or (weight and not self._weighted):
+            factor, known = forms.product(weight, const(scale)), forms.product(shape)
         else:
-            self.derived[node] = (scale / known_scale) * known
+            known_scale, known = self._multiples.setdefault(shape, (scale, node))
+            factor = const(scale / known_scale)
+        if known is not node:
+            self.derived[node] = factor, known
+        if self._cost(known, _COLUMN_COST) > _COLUMN_COST:
+            self.columns[known] = None
 
     def _cost(self, node: Node, limit: int) -> int:
         if node in self.columns or node.op == "potential" or self._binding.when(node) is When.RUN:
@@ -84,12 +102,11 @@ def _tabulate_matrices(kernel: Kernel, binding: Binding) -> Kernel:
     return kernel.rewritten(rewriter, rewriter.images)
 
 
-def tabulate(kernel: Kernel) -> Kernel:
+def tabulate(kernel: Kernel, weighted: bool = True) -> Kernel:
+    """Unless columns may be `weighted` by tunable constants, to set a conductance mostly refills no table."""
     binding = Binding(kernel.parameters, tables=True)
     kernel = _tabulate_matrices(kernel, binding)
-    chooser = _Chooser(binding)
-    for node in _candidates(kernel, binding):
-        chooser.add(node)
+    chooser = _Chooser(binding, _candidates(kernel, binding), weighted)
 
     # First mark each column in place, to learn its scope; then gather the marks into lookups.
     def mark(old: Node, new: Node) -> Node:
@@ -97,7 +114,8 @@ def tabulate(kernel: Kernel) -> Kernel:
         if old in chooser.columns and key is not None:
             return intern("column", (marker(key),), (old, key))
         if old in chooser.derived:
-            return marker(chooser.derived[old])
+            factor, known = chooser.derived[old]
+            return factor * marker(known)
         return new
 
     marker = Rewriter(rule=mark)

@@ -20,6 +20,7 @@ from cellml_compile.backend.toolchain import find_toolchain
 from cellml_compile.errors import BuildError
 from cellml_compile.methods.registry import find_method
 from cellml_compile.model.model import Model
+from cellml_compile.pipeline.vectors import completed
 from cellml_compile.runtime import cpu
 from cellml_compile.runtime.builds import Sensed
 from cellml_compile.runtime.library import Library
@@ -38,15 +39,16 @@ def built(model: Model, settings: Settings, dump: Path | None = None) -> Library
         from cellml_compile.pipeline import stages
         from cellml_compile.pipeline.dump import Dump
 
-        build = partial(stages.build, model, settings, find_toolchain(), cpu.chosen_target(), Dump(dump))
-        return Library(cache.store(key, build))
+        toolchain = find_toolchain()
+        build = partial(stages.build, model, settings, toolchain, cpu.chosen_target(), Dump(dump))
+        return completed(cache.store(key, build), toolchain)
 
 
 def stepper(model: Model, settings: Settings) -> Stepper:
     """It rebuilds the model that it was made from, whatever is done to the caller's since."""
     model = settings.cast(model)
     parts: dict[str, Any] = {name: dict(part) for name, part in vars(model).items() if isinstance(part, dict)}
-    model = replace(model, **parts)
+    model, settings = replace(model, **parts), replace(settings, for_stepper=True)
     return Stepper(built(model, settings), partial(rebuild, model, settings))
 
 
@@ -69,11 +71,13 @@ def digests_of(content: bytes) -> list[str]:
 
 
 def is_built(name: str, content: bytes, settings: Settings) -> bool:
-    return os.path.isdir(cache.cache_folder() / _key(name, digests_of(content), settings))
+    key = _key(name, digests_of(content), replace(settings, for_stepper=True))
+    return os.path.isdir(cache.cache_folder() / key)
 
 
 def cached_stepper(name: str, content: bytes, settings: Settings) -> Stepper | None:
     """A file that imports nothing is found in the cache by its name and bytes, without being parsed."""
+    settings = replace(settings, for_stepper=True)
     library = _cached(_key(name, digests_of(content), settings))
     return Stepper(library, partial(rebuild_from_bytes, name, content, settings)) if library else None
 
@@ -89,7 +93,7 @@ def _cached(key: str) -> Library | None:
     if not os.path.isdir(folder):
         return None
     try:
-        library = Library(folder)
+        library = completed(folder, find_toolchain())
     except BuildError:
         cache.discard(key)
         return None

@@ -12,9 +12,10 @@ from cellml_compile.analysis.annotated import Offer, offer
 from cellml_compile.analysis.equations import Equations, constant_names
 from cellml_compile.analysis.system import System
 from cellml_compile.backend.emit import Heading
+from cellml_compile.backend.tuning import TuningCode
 from cellml_compile.errors import Diagnostic, Place
-from cellml_compile.expr.node import ZERO
-from cellml_compile.expr.walk import symbol_names
+from cellml_compile.expr.node import ZERO, Node
+from cellml_compile.expr.walk import postorder, symbol_names
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.methods.options import option_text
 from cellml_compile.methods.registry import find_method
@@ -23,7 +24,7 @@ from cellml_compile.model.voltage import input_voltages
 from cellml_compile.runtime import abi, cpu
 from cellml_compile.runtime.adaptive import ATOL_PER_RTOL
 from cellml_compile.runtime.builds import require_constant
-from cellml_compile.runtime.manifest import InputInfo, Manifest, VariableInfo
+from cellml_compile.runtime.manifest import InputInfo, Manifest, Tuning, VariableInfo
 from cellml_compile.runtime.names import resolve
 from cellml_compile.runtime.prepare import DEFAULT_DT_MS
 from cellml_compile.runtime.table_grid import grid_of, row_count, tables_text
@@ -105,6 +106,7 @@ def heading(system: System, settings: Settings) -> Heading:
         stands_alone=method.base.stands_alone,
         grid={**grid, "rows": row_count(grid)},
         annotated=offer(model) if settings.expose_annotated else None,
+        has_interface=not settings.for_stepper,
     )
 
 
@@ -118,7 +120,10 @@ def _empty_chains(system: System) -> list[Diagnostic]:
     equations, model = system.equations, system.equations.model
     faults = []
     for chain in system.chains if model.knows_scale else ():
-        first, starts = model.variables[chain.states[0].value], [equations.initial[y] for y in chain.states]
+        first, starts = (
+            model.variables[chain.states[0].value],
+            [equations.as_filed(equations.initial[y]) for y in chain.states],
+        )
         if chain.total is not None or not first.dimensionless or symbol_names(starts):
             continue
         if (whole := sum(start.value for start in starts)) < _EMPTY_CHAIN:
@@ -130,19 +135,29 @@ def _empty_chains(system: System) -> list[Diagnostic]:
 
 def _stimulus(equations: Equations) -> dict[str, Any]:
     """The manifest's fields that tell how the model is paced."""
-    exposed, others = [p.value for p in equations.parameters], equations.other_pulses
+    names = {p: p.value for p in equations.parameters} | {x: t.name for x, t in equations.tunables.items()}
+    exposed, others = list(names.values()), equations.other_pulses
+
+    def constants_in(node: Node) -> list[str]:
+        return [names[x] for x in postorder([node]) if x in names]
+
     fields: dict[str, Any] = {"stimulus": None, "stimulus_parameters": []}
-    fields["other_pulses"] = None if others is ZERO else [n for n in symbol_names([others]) if n in exposed]
+    fields["other_pulses"] = None if others is ZERO else constants_in(others)
     if (stimulus := equations.stimulus) is None:
         return fields | {"pulses_potential": equations.pulses is not None}
     found = stimulus.found
     timing = [name for name in exposed if name in found.uses] if found.clocks else []
     return fields | {
         "stimulus": found.variable,
-        "stimulus_parameters": list(dict.fromkeys(symbol_names([stimulus.own]) + timing)),
+        "stimulus_parameters": list(dict.fromkeys(constants_in(stimulus.own) + timing)),
         "pulse_parameters": [name for name in exposed if name in found.alone and name != found.variable],
         "clocks": list(found.clocks),
     }
+
+
+def tuning(system: System, code: TuningCode) -> Tuning | None:
+    defaults = {x.name: x.default if x.is_literal else None for x in system.equations.tunables.values()}
+    return Tuning(defaults, code.constants + code.derived, code.tabulated) if defaults else None
 
 
 def manifest(

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from cellml_compile import log
 from cellml_compile.analysis.equations import assemble
 from cellml_compile.analysis.system import System, classify
+from cellml_compile.analysis.tunable import with_tunable_constants
 from cellml_compile.backend.emit import CSource, emit
 from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, Toolchain
 from cellml_compile.errors import UsageError
@@ -31,6 +32,7 @@ from cellml_compile.model.model import Model
 from cellml_compile.pipeline import metadata
 from cellml_compile.pipeline.dump import Dump
 from cellml_compile.runtime.builds import Sensed
+from cellml_compile.runtime.manifest import Deferred
 from cellml_compile.settings import Settings
 
 if TYPE_CHECKING:
@@ -41,7 +43,12 @@ if TYPE_CHECKING:
 def analyse(model: Model, settings: Settings) -> System:
     model = settings.cast(model)
     exposed = metadata.exposed_constants(model, settings)
-    return classify(assemble(model, exposed, settings.units == "standard", settings.clamp))
+    standard = settings.units == "standard"
+    system = classify(assemble(model, exposed, standard, settings.clamp))
+    # With no potential, the signs and sizes of constants decide how errors are controlled.
+    if settings.for_stepper and model.knows_scale and not (exposed or settings.sensed or settings.device):
+        return with_tunable_constants(system, standard, settings.clamp)
+    return system
 
 
 def uses_tables(model: Model, settings: Settings) -> bool:
@@ -54,12 +61,14 @@ def _timed(name: str, rewrite: Callable[[Kernel], Kernel], kernel: Kernel) -> Ke
         return rewrite(kernel)
 
 
-def optimise(kernel: Kernel, tables: bool, dump: Dump, quick: bool = False, batches: bool = True) -> Kernel:
+def optimise(
+    kernel: Kernel, tables: bool, dump: Dump, quick: bool = False, batches: bool = True, weighted: bool = True
+) -> Kernel:
     with log.stage("regroup"):
         kernel = regroup(choose_late(kernel), tables)
     kernel = dump("regrouped", kernel)
     if tables:
-        kernel = dump("tabulated", _timed("tabulate", tabulate, kernel))
+        kernel = dump("tabulated", _timed("tabulate", lambda each: tabulate(each, weighted), kernel))
     kernel = dump("lowered", _timed("lower", lower, kernel))
     return dump("batched", _timed("batch", lambda each: batch(each, quick), kernel)) if batches else kernel
 
@@ -92,9 +101,12 @@ def derive(system: System, settings: Settings, dump: Dump, batches: bool = True)
         return kernel.period_by_period(
             lambda part: optimise(dump("kernel", part), tables, dump, quick, batches)
         )
+    # To refill the tables of an adaptive method takes as long as several beats.
     return kernel.routine_by_routine(
         lambda part, routine: (
-            optimise(dump("kernel", part), tables, dump) if routine.optimise else _timed("lower", lower, part)
+            optimise(dump("kernel", part), tables, dump, weighted=False)
+            if routine.optimise
+            else _timed("lower", lower, part)
         )
     )
 
@@ -144,12 +156,20 @@ def build(
             (folder / f"{settings.name}.cl").write_bytes(program.code.encode("ascii"))
     code = folder / f"{settings.name}.c"
     code.write_bytes(source.code.encode("ascii"))
-    code.with_suffix(".h").write_bytes(source.header.encode("ascii"))
+    if source.header:
+        code.with_suffix(".h").write_bytes(source.header.encode("ascii"))
     built = folder / f"built{LIBRARY_SUFFIX}"
+    parts, deferred = dict(source.parts), None
+    # Constants are exposed for the sake of many cells. Any other stepper may never run more than one.
+    if settings.for_stepper and "CC_MANY" in parts and not kernel.parameters:
+        later = {"CC_MANY": parts.pop("CC_MANY"), "CC_VECTOR": parts["CC_VECTOR"]}
+        deferred = Deferred(hashlib.sha256(code.read_bytes()).hexdigest(), later)
     with log.stage("the C compiler"):
-        toolchain.build(code, built, target, source.parts)
+        toolchain.build(code, built, target, parts)
     # A process loads each path once, so a different library needs a different name.
     digest = hashlib.sha256(built.read_bytes()).hexdigest()
     library = built.rename(folder / f"lib{settings.name}-{digest[:8]}{LIBRARY_SUFFIX}")
     manifest = metadata.manifest(system, kernel, settings, library.name, digest, target)
-    replace(manifest, graph=source.graph).write(folder)
+    replace(
+        manifest, graph=source.graph, tuning=metadata.tuning(system, source.tuning), deferred=deferred
+    ).write(folder)

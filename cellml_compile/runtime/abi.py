@@ -3,7 +3,7 @@
 ABI_VERSION = 2
 """Changes with `DECLARATIONS`, or with the meaning of a manifest's field."""
 OLDER_VERSIONS = (1,)
-"""Those that are read too. Version 2 only adds functions, and fields at the ends of structs.
+"""Those that are read too. Version 2 only adds functions, and at their ends arguments and fields of structs.
 
 A package of another version then runs on the runtime that it carries. The first packages carry none, so
 version 1 must stay readable: tests/releases/ runs one.
@@ -99,6 +99,7 @@ typedef struct {
     int64_t traces;
     double *counts; /* adaptive methods: [cell][steps, rejected steps, evaluations of the rates], added to; or NULL */
     const NAME_sensitivities *sensitivities; /* or NULL */
+    const double *numbers; /* those that NAME_tune has written */
 
     NAME_arrays *arrays;    /* only for NAME_advance_arrays */
     const uintptr_t *ahead; /* [blocks]: what to ask of the memory during each one's step; NULL for the next blocks */
@@ -116,6 +117,7 @@ typedef struct {
     const NAME_signal *signals;               /* [signal], as in a job */
     double stimulus, rtol, shortest, longest; /* in uA/uF; the relative error allowed; the limits of a step */
     int64_t tries, most_tries, stops; /* steps so far, the count at which to return, and switches met */
+    const double *numbers;            /* as in a job */
 } NAME_reference;
 
 /* The earliest failure or alarm, and among those the first cell's. */
@@ -160,6 +162,10 @@ int32_t NAME_carry_size(void); /* doubles per cell; adaptive methods only */
 int32_t NAME_block_size(void); /* cells per block */
 int64_t NAME_sensitivity_size(void); /* doubles per cell; only with sensitivities */
 
+/* Only with tunable constants. From a value for each, or NaN for one that is to follow its formula, it writes the
+ * `numbers` that other functions take. Without any, those may be NULL. */
+void NAME_tune(const double *given, double *numbers);
+
 /* Run a job. Each thread that does needs a report of its own. */
 void NAME_advance(NAME_job *job, NAME_report *report);
 void NAME_advance_one(NAME_job *job, NAME_report *report); /* blocks of one cell; a part of its own */
@@ -176,21 +182,22 @@ void NAME_serve(void *crew);
 /* Only with tables. The first sets `low`, `density` and `count` of table number `which`, and returns the doubles
  * that `rows` must have. The second fills those. `dt` and `cycle` are those of the jobs that will read the table,
  * but an adaptive method reads `dt` as the relative error that a table may have. */
-int64_t NAME_plan_table(int32_t which, double dt, double cycle, NAME_table *table);
-void NAME_fill_table(int32_t which, double dt, double cycle, NAME_table *table);
+int64_t NAME_plan_table(int32_t which, double dt, double cycle, NAME_table *table, const double *numbers);
+void NAME_fill_table(int32_t which, double dt, double cycle, NAME_table *table, const double *numbers);
 
 /* The model's exact equations. A point is time, the states, the parameters, and each signal's level or NaN.
  *   points  [count][point]
  *   which   [wanted]: places among the rates, then the initial states, then every variable in the manifest's
  *           order, then the model's own stimulus and the time to its next switch
  *   out     [wanted][count], written */
-void NAME_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
+void NAME_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out,
+                   const double *numbers);
 
 /* The same for the variables of a tape, in vectors. `out` is [results][count]. */
 void NAME_compute(const NAME_tape *tape, int64_t count, const double *points, double *out);
 
 /* At one point, writes `matrix`, [state][state]: row i holds the derivatives of the rate of state i. */
-void NAME_jacobian(const double *point, double *matrix);
+void NAME_jacobian(const double *point, double *matrix, const double *numbers);
 
 /* Fixed steps only. Moves the cell to the time `end`, and writes the samples of one trace, whose places are times.
  * It stops short after `most_tries`, or where a state would not be finite. */

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import numpy as np
+
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array, shaped
 from cellml_compile.runtime.library import Library
@@ -57,6 +59,20 @@ class Builds:
             self._built.setdefault(wanted, self.rebuild(*wanted))  # Another thread may have been first.
         return self._built[wanted]
 
+    def setting(
+        self, values: Mapping[str, Array], clamped: Iterable[str] = (), replaces_pulses: bool = False
+    ) -> tuple[Library, Mapping[str, Array]]:
+        """The library for a run with these constants, and those of them that are left for its job to give.
+
+        Tunable constants that all cells share need no build. If any other is among them, all are exposed. So are
+        those of a stimulus that the run replaces, since what then becomes of them has to be told.
+        """
+        if values and not self.engine and _can_tune(self.base, values, replaces_pulses):
+            library = self.exposing((), clamped)
+            if library is self.base or _can_tune(library, values, replaces_pulses):
+                return library.tuned({name: float(value) for name, value in values.items()}), {}
+        return self.exposing(values, clamped), values
+
     def read(self, parameters: Mapping[str, Any] | None, *shapes: tuple[int, ...]) -> dict[str, Array]:
         """A user's parameters, checked, by the names of the variables that they set."""
         if parameters is not None and not isinstance(parameters, Mapping):
@@ -69,6 +85,17 @@ class Builds:
                 raise UsageError(f"{name.variable} is set twice, the second time as {given}")
             values[name.variable] = name.written(shaped(value, f"parameter {given}", (), *shapes))
         return values
+
+
+def _can_tune(library: Library, values: Mapping[str, Array], replaces_pulses: bool) -> bool:
+    manifest = library.manifest
+    if not manifest.tuning or (replaces_pulses and manifest.other_pulses is not None):
+        return False
+    barred = manifest.pulse_parameters if replaces_pulses else ()
+    return all(
+        name in manifest.tuning.defaults and name not in barred and not np.ndim(x)
+        for name, x in values.items()
+    )
 
 
 def require_constant(name: str, kind: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NoReturn
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cellml_compile.runtime import arrays
@@ -77,9 +78,13 @@ class Cells:
         else:
             changed = self._builds.read({name: value}, (len(self),))
             engine.before_change()
-            engine.use(
-                self._builds.exposing([*self._storage.parameters, *changed], engine.plan.driven), changed
-            )
+            shared = {name: np.array(value) for name, value in engine.library.constants.items()}
+            if exposed := list(self._storage.parameters):
+                engine.use(self._builds.exposing([*exposed, *changed], engine.plan.driven), changed)
+            else:
+                engine.use(
+                    *self._builds.setting(shared | changed, engine.plan.driven, engine.plan.stimulates)
+                )
             warn_of_dropped(engine, changed)
 
     def __len__(self) -> int:

@@ -84,8 +84,12 @@ class Engine(ABC):
         for name, values in parameters.items():
             storage.parameters[name] = storage.padded(values)
         vars(self).pop("job", None)
+        if not storage.is_scalar and library.manifest.deferred:
+            library.function(
+                "advance"
+            )  # It is built now, and not within a call that is timed or interrupted.
         self._sampler = Sampler(library, self.plan, storage)
-        if parameters:  # They may have opened or closed a leak from a chain.
+        if parameters or library.constants:  # They may have opened or closed a leak from a chain.
             self._sums = {}
         self._scheduled_until, self._is_traced = -math.inf, not self._recordings
 

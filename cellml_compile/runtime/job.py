@@ -33,6 +33,7 @@ class Job:
         self._library = library
         self.work = library.function("advance_one" if storage.is_scalar else "advance")
         self.c = library.new("job *", {"states": library.pointer(storage.memory), "blocks": storage.blocks})
+        self.c.numbers = library.c_numbers
         self.last_finite = np.empty((threads, storage.size + 1))
         """For each thread, the states of a cell before it failed."""
         rows = library.pointer(self.last_finite)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import cffi
 import numpy as np
@@ -21,6 +22,8 @@ from cellml_compile.runtime.pieces import Schedule
 from cellml_compile.runtime.table_grid import grid_of, warn_if_coarse
 from cellml_compile.runtime.tapes import MOST_BATCH, Graph, Tape, output_names
 
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 _MOST_TERMS = 4
 """A row of a table holds a polynomial for each column: a line, or for an adaptive method a cubic."""
 _PROOFS = ("broken_arithmetic", "broken_arithmetic_one")
@@ -34,6 +37,16 @@ def _interface(name: str) -> Any:
     return ffi
 
 
+def _recent(kept: dict[_Key, _Value], key: _Key, make: Callable[[], _Value], most: int) -> _Value:
+    """What is kept under a key, or else is made now. Those that were longest unused make room. Threads may share it."""
+    found = kept.pop(key, None)
+    kept[key] = found = make() if found is None else found
+    if len(kept) > most:
+        for stale in list(kept)[:-most]:
+            kept.pop(stale, None)
+    return found
+
+
 class Tables:
     """The tables for one step size, or an adaptive method's accuracy. They never change, so runs share them."""
 
@@ -45,9 +58,8 @@ class Tables:
         self._rows = []
         for which, width in enumerate(widths):
             table = self.handle + which
-            size = (
-                _MOST_TERMS * width if dt is None else library.function("plan_table")(which, dt, cycle, table)
-            )
+            arguments = which, dt, cycle, table, library.c_numbers
+            size = _MOST_TERMS * width if dt is None else library.function("plan_table")(*arguments)
             if grid["spacing"]:
                 require_memory(size, "the tables' rows", "Give them a narrower range or a wider spacing.")
             self._rows.append(rows := aligned_empty(size))
@@ -55,7 +67,7 @@ class Tables:
             if dt is None:
                 rows.view(np.uint8)[:] = 0xFF  # NaN, as doubles and as floats
             else:
-                library.function("fill_table")(which, dt, cycle, table)
+                library.function("fill_table")(*arguments)
         if widths and dt is not None and grid["spacing"]:
             kind, count = np.float32 if manifest.precision == "single" else float, int(self.handle[0].count)
             firsts = [rows.view(kind).reshape(count + 1, -1)[:count, 0] for rows in self._rows]
@@ -63,6 +75,9 @@ class Tables:
 
 
 class Library:
+    build_rest: Callable[[], Path]
+    """Where the manifest has `deferred`: gives the file of a second library, and is set by whoever opens this."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.manifest = manifest = Manifest.read(folder)
@@ -96,12 +111,42 @@ class Library:
         )
         places = [*range(2 * size, 2 * size + len(manifest.variables)), *range(size)]
         self._outputs = dict(zip(output_names(manifest), places))
-        self.tape = lru_cache(maxsize=32)(
-            lambda variables, most=MOST_BATCH: Tape(self, self._graph, variables, most)
-        )
         self._evaluate = self.function("evaluate")
-        self.tables = lru_cache(maxsize=4)(lambda dt, cycle: Tables(self, dt, cycle))
+        self.as_filed = self
+        """The library with no constant set. It keeps what all its tunings share."""
+        self._tables: dict[tuple[float, int, bytes], Tables] = {}
+        self._tunings = lru_cache(maxsize=8)(self._copy_with)
+        self._tune({})
         self.no_tables = Tables(self, None)
+
+    def _tune(self, constants: Mapping[str, float]) -> None:
+        self.constants = constants
+        """The tunable ones that are set."""
+        self.numbers, self._tabulated = np.zeros(tuning.size if (tuning := self.manifest.tuning) else 1), b""
+        self.c_numbers = self.pointer(self.numbers)
+        if tuning:
+            given = np.array(list((tuning.defaults | constants).values()), dtype=float)
+            self.function("tune")(self.pointer(given), self.c_numbers)
+            self._tabulated = self.numbers[tuning.tabulated].tobytes()
+        self._tapes: dict[tuple[tuple[str, ...], int], Tape] = {}
+        vars(self).pop("own_initial_state", None)
+
+    def _copy_with(self, constants: tuple[tuple[str, float], ...]) -> Library:
+        twin = copy.copy(self)
+        twin._tune(dict(constants))
+        return twin
+
+    def tuned(self, constants: Mapping[str, float]) -> Library:
+        """The same code with these of its tunable constants set, and the others as in the file."""
+        return self.as_filed._tunings(tuple(sorted(constants.items()))) if constants else self.as_filed
+
+    def tables(self, dt: float, cycle: int) -> Tables:
+        return _recent(self._tables, (dt, cycle, self._tabulated), lambda: Tables(self, dt, cycle), 6)
+
+    def tape(self, variables: tuple[str, ...], most: int = MOST_BATCH) -> Tape:
+        return _recent(
+            self._tapes, (variables, most), lambda: Tape(self, self.as_filed._graph, variables, most), 32
+        )
 
     def _prove_arithmetic(self, path: Path) -> None:
         for name in _PROOFS:
@@ -112,9 +157,18 @@ class Library:
                     '  Compile the model again with other flags or another compiler, such as CC="python -m ziglang cc".'
                 )
 
+    @cached_property
+    def _rest(self) -> Any:
+        path = self.build_rest()
+        try:
+            return self.ffi.dlopen(str(path))
+        except OSError as error:
+            raise BuildError(f"cannot load {path}: {error}") from None
+
     def function(self, name: str) -> Any:
         if name not in self._functions:
-            self._functions[name] = getattr(self._handle, f"{self.manifest.name}_{name}")
+            handle = self.as_filed._rest if name == "advance" and self.manifest.deferred else self._handle
+            self._functions[name] = getattr(handle, f"{self.manifest.name}_{name}")
         return self._functions[name]
 
     def has(self, name: str) -> bool:
@@ -170,7 +224,9 @@ class Library:
         """A row per output, a column per point."""
         result = np.empty((len(outputs), len(points)))
         which = self.ffi.from_buffer("int32_t[]", outputs)
-        self._evaluate(len(points), self.pointer(points), len(outputs), which, self.pointer(result))
+        self._evaluate(
+            len(points), self.pointer(points), len(outputs), which, self.pointer(result), self.c_numbers
+        )
         return result
 
     @cached_property
@@ -188,5 +244,5 @@ class Library:
     def jacobian(self, point: Array) -> Array:
         size = len(self.manifest.states)
         matrix = np.empty((size, size))
-        self.function("jacobian")(self.pointer(point), self.pointer(matrix))
+        self.function("jacobian")(self.pointer(point), self.pointer(matrix), self.c_numbers)
         return matrix

@@ -42,6 +42,24 @@ class InputInfo(NamedTuple):
     """The positions of the states that a sum is of."""
 
 
+class Tuning(NamedTuple):
+    """The constants that a library reads from memory, and the numbers that its function `tune` makes of them."""
+
+    defaults: dict[str, float | None]
+    """In their order. None: it follows from others."""
+    size: int
+    """How many numbers there are. The constants' own values come first."""
+    tabulated: list[int]
+    """Those that the tables depend on."""
+
+
+class Deferred(NamedTuple):
+    """How to build the function `advance`, which a library lacks."""
+
+    source_sha256: str
+    parts: dict[str, int]
+
+
 def _read_inputs(fields: dict[str, Any]) -> list[InputInfo]:
     """Earlier releases stored only the sums, which came after the parameters and the stimulus."""
     if "inputs" in fields:
@@ -110,11 +128,11 @@ class Manifest:
     pulses_potential: bool = False
     """Whether a protocol's pulses act on the potential itself, as the model has no stimulus."""
     pulse_parameters: list[str] = field(default_factory=list)
-    """The exposed constants that have no effect but on the pulses of the model's own stimulus."""
+    """The exposed or tunable constants that have no effect but on the pulses of the model's own stimulus."""
     clocks: list[str] = field(default_factory=list)
     """The states that time those pulses, as with resets."""
     other_pulses: list[str] | None = None
-    """If the model has pulses that a protocol does not replace, the exposed constants in them."""
+    """If the model has pulses that a protocol does not replace, the exposed or tunable constants in them."""
     reset_uses: dict[str, list[str]] | None = None
     """For each state that a reset sets, the variables in the tests and values of its resets."""
     resets: int = 0
@@ -135,6 +153,8 @@ class Manifest:
     """Whether the step scales chains to the sums among its inputs. Otherwise only alarms read those."""
     graph: Mapping[str, Any] | None = field(default=None, repr=False)
     """The exact equations, from which `tapes.py` cuts what a recording needs."""
+    tuning: Tuning | None = field(default=None, repr=False)
+    deferred: Deferred | None = None
 
     @property
     def knows_scale(self) -> bool:
@@ -186,6 +206,8 @@ class Manifest:
                     "  Upgrade cellml-compile, or compile the model again."
                 )
             fields["variables"] = {name: VariableInfo(*info) for name, info in fields["variables"].items()}
+            for name, kind in (("tuning", Tuning), ("deferred", Deferred)):
+                fields[name] = fields.get(name) and kind(*fields[name])
             fields["inputs"] = _read_inputs(fields)
             return cls(**_UNDECLARED.get(fields["method"], {}) | fields)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:

@@ -35,5 +35,6 @@ def unpack(packed: bytes) -> Builds:
     if target == cpu.chosen_target():
         with suppress(BuildError):
             if (library := Library(Path(folder))).manifest.digest() == digest:
+                library.build_rest = lambda: rebuild(exposed, ()).build_rest()
                 return Builds(library, rebuild)
     return Builds(rebuild(exposed, ()), rebuild)

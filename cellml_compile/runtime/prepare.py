@@ -110,7 +110,10 @@ def launch(
     each = [] if count is None else [(count,)]
     values, plan = builds.read(parameters, *each), Plan(protocol, builds.base)
     plan.require_cells(count or 1)
-    library = builds.exposing([*values, *(sensed.constants if sensed else ())], plan.driven, sensed)
+    if sensed:
+        library = builds.exposing([*values, *sensed.constants], plan.driven, sensed)
+    else:
+        library, values = builds.setting(values, plan.driven, plan.stimulates)
     kind = builds.engine or (AdaptiveEngine if library.manifest.adaptive else FixedEngine)
     engine = kind(library, count, threads, start, plan, checks)
     if values:

@@ -249,8 +249,7 @@ class Stepper:
 
     def _with(self, parameters: Parameters | None) -> tuple[Library, Array]:
         """The build that can set these parameters, and a row of all its parameters."""
-        values = self._builds.read(parameters)
-        library = self._builds.exposing(values)
+        library, values = self._builds.setting(self._builds.read(parameters))
         return library, np.array([[values.get(name, default) for name, default in library.defaults.items()]])
 
     def _point(self, t: float, y: ArrayLike, parameters: Parameters | None) -> tuple[Library, Array]:

@@ -78,6 +78,7 @@ class Tape:
         self.states: list[int] = []
         """Those that it reads, in the order of a trace's columns."""
         self._numbers: list[float] = []
+        self._constants = library.numbers
         self._size, self._registers = len(library.manifest.states), _Registers()
         code = [word for instruction in self._instructions(graph, variables) for word in instruction]
         registers, ffi = max(self._registers.count, 1), library.ffi
@@ -104,9 +105,9 @@ class Tape:
                 is_state = 0 < int(own) <= self._size
                 yield _READ, out, int(own), len(self.states) if is_state else -1
                 self.states += [int(own) - 1] * is_state
-            elif op == "number":
+            elif op in ("number", "constant"):
                 yield _NUMBER, out, len(self._numbers)
-                self._numbers.append(float(own))
+                self._numbers.append(float(own) if op == "number" else self._constants[int(own)])
             elif op == "item":
                 yield _COPY, out, places[operands[0]] + int(own)
             else:

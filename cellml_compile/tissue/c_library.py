@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -11,9 +9,9 @@ from typing import Any
 import cffi
 from numpy.typing import NDArray
 
-from cellml_compile.backend import cache as builds
-from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, find_toolchain
+from cellml_compile.backend.toolchain import find_toolchain
 from cellml_compile.errors import BuildError
+from cellml_compile.pipeline.plain_library import plain_library
 from cellml_compile.runtime import abi, cpu
 
 _DECLARATIONS = """
@@ -144,26 +142,16 @@ void tissue_watch_jump(tissue_loop *loop); /* after the potential has been set *
 void tissue_sum_leads(tissue_loop *loop, double *sums);
 double tissue_time_on(const tissue_pulses *pulses, double from, double to);
 """
-_SOURCE, _CHECKSUM, _LIBRARY = "tissue.c", "sha256", f"tissue{LIBRARY_SUFFIX}"
 
 
 def _declarations() -> str:
     return abi.declarations("cell") + _DECLARATIONS
 
 
-def _build(name: str, declarations: str, folder: Path) -> None:
+def _source(name: str, declarations: str) -> bytes:
     from cellml_compile.backend.emit import templates
 
-    source = templates().get_template(f"{name}.c.j2").render(declarations=declarations)
-    (folder / _SOURCE).write_text(source, encoding="utf-8")
-    find_toolchain().build(folder / _SOURCE, folder / _LIBRARY, cpu.chosen_target(), {"0": 2})
-    (folder / _CHECKSUM).write_bytes(hashlib.sha256((folder / _LIBRARY).read_bytes()).digest())
-
-
-def _is_whole(folder: Path) -> bool:
-    with suppress(OSError):
-        return hashlib.sha256((folder / _LIBRARY).read_bytes()).digest() == (folder / _CHECKSUM).read_bytes()
-    return False
+    return templates().get_template(f"{name}.c.j2").render(declarations=declarations).encode()
 
 
 @cache
@@ -179,12 +167,8 @@ def library() -> Any:
 
 def built(name: str, declarations: str, ffi: Any) -> Any:
     """The library of the template with this name."""
-    key = builds.cache_key(name, cpu.machine(), cpu.chosen_target(), find_toolchain().identity())
-    if not _is_whole(folder := builds.cache_folder() / key):
-        if folder.exists() and not _is_whole(folder):  # Another process may just have built it.
-            builds.discard(key)
-        builds.store(key, partial(_build, name, declarations))
-    return _opened(folder / _LIBRARY, ffi)
+    source = partial(_source, name, declarations)
+    return _opened(plain_library(name, source, find_toolchain(), cpu.chosen_target(), {"0": 2}), ffi)
 
 
 @cache

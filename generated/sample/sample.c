@@ -6,26 +6,26 @@
  */
 
 /* Contents, by line. To see the model under its method, read "One step".
- *     82  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    288  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    414  Elementary functions
- *    701  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    732  Reading tables
- *    828  What is computed ahead: per run, per cell and in tables; and the alarms
- *    954  Reading a job, and reporting on it
- *   1002  What a method does with a job's traces
- *   1063  What depends on time
- *   1109  One step
- *   1150  Many steps of many cells
- *   1319  Filling tables
- *   1446  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
- *   1557  Handing jobs to threads that wait for them
- *   1620  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1788  The equations as the model wrote them, with no tables
- *   1946  One cell under error control, against which Python checks the fixed step
- *   2227  The public interface: names, initial states and rates
- *   2346  The public interface: solvers
- *   2419  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *     85  Not public: how the Python runtime, and the interface at this file's end, drive the step
+ *    298  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    424  Elementary functions
+ *    714  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    745  Reading tables
+ *    841  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    967  Reading a job, and reporting on it
+ *   1015  What a method does with a job's traces
+ *   1076  What depends on time
+ *   1122  One step
+ *   1163  Many steps of many cells
+ *   1334  Filling tables
+ *   1461  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
+ *   1572  Handing jobs to threads that wait for them
+ *   1635  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1803  The equations as the model wrote them, with no tables
+ *   1962  One cell under error control, against which Python checks the fixed step
+ *   2243  The public interface: names, initial states and rates
+ *   2362  The public interface: solvers
+ *   2435  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -66,15 +66,18 @@
 #include "sample.h"
 
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <string.h>
 
 /* Compiled as it is, this file gives what its header declares. For Python it is compiled in parts instead. */
-#define CC_VECTOR 1 /* many cells, and filling tables */
+#define CC_VECTOR 1 /* filling tables, and sharing work among threads */
 #define CC_SCALAR 2 /* the same step for one cell, on plain doubles */
 #define CC_EXACT 3  /* rates, variables and the Jacobian */
 #define CC_REFERENCE 4 /* what a fixed step is checked against */
 #define CC_PLAYER CC_VECTOR /* recorded variables, in vectors of doubles */
+#define CC_MANY CC_VECTOR /* the loop for many cells, which is slow to compile under error control */
 #ifndef CC_PART
 #define CC_PART 0
 #endif
@@ -173,6 +176,7 @@ typedef struct {
     int64_t traces;
     double *counts; /* adaptive methods: [cell][steps, rejected steps, evaluations of the rates], added to; or NULL */
     const sample_sensitivities *sensitivities; /* or NULL */
+    const double *numbers; /* those that sample_tune has written */
 
     sample_arrays *arrays;    /* only for sample_advance_arrays */
     const uintptr_t *ahead; /* [blocks]: what to ask of the memory during each one's step; NULL for the next blocks */
@@ -190,6 +194,7 @@ typedef struct {
     const sample_signal *signals;               /* [signal], as in a job */
     double stimulus, rtol, shortest, longest; /* in uA/uF; the relative error allowed; the limits of a step */
     int64_t tries, most_tries, stops; /* steps so far, the count at which to return, and switches met */
+    const double *numbers;            /* as in a job */
 } sample_reference;
 
 /* The earliest failure or alarm, and among those the first cell's. */
@@ -234,6 +239,10 @@ int32_t sample_carry_size(void); /* doubles per cell; adaptive methods only */
 int32_t sample_block_size(void); /* cells per block */
 int64_t sample_sensitivity_size(void); /* doubles per cell; only with sensitivities */
 
+/* Only with tunable constants. From a value for each, or NaN for one that is to follow its formula, it writes the
+ * `numbers` that other functions take. Without any, those may be NULL. */
+void sample_tune(const double *given, double *numbers);
+
 /* Run a job. Each thread that does needs a report of its own. */
 void sample_advance(sample_job *job, sample_report *report);
 void sample_advance_one(sample_job *job, sample_report *report); /* blocks of one cell; a part of its own */
@@ -250,21 +259,22 @@ void sample_serve(void *crew);
 /* Only with tables. The first sets `low`, `density` and `count` of table number `which`, and returns the doubles
  * that `rows` must have. The second fills those. `dt` and `cycle` are those of the jobs that will read the table,
  * but an adaptive method reads `dt` as the relative error that a table may have. */
-int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *table);
-void sample_fill_table(int32_t which, double dt, double cycle, sample_table *table);
+int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *table, const double *numbers);
+void sample_fill_table(int32_t which, double dt, double cycle, sample_table *table, const double *numbers);
 
 /* The model's exact equations. A point is time, the states, the parameters, and each signal's level or NaN.
  *   points  [count][point]
  *   which   [wanted]: places among the rates, then the initial states, then every variable in the manifest's
  *           order, then the model's own stimulus and the time to its next switch
  *   out     [wanted][count], written */
-void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out);
+void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out,
+                   const double *numbers);
 
 /* The same for the variables of a tape, in vectors. `out` is [results][count]. */
 void sample_compute(const sample_tape *tape, int64_t count, const double *points, double *out);
 
 /* At one point, writes `matrix`, [state][state]: row i holds the derivatives of the rate of state i. */
-void sample_jacobian(const double *point, double *matrix);
+void sample_jacobian(const double *point, double *matrix, const double *numbers);
 
 /* Fixed steps only. Moves the cell to the time `end`, and writes the samples of one trace, whose places are times.
  * It stops short after `most_tries`, or where a state would not be finite. */
@@ -574,7 +584,8 @@ CC_CALLED void cc_exp_each(int count, real *x)
 {
     for (int i = 0; i < count; i++) x[i] = cc_exp(x[i]);
 }
-
+#endif
+#if CC_PART == 0 || CC_PART == CC_VECTOR
 void sample_exp_packed(int count, scalar *x)
 {
     typedef scalar loose __attribute__((vector_size(sizeof(real)), aligned(CC_BYTES), may_alias));
@@ -597,7 +608,8 @@ CC_CALLED void cc_log_each(int count, real *x)
 {
     for (int i = 0; i < count; i++) x[i] = cc_log(x[i]);
 }
-
+#endif
+#if CC_PART == 0 || CC_PART == CC_VECTOR
 void sample_log_packed(int count, scalar *x)
 {
     typedef scalar loose __attribute__((vector_size(sizeof(real)), aligned(CC_BYTES), may_alias));
@@ -620,7 +632,8 @@ CC_CALLED void cc_phi_each(int count, real *x)
 {
     for (int i = 0; i < count; i++) x[i] = cc_phi(x[i]);
 }
-
+#endif
+#if CC_PART == 0 || CC_PART == CC_VECTOR
 void sample_phi_packed(int count, scalar *x)
 {
     typedef scalar loose __attribute__((vector_size(sizeof(real)), aligned(CC_BYTES), may_alias));
@@ -696,7 +709,7 @@ __attribute__((visibility("hidden"))) void sample_play_held(const sample_job *jo
 __attribute__((visibility("hidden"))) void sample_integrate(const sample_job *job, sample_trace *trace,
                                                                 double from, double to, cc_curve *curve, void *context);
 #endif
-#if CC_PART == 0 || CC_PART == CC_VECTOR || CC_PART == CC_SCALAR
+#if CC_PART == 0 || CC_PART == CC_VECTOR || CC_PART == CC_SCALAR || CC_PART == CC_MANY
 
 /* ---- A proof of the arithmetic: some compilers change it by default, and no macro says so -------- */
 
@@ -828,9 +841,9 @@ CC_INLINE void cc_lookup(const sample_table *table, cc_columns *compute, const r
 /* ---- What is computed ahead: per run, per cell and in tables; and the alarms --------------------- */
 
 /* What depends on the step size alone. */
-CC_CALLED void per_run(double dt, double cycle, real *restrict u)
+CC_CALLED void per_run(const double *numbers, double dt, double cycle, real *restrict u)
 {
-    (void)dt, (void)cycle, (void)u;
+    (void)numbers, (void)dt, (void)cycle, (void)u;
     u[0] = splat(dt); /* dt */
 }
 
@@ -1281,7 +1294,7 @@ static void cc_run(sample_job *job, sample_report *report)
     real u[PER_RUN] = {0};
     cc_block tile[TILE];
     int varies = 0;
-    per_run(job->dt, (double)job->cycle, u);
+    per_run(job->numbers, job->dt, (double)job->cycle, u);
     for (int i = 0; i < INPUTS; i++) varies |= job->per_cell[i];
     for (int b = 0; b < TILE; b++) cc_prepare(job, u, 0, tile[b].in, tile[b].k);
     cc_set_clock(job, job->first, 0, tile[0].c);
@@ -1297,6 +1310,7 @@ static void cc_run(sample_job *job, sample_report *report)
     }
 }
 
+#if CC_PART != CC_VECTOR || CC_PART == CC_MANY
 #if CC_WIDTH == 1
 void sample_advance_one(sample_job *job, sample_report *report)
 #else
@@ -1312,8 +1326,9 @@ void sample_advance(sample_job *job, sample_report *report)
     cc_run(job, report);
 #endif
 }
+#endif
 
-#if CC_WIDTH > 1
+#if CC_PART == 0 || CC_PART == CC_VECTOR
 int32_t sample_block_size(void) { return CC_BLOCK; }
 
 /* ---- Filling tables ------------------------------------------------------------------------------ */
@@ -1354,12 +1369,12 @@ static real cc_ramp(double first, double step)
     return x;
 }
 
-static void cc_start_fitting(cc_fitter *fit, int32_t which, double dt, double cycle)
+static void cc_start_fitting(cc_fitter *fit, int32_t which, double dt, double cycle, const double *numbers)
 {
     fit->which = which;
     fit->columns = cc_recipes[which].columns;
     fit->tolerance = K(1e-4 / 1);
-    per_run(dt, cycle, fit->u);
+    per_run(numbers, dt, cycle, fit->u);
     double largest[MOST_COLUMNS] = {0};
     for (int k = 0; k < 32; k += CC_WIDTH) {
         cc_recipes[which].compute(fit->u, cc_ramp(-90.1 + 4.5 * k, 4.5) * MV, fit->terms[0]);
@@ -1394,12 +1409,12 @@ static real cc_fit(cc_fitter *fit, real left, scalar spacing)
     return worst;
 }
 
-int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *table)
+int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *table, const double *numbers)
 {
     const int row_size = TERMS * CC_PADDED(cc_recipes[which].columns);
     static const int rows_per_mv[] = {1, 2, 3, 4, 6, 8, 12, 16, 24, 32};
     cc_fitter fit;
-    cc_start_fitting(&fit, which, dt, cycle);
+    cc_start_fitting(&fit, which, dt, cycle, numbers);
     /* The widest spacing that fits at rest and nearly everywhere in a beat's range, within 16 MB. */
     int choice = 0;
     for (; choice < 9 && (HIGH_MV - LOW_MV) * rows_per_mv[choice + 1] * row_size <= 2 << 20; choice++) {
@@ -1417,12 +1432,12 @@ int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *
     return ((int64_t)table->count + 1) * row_size * CC_BYTES / 8;
 }
 
-void sample_fill_table(int32_t which, double dt, double cycle, sample_table *table)
+void sample_fill_table(int32_t which, double dt, double cycle, sample_table *table, const double *numbers)
 {
     const int row_size = TERMS * CC_PADDED(cc_recipes[which].columns), count = (int)table->count;
     const double spacing = 1 / table->density;
     cc_fitter fit;
-    cc_start_fitting(&fit, which, dt, cycle);
+    cc_start_fitting(&fit, which, dt, cycle, numbers);
     scalar *rows = (scalar *)table->rows;
     memset(rows, 0, sizeof(scalar) * (count + 1) * row_size);
     for (int first = 0; first < count; first += CC_WIDTH) {
@@ -1787,9 +1802,9 @@ void sample_play_held(const sample_job *job, sample_trace *trace)
 #elif CC_PART == CC_EXACT
 /* ---- The equations as the model wrote them, with no tables ---------------------------------------- */
 
-CC_CALLED void equations(const real *restrict point, real *restrict out)
+CC_CALLED void equations(const real *restrict point, const real *restrict numbers, real *restrict out)
 {
-    (void)point;
+    (void)point, (void)numbers;
     out[12] = point[0]; /* environment.time */
     out[23] = splat(0.3); /* ileak.g_L */
     const real membrane__V = point[1]; /* mV */
@@ -1868,9 +1883,9 @@ CC_CALLED void equations(const real *restrict point, real *restrict out)
     out[41] = v17;
 }
 
-CC_CALLED void derivatives(const real *restrict point, real *restrict out)
+CC_CALLED void derivatives(const real *restrict point, const real *restrict numbers, real *restrict out)
 {
-    (void)point, (void)out;
+    (void)point, (void)numbers, (void)out;
     const real ik__n = point[4];
     const real v1 = ik__n * ik__n;
     const real ina__m = point[2];
@@ -1921,24 +1936,25 @@ CC_CALLED void derivatives(const real *restrict point, real *restrict out)
     out[8] = v27 - ik__n * (0.125 * (0.0125 * v17)); /* slope of ik.n's rate in membrane.V */
 }
 
-void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out)
+void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out,
+    const double *numbers)
 {
     real point[POINT], values[43];
     for (int64_t n = 0; n < count; n++) {
         for (int i = 0; i < POINT; i++) point[i] = splat(points[n * POINT + i]);
-        equations(point, values);
+        equations(point, numbers, values);
         for (int i = 0; i < wanted; i++) out[i * count + n] = LANE(values[which[i]], 0);
     }
 }
 
-void sample_jacobian(const double *given, double *matrix)
+void sample_jacobian(const double *given, double *matrix, const double *numbers)
 {
     static const int32_t places[] = {
         0, 1, 2, 3, 4, 5, 8, 10, 12, 15, -1
     };
     real point[POINT], entries[sizeof places / sizeof *places];
     for (int i = 0; i < POINT; i++) point[i] = splat(given[i]);
-    derivatives(point, entries);
+    derivatives(point, numbers, entries);
     memset(matrix, 0, sizeof(double) * 4 * 4);
     for (int i = 0; places[i] >= 0; i++) matrix[places[i]] = LANE(entries[i], 0);
 }
@@ -2015,7 +2031,7 @@ static void cc_evaluate(sample_reference *cell, const cc_work *work, double t, c
         point[POINT - SIGNALS + s] = level;
         if (clamped[s] >= 0 && !isnan(level)) point[1 + clamped[s]] = level;
     }
-    sample_evaluate(1, point, OUTPUTS, outputs, out);
+    sample_evaluate(1, point, OUTPUTS, outputs, out, cell->numbers);
     for (int g = 0; g < GAINS; g++) out[stimulated[g]] += out[AT_GAINS + g] * cell->stimulus;
 }
 
@@ -2037,7 +2053,7 @@ static double cc_enter(sample_reference *cell, cc_work *work, double end)
 static void cc_factorise(const sample_reference *cell, cc_work *work, double h)
 {
     double(*const a)[STATES] = work->matrix;
-    sample_jacobian(cell->point, a[0]);
+    sample_jacobian(cell->point, a[0], cell->numbers);
     const int *pivot = elimination;
     for (int turn = 0; turn < STATES; turn++, pivot += 3 + pivot[1] + pivot[2]) {
         const int k = pivot[0], *below = pivot + 3, *right = below + pivot[1];
@@ -2383,12 +2399,12 @@ CC_CALLED int cc_tabulate(sample_solver *solver)
         for (int which = 0; which < TABLES; which++) {
             sample_table *const table = &solver->tables[kind][which];
             const int empty = kind == DIRECTLY, cycle = kind == IN_CYCLES ? CYCLE : 1;
-            const int64_t doubles = empty ? TERMS * MOST_COLUMNS : sample_plan_table(which, key, cycle, table);
+            const int64_t doubles = empty ? TERMS * MOST_COLUMNS : sample_plan_table(which, key, cycle, table, NULL);
             char *const memory = solver->memory[kind][which] = malloc((size_t)doubles * sizeof(double) + 64);
             if (!memory) return 0;
             table->rows = (void *)(memory + (64 - (uintptr_t)memory % 64));
             if (empty) memset(table->rows, 0xff, (size_t)doubles * sizeof(double)); /* NaN, also as floats */
-            else sample_fill_table(which, key, cycle, table);
+            else sample_fill_table(which, key, cycle, table, NULL);
         }
     return 1;
 }

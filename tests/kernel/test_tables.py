@@ -114,10 +114,10 @@ def test_a_coarse_spacing_warns_and_stays_right(method, precision):
 def test_no_row_is_written_past_a_table_that_does_not_fill_a_vector():
     library = builds_of(laid_out(range=(-60, 135.05), spacing=0.01)).base
     table = library.new("table *")
-    size = library.function("plan_table")(0, 1, 1, table)
+    size = library.function("plan_table")(0, 1, 1, table, library.c_numbers)
     table.rows = library.pointer(rows := aligned_empty(2 * size))
     rows[:] = 7
-    library.function("fill_table")(0, 1, 1, table)
+    library.function("fill_table")(0, 1, 1, table, library.c_numbers)
     assert table.count % 16 == 1 and (rows[size:] == 7).all()
 
 

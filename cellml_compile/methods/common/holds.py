@@ -63,7 +63,7 @@ def with_holds(system: System, program: Program) -> Program:
     images = {part: ZERO for clamp in clamps for part in clamp.symbols[1:]}
     images |= {clamp.active: TRUE for clamp in clamps}
     images |= {y: clamp.level for clamp in clamps if (y := symbol(clamp.variable)) in equations.clamped}
-    held, still = Rewriter(images), {*levels, *equations.parameters, SWITCH_TIME}
+    held, still = Rewriter(images), {*levels, *equations.parameters, *equations.tunables, SWITCH_TIME}
     # The method follows these below rounding, or warns that it cannot.
     barred = {*equations.clamped, *reset, *losable(system), *(y for y, _ in find_rests(system))}
 

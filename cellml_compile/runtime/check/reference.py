@@ -27,7 +27,7 @@ class Reference:
         self._y, self.peaks = state.copy(), np.abs(state)
         self._point = library.points(time, state[None], parameters)
         fields = {"t": time, "h": dt, "rtol": rtol, "shortest": _SHORTEST * dt, "longest": math.inf}
-        arrays = {"y": self._y, "peaks": self.peaks, "point": self._point}
+        arrays = {"y": self._y, "peaks": self.peaks, "point": self._point, "numbers": library.numbers}
         self.cell = library.new("reference *", fields | {k: library.pointer(x) for k, x in arrays.items()})
         """Its `tries` count the steps so far, and its `stops` the switches on time."""
 

@@ -27,6 +27,7 @@ def watching_one(engine: FixedEngine, budget: Budget, dt: float, duration: float
     """Around the one call that advances an engine of one cell."""
     key, start, state = _experiment(engine, dt), engine.time, engine.storage.memory
     exactly = engine.parameters().tobytes() if engine.storage.parameters else b""
+    exactly += repr(engine.library.constants).encode()
     if watch := budget.waiting.pop((key, exactly, float(f"{start:.12g}"), state.tobytes()), None):
         watch.hand_over(engine)
     else:

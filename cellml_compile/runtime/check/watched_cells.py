@@ -30,7 +30,8 @@ def build_and_step(engine: Engine, dt: float) -> Hashable:
         for values in given.values()
         for x in (values if len(values) == 1 else (values.min(), values.max()))
     ]
-    return engine.library, dt, *given, *map(rough_size, ends)
+    ends += (constants := engine.library.constants).values()
+    return engine.library.as_filed, dt, *given, *constants, *map(rough_size, ends)
 
 
 def spread_out(values: Array) -> Array:
