@@ -333,6 +333,14 @@ GROUPS = {
             BARE,
             {**_DEVICE, "--cells": _positive(int, "how many (1000000 on a GPU, or else 4096)")},
         ),
+        "device-tissue": Section(
+            "device_tissue.against_myokit",
+            "a sheet on a device, against Myokit on the same one",
+            (),
+            (*_OPENCL, *_MYOKIT),
+            BARE,
+            {**_DEVICE, "--side": _positive(int, "nodes along each side (512 on a GPU, or else 40)")},
+        ),
         "cuda": Section(
             "devices.cuda",
             "that nvcc compiles each model without warnings, and its registers",

@@ -46,8 +46,8 @@ def timed(config: Config, duration: float, limit: float = math.inf) -> tuple[cc.
 # ---- Against Myokit ------------------------------------------------------------------------------------------
 
 
-def myokit_strand(name: str, method: str, dt: float) -> Any:
-    """examples/strand.toml in `Simulation1d`. Its end cells are whole, and ours halves."""
+def myokit_cell(name: str, pulse: float) -> Any:
+    """A bundled model for Myokit's tissues, whose pacing raises the potential by `pulse` mV/ms."""
     import myokit
 
     model = in_myokit.read(ROOT / "models_cellml" / f"{name}.cellml")
@@ -56,14 +56,21 @@ def myokit_strand(name: str, method: str, dt: float) -> Any:
     voltage = model.get(aliases["membrane_voltage"].target)
     if model.label("membrane_potential") is None:
         voltage.set_label("membrane_potential")
-    for binding, gain in (("pace", 30000 / 1400), ("diffusion_current", -1)):
+    for binding, gain in (("pace", pulse), ("diffusion_current", -1)):
         current = voltage.parent().add_variable_allow_renaming(binding)
         current.set_rhs(0)
         current.set_binding(binding)
         voltage.set_rhs(
             myokit.Plus(voltage.rhs(), myokit.Multiply(myokit.Number(gain), myokit.Name(current)))
         )
-    pulse = myokit.Protocol()
+    return model
+
+
+def myokit_strand(name: str, method: str, dt: float) -> Any:
+    """examples/strand.toml in `Simulation1d`. Its end cells are whole, and ours halves."""
+    import myokit
+
+    model, pulse = myokit_cell(name, 30000 / 1400), myokit.Protocol()
     pulse.schedule(1, 1, 4)
     simulation = in_myokit.simulation(model, pulse, kind=myokit.Simulation1d, ncells=101, rl=method == "rl")
     simulation.set_paced_cells(11)

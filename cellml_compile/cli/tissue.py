@@ -45,9 +45,13 @@ def _report(summary: dict[str, Any], folder: Path, seconds: float) -> str:
             "activated",
             f"{summary['activated']:,} nodes" + ("" if last is None else f", the last at {last:.3f} ms"),
         ),
-        ("time", f"{seconds:.3g} s on {workers}"),
+        ("time", f"{seconds:.3g} s on {summary['device'] or workers}"),
         ("  stepping", f"{summary['seconds']['steps']:.3g} s"),
-        ("  in the cell step", f"{in_cells:.3g} s ({in_cells / seconds:.0%} of the time)"),
+        *(
+            []
+            if summary["device"]
+            else [("  in the cell step", f"{in_cells:.3g} s ({in_cells / seconds:.0%} of the time)")]
+        ),
         ("written to", folder),
     ]
     return table(rows)

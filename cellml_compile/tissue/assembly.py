@@ -18,6 +18,7 @@ from cellml_compile.tissue.cell_groups import CellGroup
 from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.default_method import DefaultMethod, settled
+from cellml_compile.tissue.device_loop import DeviceLoop
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import require_pyamg
 from cellml_compile.tissue.fit import fitted
@@ -193,6 +194,10 @@ def assemble(
 ) -> tuple[Loop, list[CellKind]]:
     """With `earlier`, the cells take the methods and steps that were `described` there, and nothing is searched for."""
     solver = config.solver
+    if solver.device and ranks.size > 1:
+        raise UsageError(
+            f"{config.name}: a tissue on a device runs in one process. Leave out solver.device, or MPI."
+        )
     if config.bidomain:
         if ranks.size > 1:
             raise UsageError(
@@ -218,7 +223,11 @@ def assemble(
         for (cell, error), stepper, nodes, some, given in zip(
             choices, steppers, owned, examples, config.cells
         ):
-            group = CellGroup(cell, stepper, solver, domain, nodes, threads) if len(nodes) else None
+            group = (
+                CellGroup(cell, stepper, solver, domain, nodes, threads, solver.device)
+                if len(nodes)
+                else None
+            )
             some = [like(example, cell) for example in some]
             kinds.append(CellKind(cell, stepper, group, some, given.method is None and not earlier, error))
     kinds = [
@@ -238,7 +247,9 @@ def assemble(
     threshold = _threshold(config, kinds, ranks)
     with ranks.together():
         own = [kind.group for kind in kinds if kind.group]
-        loop = Loop(config, domain, own, stencil, ranks, threads, threshold)
+        loop = (DeviceLoop if solver.device else Loop)(
+            config, domain, own, stencil, ranks, threads, threshold
+        )
     places = [region.shape.where for region in config.region] + [
         each.shape.where for each, _ in loop.stimulated
     ]

@@ -15,6 +15,7 @@ from cellml_compile.errors import UsageError
 from cellml_compile.runtime.adaptive import AdaptiveEngine
 from cellml_compile.runtime.arrays import Array, aligned_empty
 from cellml_compile.runtime.check.audit import Case
+from cellml_compile.runtime.device.engine import builds_on
 from cellml_compile.runtime.failures import CellName
 from cellml_compile.runtime.overruled import warn_of_dropped
 from cellml_compile.runtime.prepare import launch, read_control
@@ -67,22 +68,32 @@ def steps_per_step(cell: CellType, stepper: Stepper, dt: float) -> int:
 
 class CellGroup:
     def __init__(
-        self, cell: CellType, stepper: Stepper, solver: Solver, domain: Domain, nodes: Indices, threads: int
+        self,
+        cell: CellType,
+        stepper: Stepper,
+        solver: Solver,
+        domain: Domain,
+        nodes: Indices,
+        threads: int,
+        device: str | None = None,
     ) -> None:
         self.nodes, self.stepper, self._domain = nodes, stepper, domain
         manifest = stepper.description
-        self._steps = steps_per_step(cell, stepper, solver.dt)
+        self.steps, self._builds = steps_per_step(cell, stepper, solver.dt), builds_of(stepper)
+        if device:
+            with cell.blamed(""):
+                self._builds = builds_on(self._builds, device)
         with cell.blamed(
             'Save a state with units = "standard" and the potential named, as a tissue has ms and mV.'
         ):
             state = self._at_nodes(cell.initial_state(stepper))
         with cell.blamed(PULSE_ADVICE):
-            step = solver.dt / self._steps if self._steps else cell.step
+            step = solver.dt / self.steps if self.steps else cell.step
             self._control = control = read_control(manifest, step, cell.rtol, cell.atol)
             parameters = self._at_nodes(cell.all_parameters(stepper))
             self._protocol = protocol = _SWITCHED_OFF if manifest.stimulus else None
             self.engine = engine = launch(
-                builds_of(stepper), len(nodes), parameters, state, protocol, threads, 0.0, solver.checks
+                self._builds, len(nodes), parameters, state, protocol, threads, 0.0, solver.checks
             )
         self.storage, self.voltage_index = engine.storage, manifest.states.index(manifest.voltage or "")
         self._lanes = np.pad(nodes + domain.margin, (0, -len(nodes) % self.storage.width), "edge")
@@ -137,7 +148,7 @@ class CellGroup:
             "nodes": pointer("int64_t", self._lanes),
             "held": pointer("double", self.engine.held) if self._holds else ffi.NULL,
             "count": len(self.nodes),
-            "steps": self._steps,
+            "steps": self.steps,
             "width": self.storage.width,
             "states": self.storage.size,
             "voltage": self.voltage_index,
@@ -165,7 +176,7 @@ class CellGroup:
             "carried": carried,
             "inputs": inputs,
         }
-        if long and self._steps:
+        if long and self.steps:
             cycle = library.manifest.cycle
             self._tables = library.tables(long.ms / cycle, cycle)
             fields["tables"] = cast("cell_table *", self._tables.handle)
@@ -175,7 +186,7 @@ class CellGroup:
     def chunks(self) -> list[tuple[int, int]]:
         """Spans of blocks that are worth a thread's while, and that stay in its cache."""
         storage = self.storage
-        work = storage.size * (self._steps or round(self.stepper.description.work))
+        work = storage.size * (self.steps or round(self.stepper.description.work))
         least, most = (max(1, budget // storage.width) for budget in (2048 // work, 16384 // storage.size))
         size = min(max(storage.blocks // 64, least), most)
         size += -size % 4 if size > 2 else 0  # Whole tiles.
@@ -217,13 +228,13 @@ class CellGroup:
 
     def constant(self, name: str) -> Array:
         """For each cell. It is NaN where the constant follows others."""
-        default = builds_of(self.stepper).exposing([*self.storage.parameters, name]).defaults[name]
+        default = self._builds.exposing([*self.storage.parameters, name]).defaults[name]
         return self.storage.get_parameters({name: default}, 0, len(self.nodes))[:, 0]
 
     def set_constants(self, values: dict[str, Array], afresh: bool = False) -> None:
         """Each has one value, or one for each cell. With `afresh`, all others go back to their first."""
         kept = self._first_parameters if afresh else self.storage.parameters
-        library = builds_of(self.stepper).exposing([*kept, *values])
+        library = self._builds.exposing([*kept, *values])
         self.forget_solvers()
         for name, new in () if afresh else values.items():
             old = self.constant(name)

@@ -13,6 +13,7 @@ from cellml_compile.methods.registry import base_named
 from cellml_compile.tissue.auto_step import is_auto, short_step
 from cellml_compile.tissue.cell_types import CELL_KEYS, CellType
 from cellml_compile.tissue.changes import CHANGE_KEYS, Change
+from cellml_compile.tissue.device import read_device
 from cellml_compile.tissue.electrodes import Ecg
 from cellml_compile.tissue.geometry import SHAPE_KEYS, Fibres, Geometry, Grid, Shape
 from cellml_compile.tissue.mesh_geometry import MESH_KEYS, MeshGeometry
@@ -35,7 +36,7 @@ _TABLES: tuple[str, ...] = (
 )
 _TABLES += ("change", "electrode", "ecg")
 _TISSUE = ("conductivity", "diffusivity", "surface_to_volume", "capacitance", "fibres", *SHAPE_KEYS)
-_SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks", "space")
+_SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks", "space", "device")
 _REGION = ("name", "conductivity", "extracellular_conductivity", "diffusivity", *SHAPE_KEYS, *CELL_KEYS)
 _STIMULUS = ("current", "start", "duration", "period", "count", "kind", "region", *SHAPE_KEYS)
 _BIDOMAIN = ("extracellular_conductivity", "bath_conductivity", "tolerance")
@@ -124,6 +125,8 @@ class Solver:
     """A run stops only after multiples of so many steps."""
     space: str | None = None
     """None for the standard operator, and otherwise `corrected`."""
+    device: str | None = field(default=None, compare=False)
+    """None for the processor. A checkpoint suits either."""
 
 
 @dataclass(frozen=True)
@@ -250,6 +253,16 @@ def _solver(section: Section, cell: CellType, top: Section) -> Solver:
     return Solver(
         dt, order, implicit, holds, steps, checks, section.where("step"), local or None, stride, space
     )
+
+
+def _with_device(section: Section, solver: Solver, geometry: Geometry, bidomain: bool) -> Solver:
+    unable = {
+        "a mesh": not isinstance(geometry, Grid),
+        "a bidomain": bidomain,
+        'step = "auto"': solver.local,
+        "implicit diffusion": solver.implicit,
+    }
+    return replace(solver, device=read_device(section, unable))
 
 
 def _region(section: Section, geometry: Geometry, cell: CellType, medium: Medium, bidomain: bool) -> Region:
@@ -409,6 +422,7 @@ def read_config(source: object, readers: int = 1) -> Config:
     medium = _medium(top.table("tissue", _TISSUE), geometry, has_two)
     cell = CellType.read(top.table("cell", CELL_KEYS), geometry, None)
     solver = _solver(top.table("solver", _SOLVER), cell, top)
+    solver = _with_device(top.table("solver", _SOLVER), solver, geometry, has_two)
     sections, probes = top.tables("region", _REGION), top.tables("probe", ("name", "at", "record"))
     regions = tuple(_region(section, geometry, cell, medium, has_two) for section in sections)
     named = {name: regions[index].shape for name, index in _names(sections).items()}

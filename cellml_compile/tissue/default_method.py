@@ -85,7 +85,7 @@ def _choices(config: Config, cell: CellType, judge: _Judge) -> Iterator[DefaultM
         if math.inf > shorter.error > _GAIN * last.error:
             break
         last = shorter
-    if last.error > 1:
+    if last.error > 1 and not config.solver.device:
         yield judge(replace(cell, method=_ADAPTIVE))
 
 

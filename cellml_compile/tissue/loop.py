@@ -57,9 +57,9 @@ class Loop:
     ) -> None:
         """`stencil` has the bound on eigenvalues of all ranks. Nothing here is collective."""
         self.domain, self.groups, self._config, self._ranks = domain, groups, config, ranks
-        self.threshold = threshold
-        """A node activates when it rises through this."""
-        self._native, self._alive = c_library.library(), list[Any]([stencil])
+        self.stencil, self.threshold = stencil, threshold
+        """A node activates when it rises through the threshold."""
+        self._native, self._alive = c_library.library(), list[Any]()
         iterations = _iterations(config.solver, stencil.radius, config.solver.dt)
         self._fields = {name: domain.new_field() for name in ("voltage", "other", "spare")}
         self._iterates = [domain.new_field() for _ in range(2 if iterations else 0)]
@@ -272,8 +272,11 @@ class Loop:
         ticks, steps = self._ticks.reshape(-1, self._native.TISSUE_APART).sum(axis=0)[:2].tolist()
         self.cell_seconds += seconds * ticks / max(loop.ticks * loop.threads, 1)
         self.cell_steps += steps
-        if error := _earliest([group.engine.failure() for group in self.groups]) or self._error:
+        if error := self.failure() or self._error:
             raise error
+
+    def failure(self) -> SimulationError | None:
+        return _earliest([group.engine.failure() for group in self.groups])
 
     def alarm(self) -> SimulationError | None:
         return _earliest([group.engine.alarm() for group in self.groups])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array, aligned_empty, require_memory
 from cellml_compile.tissue.c_library import interface, pointer
@@ -85,6 +86,19 @@ class Maps:
             self._beats.append(np.full((len(self.before), 2), np.nan))
         self._pointers = interface().new("double *[]", [pointer("double", beat) for beat in self._beats])
         self.c.beats, self.c.room, self.c.crowded = self._pointers, len(self._beats), 0
+
+    def arrays(self) -> list[NDArray[Any]]:
+        """All that watching changes, in the order that a device keeps it."""
+        return [
+            self.before,
+            self._low,
+            self._floor,
+            self._ceiling,
+            self._first,
+            self._latest,
+            self._counts,
+            *self._beats,
+        ]
 
     def beat(self, index: int) -> Array:
         """Its activation and its repolarisation, in two columns."""

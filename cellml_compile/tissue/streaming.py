@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from cellml_compile.errors import Error, UsageError
+from cellml_compile.runtime.device.opencl import find_device
 from cellml_compile.runtime.engine import Progress
 from cellml_compile.tissue.assembly import described
 from cellml_compile.tissue.cell_groups import keeps_solvers
@@ -98,7 +99,7 @@ def _steps(run: TissueRun, folder: Folder, keeper: _Keeper, progress: Progress) 
 
 
 def _summary(run: TissueRun, resumed_at: float | None) -> dict[str, Any]:
-    config, loop = run.config, run.loop
+    config, loop, device = run.config, run.loop, run.config.solver.device
     times = loop.maps.activation[~np.isnan(loop.maps.activation)]
     own = (len(loop.domain.nodes), len(times), times.max(initial=-1), loop.seconds, loop.cell_seconds)
     cells, activated, last, seconds, in_cells = np.transpose(run.ranks.everyones(own))
@@ -125,7 +126,8 @@ def _summary(run: TissueRun, resumed_at: float | None) -> dict[str, Any]:
         "velocity_error": run.velocity.errors or None,
         "ranks": run.ranks.size,
         "threads": loop.threads,
-        "seconds": {"steps": float(seconds.mean()), "cells": float(in_cells.mean())},
+        "device": device and find_device(device).name,
+        "seconds": {"steps": float(seconds.mean()), "cells": None if device else float(in_cells.mean())},
         "warning": run.warning,
     }
 

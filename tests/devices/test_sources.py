@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from cellml_compile.cli.main import main
-from cellml_compile.runtime.device.opencl import Queue
 from tests.building import ROOT, build
 from tests.c_interface.building import need, run
 from tests.cellml_text import write
@@ -58,8 +57,10 @@ def test_what_has_no_kernels_is_refused(words, cause, tmp_path, capsys):
 
 class Simulator:
     def __init__(self, device, folder):
-        source, self.queue = (folder / "cell.cl").read_text(), Queue(device)
-        program = device.cl.Program(device.context, source + OWN_KERNEL).build(["-Werror", "-cl-std=CL1.2"])
+        source, self.queue = (folder / "cell.cl").read_text(), device.queue
+        program = device.cl.Program(self.queue.context, source + OWN_KERNEL).build(
+            ["-Werror", "-cl-std=CL1.2"]
+        )
         self.kernels = {kernel.function_name: kernel for kernel in program.all_kernels()}
         self.solver = self.queue.empty(int(re.search(r"#define cell_SOLVER_BYTES (\d+)", source)[1]), "")
 

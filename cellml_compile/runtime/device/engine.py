@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.builds import Builds
 from cellml_compile.runtime.device.job import DeviceJob, Kernels
-from cellml_compile.runtime.device.opencl import Device, Queue, find_device, is_device
+from cellml_compile.runtime.device.opencl import Device, find_device, is_device
 from cellml_compile.runtime.device.storage import DeviceStorage
 from cellml_compile.runtime.fixed import FixedEngine
 from cellml_compile.runtime.library import Library
@@ -56,7 +56,7 @@ class DeviceEngine(FixedEngine):
         super().__init__(library, count, 1, start, plan, checks)
 
     def _new_storage(self, count: int, size: int, width: int) -> DeviceStorage:
-        return DeviceStorage(Queue(self.device), count, size, width)
+        return DeviceStorage(self.device.queue, count, size, width)
 
     @cached_property
     def job(self) -> DeviceJob:
@@ -65,6 +65,11 @@ class DeviceEngine(FixedEngine):
         job = DeviceJob(self._kernels, self.storage)
         job.heeds_alarms = self.checks != "off"
         return job
+
+    def take_sample(self, index: int) -> None:
+        """For a loop that launches the job itself: every recording takes the states as they are."""
+        for recording in self._recordings:
+            self._sampler.fill(recording, range(len(recording.cells)), index, index + 1)
 
     def _review(self) -> SimulationError | None:
         error = super()._review()

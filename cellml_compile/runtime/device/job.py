@@ -104,11 +104,12 @@ class DeviceJob(Job):
         """Wait for launches of so many steps each. Returns whether the report has news."""
         queue, kernels, storage, report = self._queue, self._kernels, self._storage, self.reports[0]
         has_failed, is_alarmed = queue.read(kernels.news, np.empty(2, np.int32)).tolist()
-        if not has_failed and not (is_alarmed and self.heeds_alarms):
+        is_alarmed = is_alarmed and self.heeds_alarms and report.alarm.cell < 0
+        if not has_failed and not is_alarmed:
             return False
         failures, alarms = queue.read(kernels.events, np.empty((2, storage.stride), np.int64))
         self._clear_events()
-        if is_alarmed and report.alarm.cell < 0:
+        if is_alarmed:
             self._note(report.alarm, alarms, 1)
         if has_failed:
             step, cell = self._note(report.failure, failures, 0) - self.c.first, report.failure.cell
@@ -120,6 +121,10 @@ class DeviceJob(Job):
                     index, np.where(failures[: storage.count] < 0, storage.get_state(index), np.nan)
                 )
         return True
+
+    def clear_reports(self) -> None:
+        super().clear_reports()
+        self._clear_events()
 
     def _clear_events(self) -> None:
         self._queue.write(self._kernels.events, np.full(2 * self._storage.stride, -1, np.int64))

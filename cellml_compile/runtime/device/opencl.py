@@ -34,9 +34,8 @@ class Device:
         self.program = lru_cache(maxsize=16)(self._built)
 
     @cached_property
-    def context(self) -> Any:
-        with self.reporting():
-            return self.cl.Context([self.handle])
+    def queue(self) -> Queue:
+        return Queue(self)
 
     @contextmanager
     def reporting(self) -> Iterator[None]:
@@ -50,7 +49,7 @@ class Device:
 
     def _built(self, source: str, what: str) -> Any:
         """Subnormal numbers are flushed, as on the processor."""
-        program = self.cl.Program(self.context, source)
+        program = self.cl.Program(self.queue.context, source)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", self.cl.CompilerWarning)
@@ -110,12 +109,13 @@ def find_device(name: str) -> Device:
 
 
 class Queue:
-    """Work on a device, done in order, for one thread at a time."""
+    """Work on a device, done in order."""
 
     def __init__(self, device: Device) -> None:
         self.device, self._cl = device, device.cl
         with device.reporting():
-            self.handle = device.cl.CommandQueue(device.context)
+            self.context = device.cl.Context([device.handle])
+            self.handle = device.cl.CommandQueue(self.context)
 
     def empty(self, size: int, what: str) -> Any:
         """A buffer of `size` bytes."""
@@ -126,7 +126,7 @@ class Queue:
                 f"{most / 1e9:.3g} GB\n  Run fewer at once."
             )
         with device.reporting():
-            return self._cl.Buffer(device.context, self._cl.mem_flags.READ_WRITE, max(size, 8))
+            return self._cl.Buffer(self.context, self._cl.mem_flags.READ_WRITE, max(size, 8))
 
     def copy_of(self, values: NDArray[Any], what: str) -> Any:
         self.write(buffer := self.empty(values.nbytes, what), values)
