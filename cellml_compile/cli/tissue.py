@@ -1,7 +1,7 @@
-"""Simulate a strand, a sheet or a slab of coupled cells.
+"""Simulate coupled cells: a strand, a sheet, a slab or a mesh.
 
-CONFIG is a TOML file, such as examples/strand.toml. DIR gets the maps of activation and repolarisation, the
-probes, the frames, a picture and a checkpoint. After a run was stopped or killed, the same command goes on from
+CONFIG is a TOML file, such as examples/strand.toml. DIR gets the maps, the probes, the ECG, the frames, a
+picture and a checkpoint. After a run was stopped or killed, the same command goes on from
 its checkpoint. Under mpirun, a monodomain is split among the ranks.
 """
 
@@ -38,13 +38,17 @@ def _report(summary: dict[str, Any], folder: Path, seconds: float) -> str:
     workers = f"{summary['threads']} thread{'s' * (summary['threads'] > 1)}"
     workers = f"{summary['ranks']} ranks of {workers}" if summary["ranks"] > 1 else workers
     rows = [
-        ("grid", f"{' x '.join(map(str, summary['shape']))} nodes, {summary['nodes']:,} of them tissue"),
+        (
+            "grid" if summary["spacing_mm"] else "mesh",
+            f"{' x '.join(map(str, summary['shape']))} nodes, {summary['nodes']:,} of them tissue",
+        ),
         *dict.fromkeys(("cells", f"{cell['model']} under {cell['method']}") for cell in summary["cells"]),
         ("simulated", f"{summary['time_ms']:g} ms"),
         (
             "activated",
             f"{summary['activated']:,} nodes" + ("" if last is None else f", the last at {last:.3f} ms"),
         ),
+        *[("beats", f"up to {summary['beats']} at a node")] * bool(summary["beats"]),
         ("time", f"{seconds:.3g} s on {summary['device'] or workers}"),
         ("  stepping", f"{summary['seconds']['steps']:.3g} s"),
         *(

@@ -28,9 +28,7 @@ class Ecg:
         electrodes, names = [], {"time"}
         for number, section in enumerate(top.tables("electrode", ("name", "at")), 1):
             if len(at := section.lengths("at")) < geometry.dimensions:
-                raise section.fault(
-                    "at", f"must list a length for each axis ({geometry.dimensions}), but has {len(at)}"
-                )
+                at = geometry.point(section, "at")
             if max(map(abs, at)) > 1e9:
                 raise section.fault("at", "must lie within 1e9 mm")
             if (name := section.text("name", f"electrode{number}")) in names:

@@ -305,7 +305,9 @@ def test_ranks_give_the_same_bytes_and_resume_on_any_number(tmp_path, mpirun):
         region=[{"from": mm(2.2, 0.4, 0), "method": "rosenbrock"}],
         solver={"diffusion": "crank-nicolson", "duration": "6 ms", "step": "0.05 ms"},
         probe=[{"at": mm(3, 1, 0), "record": "Cai"}, {"at": mm(0, 0, 0)}],
-        output={"frames": "2 ms"},
+        electrode=[{"at": mm(5, 0, 0)}],
+        change=[{"time": "1 ms", "state": {"Cai": 0.001}, "to": mm(1, 1, 1)}],
+        output={"frames": "2 ms", "record": "Cai", "beats": True},
     )
     summary = cc.Tissue(path := saved(tmp_path, config)).run(tmp_path / "one")
     assert summary["activated"] > 300
