@@ -54,6 +54,7 @@ _ALL = {"--all": _switch("every model in the folder, in place of the seven of th
 _CVODE = ("sksundae",)
 _OPENCL = ("pyopencl",)
 _DEVICE = {"--device": {"default": "opencl", "help": "as cellml-compile doctor lists it (opencl)"}}
+_SOLVER = {"--solver": {"choices": ["pyamg", "petsc"], "default": "pyamg"}}
 _METHODS = {"--method": {"action": "append", "help": "a method to run in place of the usual set; repeatable"}}
 _BEATS = {"--beats": _positive(int, "beats to pace (100)")}
 
@@ -308,6 +309,15 @@ GROUPS = {
         "auto-step-spiral": Section("local_steps.spiral", "the same for a spiral wave", (), has_cases=False),
         "auto-step-paced": Section("local_steps.paced", "the same for the last of 30 beats of a strand"),
         "tissue-costs": Section("tissue.costs", "the time and memory of a node", ()),
+        "bidomain-costs": Section(
+            "bidomain.costs", "a bidomain against the monodomain", (), ("pyamg",), BARE, _SOLVER
+        ),
+        "bidomain-errors": Section(
+            "bidomain.errors", "a bidomain against a tight solve", (), ("pyamg",), options=_SOLVER
+        ),
+        "bidomain-ranks": Section(
+            "bidomain.ranks", "a bidomain on two ranks against one", (), ("mpi4py", "petsc4py", "pyamg"), BARE
+        ),
         "niederer": Section(
             "tissue.niederer", "the Niederer benchmark, on two threads", (), note=CHECKED, has_cases=False
         ),

@@ -20,7 +20,8 @@ from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.default_method import DefaultMethod, settled
 from cellml_compile.tissue.device_loop import DeviceLoop
 from cellml_compile.tissue.domain import Domain
-from cellml_compile.tissue.elliptic import require_pyamg
+from cellml_compile.tissue.elliptic import Elliptic
+from cellml_compile.tissue.extracellular import require_solver
 from cellml_compile.tissue.fit import fitted
 from cellml_compile.tissue.front import Front
 from cellml_compile.tissue.geometry import Grid
@@ -198,12 +199,7 @@ def assemble(
         raise UsageError(
             f"{config.name}: a tissue on a device runs in one process. Leave out solver.device, or MPI."
         )
-    if config.bidomain:
-        if ranks.size > 1:
-            raise UsageError(
-                f"{config.name}: a bidomain runs in one process. Only a monodomain runs under MPI."
-            )
-        require_pyamg()
+    require_solver(config, ranks)
     cells = _prepaced(config, config.cells, ranks)
     for at, was in enumerate(earlier):
         step = was["step_ms"] or cells[at].step
@@ -245,10 +241,11 @@ def assemble(
         stencil = domain.operator(Material.intracellular(config))
     stencil = replace(stencil, radius=max(ranks.everyones(stencil.radius)))
     threshold = _threshold(config, kinds, ranks)
+    elliptic = Elliptic(config, domain) if config.bidomain else None
     with ranks.together():
         own = [kind.group for kind in kinds if kind.group]
         loop = (DeviceLoop if solver.device else Loop)(
-            config, domain, own, stencil, ranks, threads, threshold
+            config, domain, own, stencil, ranks, threads, threshold, elliptic
         )
     places = [region.shape.where for region in config.region] + [
         each.shape.where for each, _ in loop.stimulated

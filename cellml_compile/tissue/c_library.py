@@ -19,7 +19,8 @@ _DECLARATIONS = """
 typedef struct tissue_loop tissue_loop;
 typedef void tissue_task(tissue_loop *loop, const void *argument, int64_t part, int thread);
 
-enum { TISSUE_EXCHANGE, TISSUE_DRIVE, TISSUE_SHOW, TISSUE_AGREE, TISSUE_GROW }; /* what the hook is asked to do */
+/* What the hook is asked to do. */
+enum { TISSUE_EXCHANGE, TISSUE_DRIVE, TISSUE_TRY, TISSUE_SHOW, TISSUE_AGREE, TISSUE_GROW };
 enum { TISSUE_APART = 16 }; /* between two threads' counters */
 
 /* Nodes in line that share a `row` of weights. `index` counts the tissue's nodes, and `first` the field's. */

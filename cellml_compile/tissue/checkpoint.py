@@ -24,7 +24,7 @@ from cellml_compile.errors import Error, printable
 from cellml_compile.files import keep_permissions
 from cellml_compile.runtime.stepper import builds_of
 from cellml_compile.tissue.assembly import CellKind, described
-from cellml_compile.tissue.checkpoint_parts import Beats, Part, Sleep, Table
+from cellml_compile.tissue.checkpoint_parts import Beats, Owed, Part, Sleep, Table
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.row_order import fill_rows, send_rows
@@ -133,9 +133,14 @@ class Checkpoints:
             )
             own = group and Table(group.nodes, width, group.rows, group.set_rows)
             self._tables.append(own or Table.of(loop.domain.nodes[:0], np.empty((0, width))))
-        if loop.elliptic:
-            self._tables.append(Table.of(loop.elliptic.free, loop.elliptic.memory.T))
-        self._parts: dict[str, Part] = {"beats": Beats(loop), "set": setter, "sleep": Sleep(loop)}
+        if elliptic := loop.elliptic:
+            self._tables.append(Table.whole(elliptic.free, 5, elliptic.history, elliptic.set_history))
+        self._parts: dict[str, Part] = {
+            "beats": Beats(loop),
+            "set": setter,
+            "owed": Owed(loop),
+            "sleep": Sleep(loop),
+        }
         counts = np.sum(ranks.everyones([len(table.nodes) for table in self._tables]), axis=0)
         self._about = {
             "release": __version__,

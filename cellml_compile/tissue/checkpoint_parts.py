@@ -77,3 +77,18 @@ class Sleep(Part):
     def tables(self, note: bool) -> Iterator[Table]:
         assert self._local
         yield Table.whole(self._nodes, 2, self._local.rows, self._local.set_rows)
+
+
+class Owed(Part):
+    """The charge that a bidomain's last step left to the next."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._elliptic = loop.elliptic
+
+    def note(self) -> bool | None:
+        return True if self._elliptic else None
+
+    def tables(self, note: bool) -> Iterator[Table]:
+        elliptic = self._elliptic
+        assert elliptic
+        yield Table.whole(elliptic.space.unknown, 2, elliptic.account, elliptic.set_account)

@@ -39,7 +39,7 @@ _TISSUE = ("conductivity", "diffusivity", "surface_to_volume", "capacitance", "f
 _SOLVER = ("duration", "step", "order", "diffusion", "coupling", "checks", "space", "device")
 _REGION = ("name", "conductivity", "extracellular_conductivity", "diffusivity", *SHAPE_KEYS, *CELL_KEYS)
 _STIMULUS = ("current", "start", "duration", "period", "count", "kind", "region", *SHAPE_KEYS)
-_BIDOMAIN = ("extracellular_conductivity", "bath_conductivity", "tolerance")
+_BIDOMAIN = ("extracellular_conductivity", "bath_conductivity", "tolerance", "solver")
 _OUTPUT: tuple[str, ...] = (
     "frames",
     "probes",
@@ -135,6 +135,7 @@ class Bidomain:
     bath: float
     tolerance: float
     grounds: tuple[Shape, ...]
+    solver: str = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -381,6 +382,7 @@ def _bidomain(top: Section, geometry: Geometry, named: Mapping[str, Shape]) -> B
         section.positive("bath_conductivity", "S/m") if "bath_conductivity" in section else 0.0,
         section.positive("tolerance", "mV", "0.001 mV"),
         tuple(_shape(each, geometry, named) for each in top.tables("ground", ("region", *SHAPE_KEYS))),
+        section.choice("solver", "auto", "pyamg", "petsc"),
     )
 
 

@@ -1,160 +1,228 @@
-"""The bidomain's extracellular potential, by conjugate gradients with algebraic multigrid."""
+"""A bidomain's extracellular potential: as roughly as a step can bear, and to the tolerance where it is shown."""
 
 from __future__ import annotations
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellml_compile.errors import Error, SimulationError, UsageError
+from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue import c_library
 from cellml_compile.tissue.config import Config, Stimulus
 from cellml_compile.tissue.domain import Domain
-from cellml_compile.tissue.material import Material
-from cellml_compile.tissue.stencil import Indices
+from cellml_compile.tissue.extracellular import ExtracellularSpace, dot
 
 _REMEMBERED = 4
 """The changes between earlier solutions from which a first guess is made."""
-_MOST_ITERATIONS = 300
+_MOST_CYCLES = 500
+_MOST_LEADS = 24
+"""So many probes get a lead field each. For more, each sample is solved for."""
+_LEAD_ERROR = 1e-9
+"""Of a probe's potential, as a share of the largest anywhere."""
+_UNSEEN = 3
+"""A cycle finds less than the whole error: by this factor at most, times the longest step of conjugate gradients."""
 
 
-def require_pyamg() -> Any:
-    try:
-        import pyamg
-    except ImportError:
-        raise Error("a bidomain needs the package pyamg\n  Run pip install pyamg.") from None
-    return pyamg
+class _Limit(NamedTuple):
+    """On the charge that a step's solution leaves unaccounted for, as the mV by which it would move a node."""
+
+    tolerances: float
+    share: float
+    """Of the most that the sources bring to a node in the step."""
 
 
-def _dot(a: Array, b: Array) -> float:
-    """Not by the BLAS, whose sums depend on its threads."""
-    return float(np.einsum("i,i", a, b))
+_NEGLIGIBLE, _BEARABLE = _Limit(1e-2, 1e-4), _Limit(20, 2e-2)
+"""A guess within either part of the first takes no cycle. Cycles go on until both parts of the second hold."""
 
 
-def _stiffness(domain: Domain, material: Material) -> Any:
-    """The matrix that gives the current out of each node from the potentials."""
-    return domain.stiffness(material)[:, domain.margin : domain.margin + domain.size]
+class _Electrode(NamedTuple):
+    pulses: Any
+    currents: Array
+    totals: Array
+    """Into each floating part. They are left out of `currents`, as other electrodes must cancel them."""
+    where: str
+
+
+class _Lead(NamedTuple):
+    """By reciprocity, a node's potential is a weighted sum of the sources."""
+
+    node: int | None
+    """If it is this rank's."""
+    of_voltage: Array
+    of_electrodes: Array
 
 
 class Elliptic:
     """Solves div((sigma_i + sigma_e) grad phi) = -div(sigma_i grad V) - I_e, on the tissue and the bath.
 
-    In a part that no electrode grounds, the potential's mean is zero.
+    A solution that is not exact is that of a stray current, its residual. The charge which that leaves at each node
+    is *owed*, and is fed back in the next step. The errors of steps thus cancel, where they would add up.
+
+    In a part that no electrode grounds, the potential's mean is zero. Every method is collective.
     """
 
     def __init__(self, config: Config, domain: Domain) -> None:
         assert config.bidomain
-        pyamg, inner = require_pyamg(), _stiffness(domain, Material.intracellular(config))
-        from scipy.sparse.csgraph import connected_components
-
-        matrix = (inner + _stiffness(domain, Material.extracellular(config))).tocsr()
         self._domain, self._tolerance, self._native = domain, config.bidomain.tolerance, c_library.library()
-        self.present = matrix.diagonal() > 0
-        self._volumes = domain.volumes(with_bath=True) * self.present
-        grounded = np.zeros(domain.size, dtype=bool)
-        for ground in config.bidomain.grounds:
-            grounded[self._conducting(domain.holds(ground), ground.where)] = True
-        count, self._parts = connected_components(matrix, directed=False)
-        self._floating = (np.bincount(self._parts, grounded, count) == 0) & (self._sums(1.0) > 0)
-        free = self.present & ~grounded
-        free[np.unique(self._parts, return_index=True)[1][self._floating]] = (
-            False  # One node of each is pinned.
-        )
-        self.free = np.flatnonzero(free)
-        if not len(self.free):
-            raise UsageError(
-                f"{config.name}: every node of the extracellular space is grounded, or conducts nothing"
-            )
-        self._matrix, self._inner = matrix[self.free][:, self.free], inner[self.free]
-        hierarchy = pyamg.ruge_stuben_solver(self._matrix, max_coarse=2000, coarse_solver="splu")
-        self._precondition = hierarchy.aspreconditioner().matvec
-        self._stimuli = [self._electrode(each) for each in config.stimulus if each.extracellular]
-        self.memory = np.zeros((1 + _REMEMBERED, len(self.free)))
-        """The last solution, and the changes that led to it."""
-        self._images = np.zeros_like(self.memory)
-        self.iterations = 0
+        self.space = space = ExtracellularSpace(config, domain)
+        self._per_capacitance = 1 / (space.volumes * config.tissue.capacitance_per_volume)
+        self._electrodes = [self._electrode(each) for each in config.stimulus if each.extracellular]
+        self.shown = np.where(space.present, 0.0, np.nan)
+        """At each own node, as of the last `show`; or at the probes, as of the last `sample`."""
+        probed = list(dict.fromkeys(probe.node for probe in config.output.probes))
+        self._leads = [*map(self._lead, probed)] if len(probed) <= _MOST_LEADS else None
+        self._is_free = np.ones(len(space.unknown), dtype=bool)
+        self._is_free[space.pins] = False
+        self.free = space.unknown[self._is_free]
+        """The own nodes that have a row in `history`."""
+        self.set_history(np.zeros((len(self.free), 1 + _REMEMBERED)))
+        self.recall()
 
-    def _conducting(self, inside: Any, where: str) -> Indices:
-        if not len(nodes := np.flatnonzero(inside & self.present)):
-            raise UsageError(f"{where} holds no node of the tissue or of a bath")
-        return nodes
+    def _electrode(self, stimulus: Stimulus) -> _Electrode:
+        space, pulses = self.space, c_library.interface().new("tissue_pulses *", stimulus.pulses)
+        currents = space.conducting(stimulus.shape)[space.unknown] * stimulus.current * space.volumes
+        return _Electrode(pulses, space.balanced(currents), space.totals(currents), stimulus.shape.where)
 
-    def _sums(self, values: Array | float) -> Array:
-        """The integral over each connected part."""
-        return np.bincount(self._parts, self._volumes * values).astype(float)
+    def _lead(self, number: int) -> _Lead:
+        space, node = self.space, self._domain.find(number)
+        residual, field = space.balanced(1.0 * (space.unknown == node)), np.zeros(len(space.unknown))
+        for _ in itertools.islice(space.improvements(field, residual), _MOST_CYCLES):
+            if space.sum(np.abs(residual).sum()) <= _LEAD_ERROR:
+                of_electrodes = np.array([dot(field, each.currents) for each in self._electrodes])
+                return _Lead(node, space.weights_of(field), of_electrodes)
+        raise self._no_solution(0.0)
 
-    def _electrode(self, stimulus: Stimulus) -> tuple[Any, Array, Array, str]:
-        currents, where = np.zeros(self._domain.size), stimulus.shape.where
-        currents[self._conducting(self._domain.holds(stimulus.shape), where)] = stimulus.current
-        pulses = c_library.interface().new("tissue_pulses *", stimulus.pulses)
-        return pulses, (currents * self._volumes)[self.free], self._sums(currents)[self._floating], where
-
-    def _sources(self, voltage: Array, start: float, stop: float) -> Array:
-        sources: Array = -(self._inner @ voltage)
-        shares = [
-            self._native.tissue_time_on(each[0], start, stop) / (stop - start) for each in self._stimuli
-        ]
-        on = [(share, *each[1:]) for share, each in zip(shares, self._stimuli) if share]
-        for share, currents, _, _ in on:
-            sources += share * currents
-        totals = [share * total for share, _, total, _ in on]
-        if on and np.any(np.abs(sum(totals)) > 1e-6 * sum(map(np.abs, totals))):
-            raise UsageError(
-                f"{on[0][3]} has no way out for its current at t = {start:.6g} ms\n  Add a [[ground]], or a "
-                "stimulus that takes the same current out: the opposite density in the same volume."
-            )
-        return sources
-
-    def recall(self) -> None:
-        """After `memory` has been set."""
-        self._images[:] = [self._matrix @ row for row in self.memory]
-
-    def _guess(self, sources: Array) -> Array:
-        """The best that can be made of the last solution and the changes before it."""
-        changes = self.memory[1:]
-        products = np.einsum("ik,jk->ij", changes, self._images[1:])
-        wanted = np.einsum("ik,k->i", changes, sources - self._images[0])
-        guess: Array = self.memory[0] + np.einsum(
-            "i,ik->k", np.linalg.lstsq(products, wanted, 1e-12)[0], changes
-        )
-        return guess
-
-    def _solve(self, sources: Array, time: float) -> Array:
-        """Until a cycle of multigrid, which estimates the error, finds less than the tolerance at every node."""
-        solution = self._guess(sources)
-        residual = sources - self._matrix @ solution
-        direction, before = np.zeros(len(sources)), 1.0
-        for _ in range(_MOST_ITERATIONS):
-            error = self._precondition(residual)
-            size, self.iterations = np.abs(error).max(), self.iterations + 1
-            if size <= self._tolerance:
-                solution += error
-                return solution
-            if not np.isfinite(size):
-                break
-            product = _dot(residual, error)
-            direction, before = error + product / before * direction, product
-            image = self._matrix @ direction
-            length = product / _dot(direction, image)
-            solution += length * direction
-            residual -= length * image
-        raise SimulationError(
+    def _no_solution(self, time: float) -> SimulationError:
+        return SimulationError(
             f"the extracellular potential does not converge to {self._tolerance:g} mV at t = {time:.6g} ms\n"
             "  Is a conductivity far from the others, or the tolerance too small?",
             time=time,
         )
 
-    def potential(self, voltage: Array, start: float, stop: float, remember: bool) -> Array:
-        """At each node, under the stimuli's mean between two times. Only looking at it must not change a run."""
-        solution = self._solve(self._sources(voltage, start, stop), start)
-        if remember:
-            self.memory[2:], self._images[2:] = self.memory[1:-1], self._images[1:-1]
-            self.memory[1], self.memory[0] = solution - self.memory[0], solution
-            self._images[:2] = [self._matrix @ row for row in self.memory[:2]]
-        potential = np.zeros(self._domain.size)
-        potential[self.free] = solution
-        if self._floating.any():
-            means = self._sums(potential) / np.where(self._floating, self._sums(1.0), np.inf)
-            potential -= means[self._parts]
-        return potential
+    def history(self) -> Array:
+        """By free node: the last solution, and the changes that led to it."""
+        return np.column_stack([self._last, *self._changes])[self._is_free]
+
+    def set_history(self, rows: Array) -> None:
+        """Nothing is owed until `set_account`. Not collective: `recall` must follow."""
+        vectors = np.zeros((1 + _REMEMBERED, len(self._is_free)))
+        vectors[:, self._is_free] = rows.T
+        self._last, *self._changes = (vector.copy() for vector in vectors)
+        self._account: Array | None = None
+
+    def account(self) -> Array:
+        """By unknown node: the charge that is owed, and the currents of the last solution as they were summed."""
+        return np.column_stack([self._owed, self._image])
+
+    def set_account(self, rows: Array) -> None:
+        self._account = rows
+
+    def recall(self) -> None:
+        self._owed, self._image = np.zeros_like(self._last), self.space.currents(self._last)
+        if self._account is not None:
+            (self._owed, self._image), self._account = self._account.T.copy(), None
+        self._images = [self.space.currents(change) for change in self._changes]
+        self._products = np.zeros((_REMEMBERED, _REMEMBERED))
+        for newer, older in itertools.combinations_with_replacement(range(_REMEMBERED), 2):
+            self._products[newer, older] = dot(self._images[newer], self._changes[older])
+
+    def _remember(self, change: Array, image: Array) -> None:
+        self._last += change
+        self._image += image
+        self._changes, self._images = [change, *self._changes[:-1]], [image, *self._images[:-1]]
+        self._products[1:, 1:] = self._products[:-1, :-1]
+        self._products[0] = [dot(image, older) for older in self._changes]
+
+    def _guess(self, wanted: Array) -> tuple[Array, Array]:
+        """The blend of the earlier changes whose currents come nearest to those wanted, and its residual."""
+        sums = self.space.sum(np.vstack([self._products, [dot(change, wanted) for change in self._changes]]))
+        change, residual = np.zeros_like(wanted), wanted.copy()
+        if np.isfinite(sums).all():
+            weights = np.linalg.lstsq(sums[:-1] + np.triu(sums[:-1], 1).T, sums[-1], 1e-12)[0]
+            for weight, earlier, image in zip(weights, self._changes, self._images):
+                change += weight * earlier
+                residual -= weight * image
+        return change, residual
+
+    def _shares(self, start: float, stop: float) -> list[float]:
+        """Of the time, for which each electrode is on."""
+        shares = [
+            self._native.tissue_time_on(each.pulses, start, stop) / (stop - start)
+            for each in self._electrodes
+        ]
+        on = [(share * each.totals, each.where) for share, each in zip(shares, self._electrodes) if share]
+        if on and np.any(
+            np.abs(sum(total for total, _ in on)) > 1e-6 * sum(np.abs(total) for total, _ in on)
+        ):
+            raise UsageError(
+                f"{on[0][1]} has no way out for its current at t = {start:.6g} ms\n  Add a [[ground]], or a "
+                "stimulus that takes the same current out: the opposite density in the same volume."
+            )
+        return shares
+
+    def _sources(self, voltage: Array, start: float, stop: float) -> Array:
+        sources = self.space.sources(voltage)
+        for share, electrode in zip(self._shares(start, stop), self._electrodes):
+            if share:
+                sources += share * electrode.currents
+        return sources
+
+    def drive(self, voltage: Array, start: float, stop: float, is_trial: bool, out: Array) -> None:
+        """Between two fields, from the membrane's potential to the intracellular one, under the stimuli's mean.
+
+        The first stage of a step of second order `is_trial`: it moves no charge, so it neither pays nor owes.
+        """
+        space, length = self.space, stop - start
+        sources = self._sources(voltage, start, stop)
+        wanted = sources - self._image
+        if not is_trial:
+            wanted += self._owed / length
+        change, residual = self._guess(wanted)
+        brought, stray = length * space.largest(
+            sources * self._per_capacitance, residual * self._per_capacitance
+        )
+        least = max(_NEGLIGIBLE.tolerances * self._tolerance, 1e-12)
+        bearable = max(least, min(_BEARABLE.tolerances * self._tolerance, _BEARABLE.share * brought))
+        if not stray <= min(bearable, max(least, _NEGLIGIBLE.share * brought)):
+            for _ in itertools.islice(space.improvements(change, residual), _MOST_CYCLES):
+                if length * space.largest(residual * self._per_capacitance)[0] <= bearable:
+                    break
+            else:
+                raise self._no_solution(start)
+        change = space.pinned(change)
+        self._remember(change, image := space.currents(change))
+        if not is_trial:
+            self._owed = length * (wanted - image)
+        np.copyto(own := self._domain.own(out), self._domain.own(voltage))
+        own[space.where] += self._last
+
+    def show(self, voltage: Array, start: float, stop: float) -> Array:
+        """At each own node, to the tolerance. Only looking at it must not change a run."""
+        space, longest = self.space, 1.0
+        change, residual = self._guess(space.balanced(self._sources(voltage, start, stop) - self._image))
+        for error, length in itertools.islice(
+            space.improvements(change, space.balanced(residual)), _MOST_CYCLES
+        ):
+            longest = max(longest, length)
+            if _UNSEEN * longest * space.largest(error)[0] <= self._tolerance:
+                break
+        else:
+            raise self._no_solution(start)
+        self.shown[space.where] = space.centred(self._last + change)
+        if self._leads:
+            self.sample(voltage, start, stop)
+        return self.shown
+
+    def sample(self, voltage: Array, start: float, stop: float) -> None:
+        """Only at the probes."""
+        if self._leads is None:
+            self.show(voltage, start, stop)
+            return
+        self._domain.exchange(voltage)
+        shares = np.array(self._shares(start, stop))
+        sums = [dot(lead.of_voltage, voltage) + dot(lead.of_electrodes, shares) for lead in self._leads]
+        for lead, potential in zip(self._leads, self.space.sum(sums)):
+            if lead.node is not None and self.space.present[lead.node]:
+                self.shown[lead.node] = potential

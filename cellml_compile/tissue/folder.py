@@ -181,7 +181,7 @@ class Folder:
         run, gathered = self._run, self._run.loop.domain.gathered
         fields = {"voltage": gathered(run.watched("before"), np.float32)}
         if run.loop.elliptic:
-            fields["extracellular"] = run.loop.extracellular()
+            fields["extracellular"] = gathered(run.loop.extracellular(), np.float32)
         fields |= {name: gathered(run.values(name), np.float32) for name in run.config.output.record or ()}
 
         def work() -> None:

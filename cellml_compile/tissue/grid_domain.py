@@ -151,7 +151,7 @@ def _require_memory(config: Config, ranks: Ranks, planes: int, cells: int, doubl
         arrays.require_memory(
             need,
             f"{config.name}: a grid of {' x '.join(map(str, grid.shape))} nodes",
-            "Use a larger spacing" + ("." if config.bidomain else ", or more machines with mpirun."),
+            "Use a larger spacing, or more machines with mpirun.",
         )
 
 

@@ -54,6 +54,7 @@ class Loop:
         ranks: Ranks,
         threads: int,
         threshold: float,
+        elliptic: Elliptic | None = None,
     ) -> None:
         """`stencil` has the bound on eigenvalues of all ranks. Nothing here is collective."""
         self.domain, self.groups, self._config, self._ranks = domain, groups, config, ranks
@@ -68,11 +69,10 @@ class Loop:
         for group in groups:
             self.voltage[group.nodes] = group.storage.get_state(group.voltage_index)
         self.maps = Maps(config, domain, threshold)
-        self.elliptic = Elliptic(config, domain) if config.bidomain else None
-        self._outer = np.where(self.elliptic.present, 0.0, np.nan) if self.elliptic else None
+        self.elliptic = elliptic
         if self.elliptic:
             self._fields["intracellular"] = domain.new_field()
-        self.probes = Probes(config, domain, groups, self.voltage, self._outer)
+        self.probes = Probes(config, domain, groups, self.voltage, elliptic.shown if elliptic else None)
         self.stimulated = [
             (stimulus, domain.nodes[domain.holds(stimulus.shape)[domain.nodes]] + domain.margin)
             for stimulus in config.stimulus
@@ -129,7 +129,7 @@ class Loop:
             "maps": self.maps.c,
             "probe_steps": output.probe_steps,
             "probe_count": len(self.probes.fields),
-            "probes_outside": self.elliptic is not None,
+            "probes_outside": bool(self.elliptic and output.probes),
             "probes": self._new("double *[]", [pointer("double", field) for field in self.probes.fields]),
         }
 
@@ -190,13 +190,15 @@ class Loop:
         loop.leads = self._new("double *[]", [pointer("double", row) for row in weights])
         loop.lead_count, loop.lead_parts = len(weights), pointer("double", parts)
 
+    def _present(self) -> tuple[Array, float, float]:
+        """The field of the potential, and the times of the step that has just ended."""
+        dt = self._config.solver.dt
+        return self._fields["voltage"], (self.step - 1) * dt, self.step * dt
+
     def extracellular(self) -> Array:
-        """The potential now, under the stimuli of the step that has just ended."""
-        assert self.elliptic and self._outer is not None
-        start, stop = ((self.step + shift) * self._config.solver.dt for shift in (-1, 0))
-        potential = self.elliptic.potential(self.voltage, start, stop, remember=False)
-        np.copyto(self._outer, potential, where=self.elliptic.present)
-        return self._outer
+        """The potential now, under the stimuli of the step that has just ended. Collective."""
+        assert self.elliptic
+        return self.elliptic.show(*self._present())
 
     def subtract_diffusion(self, field: Array, out: Array, factor: float) -> None:
         """At the tissue's nodes, `out` becomes `factor` times itself, less the rate at which `field` diffuses."""
@@ -218,16 +220,16 @@ class Loop:
         field = np.frombuffer(buffer)
         if what == self._native.TISSUE_EXCHANGE:
             domain.exchange(field)
-        elif what == self._native.TISSUE_SHOW:
-            self.extracellular()
         elif self.local and what == self._native.TISSUE_AGREE:
             self.local.agree()
         elif what == self._native.TISSUE_GROW:
             self.maps.make_room()
-        else:
-            assert self.elliptic
-            outer = self.elliptic.potential(domain.own(field), start, stop, remember=True)
-            np.add(domain.own(field), outer, out=domain.own(self._fields["intracellular"]))
+        elif self.elliptic and what == self._native.TISSUE_SHOW:
+            self.elliptic.sample(*self._present())
+        elif self.elliptic:
+            self.elliptic.drive(
+                field, start, stop, what == self._native.TISSUE_TRY, self._fields["intracellular"]
+            )
         return 0
 
     def _note(self, kind: object, error: BaseException, traceback: object) -> None:
@@ -235,8 +237,8 @@ class Loop:
 
     def sample_now(self) -> Array:
         """One row, with this rank's columns."""
-        if self.elliptic and self.probes.columns:
-            self.extracellular()
+        if self.elliptic and self._loop.probes_outside:
+            self.elliptic.sample(*self._present())
         now, potentials = self.step * self._config.solver.dt, [[field[0] for field in self.probes.fields]]
         with self.caught_up(), self.probes.recording(now, np.array([now]), np.array(potentials)) as rows:
             sums = np.empty((1, self._loop.lead_count))

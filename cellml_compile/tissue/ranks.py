@@ -1,6 +1,6 @@
 """The processes that share a tissue: one, or the ranks of an MPI communicator.
 
-Every method but `is_first` is collective: all ranks call it, in the same order.
+Every method is collective: all ranks call it, in the same order.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from types import TracebackType
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cellml_compile.errors import Error, SimulationError, UsageError, warn
 from cellml_compile.runtime.arrays import Array
@@ -85,8 +85,21 @@ class Ranks:
     def is_first(self) -> bool:
         return self.rank == 0
 
+    @property
+    def communicator(self) -> Any:
+        """mpi4py's, or None for one process."""
+        return self._mpi
+
     def everyones(self, value: _Value) -> list[_Value]:
         return [value] if self._mpi is None else self._mpi.allgather(value)
+
+    def stacked(self, values: ArrayLike) -> Array:
+        """As `everyones`, but quicker: for numbers, of which all ranks have as many."""
+        own = np.array(values, dtype=float)
+        if self._mpi is None:
+            return own[None]
+        self._mpi.Allgather(own.reshape(-1), (rows := np.empty((self.size, *own.shape))).reshape(-1))
+        return rows
 
     def firsts(self, value: _Value) -> _Value:
         return value if self._mpi is None else self._mpi.bcast(value)

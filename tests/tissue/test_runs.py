@@ -1,14 +1,10 @@
 """The command: its files, its checkpoints and its ranks."""
 
 import errno
-import importlib.util
 import json
 import os
 import re
-import shutil
 import signal
-import subprocess
-import sys
 import time
 from dataclasses import replace
 from xml.etree import ElementTree
@@ -274,24 +270,6 @@ def test_save_and_restore(tmp_path):
     assert tissue.time == 2 and np.isnan(tissue.activation[-1, -1])
     tissue.advance(3)
     assert np.array_equal(tissue.voltage, later)
-
-
-@pytest.fixture
-def mpirun():
-    if not (shutil.which("mpirun") and importlib.util.find_spec("mpi4py")):
-        pytest.skip("needs mpirun and mpi4py")
-    allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", "PYTHONPATH": str(ROOT)}
-    allowed |= {
-        "OMPI_MCA_rmaps_base_oversubscribe": "1",
-        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    }
-    allowed |= {"OMPI_MCA_mpi_yield_when_idle": "1"}
-
-    def run(ranks, *words, program=("-m", "cellml_compile", "tissue")):
-        command = ["mpirun", "-n", str(ranks), sys.executable, *program, *map(str, words)]
-        return subprocess.run(command, env=os.environ | allowed, capture_output=True, text=True, timeout=250)
-
-    return run
 
 
 @pytest.mark.slow
