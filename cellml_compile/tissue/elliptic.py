@@ -201,7 +201,7 @@ class Elliptic:
     def show(self, voltage: Array, start: float, stop: float) -> Array:
         """At each own node, to the tolerance. Only looking at it must not change a run."""
         space, longest = self.space, 1.0
-        change, residual = self._guess(space.balanced(self._sources(voltage, start, stop) - self._image))
+        change, residual = self._guess(self._sources(voltage, start, stop) - self._image)
         for error, length in itertools.islice(
             space.improvements(change, space.balanced(residual)), _MOST_CYCLES
         ):

@@ -180,6 +180,9 @@ class ExtracellularSpace:
             solution += (length := product / energy) * direction
             residual -= length * image
             yield error, length
+            residual[:] = self.balanced(
+                residual
+            )  # Rounding leaves a net current, which no potential can cancel.
 
 
 def _first_nodes(domain: Domain, matrix: Any, present: Mask) -> Indices:
