@@ -105,7 +105,7 @@ class CellGroup:
             engine.keep_solvers()
             self._free_solvers = engine.free_solvers()
             weakref.finalize(self, self._free_solvers)
-        self._job, self._first_parameters = engine.lend(control, 1.0), dict(self.storage.parameters)
+        self._job, self._first_constants = engine.lend(control, 1.0), self._constants()
         self._solver, self._long_step = solver, cell.long_step
         self.suspect = 0.0, len(nodes) // 2
         """The largest relative change in the constant that was set last, and its cell."""
@@ -114,10 +114,8 @@ class CellGroup:
 
     def first_cell(self) -> LoneCell:
         """As it is now."""
-        parameters = {name: float(values[0]) for name, values in self.storage.parameters.items()}
-        return LoneCell(
-            self.stepper, self._control, parameters, self.storage.get_states(0, 1)[0], self._protocol
-        )
+        state = self.storage.get_states(0, 1)[0]
+        return LoneCell(self.stepper, self._control, self.parameters_of(0), state, self._protocol)
 
     def case(self, cell: int, voltage: Array | None = None) -> Case:
         """A cell as it is now, given the potential at the rank's nodes, to be run from time 0."""
@@ -226,22 +224,38 @@ class CellGroup:
         self.engine.set_state(index, state)
         self._job = self.engine.lend(self._control, 1.0)
 
+    def _constants(self) -> dict[str, Array]:
+        """Those that are not as in the file, each with one value or with one for each cell."""
+        shared = {name: np.array(value) for name, value in self.engine.library.constants.items()}
+        exposed = self.storage.parameters.items()
+        return shared | {name: x[: len(self.nodes)] if len(x) > 1 else x.reshape(()) for name, x in exposed}
+
+    def parameters_of(self, cell: int) -> dict[str, float]:
+        values = {name: float(x[cell] if x.ndim else x) for name, x in self._constants().items()}
+        return {name: value for name, value in values.items() if not math.isnan(value)}
+
     def constant(self, name: str) -> Array:
         """For each cell. It is NaN where the constant follows others."""
-        default = self._builds.exposing([*self.storage.parameters, name]).defaults[name]
-        return self.storage.get_parameters({name: default}, 0, len(self.nodes))[:, 0]
+        known: dict[str, Any] = self._constants()
+        if name not in known:
+            tuning = self._builds.base.manifest.tuning
+            is_tunable = tuning and name in tuning.defaults
+            known = (
+                tuning.defaults if tuning and is_tunable else self._builds.exposing([*known, name]).defaults
+            )
+        return np.full(len(self.nodes), np.nan if known[name] is None else known[name])
 
     def set_constants(self, values: dict[str, Array], afresh: bool = False) -> None:
         """Each has one value, or one for each cell. With `afresh`, all others go back to their first."""
-        kept = self._first_parameters if afresh else self.storage.parameters
-        library = self._builds.exposing([*kept, *values])
+        wanted = (self._first_constants if afresh else self._constants()) | values
+        library, exposed = self._builds.setting(wanted, (), self.engine.plan.stimulates)
         self.forget_solvers()
         for name, new in () if afresh else values.items():
             old = self.constant(name)
             changes = np.nan_to_num(np.abs(new - old) / (np.abs(new) + np.abs(old) + 1e-300), nan=1.0)
             self.suspect = float(changes.max()), int(changes.argmax())
-        self.storage.parameters = dict(kept)
-        self.engine.use(library, values)
+        self.storage.parameters = {}
+        self.engine.use(library, exposed)
         self._job = self.engine.lend(self._control, 1.0)
         warn_of_dropped(self.engine, values)
 

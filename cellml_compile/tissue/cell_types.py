@@ -249,13 +249,14 @@ class CellType:
                 warn(_reworded(message, advice), category)
 
     def compiled(self, holds: bool) -> Stepper:
-        """In ms and mV, and with the parameters exposed, so that no run builds again."""
+        """In ms and mV, and with the parameters exposed if any is a field. Most others need no build of their own."""
         assert self.method is not None
+        has_fields = any(map(np.ndim, (*self.inherited.values(), *self.parameters.values())))
         choices: dict[str, Any] = {
             "options": self.options,
             "tables": self.tables,
             "precision": self.precision,
-            "expose": [*self.inherited, *self.parameters],
+            "expose": [*self.inherited, *self.parameters] * has_fields,
         }
         with self.blamed("Name a method with its options and its step."):
             changes = (self.voltage_variable, self.stimulus_variable, self.given, self.define)

@@ -125,8 +125,7 @@ class StepCheck:
         assert kind.group
         config, group = self._config, kind.group
         case = group.case(group.suspect[1], self._loop.voltage)
-        given = zip(case.library.defaults, case.parameters[0].tolist())
-        parameters = {name: x for name, x in given if name in group.storage.parameters}
+        parameters = group.parameters_of(group.suspect[1])
         state = dict(zip(kind.stepper.state_names, case.state.tolist()))
         cell = replace(
             kind.cell, parameters=parameters, inherited={}, state=state, state_file=None, around=None
