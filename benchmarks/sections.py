@@ -308,6 +308,9 @@ GROUPS = {
         ),
         "auto-step-spiral": Section("local_steps.spiral", "the same for a spiral wave", (), has_cases=False),
         "auto-step-paced": Section("local_steps.paced", "the same for the last of 30 beats of a strand"),
+        "tissue-output": Section(
+            "tissue_output.costs", "what electrodes and the maps of each beat cost", (), has_cases=False
+        ),
         "tissue-costs": Section("tissue.costs", "the time and memory of a node", ()),
         "bidomain-costs": Section(
             "bidomain.costs", "a bidomain against the monodomain", (), ("pyamg",), BARE, _SOLVER

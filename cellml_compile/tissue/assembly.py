@@ -39,6 +39,8 @@ from cellml_compile.tissue.strips import thin_strips
 from cellml_compile.tissue.trial import examples_of, has_fields, like, typical_of
 
 _Value = TypeVar("_Value")
+_DOUBLES_FOR_BEATS = 9
+"""For each node, if every beat is mapped: the latest, and the times of two."""
 
 
 @dataclass(frozen=True)
@@ -212,7 +214,11 @@ def assemble(
     steppers = _compiled(config, [choice.cell for choice in choices], ranks)
     if solver.local and not earlier:
         choices = [_with_long_step(config, *each, ranks) for each in zip(choices, steppers, examples)]
-    domain = split(config, ranks, max(cell_groups.doubles_per_cell(stepper, solver) for stepper in steppers))
+    doubles = max(cell_groups.doubles_per_cell(stepper, solver) for stepper in steppers)
+    doubles += len(config.ecg.electrodes if config.ecg else ()) + _DOUBLES_FOR_BEATS * bool(
+        config.output.beats
+    )
+    domain = split(config, ranks, doubles)
     with ranks.warning_once(), ranks.together():
         owned, reached = _nodes_by_kind(config, domain)
         kinds = []

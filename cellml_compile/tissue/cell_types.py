@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from cellml_compile import compiler
 from cellml_compile.errors import SimulationError, UsageError, warn
 from cellml_compile.formats.state_files import load_state
+from cellml_compile.model.mmt.read import is_myokit
 from cellml_compile.model.model import Model, Role
 from cellml_compile.pipeline import libraries
 from cellml_compile.resources import locate_model
@@ -67,6 +68,8 @@ def _model(section: Section) -> tuple[str, Model | None]:
     """The path, and the model itself if a configuration in Python holds it."""
     if isinstance(given := section.get("model"), Model):
         return given.path, given
+    if is_myokit(given):
+        return (model := compiler.load(given)).path, model
     beside, bundled = section.file("model"), locate_model(given)
     return bundled if bundled != os.fspath(given) and not beside.is_file() else str(beside), None
 

@@ -23,7 +23,7 @@ from cellml_compile.tissue.plane_waves import plane_waves
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.stencil import Conductor, Indices, Stencil, flat_offsets, volumes
 
-_DOUBLES_PER_NODE = 12
+_DOUBLES_PER_NODE = 15
 """Besides a cell's states: its place twice, its maps, and room to copy a field or two."""
 _DOUBLES_PER_LINK = 12
 """For each entry of the elliptic matrix while it and its multigrid hierarchy are built."""
@@ -145,7 +145,9 @@ def _require_memory(config: Config, ranks: Ranks, planes: int, cells: int, doubl
     doubles += cells * (
         doubles_per_cell + _DOUBLES_PER_NODE + (2 * (links + 3) if config.tissue.fibres.vary else 0)
     )
-    doubles += grid.nodes * (1.5 if config.output.frame_steps and ranks.is_first else 0)
+    doubles += (
+        grid.nodes * ranks.is_first * max(4, 1.5 + len(config.output.record or ()) / 2)
+    )  # Maps, or a frame.
     need = ranks.sum_on_this_machine(doubles)
     with ranks.together():
         arrays.require_memory(

@@ -8,6 +8,7 @@ from itertools import chain
 
 import numpy as np
 
+from cellml_compile import log
 from cellml_compile.errors import AccuracyWarning, ModelWarning, UsageError, warn
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.protocols import Pacing
@@ -69,7 +70,7 @@ def prepaced(cell: CellType, ranks: Ranks, used: Mask | None) -> CellType:
             f"{cell.where}: its parameters make {len(rows)} different cells, and prepace takes {_MOST_CELLS}\n"
             "  Round the fields to fewer values. Or pace the cells with `population`, and give their states."
         )
-    with ranks.warning_once(), ranks.together(), cell.blamed(_ADVICE):
+    with log.stage("pacing first", cell.where), ranks.warning_once(), ranks.together(), cell.blamed(_ADVICE):
         share = np.array_split(rows, ranks.size)[ranks.rank].tolist()
         states = [_state(stepper, cell.prepace, {**parameters, **dict(zip(fields, row))}) for row in share]
     paced: dict[str, float | Array] = {}
