@@ -61,6 +61,7 @@ nav:
       - guides/tissue.md
       - guides/choosing-a-method.md
       - guides/c-programs.md
+      - guides/gpus.md
       - guides/python-builds.md
   - Methods:
       - methods/adaptive.md

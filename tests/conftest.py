@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 import cellml_compile as cc
+from cellml_compile.runtime.device.opencl import find_device
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -33,3 +34,11 @@ def shared():
 def unchecked_steps(monkeypatch):
     """Steppers do not estimate the error of their fixed steps, nor spend time on finding better ones."""
     monkeypatch.setattr(cc.Stepper, "_audits", False)
+
+
+@pytest.fixture(scope="session")
+def device():
+    try:
+        return find_device("opencl")
+    except cc.Error as error:
+        pytest.skip(f"needs an OpenCL device: {error}")

@@ -21,7 +21,7 @@ from tests.checkout import copy_into, run, stand_in
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEW_METHOD = ROOT / "docs/adding-a-method.md"
-TOOLS = ("c++", "cc", "cmake", "make", "mpiexec", "mpirun", "ninja")
+TOOLS = ("c++", "cc", "cmake", "make", "mpiexec", "mpirun", "ninja", "nvcc")
 """A page that calls one of these is skipped where it is missing."""
 _FENCE = re.compile(r"^(?:<!-- file: (\S+) -->\n+)?( *)```([\w+]*)\n(.*?)^\2```$", re.DOTALL | re.MULTILINE)
 
@@ -65,12 +65,14 @@ def test_example(path, tmp_path):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if fences(p) and p != NEW_METHOD], ids=name_of)
 @pytest.mark.slow
-def test_the_code_on_a_page(page, tmp_path, monkeypatch):
+def test_the_code_on_a_page(page, tmp_path, monkeypatch, request):
     folder, names = copy_into(tmp_path / "page", "examples"), {"__name__": "__main__"}
     for variable, value in (stand_in(tmp_path / "site") | {"MPLBACKEND": "agg"}).items():
         monkeypatch.setenv(variable, value)
     monkeypatch.chdir(folder)
     monkeypatch.syspath_prepend(folder)
+    if any('device="opencl"' in fence.text for fence in fences(page)):
+        request.getfixturevalue("device")
     for fence in fences(page):
         if fence.file:
             write(folder, fence.text, fence.file)

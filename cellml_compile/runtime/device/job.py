@@ -113,7 +113,10 @@ class DeviceJob(Job):
             self._note(report.alarm, alarms, 1)
         if has_failed:
             step, cell = self._note(report.failure, failures, 0) - self.c.first, report.failure.cell
-            self.launch(step - step % steps, step % steps, cell=cell)  # It was left where its launch began.
+            if 0 <= step < self.c.steps:  # After Ctrl-C, the failure may be an earlier job's.
+                self.launch(
+                    step - step % steps, step % steps, cell=cell
+                )  # It was left where its launch began.
             self.last_finite[0, :-1] = storage.get_cell(cell)
             self._clear_events()
             for index in range(storage.size):
