@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 from cellml_compile.errors import SimulationError, UsageError
+from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.builds import Builds
 from cellml_compile.runtime.device.job import DeviceJob, Kernels
 from cellml_compile.runtime.device.opencl import Device, find_device, is_device
@@ -36,6 +38,12 @@ class DeviceBuilds(Builds):
         super().__init__(builds.base, partial(builds.rebuild, device=True))
         self._built.clear()
         self.engine = partial(DeviceEngine, device)
+
+    def setting(
+        self, values: Mapping[str, Array], clamped: Iterable[str] = (), replaces_pulses: bool = False
+    ) -> tuple[Library, Mapping[str, Array]]:
+        """A program has all other constants folded in."""
+        return self.exposing(values, clamped), values
 
 
 class DeviceEngine(FixedEngine):
