@@ -101,22 +101,40 @@ class Node:
 
 Operand = Node | float
 
-_interned: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
-_interning = threading.Lock()
+class _Entry(weakref.ref[Node]):
+    """A `WeakValueDictionary` does the same as these in a dict, but takes a tenth of a build's time for it."""
+
+    __slots__ = ("key",)
+    key: Hashable
+
+
+_interned: dict[Hashable, _Entry] = {}
+_interning = threading.RLock()
+_OP_DIGESTS = {op: zlib.crc32(op.encode()) for op in FUNCTIONS}
+
+
+def _forget(entry: _Entry, interned: dict[Hashable, _Entry] = _interned, lock: Any = _interning) -> None:
+    """The defaults keep those two alive while Python exits."""
+    with lock:
+        if interned.get(entry.key) is entry:
+            del interned[entry.key]
 
 
 def intern(op: str, args: tuple[Node, ...] = (), value: Hashable = None) -> Node:
     """The one node with this operation, operands and value, built with no simplification."""
     key = (op, args, value.hex() if isinstance(value, float) else value)
-    node = _interned.get(key)
-    if node is not None:
+    if (entry := _interned.get(key)) and (node := entry()) is not None:
         return node
     node = Node()
     node.op, node.args, node.value = op, args, value
-    label = op if value is None else f"{op}{value!r}"
-    node.digest = hash((zlib.crc32(label.encode()), *[arg.digest for arg in args]))
+    label = _OP_DIGESTS.get(op) or zlib.crc32((op if value is None else f"{op}{value!r}").encode())
+    node.digest = hash((label, *[arg.digest for arg in args]))
     with _interning:
-        return _interned.setdefault(key, node)
+        if (entry := _interned.get(key)) and (other := entry()) is not None:
+            return other
+        _interned[key] = entry = _Entry(node, _forget)
+        entry.key = key
+    return node
 
 
 def const(value: float) -> Node:
@@ -155,7 +173,11 @@ def apply(op: str, *operands: Operand) -> Node:
     elif op == "select":
         args = (as_condition(operands[0]), as_number(operands[1]), as_number(operands[2]))
     else:
-        args = tuple([as_number(operand) for operand in operands])
+        args = operands  # type: ignore[assignment]  # Mostly they are numbers' nodes already.
+        for operand in operands:
+            if not isinstance(operand, Node) or operand.op in BOOLEAN:
+                args = tuple(map(as_number, operands))
+                break
     for arg in args:
         if arg.op != "const" and arg.op != "truth":
             break

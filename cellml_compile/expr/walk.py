@@ -22,8 +22,10 @@ def postorder(roots: Iterable[Node], stop: Container[Node] = ()) -> list[Node]:
             for arg in pending:
                 if arg not in seen and arg not in stop:
                     seen.add(arg)
-                    stack.append((arg, iter(arg.args)))
-                    break
+                    if arg.args:
+                        stack.append((arg, iter(arg.args)))
+                        break
+                    order.append(arg)
             else:
                 order.append(node)
                 stack.pop()
