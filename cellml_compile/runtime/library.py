@@ -26,6 +26,7 @@ _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
 _MOST_TERMS = 4
 """A row of a table holds a polynomial for each column: a line, or for an adaptive method a cubic."""
+_FOR_MANY = ("advance", "advance_arrays", "share", "serve")
 _PROOFS = ("broken_arithmetic", "broken_arithmetic_one")
 """Functions that say what the compiler has broken, or give NULL. The first packages lack them."""
 
@@ -165,15 +166,17 @@ class Library:
         except OSError as error:
             raise BuildError(f"cannot load {path}: {error}") from None
 
+    def _holder(self, name: str) -> Any:
+        return self.as_filed._rest if self.manifest.deferred and name in _FOR_MANY else self._handle
+
     def function(self, name: str) -> Any:
         if name not in self._functions:
-            handle = self.as_filed._rest if name == "advance" and self.manifest.deferred else self._handle
-            self._functions[name] = getattr(handle, f"{self.manifest.name}_{name}")
+            self._functions[name] = getattr(self._holder(name), f"{self.manifest.name}_{name}")
         return self._functions[name]
 
     def has(self, name: str) -> bool:
         """Whether it has a function, which the libraries of earlier releases may lack."""
-        return name in self._functions or hasattr(self._handle, f"{self.manifest.name}_{name}")
+        return name in self._functions or hasattr(self._holder(name), f"{self.manifest.name}_{name}")
 
     def new(self, kind: str, initial: object = None) -> Any:
         """A C object of one of the library's own types."""

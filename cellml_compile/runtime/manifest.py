@@ -54,7 +54,7 @@ class Tuning(NamedTuple):
 
 
 class Deferred(NamedTuple):
-    """How to build the function `advance`, which a library lacks."""
+    """How to build the functions for many cells, which a library lacks."""
 
     source_sha256: str
     parts: dict[str, int]
