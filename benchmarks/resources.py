@@ -1,4 +1,4 @@
-"""The sections on the machine, many cells, threads, memory and compile time. They time a user's defaults."""
+"""The sections on the machine, many cells, threads and memory. They time a user's defaults."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import platform
 import re
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ import numpy as np
 
 import cellml_compile as cc
 from benchmarks import peers
-from benchmarks.models import cardiac_models, model_path
+from benchmarks.models import model_path
 from benchmarks.timing import Effort, Table, figure, spread
 from benchmarks.workloads import GRL1_MODELS, TITLES, grl1_step, population
 from cellml_compile.backend.toolchain import find_toolchain
@@ -25,12 +24,6 @@ from cellml_compile.runtime.cpu import chosen_target, usable_cores
 
 MILLION = 1_000_000
 
-_START = """
-import sys
-import cellml_compile as cc
-cc.compile(sys.argv[1], sys.argv[2]).cells(64).advance(0.001, 0.001)
-print(int("sympy" in sys.modules))
-"""
 _MEMORY = """
 import re, sys
 import cellml_compile as cc
@@ -127,36 +120,4 @@ def memory(effort: Effort) -> Table:
         states = 8 * MILLION * len(cc.compile(model_path(name), "sast1+uni").state_names)
         grown = _fresh_process(_MEMORY, model_path(name), "sast1+uni", MILLION)
         table.add(TITLES[name], figure(states / 1e6), figure(grown / 1e6), figure(grown / states))
-    return table
-
-
-def _start(name: str, cache: str, method: str = "sast1+uni") -> tuple[float, bool]:
-    """Seconds from starting Python to the end of a first step, and whether sympy was imported."""
-    began = time.perf_counter()
-    sympy = _fresh_process(_START, model_path(name), method, CELLML_COMPILE_CACHE=cache)
-    return time.perf_counter() - began, bool(sympy)
-
-
-def startup(effort: Effort) -> Table:
-    table = Table(["Model", "Method", "Empty cache, s", "From the cache, s", "Imports sympy from the cache"])
-    for name in effort.some(("ohara-rudy", "iyer", "luo-rudy", "bondarenko")):
-        for method in ("sast1+uni", "rosenbrock"):
-            runs = []
-            for _ in range(1 if effort.quick else 3):
-                with tempfile.TemporaryDirectory() as cache:
-                    runs.append((_start(name, cache, method)[0], *_start(name, cache, method)))
-            cold, cached, sympy = map(np.array, zip(*runs))
-            imports = "yes" if sympy.any() else "no"
-            table.add(TITLES[name], f"`{method}`", spread(cold), spread(cached), imports)
-    return table
-
-
-def startup_all(effort: Effort) -> Table:
-    table, seconds = Table(["Model", "Empty cache, s"]), {}
-    for name in effort.some(cardiac_models()):
-        with tempfile.TemporaryDirectory() as cache:
-            seconds[name] = _start(name, cache)[0]
-    for name in sorted(seconds, key=seconds.__getitem__, reverse=True)[:5]:
-        table.add(f"`{name}`", figure(seconds[name]))
-    table.add(f"Median of {len(seconds)}", figure(np.array(list(seconds.values()))))
     return table

@@ -78,9 +78,7 @@ SPEED = {
     "threads": Section("resources.threads", "two threads against one", packages=_PEERS, note=CHECKED),
     "counts": Section("resources.counts", "the cost of a cell among few and many", note=CHECKED),
     "memory": Section("resources.memory", "the memory of a million cells", note=CHECKED),
-    "startup": Section(
-        "resources.startup", "the time to a first step, with and without the cache", note=CHECKED
-    ),
+    "startup": Section("waiting.startup", "the time to a first beat, against Myokit", packages=_MYOKIT),
     "single-cell": Section(
         "versus.single_cell", "a step of one cell, against gotranx", packages=_PEERS, note=UNCHECKED
     ),
@@ -103,7 +101,8 @@ GROUPS = {
         "clamps": Section(
             "clamps.clamps", "a channel under a staircase and a sine wave, against Myokit", (), _MYOKIT
         ),
-        "startup-all": Section("resources.startup_all", "the time to compile each model", note=CHECKED),
+        "startup-all": Section("waiting.startup_all", "the time to a first beat of each model"),
+        "constants": Section("waiting.constants", "a first beat after a constant is set, on each model"),
         "loading": Section(
             "scaling.loading",
             "the time and memory to load ever larger models",

@@ -83,7 +83,7 @@ def compile(
         units: With `"standard"`, a model that has a membrane potential uses ms and mV. `"file"` converts nothing.
         tables: `False` turns lookup tables off. `{"range": (-100, 80), "spacing": 0.01}` lays them out, in mV;
             either key may be left out.
-        expose: Constants to leave open, which saves a rebuild when they are first set.
+        expose: Constants to leave open for a value per cell, which saves a build when they are first set.
         precision: `"single"` computes each fixed step in floats, for speed. States stay doubles.
         dt: The step of runs that are given none.
         tolerance: The relative L2 error that `"auto"` may make; by default 0.01.

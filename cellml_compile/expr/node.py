@@ -101,6 +101,7 @@ class Node:
 
 Operand = Node | float
 
+
 class _Entry(weakref.ref[Node]):
     """A `WeakValueDictionary` does the same as these in a dict, but takes a tenth of a build's time for it."""
 
