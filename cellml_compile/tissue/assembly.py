@@ -205,7 +205,7 @@ def assemble(
     cells = _prepaced(config, config.cells, ranks)
     for at, was in enumerate(earlier):
         step = was["step_ms"] or cells[at].step
-        long = was.get("long_step") and LongStep(was["long_step"]["ms"], tuple(was["long_step"]["limits"]))
+        long = LongStep(**was["long_step"]) if "long_step" in was else None
         cells[at] = replace(
             cells[at], method=was["method"], options=was["options"], step=step, long_step=long
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cellml_compile.tissue.sections import Section
@@ -15,8 +16,10 @@ _STRIDES_MS = (0.1, 0.05, 0.04, 0.02, 0.01)
 
 class LongStep(NamedTuple):
     ms: float
-    limits: tuple[float, ...]
+    limits: Sequence[float]
     """How far each state may move in a `period`, for the cell to stay on long steps."""
+    rise: float
+    """How far the potential may rise. That is less, as a front begins so."""
 
     @property
     def period(self) -> float:

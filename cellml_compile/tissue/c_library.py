@@ -55,7 +55,7 @@ typedef struct { tissue_pulses pulses; double rate; const int64_t *nodes; int64_
 enum { TISSUE_BATCH = 128 };
 typedef struct {
     int64_t every, steps;
-    double dt;
+    double dt, rise; /* `rise`: how far the potential may go up in that time */
     const cell_table *tables;
     const double *limits; /* [state]: how far each may move in that time; below 0, no cell sleeps */
     uint8_t *marks;       /* [cell]: 1 if it is awake */

@@ -168,6 +168,7 @@ class CellGroup:
         fields = {
             "every": self.period,
             "limits": pointer("double", self._limits),
+            "rise": long.rise if long else -1.0,
             "marks": pointer("uint8_t", self.marks),
             "rooms": pointer("double", self._rooms),
             "room_size": room,

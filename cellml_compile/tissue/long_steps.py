@@ -23,8 +23,10 @@ from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.trial import Alone, Pulses, own_pulses, whole_length
 
 _LONG_MS = (0.4, 0.2, 0.1, 0.05, 0.025)
-_SPEEDS = ((0.025, 0.1), (0.025, 0.05), (0.0125, 0.025))
+_SPEEDS = ((0.05, 0.1), (0.025, 0.05), (0.0125, 0.025))
 """How fast a sleeper's potential and its other states may move, in their ranges per ms. The loosest first."""
+_RISE = 0.0125
+"""The same for a rising potential. No trial of one cell shows what a front needs."""
 _LEAST_RANGE = 0.01
 """Of a state's size."""
 _OVERSHOOT_MS = 5.0
@@ -149,7 +151,8 @@ def _candidates(ms: float, ranges: Array, voltage: int) -> Iterator[LongStep]:
     """Their limits have two digits, so that they do not follow the last ones of a build."""
     for potential, others in _SPEEDS:
         speeds = np.where(np.arange(len(ranges)) == voltage, potential, others) * ranges
-        yield LongStep(ms, tuple(float(f"{speed * max(ms, PERIOD_MS):.2g}") for speed in speeds))
+        rise, *limits = (float(f"{x * max(ms, PERIOD_MS):.2g}") for x in (_RISE * ranges[voltage], *speeds))
+        yield LongStep(ms, limits, rise)
 
 
 def _better(beats: Sequence[Beats], candidates: Iterator[LongStep], best: Plan) -> Plan:
