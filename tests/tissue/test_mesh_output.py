@@ -12,7 +12,7 @@ from cellml_compile.formats.meshes.mesh import Block, Mesh
 from cellml_compile.tissue.front_speed import front_speed
 from cellml_compile.tissue.views import view_of
 from tests.building import ROOT
-from tests.tissue.test_runs import interrupted, mpirun  # noqa: F401
+from tests.tissue.test_runs import interrupted
 from tests.tissues import excitable, merged, mm, passive, results, saved
 
 LETTERS = {"line": "Ln", "triangle": "Tr", "tetra": "Tt"}
