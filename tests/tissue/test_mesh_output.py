@@ -127,7 +127,7 @@ def test_the_arrays_of_the_first_version_are_read():
 
 
 @pytest.mark.slow
-def test_ranks_give_the_same_output(tmp_path, mpirun):  # noqa: F811
+def test_ranks_give_the_same_output(tmp_path, mpirun):
     cc.Tissue(config := wedge(tmp_path)).run(tmp_path / "one")
     part = merged(config, solver={"duration": "4 ms"}, output={"picture": True})
     done = mpirun(2, saved(tmp_path, part), "-o", tmp_path / "many")
