@@ -97,6 +97,7 @@ GROUPS = {
             "adaptive.adaptive",
             "the adaptive methods against CVODE in Myokit and libOpenCOR",
             packages=_MYOKIT,
+            options={"--method": {"action": "append", "help": "in place of rosenbrock; repeatable"}},
         ),
         "clamps": Section(
             "clamps.clamps", "a channel under a staircase and a sine wave, against Myokit", (), _MYOKIT
