@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -44,6 +45,23 @@ def pivots(size: int, entries: Iterable[tuple[int, int]]) -> Iterator[Pivot]:
         yield Pivot(k, sorted(below), sorted(right))
 
 
+_TERMS_AT_ONCE = 4
+"""How many products a processor can begin while it waits for one."""
+
+
+def _less(start: tuple[float, Node], terms: Iterable[tuple[float, Node]]) -> tuple[float, Node]:
+    """A value less some products. Each comes with the time at which it is known, and the earliest two go first."""
+    parts = [(start[0], -1, start[1])]
+    for place, (time, term) in enumerate(sorted(terms, key=lambda item: item[0])):
+        parts.append((max(time, 1 + place / _TERMS_AT_ONCE), place, term))
+    heapq.heapify(parts)
+    while len(parts) > 1:
+        early, late = heapq.heappop(parts), heapq.heappop(parts)
+        (_, place, a), (_, _, b) = sorted((early, late), key=lambda part: part[1])
+        heapq.heappush(parts, (late[0] + 1, place, a - b if place < 0 else a + b))
+    return parts[0][0], parts[0][2]
+
+
 class SparseLU:
     """The factors of a matrix. It pivots on the diagonal, which suits `I - dt J` and fails loudly where not."""
 
@@ -84,3 +102,17 @@ class SparseLU:
                 x[k] = x[k] - entries[k, j] * x[j]
             x[k] = x[k] * entries[k, k]
         return x
+
+    def solve_in_strands(self, right_side: Sequence[Node], stored: Sequence[Node]) -> list[Node]:
+        """The same where nothing else can be done meanwhile: a long row is summed in parts that do not wait."""
+        rows, x = self.substitutions(), [(1.0, value) for value in right_side]
+
+        def reduced(k: int, entries: Iterable[tuple[int, int]]) -> tuple[float, Node]:
+            return _less(x[k], [(x[j][0], stored[place] * x[j][1]) for place, j in entries])
+
+        for row in rows:
+            x[row.position] = reduced(row.position, row.lower)
+        for row in reversed(rows):
+            time, value = reduced(row.position, row.upper)
+            x[row.position] = time + 1, value * stored[row.diagonal]
+        return [value for _, value in x]

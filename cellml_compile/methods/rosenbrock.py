@@ -1,4 +1,4 @@
-"""Rodas4 (Hairer and Wanner 1996): order 4, L-stable, with an estimate of order 3 and dense output.
+"""Rodas5 (Di Marzo 1993): order 5, stiffly accurate, with an estimate and dense output of order 4.
 
 With `W = I/(gamma h) - J`, stage `i` solves `W k_i = f(t + alpha_i h, y + sum a_ij k_j) + sum c_ij k_j / h
 + d_i h df/dt`. The step ends at the last stage's state plus its `k`, which is also the estimate of the error.
@@ -22,7 +22,7 @@ from cellml_compile.methods.common.adaptive import (
     time_slopes,
 )
 from cellml_compile.methods.common.sensitivities import Request, with_sensitivities
-from cellml_compile.methods.common.tableaus import RODAS4
+from cellml_compile.methods.common.tableaus import RODAS4, RODAS5
 from cellml_compile.methods.registry import adaptive_method
 
 _SHIFT = symbol("$shift")
@@ -42,6 +42,7 @@ def _factors(size: int, jacobian: Mapping[tuple[int, int], Node]) -> SparseLU:
 def _sensitivities(system: System, program: Program, request: Request) -> Program:
     """Their equation is linear, and over a step its matrix is the cubic through Lobatto's four points.
 
+    That is too rough for order 5, so these runs take Rodas4 (Hairer and Wanner 1996), with its fewer stages.
     `matrices` weighs its changes up to the last three: for each stage within the step, and for its first slope.
     """
     nodes = [0.5 - 0.1 * math.sqrt(5), 0.5 + 0.1 * math.sqrt(5), 1.0]
@@ -52,6 +53,7 @@ def _sensitivities(system: System, program: Program, request: Request) -> Progra
 
     within = [[share * weight for weight in chord(share)] for share in RODAS4["alpha"] if 0 < share < 1]
     data = {
+        "tableau": RODAS4,
         "nodes": nodes,
         "matrices": [*within, chord(0)],
         "substitutions": _factors(len(system.equations.rates), _jacobian(system)).substitutions(),
@@ -60,14 +62,15 @@ def _sensitivities(system: System, program: Program, request: Request) -> Progra
     return with_sensitivities(system, replace(program, data={**program.data, **data}), request)
 
 
-@adaptive_method("rosenbrock", order=4, rtol=1e-6, sensitivities=_sensitivities)
+@adaptive_method("rosenbrock", order=5, rtol=1e-6, sensitivities=_sensitivities)
 def rosenbrock(system: System, options: object) -> Program:
-    """`linearise` gives f, df/dt and the Jacobian's entries; `factorise` and `solve` apply the inverse of W."""
+    """`linearise` gives f, df/dt and the Jacobian's entries; `factorise` and `solve` divide a sum of two by W."""
     rates, entries, slopes = rates_routine(system), jacobian_entries(system), time_slopes(system)
     size, jacobian = len(rates.outputs), _jacobian(system)
     factors = _factors(size, jacobian)
     stored = tuple(symbol(f"$factor{index}") for index in range(len(factors.entries)))
-    right_side = tuple(symbol(f"$right{index}") for index in range(size))
+    flow, rest = (tuple(symbol(f"${part}{index}") for index in range(size)) for part in ("flow", "rest"))
+    solution = factors.solve_in_strands([a + b for a, b in zip(flow, rest)], stored)
     slopes = slopes if any(slope is not ZERO for slope in slopes) or moves_edges(system) else []
     in_time = [f"the slope in time of {label}" for label in rates.labels[: len(slopes)]]
     labels = (*rates.labels, *in_time, *jacobian_labels(system))
@@ -77,8 +80,8 @@ def rosenbrock(system: System, options: object) -> Program:
             rates.inputs, (*rates.outputs, *slopes, *entries.values()), optimise=True, labels=labels
         ),
         "factorise": Routine({"jacobian": tuple(jacobian.values()), "shift": (_SHIFT,)}, factors.entries),
-        "solve": Routine({"factors": stored, "right": right_side}, tuple(factors.solve(right_side, stored))),
+        "solve": Routine({"factors": stored, "flow": flow, "rest": rest}, tuple(solution)),
     }
     rows = [*range(size), *range(len(slopes)), *(row for row, _ in entries)]
-    data = {"tableau": RODAS4, "on_time": bool(slopes), "rows": rows}
+    data = {"tableau": RODAS5, "on_time": bool(slopes), "rows": rows}
     return Program("rosenbrock.c.j2", routines, data)
