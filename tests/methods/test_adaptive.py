@@ -37,14 +37,14 @@ def smooth_error(trace):
     return max(np.abs(trace[name] - values).max() / values.max() for name, values in exact.items())
 
 
-def test_rodas_has_order_four_and_so_has_the_error_between_its_steps():
+def test_rodas_has_order_five_and_so_has_the_error_between_its_steps():
     def errors(dt):
         stepper = build(SMOOTH, "rosenbrock")
         traces = [stepper.simulate(end, dt, rtol=0.1, atol=1e9, sample=0.001) for end in (1, 2, 4, 5)]
         errors = [np.abs(trace["x"] - 1 / (1 + 0.5 * np.sin(trace.time))) for trace in traces]
         return np.array([max(error[-1] for error in errors), errors[0].max()])
 
-    assert np.log2(errors(0.04) / errors(0.01)) / 2 == pytest.approx([4, 4], abs=0.4)
+    assert np.log2(errors(0.08) / errors(0.02)) / 2 == pytest.approx([5, 5], abs=0.4)
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-7, 1e-9])
