@@ -54,6 +54,18 @@ def test_the_error_follows_the_tolerance_at_any_scale(method, rtol):
     assert rtol / 1000 < smooth_error(build(SMOOTH, method).simulate(10, rtol=rtol)) < most
 
 
+def test_a_rate_that_turns_sharply_and_depends_on_no_state_of_its_own():
+    """Rodas5's own estimate is zero for it, in a step of any length."""
+    turn = "1 + tanh((ln(z) - middle) / width)"
+    stepper = build(
+        ode_model({"x": (1, turn), "z": (1, "z"), "middle": (3, 0), "width": (1, 0)}), "rosenbrock"
+    )
+    for middle, power in np.random.default_rng(0).uniform([2, -2.5], [4, 0], (30, 2)):
+        trace = stepper.simulate(6, state={"middle": middle, "width": (width := 10**power)}, rtol=1e-6)
+        area = width * np.logaddexp(0, 2 * (trace.time - middle) / width)
+        assert trace["x"] == pytest.approx(1 + area - area[0], abs=3e-5)
+
+
 def test_a_largest_step_is_kept_to(method):
     stepper = build(SMOOTH, method)
     free, capped = (smooth_error(stepper.simulate(10, dt, rtol=1e-2)) for dt in (None, 1e-3))

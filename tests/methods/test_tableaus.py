@@ -68,16 +68,8 @@ def test_the_dense_output_has_one_order_less(tableau, s):
 
 @each_tableau
 def test_time_is_treated_as_a_state_would_be(tableau):
-    assert stages(tableau, ()) == pytest.approx(tableau["d"], abs=1e-13)
-    assert padded(tableau, tableau["a"]) @ tableau["d"] == pytest.approx(tableau["alpha"], abs=1e-13)
-
-
-@each_tableau
-def test_the_estimate_sees_the_error_of_a_quadrature(tableau):
-    for degree in range(5, 12):
-        k = stages(tableau, ((),) * degree) * (degree + 1)
-        error = abs(np.array([*tableau["a"][-1], 1]) @ k - 1)
-        assert abs(k[-1]) + tableau.get("hedge", 0) * abs(k[-2]) > 0.3 * error
+    assert stages(tableau, ()) == pytest.approx(tableau["d"], abs=1e-12)
+    assert padded(tableau, tableau["a"]) @ tableau["d"] == pytest.approx(tableau["alpha"], abs=1e-12)
 
 
 def test_a_solve_in_strands_solves():

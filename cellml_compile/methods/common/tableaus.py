@@ -4,7 +4,8 @@ Within a step, y(s) = (1 - s) y0 + s (y1 + (1 - s) (p0 + s p1 + ...)), and `dens
 Three entries may be left out:
 
 - `check`, the share of a step at which the error of that polynomial shows best (0.25);
-- `hedge`, the weight of the last `k` but one in the estimate of the error (0);
+- `hedge`, two weights. The estimate of the error then has the lesser of two more terms: how ill the polynomial fits
+  the rates at the step's start, and the last `k` but one, which vanishes where a state is fast;
 - `safety`, the share of the longest allowed step that is aimed at (0.85).
 """
 
@@ -77,8 +78,8 @@ RODAS5: dict[str, Any] = {  # Di Marzo's, with the dense output of order 4 that 
     ],
     "check": 0.5,
     # The last k is zero for any rate that depends on time alone, however wrong the step, and small where a rate
-    # turns sharply. The one before it is not.
-    "hedge": 0.06,
-    "safety": 0.8,
+    # turns sharply.
+    "hedge": [5.0, 3.0],
+    "safety": 0.78,
 }
 # fmt: on
