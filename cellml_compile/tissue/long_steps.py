@@ -31,8 +31,8 @@ _LEAST_RANGE = 0.01
 """Of a state's size."""
 _OVERSHOOT_MS = 5.0
 """For so long from a pulse's start, the potential may be far beyond any that a wave would bring."""
-_ENOUGH = 0.4
-"""The share of the errors from which a run warns that long steps may add."""
+_ENOUGH, _ENOUGH_FOR_LONGEST = 0.4, 0.25
+"""The share of the errors from which a run warns that long steps may add. The longest gains less."""
 _FEW_BEATS = 3
 LONGEST_MS = 200_000.0
 """Of a trial."""
@@ -164,7 +164,7 @@ def _better(beats: Sequence[Beats], candidates: Iterator[LongStep], best: Plan) 
                 outcome = beat.tried(long_step)
                 if (steps := max(steps, outcome.steps)) > _GAIN * best.steps:
                     return best
-                if outcome.worst.ratio > _ENOUGH:
+                if outcome.worst.ratio > (_ENOUGH if long_step.ms < _LONG_MS[0] else _ENOUGH_FOR_LONGEST):
                     break
             else:
                 return Plan(long_step, steps)
