@@ -118,14 +118,21 @@ class AdaptiveEngine(Engine):
             job.set_traces(self._recordings, lambda times: times)
             self._is_traced = True
 
-    def _advance(self, duration: float, progress: Progress) -> None:
-        storage, job, control = self.storage, self.job.c, self._control
+    @property
+    def _steps_in_a_job(self) -> int:
+        return max(50, 10**6 // (self.storage.size + 10))
+
+    def _require_progress(self, control: StepControl, duration: float) -> None:
         if control.dt < max(1e-14 * (abs(self.time) + duration), duration / _MOST_STEPS):
             raise UsageError(
                 f"a largest step of {control.dt:g} is too small to get through {duration:g}. "
                 f"Give a larger dt, or none: {self.library.manifest.method} chooses its own steps."
             )
-        self._set_control(max(50, 10**6 // (storage.size + 10)))
+
+    def _advance(self, duration: float, progress: Progress) -> None:
+        storage, job = self.storage, self.job.c
+        self._require_progress(self._control, duration)
+        self._set_control(self._steps_in_a_job)
         self._calls += not (self.is_one_run and self._calls)
         job.call, job.origin, job.end = self._calls, self.time, self.time + duration
         if self._counts is not None:

@@ -67,6 +67,8 @@ class Builds:
         Tunable constants that all cells share need no build. If any other is among them, all are exposed. So are
         those of a stimulus that the run replaces, since what then becomes of them has to be told.
         """
+        if not values and not clamped:
+            return self.base, values
         if values and not self.engine and _can_tune(self.base, values, replaces_pulses):
             library = self.exposing((), clamped)
             if library is self.base or _can_tune(library, values, replaces_pulses):

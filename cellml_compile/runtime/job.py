@@ -52,6 +52,10 @@ class Job:
         self._alive[field] = value, owners
         return value
 
+    def tune(self, library: Library) -> None:
+        """Go on with the same code, and other values of its tunable constants."""
+        self._library, self.c.numbers = library, library.c_numbers
+
     def set_inputs(self, inputs: list[Array]) -> None:
         """Each has one value, or one per lane."""
         library, self.inputs = self._library, inputs

@@ -116,6 +116,8 @@ class Library:
         self.as_filed = self
         """The library with no constant set. It keeps what all its tunings share."""
         self._tables: dict[tuple[float, int, bytes], Tables] = {}
+        self.idle_engines: list[Any] = []
+        """See `kept_engine.py`."""
         self._tunings = lru_cache(maxsize=8)(self._copy_with)
         self._tune({})
         self.no_tables = Tables(self, None)

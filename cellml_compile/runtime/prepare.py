@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -105,6 +105,7 @@ def launch(
     start: float,
     checks: str,
     sensed: Sensed | None = None,
+    kind: Callable[..., Engine] | None = None,
 ) -> Engine:
     """An engine for `count` cells, or with None for one on plain doubles."""
     each = [] if count is None else [(count,)]
@@ -114,7 +115,7 @@ def launch(
         library = builds.exposing([*values, *sensed.constants], plan.driven, sensed)
     else:
         library, values = builds.setting(values, plan.driven, plan.stimulates)
-    kind = builds.engine or (AdaptiveEngine if library.manifest.adaptive else FixedEngine)
+    kind = kind or builds.engine or (AdaptiveEngine if library.manifest.adaptive else FixedEngine)
     engine = kind(library, count, threads, start, plan, checks)
     if values:
         engine.use(library, values)

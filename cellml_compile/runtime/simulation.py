@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,13 +17,15 @@ from cellml_compile.runtime.check.repeats import watching_one
 from cellml_compile.runtime.check.watch import Watch, can_be_watched
 from cellml_compile.runtime.engine import Engine, Progress, StepControl
 from cellml_compile.runtime.fixed import whole_steps
+from cellml_compile.runtime.kept_engine import KeptEngine
+from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import name_list
 from cellml_compile.runtime.own_stimulus import own_pulses
 from cellml_compile.runtime.prepare import default_sample
 from cellml_compile.runtime.protocols import Clamp
 from cellml_compile.runtime.recording import Recording
-from cellml_compile.runtime.schedules import WAVEFORM, clamped_name
+from cellml_compile.runtime.schedules import WAVEFORM, Plan, clamped_name
 from cellml_compile.runtime.sensitivities import Directions, Following
 from cellml_compile.runtime.trace import RunFacts, Trace
 
@@ -59,6 +61,14 @@ class Wanted:
         clamped = [clamped_name(part, manifest).variable for part in parts if isinstance(part, Clamp)]
         if (voltage := manifest.clamped_voltage(clamped)) and voltage not in self.variables:
             self.variables.append(voltage)
+
+    def is_only_states(self, parts: Sequence[object]) -> bool:
+        """Whether it is just the states of one cell under error control, none of which is clamped."""
+        manifest = self._manifest
+        if self.count or not (manifest.adaptive and manifest.graph and manifest.states):
+            return False
+        clamps = parts and any(isinstance(part, Clamp) for part in parts)
+        return not clamps and all(map(manifest.names.state_index.__contains__, self.variables))
 
     def _named(self, name: str) -> Iterable[str]:
         names = self._manifest.names
@@ -152,6 +162,19 @@ def traced(
     )
 
 
+def sampled(engine: Engine, times: Array, duration: float, control: StepControl) -> Trace:
+    """The same, where a `KeptEngine` will do. The trace must not hold on to it."""
+    assert isinstance(engine, KeptEngine)
+    library, plan, start, parameters = engine.library, engine.plan, engine.time, engine.parameters()
+    rows, final_state, counts = engine.sample(times, duration, control)
+
+    def onsets(_: int) -> Array:
+        return _onsets(library, plan, parameters, start, start + duration)
+
+    series = dict(zip(library.manifest.states, rows.T))
+    return Trace(library.manifest, times, series, final_state, onsets, 0.0, RunFacts(counts))
+
+
 def _one(
     engine: Engine,
     wanted: Wanted,
@@ -242,12 +265,15 @@ def _stimuli_differ(engine: Engine) -> bool:
 
 def onsets_of(engine: Engine, start: float, stop: float, cell: int = 0) -> Array:
     """When pulses begin. A stimulus that is clamped pulses where it leaves zero."""
-    library, plan = engine.library, engine.plan.of_cell(cell)
+    return _onsets(engine.library, engine.plan.of_cell(cell), engine.parameters(cell, cell + 1), start, stop)
+
+
+def _onsets(library: Library, plan: Plan, parameters: Array, start: float, stop: float) -> Array:
     if plan.pacings:
         return plan.onsets(start, stop)
     # Look from a moment before, to tell a pulse that begins at the start from one that is under way.
     before = start - 1e-6 / library.manifest.ms_per_time_unit if start else start
-    pulses = own_pulses(library, engine.parameters(cell, cell + 1), before, stop)
+    pulses = own_pulses(library, parameters, before, stop)
     onsets = np.array([pulse.start for pulse in pulses if pulse.duration is not None])
     onsets = plan.clamped_onsets(onsets, start, stop)
     return np.array(onsets[(onsets >= start) & (onsets < stop)])

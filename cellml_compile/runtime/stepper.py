@@ -22,6 +22,7 @@ from cellml_compile.runtime.check.watch import Watch, can_be_watched
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.device.engine import builds_on
 from cellml_compile.runtime.engine import Progress
+from cellml_compile.runtime.kept_engine import KeptEngine
 from cellml_compile.runtime.library import Library
 from cellml_compile.runtime.manifest import Manifest
 from cellml_compile.runtime.names import name_list
@@ -29,7 +30,7 @@ from cellml_compile.runtime.own_stimulus import own_pacing
 from cellml_compile.runtime.prepare import Parameters, State, cell_count, default_dt, launch, read_control
 from cellml_compile.runtime.protocols import Pacing, Protocol, parts_of
 from cellml_compile.runtime.sensitivities import Directions
-from cellml_compile.runtime.simulation import Wanted, traced
+from cellml_compile.runtime.simulation import Wanted, sampled, traced
 from cellml_compile.runtime.trace import Trace
 
 _UNPICKLED = ("_budget", "_borrower")
@@ -177,11 +178,16 @@ class Stepper:
         wanted = Wanted(manifest, record, count, sample, start, duration)
         varied = name_list(sensitivities, "sensitivities")
         directions = Directions(manifest, varied, wanted.variables, state, protocol) if varied else None
-        wanted.add_clamped_potential(protocol or ())
+        if protocol:
+            wanted.add_clamped_potential(protocol)
         if dt is None and not manifest.states and not manifest.adaptive:
             dt = self.dt or duration or 1.0
         control = read_control(manifest, dt, rtol, atol)
         times, threads = wanted.times(control), 1 if threads is None and not count else _threads(threads)
+        is_plain = duration and threads == 1 and progress is None and not directions and not builds.engine
+        if is_plain and wanted.is_only_states(protocol or ()):
+            kept = launch(builds, None, parameters, state, protocol, 1, start, checks, kind=KeptEngine.take)
+            return sampled(kept, times, duration, control)
         sensed = directions.sensed if directions else None
         engine = launch(builds, count, parameters, state, protocol, threads, start, checks, sensed)
         budget = self._budget if self._audits else None
