@@ -33,6 +33,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _described(cell: dict[str, Any]) -> str:
+    long = f", with long steps of {cell['long_step']['ms']:g} ms" if "long_step" in cell else ""
+    return f"{cell['model']} under {cell['method']}{long}"
+
+
 def _report(summary: dict[str, Any], folder: Path, seconds: float) -> str:
     last, in_cells = summary["last_activation_ms"], summary["seconds"]["cells"]
     workers = f"{summary['threads']} thread{'s' * (summary['threads'] > 1)}"
@@ -42,7 +47,7 @@ def _report(summary: dict[str, Any], folder: Path, seconds: float) -> str:
             "grid" if summary["spacing_mm"] else "mesh",
             f"{' x '.join(map(str, summary['shape']))} nodes, {summary['nodes']:,} of them tissue",
         ),
-        *dict.fromkeys(("cells", f"{cell['model']} under {cell['method']}") for cell in summary["cells"]),
+        *dict.fromkeys(("cells", _described(cell)) for cell in summary["cells"]),
         ("simulated", f"{summary['time_ms']:g} ms"),
         (
             "activated",

@@ -168,6 +168,11 @@ def _rounded(level: float, amplitude: float) -> float:
     return round(level, 2 - round(math.log10(amplitude))) + 0.0
 
 
+def keeps_time(manifest: Manifest) -> bool:
+    """Whether a cell may do something abruptly at a time of its own, past any stimulus that is switched off."""
+    return manifest.resets > 0 or any(manifest.time in _feeding(manifest, name) for name in manifest.states)
+
+
 def _feeding(manifest: Manifest, name: str) -> set[str]:
     """All that a variable depends on, through rates and resets too, but not through the stimulus."""
     seen, waiting = {name}, [name]

@@ -20,9 +20,12 @@ from cellml_compile.tissue.auto_step import PERIOD_MS, LongStep
 from cellml_compile.tissue.cell_groups import steps_per_step
 from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.lone_cell import keeps_time
 from cellml_compile.tissue.trial import Alone, Pulses, own_pulses, whole_length
 
 _LONG_MS = (0.4, 0.2, 0.1, 0.05, 0.025)
+_LONGEST_TIMED_MS = 0.1
+"""For cells that depend on time. A pulse of their own could fall between two longer steps."""
 _SPEEDS = ((0.05, 0.1), (0.025, 0.05), (0.0125, 0.025))
 """How fast a sleeper's potential and its other states may move, in their ranges per ms. The loosest first."""
 _RISE = 0.0125
@@ -182,8 +185,9 @@ def planned(config: Config, cell: CellType, stepper: Stepper, examples: Sequence
             beats += [each.continued(tried_for(config)) for each in beats[:2]]
     except SimulationError:  # The run itself will fail, if it comes to that.
         return best
+    longest = _LONGEST_TIMED_MS if keeps_time(manifest) else math.inf
     for ms in _LONG_MS:
-        if beats and 1 / ms < _GAIN * best.steps:
+        if beats and ms <= longest and 1 / ms < _GAIN * best.steps:
             best = _better(
                 beats, _candidates(ms, ranges, manifest.states.index(manifest.voltage or "")), best
             )

@@ -79,7 +79,10 @@ class Tissue:
         return summary
 
     def advance(self, duration: float, *, progress: Progress | None = None) -> None:
-        """Go on for a whole number of steps, in ms, and write nothing. After Ctrl-C the tissue can go on."""
+        """Go on for a whole number of steps, in ms, and write nothing. After Ctrl-C the tissue can go on.
+
+        Under `step = "auto"`, a whole step is usually 0.1 ms.
+        """
         run, dt, stride = self._run, self._run.config.solver.dt, self._run.config.solver.stride
         with run.ranks.together():
             report = _reporter(progress)

@@ -87,6 +87,19 @@ def test_spontaneous_beats_start_their_waves_on_time():
 
 
 @pytest.mark.slow
+def test_a_short_pulse_of_the_cells_own_gives_its_whole_charge_at_any_phase(tmp_path):
+    states = {"V": (-80, "(100 if t > start and t < start + 0.12 else 0) - 0.01 * (V + 80)")}
+    model, starts = (
+        write(tmp_path, ode_model(states, {"start": "5"}, units=CELL_UNITS)),
+        5 + 0.02 * np.arange(21),
+    )
+    cell = {"model": model, "method": "euler", "stimulus_variable": False, "parameters": {"start": starts}}
+    auto, fixed = both(excitable(4, cell=cell, tissue={"conductivity": "0 S/m"}, stimulus=[]), 20)
+    assert share_of_steps(auto) < 0.4 and fixed.voltage == pytest.approx(-80 + 12 * np.exp(-0.148), abs=0.05)
+    assert auto.voltage == pytest.approx(fixed.voltage, abs=0.01)
+
+
+@pytest.mark.slow
 def test_a_wave_runs_round_a_ring_and_into_its_own_tail():
     ring = np.ones((26, 26), dtype=bool)
     ring[1:-1, 1:-1] = False
