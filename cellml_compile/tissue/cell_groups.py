@@ -22,7 +22,7 @@ from cellml_compile.runtime.prepare import launch, read_control
 from cellml_compile.runtime.protocols import Pulse
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.runtime.stepper import Stepper, builds_of
-from cellml_compile.runtime.storage import CHUNK
+from cellml_compile.runtime.storage import CHUNK, Storage
 from cellml_compile.tissue import c_library
 from cellml_compile.tissue.c_library import interface, pointer
 from cellml_compile.tissue.cell_types import CellType, Values
@@ -206,15 +206,25 @@ class CellGroup:
         """A row for each cell, with its states and what an adaptive method carries, some cells at a time."""
         for first in range(0, len(self.nodes), CHUNK):
             stop = min(first + CHUNK, len(self.nodes))
-            yield np.hstack([part.get_states(first, stop) for part in self.engine.memories()])
+            rows = np.hstack([part.get_states(first, stop) for part in self._saved_memories()])
+            yield np.pad(
+                rows, ((0, 0), (0, self.storage.size + self._builds.base.carry_size - rows.shape[1]))
+            )
+
+    def _saved_memories(self) -> list[Storage]:
+        """A build for a constant that was set may carry other things than the first. It then starts afresh."""
+        is_alike = self.engine.library.carry_size == self._builds.base.carry_size
+        return self.engine.memories() if is_alike else [self.storage]
 
     def set_rows(self, read: Callable[[int], Array]) -> None:
         """From a function that gives the next few rows."""
         self.forget_solvers()
         self._job.clear_reports()
+        for carry in self.engine.memories()[1:]:
+            carry.memory.fill(0)
         for first in range(0, len(self.nodes), CHUNK):
             rows = read(min(CHUNK, len(self.nodes) - first))
-            for part, columns in zip(self.engine.memories(), np.hsplit(rows, [self.storage.size])):
+            for part, columns in zip(self._saved_memories(), np.hsplit(rows, [self.storage.size])):
                 part.set_states(columns, first)
 
     def set_state(self, index: int, cells: Mask, values: Array) -> None:

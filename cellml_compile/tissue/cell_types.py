@@ -24,7 +24,7 @@ from cellml_compile.pipeline import libraries
 from cellml_compile.resources import locate_model
 from cellml_compile.roles import with_roles
 from cellml_compile.runtime import arrays
-from cellml_compile.runtime.stepper import Stepper
+from cellml_compile.runtime.stepper import Stepper, builds_of
 from cellml_compile.runtime.table_grid import TableGrid, read_tables
 from cellml_compile.search.settle import settled
 from cellml_compile.settings import is_auto, read_settings
@@ -252,14 +252,23 @@ class CellType:
                 warn(_reworded(message, advice), category)
 
     def compiled(self, holds: bool) -> Stepper:
-        """In ms and mV, and with the parameters exposed if any is a field. Most others need no build of their own."""
+        """In ms and mV, and able to take the parameters. Most that are one number need no build of their own."""
+        given = {**self.inherited, **self.parameters}
+        if any(map(np.ndim, given.values())):
+            return self._built(holds, list(given))
+        builds = builds_of(stepper := self._built(holds, []))
+        with self.blamed(""):
+            values = builds.read(self.all_parameters(stepper))
+            library, exposed = builds.setting(values, (), bool(stepper.description.stimulus))
+        return Stepper(library, builds.rebuild) if exposed else stepper
+
+    def _built(self, holds: bool, expose: list[str]) -> Stepper:
         assert self.method is not None
-        has_fields = any(map(np.ndim, (*self.inherited.values(), *self.parameters.values())))
         choices: dict[str, Any] = {
             "options": self.options,
             "tables": self.tables,
             "precision": self.precision,
-            "expose": [*self.inherited, *self.parameters] * has_fields,
+            "expose": expose,
         }
         with self.blamed("Name a method with its options and its step."):
             changes = (self.voltage_variable, self.stimulus_variable, self.given, self.define)

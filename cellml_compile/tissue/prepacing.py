@@ -14,12 +14,12 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.protocols import Pacing
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.studies.biomarkers import default_threshold
-from cellml_compile.studies.steady import steady_state
+from cellml_compile.studies.steady import UNSETTLED, steady_state
 from cellml_compile.tissue.cell_types import CellType, Prepacing, Values, overlaid
 from cellml_compile.tissue.geometry import Mask
 from cellml_compile.tissue.ranks import Ranks
 
-_MOST_CELLS = 500
+_MOST_CELLS, _MOST_BEATS, _SAMPLES = 500, 2000, 5000
 _ADVICE = "Give prepace a current and a duration, or a number of beats."
 
 
@@ -33,22 +33,38 @@ def _state(stepper: Stepper, asked: Prepacing, parameters: Values) -> Array:
         length, cycle = asked.beats * asked.period, 1
         state = stepper.simulate(length, sample=length, protocol=pacing, parameters=parameters).final_state
     else:
-        steady = steady_state(stepper, pacing, parameters=parameters)
-        state, cycle = steady.state, steady.period or 1
-    trace = stepper.simulate(cycle * asked.period, protocol=pacing, parameters=parameters, state=state)
-    low, high = float(trace.voltage.min()), float(trace.voltage.max())
-    if high < (level := default_threshold(stepper.description, low, high)) or low > level:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", f".*{UNSETTLED}")
+            steady = steady_state(stepper, pacing, parameters=parameters, max_beats=_MOST_BEATS)
+        if not steady.period:
+            raise UsageError(
+                f"{file} {UNSETTLED} in {steady.beats} beats of {asked.period:g} ms. It may lose ions for ever, or "
+                "beat irregularly.\n"
+                f'  Pace it for some beats: prepace = {{ period = "{asked.period:g} ms", beats = 100 }}.'
+            )
+        state, cycle = steady.state, steady.period
+    trace = stepper.simulate(
+        cycle * asked.period,
+        sample=asked.period / _SAMPLES,
+        protocol=pacing,
+        parameters=parameters,
+        state=state,
+    )
+    level = default_threshold(stepper.description, float(trace.voltage.min()), float(trace.voltage.max()))
+    beats = trace.voltage[: cycle * _SAMPLES].reshape(cycle, _SAMPLES)
+    if not len(fired := np.flatnonzero((beats[:, 0] < level) & (beats.max(axis=1) >= level))):
         raise UsageError(
             f"{file} does not beat when it is paced every {asked.period:g} ms\n"
             "  Give prepace a stronger current, which is negative to depolarise, or a longer period."
         )
+    rested = fired[beats[fired, 0].argmin()]
     if cycle > 1:
         warn(
             f"paced every {asked.period:g} ms, the beats of {file} repeat only after {cycle}, as in alternans or "
-            "block. The tissue starts before one of them.",
+            "block. The tissue starts before the most rested of them.",
             AccuracyWarning,
         )
-    return np.array(state)
+    return np.array([trace[name][rested * _SAMPLES] for name in stepper.state_names])
 
 
 def prepaced(cell: CellType, ranks: Ranks, used: Mask | None) -> CellType:

@@ -89,6 +89,7 @@ class TissueRun:
         self._slice = 1
         with log.stage("the trial of the velocity", config.name):
             self.velocity = velocity.tried(config, self.loop.domain, self.kinds)
+        self._changes_seen = self._changed_times = 0
         for caution in [
             *cautions(config, self.loop, self.kinds, ranks),
             *self.leads.cautions,
@@ -172,8 +173,10 @@ class TissueRun:
     def next_slice(self, stop: int) -> Array:
         """Go towards a step for a moment, and return the samples on the way, each with its time."""
         self.require_whole()
+        stop = min(stop, self._make_changes())
+        self._check_velocity()
         self._check_steps()
-        stop = int(min(stop, self._check.due, self._make_changes()))
+        stop = int(min(stop, self._check.due))
         stride = self.config.solver.stride
         stop += -stop % stride
         loop, output, began = self.loop, self.config.output, time.perf_counter()
@@ -207,6 +210,17 @@ class TissueRun:
         if alarm and checks == "warn" and not self._is_alarmed:
             self.warning, self._is_alarmed = str(alarm), True
             self.tell(self.warning)
+
+    def _check_velocity(self) -> None:
+        """Again once constants have been set, as a drug alters the front. After the 1st, 2nd, 4th, ... time."""
+        if self.setter.changes == self._changes_seen:
+            return
+        self._changes_seen, self._changed_times = self.setter.changes, self._changed_times + 1
+        if self._changed_times.bit_count() == 1:
+            later = velocity.tried(self.config, self.loop.domain, self.setter.changed_kinds())
+            for caution in later.cautions if not self.velocity.cautions else ():
+                self.tell(f"with the constants that were set by {self.time:g} ms: {caution}")
+            self.velocity = self.velocity.worst_with(later)
 
     def _check_steps(self) -> None:
         self._check.heed(self.setter.changes)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,6 @@ from cellml_compile.errors import AccuracyWarning, UnknownNameError, UsageError,
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.builds import require_constant
 from cellml_compile.runtime.names import Name
-from cellml_compile.runtime.stepper import builds_of
 from cellml_compile.tissue.assembly import CellKind
 from cellml_compile.tissue.cell_groups import PULSE_ADVICE
 from cellml_compile.tissue.changes import Change
@@ -27,6 +27,13 @@ _Constants = dict[str, float | None]
 """The value that all cells of a kind have, or None if they differ."""
 
 
+class _Note(TypedDict):
+    constants: list[_Constants | None]
+    """For each kind of cell. None if not even a state was set."""
+    chains: list[int]
+    """How many sums the cells of each kind are held to."""
+
+
 class _Target(NamedTuple):
     """The cells of one kind that get a value."""
 
@@ -37,7 +44,7 @@ class _Target(NamedTuple):
 
 
 class Setter(Part):
-    """All its calls are collective. Its note has, for each kind of cell, the constants that were set; or None."""
+    """All its calls are collective."""
 
     def __init__(self, loop: Loop, kinds: Sequence[CellKind]) -> None:
         self._loop, self._kinds, self._ranks = loop, kinds, loop.domain.ranks
@@ -146,22 +153,36 @@ class Setter(Part):
         self._changed[target.kind] = {**(self._changed[target.kind] or {}), name: shared}
         self.changes += 1
 
-    def note(self) -> list[_Constants | None] | None:
-        return None if all(each is None for each in self._changed) else self._changed
+    def changed_kinds(self) -> list[CellKind]:
+        """Each with the constants of its most changed cell as its `typical`, or with None if none were set."""
+        kinds = []
+        for kind, constants in zip(self._kinds, self._changed):
+            group, typical = kind.group, None
+            own = (group.suspect[0], group.parameters_of(group.suspect[1])) if group else (-1.0, {})
+            _, parameters = max(self._ranks.everyones(own), key=lambda claim: claim[0])
+            if constants and kind.typical:
+                typical = replace(kind.typical, parameters=parameters, inherited={})
+            kinds.append(replace(kind, typical=typical))
+        return kinds
 
-    def tables(self, note: list[_Constants | None]) -> Iterator[Table]:
-        for number, (kind, constants) in enumerate(zip(self._kinds, note)):
+    def note(self) -> _Note | None:
+        if all(each is None for each in self._changed):
+            return None
+        own = [_columns(kind, "").shape[1] for kind in self._kinds]
+        return {"constants": self._changed, "chains": np.max(self._ranks.everyones(own), axis=0).tolist()}
+
+    def tables(self, note: _Note) -> Iterator[Table]:
+        for number, (kind, constants, sums) in enumerate(zip(self._kinds, note["constants"], note["chains"])):
             if constants is None:
                 continue
-            sums = sum(each.kind == "sum" for each in builds_of(kind.stepper).base.manifest.inputs)
             widths = {name: 1 for name, shared in constants.items() if shared is None} | {"": sums}
             for name, width in widths.items():
                 nodes, put = kind.group.nodes if kind.group else _NO_NODES, self._read.__setitem__
                 yield Table.whole(nodes, width, partial(_columns, kind, name), partial(put, (number, name)))
 
-    def restored(self, note: list[_Constants | None] | None) -> None:
+    def restored(self, note: _Note | None) -> None:
         """What was set since the checkpoint is undone."""
-        changed, read = note or [None] * len(self._kinds), self._read
+        changed, read = note["constants"] if note else [None] * len(self._kinds), self._read
         with self._ranks.together(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They were given when the constants were set.
             for number, (kind, constants) in enumerate(zip(self._kinds, changed)):
@@ -173,11 +194,12 @@ class Setter(Part):
                     kind.group.set_constants(values, afresh=True)
                     kind.group.set_chain_sums(read.get((number, ""), self._first_sums[number]))
         self._changed, self._read = changed, {}
+        self.changes += any(changed)
         self._loop.rebind()
 
 
 def _columns(kind: CellKind, name: str) -> Array:
     """Of a constant; or with no name, of what the chains sum to."""
     if not kind.group:
-        return np.empty(0)
+        return np.empty((0, 0))
     return kind.group.constant(name)[:, None] if name else kind.group.chain_sums()

@@ -39,6 +39,11 @@ class Velocity:
     """By direction, as a share of the converged velocity: the worst of any region. Empty if there is no wave."""
     cautions: list[str]
 
+    def worst_with(self, other: Velocity) -> Velocity:
+        both = self.errors | other.errors
+        errors = {way: max(error, self.errors.get(way, 0.0), key=abs) for way, error in both.items()}
+        return Velocity(errors, self.cautions or other.cautions)
+
     def __str__(self) -> str:
         sizes = ("blocked" if error == -1 else f"{error:+.1%}" for error in self.errors.values())
         return ", ".join(f"{size} {_WAYS[way]}" for size, way in zip(sizes, self.errors))

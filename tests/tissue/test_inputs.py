@@ -67,6 +67,40 @@ def test_a_run_with_a_drug_resumes_bit_for_bit(tmp_path):
     assert results(tmp_path / "cut") == results(tmp_path / "whole")
 
 
+def test_a_chain_that_was_set_keeps_its_new_sum_through_a_checkpoint(tmp_path):
+    rates = {"dot(a)": "b - 2 * a", "dot(b)": "2 * a - 2 * b + d", "dot(d)": "b - d"}
+    model = cc.load(model_file()).edit(rates, initial={"a": 1, "b": 0, "d": 0})
+    config = passive(
+        (1,),
+        1,
+        0.01,
+        cell={"model": model, "method": "sast1", "precision": "single"},
+        solver={"checks": "off"},
+    )
+    tissue, other = after(config, 0.1), cc.Tissue(config)
+    tissue["a"] = [2, 3]
+    tissue.advance(0.1)
+    tissue.save(tmp_path / "state")
+    other.restore(tmp_path / "state")
+    tissue.advance(1), other.advance(1)
+    assert np.array_equal(other["a"], tissue["a"]) and other["a"][0] > 0.4
+
+
+def test_the_velocity_is_tried_again_after_a_drug():
+    tissue = cc.Tissue(
+        excitable(
+            2,
+            grid={"spacing": "0.1 mm"},
+            solver={"step": "0.005 ms"},
+            cell={"parameters": {"g_Na": 6.0}},
+            tissue={"conductivity": "0.033 S/m"},
+        )
+    )
+    tissue["g_Na"] = 60
+    with pytest.warns(cc.AccuracyWarning, match="constants that were set by 0 ms.*too slow"):
+        tissue.advance(0.1)
+
+
 def test_a_name_that_some_cells_lack_is_pointed_out():
     tissue = cc.Tissue(decaying(region=[{"from": mm(3), "model": model_file()}]))
     tissue["w"] = 2 * tissue["w"]
