@@ -80,8 +80,8 @@ class Folder:
         output = config.output
         if member := MEMBER.fullmatch(path.name):
             is_due = output.frame_steps and int(member[2]) * output.frame_steps <= config.solver.steps
-            is_due = is_due if member[1] == "frame" else output.beats
-            return bool(is_due) and path == self.path / self._member(member[1], int(member[2]))
+            is_wanted = is_due if member[1] == "frame" else output.beats
+            return bool(is_wanted) and path == self.path / self._member(member[1], int(member[2]))
         names = ["summary.json", f"maps{files.suffix}", *files.shared, *(f"{name}.npy" for name in MAPS)]
         names += [file.path.name for file in self._samples]
         names += ["tissue.png"] * output.picture + ["tissue.gif"] * output.animation

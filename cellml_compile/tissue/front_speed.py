@@ -29,9 +29,9 @@ _CORNERS = {
 
 
 def _inverse(slowness: Array, measure: Array | float = 1.0) -> Array:
-    return np.divide(
-        measure, slowness, out=np.full(slowness.shape, np.nan), where=slowness * _FASTEST > measure
-    )
+    speeds = np.full(slowness.shape, np.nan)
+    np.divide(measure, slowness, out=speeds, where=slowness * _FASTEST > measure)
+    return speeds
 
 
 def _slope(times: Array, ends: Array) -> Array:
@@ -41,7 +41,8 @@ def _slope(times: Array, ends: Array) -> Array:
     none = np.full((1, *steps.shape[1:]), np.nan)
     back, forth = np.concatenate([none, steps]), np.concatenate([steps, none])
     one_sided, central = np.nan_to_num(np.fmax(np.abs(back), np.abs(forth))), (back + forth) / 2
-    return np.where(np.isnan(central) | ((back > 0) & (forth < 0)), one_sided, central)
+    slopes: Array = np.where(np.isnan(central) | ((back > 0) & (forth < 0)), one_sided, central)
+    return slopes
 
 
 def _on_grid(grid: Grid, times: Array, ends: Array) -> Array:

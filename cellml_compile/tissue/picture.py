@@ -143,7 +143,8 @@ def animate(path: Path, view: View, frames: Frames) -> None:
     )
     figure, panels = _panels(len(names), _WIDTH * min(max(view.aspect, 0.4), 1))
     figure.set_dpi(100)
-    first, canvas, clock = frames[0], FigureCanvasAgg(figure), _title(figure, "")
+    first, clock = frames[0], _title(figure, "")
+    canvas: Any = FigureCanvasAgg(figure)
     artists = [
         view.draw(panel, first[name], _LABELS.get(name, plain(name)), _limits(ends[:, at]), cmap="magma")
         for at, (panel, name) in enumerate(zip(panels, names))

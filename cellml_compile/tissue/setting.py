@@ -182,7 +182,8 @@ class Setter(Part):
 
     def restored(self, note: _Note | None) -> None:
         """What was set since the checkpoint is undone."""
-        changed, read = note["constants"] if note else [None] * len(self._kinds), self._read
+        changed: list[_Constants | None] = note["constants"] if note else [None] * len(self._kinds)
+        read = self._read
         with self._ranks.together(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They were given when the constants were set.
             for number, (kind, constants) in enumerate(zip(self._kinds, changed)):

@@ -14,7 +14,7 @@ from cellml_compile.tissue.geometry import Mask
 
 Corners = NDArray[Any]
 """Nodes, by face or line and by corner."""
-_FACES = {
+_FACES: dict[str, list[tuple[int, ...]]] = {
     "tetra": [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)],
     "pyramid": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "wedge": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
@@ -75,7 +75,8 @@ class Canvas:
         pixels = y * self._depth.shape[1] + x
         np.maximum.at(self._depth.reshape(-1), pixels, depth)
         front = depth >= self._depth[y, x]
-        for kept, values in zip((self.nodes, self.weights, self.light), shown):
+        layers: tuple[NDArray[Any], ...] = self.nodes, self.weights, self.light
+        for kept, values in zip(layers, shown):
             kept[y[front], x[front]] = values[front]
 
     def add_triangles(self, triangles: Corners, lamp: Array) -> None:

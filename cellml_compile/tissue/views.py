@@ -126,21 +126,22 @@ class _Surface(_Image):
         points = np.array(mesh.points)
         used = np.unique(np.concatenate([triangles.ravel(), lines.ravel(), np.flatnonzero(tissue)[:1]]))
         is_flat = np.ptp(points[used, 2]) <= 1e-9 * np.ptp(points[used], axis=0).max()
-        canvases = []
-        for camera in [np.eye(3)] if is_flat else _cameras():
+        canvases, cameras = [], [np.eye(3)] if is_flat else _cameras()
+        for camera in cameras:
             seen = points @ camera.T
-            low, sides = seen[used].min(axis=0), np.ptp(seen[used, :2], axis=0)
+            low, sides = seen[used].min(axis=0), np.ptp(points[used] @ cameras[0][:2].T, axis=0)
             scale = _SIDE / (sides.max() or 1.0)
             pad = np.maximum(_GAP * (len(lines) > 0 or not is_flat), (_SIDE / 10 - sides * scale) / 2)
             width, height = np.ceil(sides * scale + 2 * pad).astype(int)
             canvases.append(canvas := Canvas(width, height, (seen - low) * scale + [*pad, 0]))
             canvas.add_triangles(triangles, _LIGHT)
             canvas.add_lines(lines)
+        axis = int(width < 1.3 * height)  # Wide views lie one above the other.
         self._nodes, self._weights, light = (
-            np.hstack([getattr(canvas, part)[: len(canvases[0].light)] for canvas in canvases])
+            np.concatenate([getattr(each, part) for each in canvases[:: 2 * axis - 1]], axis)
             for part in ("nodes", "weights", "light")
         )
-        self._tissue, self.aspect = self._weights.any(axis=2), len(light) / light.shape[1]
+        self._tissue, self.aspect = self._weights.sum(axis=2) > 0, len(light) / light.shape[1]
         left, bottom = low[:2] - pad / scale
         self._extent = [left, left + light.shape[1] / scale, bottom, bottom + len(light) / scale]
         if not is_flat:

@@ -10,6 +10,7 @@ from cellml_compile.formats.meshes.mesh import Mesh
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.front_speed import front_speed
 from cellml_compile.tissue.geometry import Grid
+from cellml_compile.tissue.mesh_geometry import MeshGeometry
 from cellml_compile.tissue.ownership import MAPS
 from cellml_compile.tissue.run import TissueRun
 
@@ -17,7 +18,7 @@ from cellml_compile.tissue.run import TissueRun
 def space_of(run: TissueRun) -> Grid | Mesh:
     """On the first rank."""
     geometry = run.config.geometry
-    return geometry if isinstance(geometry, Grid) else geometry.load()
+    return geometry.load() if isinstance(geometry, MeshGeometry) else run.config.grid
 
 
 def beat_count(run: TissueRun) -> int:

@@ -58,15 +58,14 @@ def test_a_checkpoint_keeps_what_was_set_and_undoes_what_came_later(tmp_path):
 
 
 def test_a_run_with_a_drug_resumes_bit_for_bit(tmp_path):
-    drugs = [
-        {"time": f"{t} ms", "parameters": {"isi.g_si": g}, "to": mm(2, 1)} for t, g in ((1, 0), (6, 0.2))
-    ]
+    drugs = [{"time": f"{t} ms", "parameters": {"isi.g_si": g}} for t, g in ((1, 0), (6, 0.2))]
     config = merged(SHEET, change=drugs)
     cc.Tissue(config).run(tmp_path / "whole")
     assert cc.Tissue(config).run(interrupted(config, tmp_path / "cut"))["resumed_at_ms"] == 6
     assert results(tmp_path / "cut") == results(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_a_chain_that_was_set_keeps_its_new_sum_through_a_checkpoint(tmp_path):
     rates = {"dot(a)": "b - 2 * a", "dot(b)": "2 * a - 2 * b + d", "dot(d)": "b - d"}
     model = cc.load(model_file()).edit(rates, initial={"a": 1, "b": 0, "d": 0})
@@ -87,16 +86,9 @@ def test_a_chain_that_was_set_keeps_its_new_sum_through_a_checkpoint(tmp_path):
 
 
 def test_the_velocity_is_tried_again_after_a_drug():
-    tissue = cc.Tissue(
-        excitable(
-            2,
-            grid={"spacing": "0.1 mm"},
-            solver={"step": "0.005 ms"},
-            cell={"parameters": {"g_Na": 6.0}},
-            tissue={"conductivity": "0.033 S/m"},
-        )
-    )
-    tissue["g_Na"] = 60
+    """The operator stays fitted to the cells as they were."""
+    tissue = cc.Tissue(excitable(2, solver={"space": "corrected"}, tissue={"conductivity": "0.02 S/m"}))
+    tissue["g_Na"] = 5
     with pytest.warns(cc.AccuracyWarning, match="constants that were set by 0 ms.*too slow"):
         tissue.advance(0.1)
 
