@@ -54,6 +54,7 @@ def _sensitivities(system: System, program: Program, request: Request) -> Progra
     within = [[share * weight for weight in chord(share)] for share in RODAS4["alpha"] if 0 < share < 1]
     data = {
         "tableau": RODAS4,
+        "leader": None,
         "nodes": nodes,
         "matrices": [*within, chord(0)],
         "substitutions": _factors(len(system.equations.rates), _jacobian(system)).substitutions(),
@@ -83,5 +84,7 @@ def rosenbrock(system: System, options: object) -> Program:
         "solve": Routine({"factors": stored, "flow": flow, "rest": rest}, tuple(solution)),
     }
     rows = [*range(size), *range(len(slopes)), *(row for row, _ in entries)]
-    data = {"tableau": RODAS5, "on_time": bool(slopes), "rows": rows}
+    names, voltage = [y.value for y in system.equations.rates], system.equations.model.voltage
+    leader = names.index(voltage) if voltage in names and system.equations.model.knows_scale else None
+    data = {"tableau": RODAS5, "on_time": bool(slopes), "rows": rows, "leader": leader}
     return Program("rosenbrock.c.j2", routines, data)
