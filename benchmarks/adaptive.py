@@ -248,11 +248,9 @@ class OpencorCvode(Contender):
 
 
 class Ours(Contender):
-    """One build, with the conductance exposed, serves for one cell and for many."""
-
     def __init__(self, task: Task, method: str) -> None:
         super().__init__(task)
-        self.label, self._stepper = f"`{method}`", build(task.name, method, expose=[task.varied])
+        self.label, self._stepper = f"`{method}`", build(task.name, method)
 
     def settings(self) -> list[Setting]:
         return [{}]
@@ -314,6 +312,7 @@ def measure(
             raise Wrong(f"the tolerances kept for {contender.label} no longer hold: empty {folder()}")
         if np.array_equal(*(contender.run(setting, PEER_SAMPLES, factor)[1] for factor in (1.0, 0.8))):
             raise Wrong(f"{contender.label} does not follow {task.varied} in {task.name}")
+        contender.population(setting)  # It may have to build, or to fill tables.
         ones[contender.label] = partial(_one, contender, setting)
         manys[contender.label] = partial(_many, contender, setting, varied[:, -1])
     return chosen, effort.interleave(ones), effort.interleave(manys)
