@@ -19,6 +19,7 @@ from cellml_compile.tissue.geometry import Mask
 from cellml_compile.tissue.lanes import Rows
 from cellml_compile.tissue.material import Material, in_series
 from cellml_compile.tissue.squares import Energies, conductances
+from cellml_compile.tissue.staircase import INSULATING, rises
 from cellml_compile.tissue.stencil import Conductor, Indices, distinct, ratio, volumes
 
 _ROUNDING = 32
@@ -108,25 +109,36 @@ class _Slab:
         own, other = self._along(nodes, lengths), self._along(others, lengths)
         return _Ends(others, within, ratio(narrowest, least), ratio(2 * other, own + other))
 
-    def _inside(self, nodes: Indices, vectors: Indices) -> Array:
-        """The share of a link's tube that lies within the grid."""
+    def _faces(self, nodes: Indices) -> Indices:
+        """For each axis, -1 or 1 if the node lies in the grid's first face or its last."""
         points = self._points(nodes) + np.eye(len(self._shape), dtype=int)[0] * self._planes.start
-        on_face = (points == 0) | (points == np.subtract(self._config.grid.shape, 1))
-        inside: Array = 0.5 ** (on_face & (vectors == 0)).sum(axis=1)
-        return inside
+        return np.asarray((points == np.subtract(self._config.grid.shape, 1)) * 1 - (points == 0))
 
     def links(self) -> Iterator[Energies]:
-        """Each node has half of each of its links."""
+        """Each node has half of each of its links.
+
+        A staircase would cost a current along an oblique wall its outer layer. So at a step, a link that the wall
+        cuts gives its weight to the one opposite, and those that lead up to the step are made wider.
+        """
         kinds, which = distinct(np.hstack([self._values, self._fibres])[self.nodes])
-        vectors, weights = lattice.links(self._tensors(kinds[:, :2], kinds[:, 2:]))
+        tensors = self._tensors(kinds[:, :2], kinds[:, 2:])
+        vectors, weights = lattice.links(tensors)
         at, column = np.nonzero(weights[which])
         nodes, vectors, weights = self.nodes[at], vectors[which[at], column], weights[which[at], column]
-        weights = weights * self._inside(nodes, vectors) / 2
-        for sign in (1, -1):
-            ends = self._ends(nodes, sign * vectors)
-            factors = np.broadcast_to([1.0, -1.0], (len(nodes), 2))
-            pairs = np.column_stack([nodes, ends.nodes])
-            yield Energies.of_squares(pairs, factors, weights * ends.open * ends.share)
+        faces = self._faces(nodes)
+        ends = {sign: self._ends(nodes, sign * vectors) for sign in (1, -1)}
+        is_cut = {
+            sign: (end.open * end.share < INSULATING) & (faces * sign * vectors <= 0).all(axis=1)
+            for sign, end in ends.items()
+        }
+        is_step = (np.bincount(at, is_cut[1] | is_cut[-1])[at] > 1) | (np.abs(vectors).sum(axis=1) > 1)
+        lengthwise = np.diagonal(tensors, axis1=1, axis2=2)[which[at], np.abs(vectors).argmax(axis=1)]
+        wider = lengthwise * rises(self._size.reshape(self._shape), self._points(nodes), vectors)
+        halves = 0.5 ** (1 + ((faces != 0) & (vectors == 0)).sum(axis=1))
+        factors = np.broadcast_to([1.0, -1.0], (len(nodes), 2))
+        for sign, end in ends.items():
+            own = np.maximum(weights * (1 + (is_cut[-sign] & is_step)) + wider, weights / 4) * halves
+            yield Energies.of_squares(np.column_stack([nodes, end.nodes]), factors, own * end.open * end.share)
 
     def _differences(self, nodes: Indices, vectors: Indices, is_aligned: Mask) -> tuple[Indices, Array]:
         """The two neighbours in a second difference, and their factors. A steady current must make it vanish.
