@@ -19,7 +19,7 @@ from cellml_compile.tissue.geometry import Mask
 from cellml_compile.tissue.lanes import Rows
 from cellml_compile.tissue.material import Material, in_series
 from cellml_compile.tissue.squares import Energies, conductances
-from cellml_compile.tissue.staircase import INSULATING, rises
+from cellml_compile.tissue.staircase import INSULATING, rises, stubs
 from cellml_compile.tissue.stencil import Conductor, Indices, distinct, ratio, volumes
 
 _ROUNDING = 32
@@ -136,9 +136,33 @@ class _Slab:
         wider = lengthwise * rises(self._size.reshape(self._shape), self._points(nodes), vectors)
         halves = 0.5 ** (1 + ((faces != 0) & (vectors == 0)).sum(axis=1))
         factors = np.broadcast_to([1.0, -1.0], (len(nodes), 2))
+        is_long = np.abs(vectors).max(axis=1) > 1
         for sign, end in ends.items():
-            own = np.maximum(weights * (1 + (is_cut[-sign] & is_step)) + wider, weights / 4) * halves
-            yield Energies.of_squares(np.column_stack([nodes, end.nodes]), factors, own * end.open * end.share)
+            is_doubled, cut = is_cut[-sign] & is_step, np.flatnonzero(is_cut[-sign] & is_long)
+            stub, is_made = self._stubs(nodes[cut], -sign * vectors[cut], (weights * halves)[cut])
+            is_doubled[cut[is_made]] = False
+            own = np.maximum(weights * (1 + is_doubled) + wider, weights / 4) * halves
+            yield Energies.of_squares(
+                np.column_stack([nodes, end.nodes]), factors, own * end.open * end.share
+            )
+            yield stub
+
+    def _stubs(self, nodes: Indices, vectors: Indices, weights: Array) -> tuple[Energies, Mask]:
+        """In place of long links that a wall cuts, and whether each has one. They keep a flat wall of second order.
+
+        A link goes as far as it can. From a node on the wall, it goes one box the other way.
+        """
+        corners, sizes = 2 ** len(self._shape), self._size.reshape(self._shape)
+        others, parts = np.zeros((len(nodes), corners), dtype=np.int64), np.zeros((len(nodes), corners))
+        scales, (kinds, which) = np.zeros(len(nodes)), distinct(vectors)
+        for number, vector in enumerate(kinds):
+            for sign in (1, -1):
+                at = np.flatnonzero((which == number) & (scales == 0))
+                shares, around, parts[at] = stubs(sizes, self._points(nodes[at]), sign * vector, sign < 0)
+                others[at] = around @ self._strides
+                scales[at] = ratio(np.ones(1), shares / 2 if sign > 0 else shares**2)
+        factors = np.column_stack([-np.ones(len(nodes)), parts])
+        return Energies.of_squares(np.column_stack([nodes, others]), factors, weights * scales), scales > 0
 
     def _differences(self, nodes: Indices, vectors: Indices, is_aligned: Mask) -> tuple[Indices, Array]:
         """The two neighbours in a second difference, and their factors. A steady current must make it vanish.

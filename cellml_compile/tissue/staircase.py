@@ -1,6 +1,8 @@
-"""The smooth wall that a staircase of nodes stands for."""
+"""Where the corrected operator meets a wall: the smooth one that a staircase stands for, and long links cut short."""
 
 from __future__ import annotations
+
+import itertools
 
 import numpy as np
 
@@ -14,6 +16,12 @@ _REACH = 5
 """How far along a wall its steps are looked for."""
 _FOOT = 0.35
 """What a current loses in turning up a step is made good at its foot. This is fitted to straight strips."""
+
+
+def _conducts(conductivities: Array, points: Indices, least: Array) -> Mask:
+    """Beyond a face of the grid all is as on it."""
+    within = np.clip(points, 0, np.subtract(conductivities.shape, 1))
+    return np.asarray(conductivities[tuple(np.moveaxis(within, -1, 0))] >= least)
 
 
 def _rises(heights: Indices) -> Array:
@@ -34,15 +42,46 @@ def rises(conductivities: Array, points: Indices, vectors: Indices) -> Array:
     found, axes = np.zeros(len(points)), np.eye(conductivities.ndim, dtype=np.int64)
     if conductivities.min() >= INSULATING * conductivities.max():
         return found
-    least, last = INSULATING * conductivities[tuple(points.T)], np.subtract(conductivities.shape, 1)
-
-    def conducts(places: Indices, bound: Array) -> Mask:
-        return np.asarray(conductivities[tuple(np.moveaxis(np.clip(places, 0, last), -1, 0))] >= bound)
-
+    least = INSULATING * conductivities[tuple(points.T)]
     is_axis = np.abs(vectors).sum(axis=1) == 1
     for outward in (*axes, *-axes):
-        at = np.flatnonzero(is_axis & (vectors @ outward == 0) & ~conducts(points + outward, least))
+        at = np.flatnonzero(
+            is_axis & (vectors @ outward == 0) & ~_conducts(conductivities, points + outward, least)
+        )
         line = points[at, None] + np.arange(-_REACH, _REACH + 1)[:, None] * vectors[at, None]
-        below, own, above, beyond = (conducts(line + k * outward, least[at, None]) for k in range(-1, 3))
+        below, own, above, beyond = (
+            _conducts(conductivities, line + k * outward, least[at, None]) for k in range(-1, 3)
+        )
         found[at] += _rises((own & above) * (1 + beyond) - ~own * (1 + ~below))
     return found
+
+
+def _corners(point: Array) -> tuple[Indices, Array]:
+    """The nodes around a point, and their weights in a linear interpolation. There may be repeats."""
+    point = np.round(point, 9)
+    low, is_high = np.floor(point), np.array([*itertools.product((False, True), repeat=len(point))])
+    weights = np.where(is_high, point - low, 1 - (point - low)).prod(axis=1)
+    return np.where(is_high, np.ceil(point), low).astype(np.int64), weights
+
+
+def stubs(
+    conductivities: Array, points: Indices, vector: Indices, is_short: bool
+) -> tuple[Array, Indices, Array]:
+    """The share of a link that runs from each node through whole boxes of tissue, or only through the first box.
+
+    Also the nodes around its end, and their weights.
+    """
+    crossings = sorted({n / abs(part) for part in vector.tolist() for n in range(1, abs(part))})
+    shares, is_going = np.zeros(len(points)), np.ones(len(points), dtype=bool)
+    around, weights = (
+        np.repeat(points[:, None], 2 ** len(vector), 1),
+        np.zeros((len(points), 2 ** len(vector))),
+    )
+    least = INSULATING * conductivities[tuple(points.T)]
+    for before, share in zip([0, *crossings], crossings[: 1 if is_short else None]):
+        box = points[:, None] + _corners((before + share) / 2 * vector)[0]
+        is_going &= ((box >= 0) & (box < conductivities.shape)).all(axis=(1, 2))
+        is_going &= _conducts(conductivities, box, least[:, None]).all(axis=1)
+        corners, weights[is_going] = _corners(share * vector)
+        shares[is_going], around[is_going] = share, points[is_going, None] + corners
+    return shares, around, weights

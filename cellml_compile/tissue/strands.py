@@ -76,7 +76,7 @@ class Strands:
         key = cache.cache_key(
             _FILE,
             what,
-            stepper.description.library_sha256,
+            repr(stepper.description),
             [dict(cell.all_parameters(stepper)), dict(cell.initial_state(stepper)), cell.rtol, cell.atol],
             [solver.dt, steps_per_step(cell, stepper, solver.dt) or cell.step],
             [solver.order, solver.implicit, solver.holds, self._wait],

@@ -21,6 +21,8 @@ from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.stencil import Conductor, Indices
 
 _MOST_LOSS = 0.04
+_UNCORRECTED = 0.25
+"""About this share of a loss may be left by the corrected operator."""
 _DEEPEST = 0.52
 """No wall takes a deeper layer."""
 _LEAST_STEPS = 3
@@ -214,8 +216,16 @@ def thin_strips(config: Config, domain: Domain) -> str | None:
     if len(steps) < _LEAST_STEPS:
         return None
     node, loss = steps[len(steps) // 2]
+    strip = f"{config.name}: the tissue has a thin strip at an angle to the grid, as at {config.grid.position(node)}"
+    if not config.solver.space:
+        return (
+            f"{strip}. The staircase of its edges takes roughly {loss:.0%} of its conductivity, so a wave along it "
+            'is too slow\n  Set solver.space = "corrected", or use a smaller spacing, with which the loss falls in '
+            "proportion."
+        )
+    if _UNCORRECTED * loss <= _MOST_LOSS:
+        return None
     return (
-        f"{config.name}: the tissue has a thin strip at an angle to the grid, as at {config.grid.position(node)}. The "
-        f"staircase of its edges takes roughly {loss:.0%} of its conductivity, so a wave along it is too slow"
-        "\n  Use a smaller spacing, with which the loss falls in proportion, or lay the strip along an axis."
+        f"{strip}. The staircase of its edges may change its conductivity by some {_UNCORRECTED * loss:.0%}"
+        "\n  Use a smaller spacing, with which that falls in proportion."
     )

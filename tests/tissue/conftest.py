@@ -4,8 +4,11 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+from cellml_compile.tissue import lattice
+from cellml_compile.tissue.front import Front
 from tests.building import ROOT
 
 
@@ -26,3 +29,11 @@ def mpirun():
         return subprocess.run(command, env=os.environ | allowed, capture_output=True, text=True, timeout=250)
 
     return run
+
+
+@pytest.fixture
+def any_front(monkeypatch):
+    """The corrected operator gets large gains that no spacing changes, even for cells that carry no wave."""
+    front = Front((0.5, 0.5 * 2**0.5, 1.0), (0.3, 0.3, 0.3), (1.0, 1.0, 1.0))
+    monkeypatch.setattr("cellml_compile.tissue.assembly.fitted", lambda strands: front)
+    monkeypatch.setattr(lattice, "_fitted", lambda _, weights, *rest: 1.15 * np.eye(weights.shape[1]) - 0.15)
