@@ -300,8 +300,11 @@ GROUPS = {
             UNCHECKED,
             has_cases=False,
         ),
+        "tissue-velocity": Section(
+            "velocity.models", "the error of the velocity at 0.2 mm, under both operators"
+        ),
         "tissue-convergence": Section(
-            "tissue.convergence", "the Niederer slab at several spacings and steps", (), has_cases=False
+            "velocity.slab", "the Niederer slab's error and cost at several spacings", (), has_cases=False
         ),
         "auto-step": Section(
             "local_steps.beats", 'a beat of a sheet under step = "auto", against a fixed step'

@@ -22,11 +22,19 @@ from cellml_compile.tissue.sections import read_source
 
 ROOT = Path(__file__).resolve().parents[1]
 Config = dict[str, Any]
+FAR_CORNER = 42.1
+"""When that of the Niederer slab activates, in ms, extrapolated to no spacing and no step."""
 
 
 def example(name: str, **tables: dict[str, Any]) -> Config:
     config = dict(read_source(ROOT / "examples" / f"{name}.toml")[1])
     return config | {key: config.get(key, {}) | table for key, table in tables.items()}
+
+
+def fine_slab(**tables: dict[str, Any]) -> Config:
+    """The Niederer slab at 0.1 mm, with the standard operator and a fixed step."""
+    plain = {"grid": {"spacing": "0.1 mm"}, "solver": {"step": "0.02 ms", "space": "standard"}}
+    return example("niederer", **{key: plain.get(key, {}) | tables.get(key, {}) for key in plain | tables})
 
 
 def timed(config: Config, duration: float, limit: float = math.inf) -> tuple[cc.Tissue, float]:
@@ -134,21 +142,6 @@ def against_myokit(effort: Effort) -> Table:
 # ---- The Niederer benchmark ----------------------------------------------------------------------------------
 
 
-def far_corner(spacing: float, dt: float) -> str:
-    tissue = cc.Tissue(example("niederer", grid={"spacing": f"{spacing} mm"}, solver={"step": f"{dt} ms"}))
-    while np.isnan(tissue.activation[-1, -1, -1]) and tissue.time < 200:
-        tissue.advance(1)
-    return f"{tissue.activation[-1, -1, -1]:.2f}"
-
-
-def convergence(effort: Effort) -> Table:
-    table, steps = Table(["Spacing (mm)", "Step 0.04 ms", "0.02 ms", "0.01 ms"]), (0.04, 0.02, 0.01)
-    for spacing in (0.5, 0.2, 0.125)[: 1 if effort.quick else None]:
-        table.add(f"{spacing:g}", *(far_corner(spacing, dt) for dt in steps[: 3 if spacing > 0.15 else 2]))
-    table.notes.append("When the far corner activates, in ms. `niederer` gives it at 0.1 mm.")
-    return table
-
-
 def command(config: Path, *words: str, launcher: tuple[str, ...] = ()) -> tuple[dict[str, Any], float, float]:
     """The summary, the far corner's activation, and the seconds from the command's start to its end."""
     with tempfile.TemporaryDirectory() as folder:
@@ -181,7 +174,7 @@ def niederer(effort: Effort, launcher: tuple[str, ...] = ()) -> Table:
     )
     outside = 1 - summary["seconds"]["cells"] / seconds
     table.add(f"{corner:.2f}", figure(seconds), *map(figure, summary["seconds"].values()), f"{outside:.0%}")
-    table.require(37.8 <= corner <= 48.7, "the far corner is outside the published codes' 37.8 to 48.7 ms")
+    table.require(abs(corner / FAR_CORNER - 1) <= 0.025, f"the far corner is over 2.5 % from {FAR_CORNER} ms")
     return table
 
 
@@ -197,7 +190,12 @@ def costs(effort: Effort) -> Table:
     outer = {"extracellular_conductivity": {"along": "0.62 S/m", "across": "0.24 S/m"}}
     inner = {"conductivity": {"along": "0.17 S/m", "across": "0.019 S/m"}}
     variants: dict[str, dict[str, Any]] = {
-        "As in the example": {},
+        "The standard operator": {},
+        "Corrected": {"solver": {"space": "corrected"}},
+        "Corrected, with a fibre for each node": {
+            "solver": {"space": "corrected"},
+            "tissue": {"fibres": field},
+        },
         "`rl`": {"cell": {"method": "rl"}},
         "`rl` in single precision": {"cell": {"method": "rl", "precision": "single"}},
         "Fibres that turn through the wall": {"tissue": {"fibres": {"from": "-60 deg", "to": "60 deg"}}},
@@ -206,7 +204,7 @@ def costs(effort: Effort) -> Table:
         "Bidomain, at 0.2 mm": {"grid": {"spacing": "0.2 mm"}, "tissue": inner, "bidomain": outer},
     }
     for title in effort.some(list(variants)):
-        config = example("niederer", **variants[title])
+        config = fine_slab(**variants[title])
         cc.Tissue(config)  # Imports and builds.
         tracemalloc.start()
         tissue = cc.Tissue(config, threads=1)

@@ -21,7 +21,7 @@ tissue = cc.Tissue(
         "grid": {"size": ["30 mm", "30 mm"], "spacing": "0.2 mm"},
         "tissue": {"conductivity": "0.04 S/m"},
         "cell": {"model": "luo_rudy_1991", "parameters": {"g_si": 0, "ik.g_K": 0.705}},
-        "solver": {"duration": "160 ms", "step": "0.04 ms"},
+        "solver": {"duration": "160 ms", "step": "auto", "space": "corrected"},
         "stimulus": [
             {"to": ["1 mm", "30 mm"], **pulse},
             {"to": ["15 mm", "15 mm"], "start": "68 ms", **pulse},

@@ -4,6 +4,7 @@ import os
 import runpy
 import sys
 import warnings
+from itertools import groupby
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -104,7 +105,7 @@ def sheet(path):
             "grid": {"size": ["20 mm", "10 mm"], "spacing": "0.1 mm"},
             "tissue": {"conductivity": {"along": "0.2 S/m", "across": "0.05 S/m"}, "fibres": "30 deg"},
             "cell": {"model": "luo_rudy_1991"},
-            "solver": {"duration": "45 ms"},
+            "solver": {"duration": "45 ms", "space": "corrected"},
             "region": [scar],
             "stimulus": [pulse],
         }
@@ -120,6 +121,24 @@ def sheet(path):
     figure.savefig(path)
 
 
+def operators(path):
+    sys.path.insert(0, str(HERE.parents[1]))
+    from benchmarks.velocity import FAR_CORNER, slabs
+
+    figure, axes = plt.subplots(figsize=(6, 3.3))
+    for space, runs in groupby(slabs(), lambda run: run.space):
+        points = {run.spacing: (run.seconds, 100 * abs(run.corner / FAR_CORNER - 1)) for run in runs}
+        axes.loglog(*zip(*points.values()), "o-", label=space)
+        for spacing, point in points.items():
+            axes.annotate(f"{spacing:.2g} mm", point, (4, 4), textcoords="offset points", fontsize=8)
+    axes.set(xlabel="CPU time (s)", ylabel="error of the far corner's activation (%)")
+    axes.margins(0.1)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+    axes.legend()
+    figure.savefig(path)
+
+
 def shrink(path):
     image = Image.open(path).convert("RGB")
     image.thumbnail((WIDEST, 2 * WIDEST), Image.Resampling.LANCZOS)
@@ -130,7 +149,7 @@ if __name__ == "__main__":
     warnings.simplefilter("error", cc.AccuracyWarning)
     plt.rcParams.update({"figure.constrained_layout.use": True, "legend.frameon": False})
     os.chdir(HERE)
-    for draw in (spiral_wave, biomarkers, gate, convergence, chain, stiffness, sheet):
+    for draw in (spiral_wave, biomarkers, gate, convergence, chain, stiffness, sheet, operators):
         if draw.__name__ in sys.argv[1:] or not sys.argv[1:]:
             draw(f"{draw.__name__}.png")
             shrink(f"{draw.__name__}.png")

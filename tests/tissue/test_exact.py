@@ -52,6 +52,7 @@ def problem(counts, spacing, space, points, wave, beta, offset=0.0):
             "state": state,
             "parameters": {"beta": beta},
         },
+        "output": {"activation": "1 mV"},
         "solver": {
             "duration": "1 ms",
             "step": f"{2 * spacing**2} ms",
