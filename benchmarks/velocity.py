@@ -64,9 +64,9 @@ def _strand(model: str, sigma: float, spacing: float, **solver: str) -> tuple[fl
 
 
 def _converged(model: str) -> float:
-    """The standard operator at 0.04 and 0.02 mm, with a step that falls as the spacing's square: Richardson's rule."""
+    """The standard operator at 0.05 and 0.025 mm, with a step that falls as the spacing's square: Richardson's rule."""
     coarse, fine = (
-        _strand(model, _ALONG, h, step=f"{4 * h * h:.4f} ms", checks="off")[0] for h in (0.04, 0.02)
+        _strand(model, _ALONG, h, step=f"{3.2 * h * h:.4f} ms", checks="off")[0] for h in (0.05, 0.025)
     )
     return fine + (fine - coarse) / 3
 

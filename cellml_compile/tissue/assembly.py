@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cellml_compile.errors import Error, UsageError
+from cellml_compile.errors import AccuracyWarning, Error, UsageError, warn
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.tissue import c_library, cell_groups
 from cellml_compile.tissue.auto_step import LongStep
@@ -159,7 +159,20 @@ def _threshold(config: Config, kinds: list[CellKind], ranks: Ranks) -> float:
 
 
 def _front(config: Config, kind: CellKind, ranks: Ranks) -> Front | None:
-    return ranks.on_first(lambda: kind.typical and fitted(Strands(config, kind.typical, kind.stepper)))
+    def fit() -> Front | None:
+        if not kind.typical:
+            return None
+        front = fitted(strands := Strands(config, kind.typical, kind.stepper))
+        if not front and strands.upstroke and any(not each.extracellular for each in config.stimulus):
+            warn(
+                f"{kind.cell.where}: {kind.stepper.description.file} fires, but carries no steady wave in a trial "
+                "strand, so its velocity is not corrected\n  Halve the spacing to see how far a result moves, and "
+                'set solver.space = "standard".',
+                AccuracyWarning,
+            )
+        return front
+
+    return ranks.on_first(fit)
 
 
 def cautions(config: Config, loop: Loop, kinds: list[CellKind], ranks: Ranks) -> list[str]:

@@ -105,7 +105,7 @@ class _Slab:
             sizes = [self._size[nodes[at] + (path @ self._strides)[:, None]] for path in _paths(vector)]
             narrowest[at] = np.minimum(least[at], np.min(sizes, axis=1).max(axis=0))
         lengths = vectors * np.array(self._config.grid.spacing)
-        lengths /= np.linalg.norm(lengths, axis=1, keepdims=True)
+        lengths = ratio(lengths, np.linalg.norm(lengths, axis=1, keepdims=True))
         own, other = self._along(nodes, lengths), self._along(others, lengths)
         return _Ends(others, within, ratio(narrowest, least), ratio(2 * other, own + other))
 
@@ -165,16 +165,20 @@ class _Slab:
         return Energies.of_squares(np.column_stack([nodes, others]), factors, weights * scales), scales > 0
 
     def _differences(self, nodes: Indices, vectors: Indices, is_aligned: Mask) -> tuple[Indices, Array]:
-        """The two neighbours in a second difference, and their factors. A steady current must make it vanish.
+        """For each node and each of its vectors, the two neighbours in a second difference, and their factors.
 
-        Where the tensor is aligned with the grid, a face is a mirror, and the current through a change of
-        conductivity is known. Other differences that meet either are left out.
+        A steady current must make it vanish. Where the tensor is aligned with the grid, a flat wall is a mirror, and
+        the current through a change of conductivity is known. Other differences that meet either are left out.
         """
-        ends = _Ends(*map(np.array, zip(*(self._ends(nodes, sign * vectors) for sign in (1, -1)))))
-        is_alike = (self._values[ends.nodes] == self._values[nodes]).all(axis=2)
-        mirrored = ends.open * ends.share * (2 - ends.within[::-1])
-        mirrored *= ((ends.open > 0) | ~ends.within).all(axis=0)
-        return ends.nodes.T, np.where(is_aligned, mirrored, (ends.open * is_alike).min(axis=0)).T
+        both = (vectors[:, :, None] * np.array([[1], [-1]])).reshape(-1, vectors.shape[2])
+        ends = self._ends(np.repeat(nodes, 2 * vectors.shape[1]), both)
+        others, within, openings, shares = (each.reshape(len(nodes), -1, 2) for each in ends)
+        is_walled = (within & (openings * shares < INSULATING)).any(axis=2)
+        is_step = is_walled & (is_walled.sum(axis=1, keepdims=True) > 1)
+        mirrored = openings * shares * (2 - within[..., ::-1]) * ~is_step[..., None]
+        is_alike = (self._values[others] == self._values[nodes, None, None]).all(axis=3)
+        plain = (openings * is_alike).min(axis=2, keepdims=True)
+        return others, np.where(is_aligned[..., None], mirrored, plain)
 
     def bends(self, fronts: Fronts) -> Iterator[Energies]:
         grid, labels = self._config.grid, np.full(len(self._size), -1)
@@ -195,8 +199,8 @@ class _Slab:
         vectors, matrix = bending.vectors[:, used], bending.matrix[:, used][:, :, used]
         is_alone = np.count_nonzero(tensors, axis=2) == 1
         is_aligned = ((vectors == 0) | is_alone[:, None]).all(axis=2)
-        parts = [self._differences(nodes, vectors[which, k], is_aligned[which, k]) for k in range(len(used))]
-        others, factors = (np.stack(each, axis=1) for each in zip(*parts))
+        vectors = vectors * np.diagonal(matrix, axis1=1, axis2=2).astype(bool)[..., None]
+        others, factors = self._differences(nodes, vectors[which], is_aligned[which])
         shares = volumes(self._config.grid, self._planes).ravel()[nodes]
 
         def rows(at: Indices, row: Indices) -> Array:

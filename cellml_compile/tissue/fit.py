@@ -7,6 +7,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
+from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue import lattice
 from cellml_compile.tissue.front import Front, Strand
 from cellml_compile.tissue.plane_waves import strand_of
@@ -16,7 +17,8 @@ _SPACINGS = 2.0 ** (np.arange(-1, 7) / 2)
 """In widths of the front."""
 _LEAST_GAIN = 0.02
 _MOST_GAINS = np.minimum(0.3 + 0.3 * _SPACINGS**1.5, 3)
-"""Beyond these the error is that of a long step, which no operator should hide."""
+_LONGEST_STEP = 1 / 6
+"""Of the upstroke. The gains make up for the error of a step too, but no operator should hide that of a longer one."""
 _ROUNDS = 5
 _CLOSE = 0.02
 """From so near, the last secant is not tried."""
@@ -24,11 +26,15 @@ _SHEET, _SHEET_WAVES = 3.0, ((1, (2, 1)), (8, (1, 2)), (8, (1, 4)))
 """Its spacing in widths; and for each wave the anisotropy, and the normal."""
 
 
+def _shares(strands: Strands, some: list[Strand]) -> Array:
+    return strands.shares(some, min(strands.solver.dt, _LONGEST_STEP * strands.width**2))
+
+
 def _gain(strands: Strands, spacing: float, gain: float, most: float) -> tuple[float, float] | None:
     """From a guess, with the share of the true speed that it gives. The square of that is nearly linear in it."""
     slope, last = 1.2, None
     for _ in range(_ROUNDS):
-        square = float(strands.shares([Strand.plain(spacing, gain)])[0]) ** 2
+        square = float(_shares(strands, [Strand.plain(spacing, gain)])[0]) ** 2
         if not square > 0:
             if gain == most:
                 break
@@ -55,7 +61,7 @@ def _blunting(strands: Strands, front: Front) -> float:
         expected.append(sum(w * float(front.felt(np.array(n * wave.spacing))) for n, w in wave.links.items()))
         rates, lengths = np.array([along, 1.0]) / spacing**2, np.multiply(normal, wave.spacing)
         mixings.append(float(replace(front, blunting=1.0).mixing(rates, lengths)))
-    found = strands.shares(waves)
+    found = _shares(strands, waves)
     lost, mixed = (expected - found**2)[found > 0], np.array(mixings)[found > 0]
     return float(np.clip(np.sum(lost * mixed) / (np.sum(mixed**2) + 1e-6), 0, 2.5))
 

@@ -96,8 +96,10 @@ class LoneCell:
         at = self._voltage
         with suppress(SimulationError):
             settling = self._run(_SETTLING_MS, self.state)
+            # `_run` shortens a trial of short steps, and these two need their length more.
+            stretch = min(max(_SHORTEST_STEP_MS / self.control.dt, 1), 100)
             states = [
-                self._run(min(wait, _SETTLING_MS), self.state).final_state,
+                self._run(min(wait * stretch, _SETTLING_MS), self.state).final_state,
                 settling.final_state,
                 self.state,
             ]
@@ -107,7 +109,9 @@ class LoneCell:
             state = np.array(next((each for each in states if each[at] <= near_rest), self.state))
 
             def after(kick: float) -> Trace:
-                return self._run(_FIRING_MS / 4, state + kick * (np.arange(len(state)) == at))
+                return self._run(
+                    _FIRING_MS / 4 * min(stretch, 4), state + kick * (np.arange(len(state)) == at)
+                )
 
             for kick in _KICKS:
                 if after(kick).voltage.max() > state[at] + max(_GROWTH * kick, kick + _KICKS[0]):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -42,6 +43,8 @@ _UNSTEADY = 0.1
 """A wave whose speed changes by more than this as it is timed has none."""
 _PATIENCE = 12
 """A wave has stopped if it takes so many times too long for a link."""
+_COARSEST = 30
+"""No wave crosses a link of so many widths."""
 _UNDER_WAY_MS = 15.0
 _FILE = "strands.json"
 
@@ -152,12 +155,14 @@ class Strands:
 
     def speeds(self, strands: Sequence[Strand], solver: Solver, widths: float) -> Array:
         """The front is expected to be so many times as wide as the upstroke makes it."""
-        is_stiff = np.array([each.radius * solver.dt > 2 * solver.order for each in strands])
-        speeds = np.empty(len(strands))
-        for stiff in set(is_stiff.tolist()):
-            some = [each for each, own in zip(strands, is_stiff) if own == stiff]
-            speeds[is_stiff == stiff] = self._run(
-                some, replace(solver, implicit=solver.implicit or stiff), widths
+        speeds, batches = np.zeros(len(strands)), defaultdict[tuple[bool, int], list[int]](list)
+        for at, each in enumerate(strands):
+            if (coarseness := each.link / (widths * self.width)) < _COARSEST:
+                is_stiff = each.radius * solver.dt > 2 * solver.order
+                batches[solver.implicit or is_stiff, round(math.log2(max(coarseness, 1)))].append(at)
+        for (implicit, _), batch in batches.items():
+            speeds[batch] = self._run(
+                [strands[at] for at in batch], replace(solver, implicit=implicit), widths
             )
         return speeds
 
@@ -166,7 +171,11 @@ class Strands:
         width, (state, low, high, _) = widths * self.width, self.upstroke
         counts = [math.ceil(max(_LENGTH * width, _LEAST_LINKS * s.link) / s.spacing) for s in strands]
         bounds, reach = np.cumsum([0, *counts]), max(max(each.links) for each in strands)
-        step = solver.dt * (self._cell.step or self.solver.dt) / self.solver.dt
+        step = self._cell.step
+        if not (
+            step or self._stepper.adaptive
+        ):  # The method may be unstable with longer steps than the tissue's.
+            step = max(self.solver.dt, solver.dt / 8)
         cell = replace(self._cell, state=dict(zip(self._stepper.state_names, state)), step=step)
         config, domain, group = self._group(
             replace(cell, state_file=None, around=None), solver, bounds[-1], reach

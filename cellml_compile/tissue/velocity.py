@@ -19,6 +19,8 @@ from cellml_compile.tissue.stencil import distinct
 from cellml_compile.tissue.strands import FINE_GAIN, Strands
 
 _MOST_ERROR, _MENDED = 0.1, 0.05
+_NONE = 1e-3
+"""Less than this share of the best conductivity is meant as none."""
 _FINEST = 6
 """With so many links to the width of a front, the spacing's error is too small to be worth its trial."""
 _WAYS = {"along": "along the fibres", "across": "across the fibres", "oblique": "at 45° to the fibres"}
@@ -100,7 +102,7 @@ def _caution(config: Config, trial: _Trial) -> str:
 
 
 def _media(config: Config, domain: Domain, kinds: Sequence[CellKind]) -> list[tuple[int, Conductivity]]:
-    """The kinds of cell and the conductivities that meet at some node."""
+    """Each kind of cell with the least and the most of the conductivities that it has."""
     labels, spaces = np.zeros(domain.size), list[Array]()
     for label, kind in enumerate(kinds):
         labels[kind.group.nodes if kind.group else []] = label
@@ -110,21 +112,27 @@ def _media(config: Config, domain: Domain, kinds: Sequence[CellKind]) -> list[tu
             values[domain.holds(shape)] = own.along, own.across
     rows = np.column_stack([labels, in_series(spaces)])[domain.nodes]
     met = {tuple(row) for own in domain.ranks.everyones(distinct(rows)[0].tolist()) for row in own}
-    return [(int(label), Conductivity(*own)) for label, *own in sorted(met) if max(own) > 0]
+    best, media = max(max(row[1:]) for row in met), list[tuple[int, Conductivity]]()
+    for label in range(len(kinds)):
+        if own := sorted(row[1:] for row in met if row[0] == label and max(row[1:]) > _NONE * best):
+            extremes = own[0], min(own, key=min), own[-1]
+            media += [(label, Conductivity(*each)) for each in dict.fromkeys(extremes)]
+    return media
 
 
 def _judged(config: Config, kinds: Sequence[CellKind], waves: list[tuple[int, str, Strand]]) -> Velocity:
-    trials, cautions = list[_Trial](), list[str]()
+    trials = list[_Trial]()
+    longest = min((strand.link for *_, strand in waves), default=0) / math.sqrt(_NONE)
     for label, kind in enumerate(kinds):
-        if not kind.typical or not (own := [wave[1:] for wave in waves if wave[0] == label]):
+        own = [(way, strand) for whose, way, strand in waves if whose == label and strand.link < longest]
+        if not (kind.typical and own):
             continue
         strands = Strands(config, kind.typical, kind.stepper)
         if strands.converged:
             errors = _errors(strands, [strand for _, strand in own])
             trials += [_Trial(error, *wave, kind, strands) for error, wave in zip(errors, own)]
     trials.sort(key=lambda trial: abs(trial.error))
-    if trials and abs(trials[-1].error) > _MOST_ERROR:
-        cautions.append(_caution(config, trials[-1]))
+    cautions = [_caution(config, trial) for trial in trials[-1:] if abs(trial.error) > _MOST_ERROR]
     worst = {trial.way: round(trial.error, 4) + 0.0 for trial in trials}
     return Velocity({way: worst[way] for way in _WAYS if way in worst}, cautions)
 

@@ -81,7 +81,7 @@ def test_the_command_writes_what_the_class_shows(tmp_path, capsys):
     ("name", "changes", "corner"),
     [
         ("strand", {}, (15, 17)),
-        ("niederer", {'"0.1 mm"': '"0.5 mm"', '"50 ms"': '"150 ms"', "0.02 ms": "0.05 ms"}, (100, 150)),
+        ("niederer", {}, (42.1 * 0.975, 42.1 * 1.025)),
         ("bidomain", {}, (2, 30)),
     ],
 )

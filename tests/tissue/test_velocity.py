@@ -79,6 +79,12 @@ def test_a_wave_that_the_grid_blocks_in_a_region_is_told_of():
     assert np.isnan(after(merged(config, solver={"checks": "off"}), 100).activation[-3])
 
 
+def test_a_conductivity_that_is_meant_as_none_is_not_judged():
+    config = excitable(2, 2, tissue={"conductivity": {"along": "0.3 S/m", "across": "1e-9 S/m"}})
+    errors, warning = told(config | {"region": [{"from": mm(1, 1), "conductivity": "1e-6 S/m"}]})
+    assert "across" not in errors and -0.1 < errors["along"] < 0 and not warning
+
+
 def test_there_is_nothing_to_say_of_cells_that_carry_no_wave_or_when_checks_are_off():
     assert told(passive((4,), 1, 0.01, "-V")) == ({}, "")
     assert told(excitable(4, cell={"parameters": {"g_Na": 0, "g_si": 0}})) == ({}, "")
