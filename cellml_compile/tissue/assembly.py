@@ -23,12 +23,12 @@ from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.elliptic import Elliptic
 from cellml_compile.tissue.extracellular import require_solver
 from cellml_compile.tissue.fit import fitted
-from cellml_compile.tissue.front import Front
-from cellml_compile.tissue.geometry import Grid
+from cellml_compile.tissue.front import Front, Fronts
 from cellml_compile.tissue.lone_cell import LoneCell
 from cellml_compile.tissue.long_steps import planned
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.material import Material
+from cellml_compile.tissue.mesh_geometry import MeshGeometry
 from cellml_compile.tissue.prepacing import prepaced
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.shares import split
@@ -249,13 +249,11 @@ def assemble(
         replace(kind, typical=typical_of(kind.cell, domain, nodes, config.geometry.nodes))
         for kind, nodes in zip(kinds, owned)
     ]
-    if solver.space and not isinstance(config.geometry, Grid):
-        raise UsageError(
-            f'{config.name}: a mesh has no corrected operator yet. Set solver.space = "standard".'
-        )
-    if solver.space:
+    fronts: Fronts = ()
+    if solver.space or (isinstance(config.geometry, MeshGeometry) and solver.checks != "off"):
         shapes = [config.tissue.shape, *(region.shape for region in config.region if region.cell)]
-        domain.fronts = [(shape, _front(config, kind, ranks)) for shape, kind in zip(shapes, kinds)]
+        fronts = [(shape, _front(config, kind, ranks)) for shape, kind in zip(shapes, kinds)]
+    domain.fit_to(fronts)
     with ranks.warning_once(), ranks.together():
         stencil = domain.operator(Material.intracellular(config))
     stencil = replace(stencil, radius=max(ranks.everyones(stencil.radius)))

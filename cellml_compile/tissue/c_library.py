@@ -33,6 +33,8 @@ typedef struct {
     const float *links;     /* [column][lane]: conductances */
     const double *factors;  /* [row]: one over its capacitance */
 } tissue_slices;
+/* The rate at each of the first `count` nodes after the margin. `out` has room for a whole last slice. */
+void tissue_slice_rates(const tissue_slices *rows, int64_t count, int64_t margin, const double *x, double *out);
 
 /* The rate at which diffusion changes each node. A piece is the runs that a thread takes at once. */
 enum { TISSUE_LANES = 8 };
@@ -46,6 +48,8 @@ typedef struct {
      * the next row's. Each has an offset, and a weight for each lane. */
     const int64_t *starts;
     const tissue_slices *slices; /* unless this is NULL, it has the rows, and each piece is one run */
+    const tissue_slices *blend;  /* NULL, or what then spreads those rates, which go to the field `unblended` */
+    double *unblended;
 } tissue_operator;
 
 typedef struct { double start, duration, period, count; } tissue_pulses;

@@ -225,7 +225,7 @@ def _medium(section: Section, geometry: Geometry, bidomain: bool) -> Medium:
     )
 
 
-def _solver(section: Section, cell: CellType, top: Section) -> Solver:
+def _solver(section: Section, geometry: Geometry, cell: CellType, top: Section) -> Solver:
     local, order = is_auto(section), section.choice("order", 1, 2)
     dt, stride = short_step(top) if local else (section.positive("step", "ms", "0.01 ms"), 1)
     implicit = section.choice("diffusion", "explicit", "crank-nicolson") != "explicit"
@@ -250,7 +250,8 @@ def _solver(section: Section, cell: CellType, top: Section) -> Solver:
         stride * math.ceil(ratio / stride * (1 - 1e-12)),
         section.choice("checks", "warn", "raise", "off"),
     )
-    space = "corrected" if section.choice("space", "standard", "corrected") == "corrected" else None
+    spaces = ("standard", "corrected") if isinstance(geometry, Grid) else ("corrected", "standard")
+    space = "corrected" if section.choice("space", *spaces) == "corrected" else None
     return Solver(
         dt, order, implicit, holds, steps, checks, section.where("step"), local or None, stride, space
     )
@@ -423,7 +424,7 @@ def read_config(source: object, readers: int = 1) -> Config:
     geometry = _geometry(top, readers)
     medium = _medium(top.table("tissue", _TISSUE), geometry, has_two)
     cell = CellType.read(top.table("cell", CELL_KEYS), geometry, None)
-    solver = _solver(top.table("solver", _SOLVER), cell, top)
+    solver = _solver(top.table("solver", _SOLVER), geometry, cell, top)
     solver = _with_device(top.table("solver", _SOLVER), solver, geometry, has_two)
     sections, probes = top.tables("region", _REGION), top.tables("probe", ("name", "at", "record"))
     regions = tuple(_region(section, geometry, cell, medium, has_two) for section in sections)

@@ -46,7 +46,7 @@ class Domain(ABC):
     nodes: Indices
     """The own nodes that are tissue, in rising order."""
     fronts: Fronts = ()
-    """What the corrected operator is fitted to. They are set before any operator is asked for."""
+    """What the corrected operator is fitted to. See `fit_to`."""
 
     @abstractmethod
     def numbers(self, nodes: Indices) -> Indices:
@@ -83,6 +83,10 @@ class Domain(ABC):
     def stiffness(self, material: Material) -> Any:
         """The scipy matrix that gives the current out of each own node from a field: -volume div(sigma grad)."""
 
+    def fit_to(self, fronts: Fronts) -> None:
+        """Before the loop's operator is asked for. Collective."""
+        self.fronts = fronts
+
     def plane_waves(self, conductivity: Conductivity, front: Front | None) -> list[tuple[str, Strand]]:
         """Strands in which a wave is as fast as here: "along" the fibres, "across" them, or "oblique". Collective."""
         return []
@@ -106,6 +110,13 @@ class Domain(ABC):
     def new_field(self) -> Array:
         field = aligned_empty(self.margin + self.size + self.halo)
         field[:] = 0
+        return field
+
+    def filled(self, values: NDArray[Any]) -> Array:
+        """A field that begins with these own values, and has the other ranks'. Collective."""
+        field = self.new_field()
+        self.own(field)[: len(values)] = values
+        self.exchange(field)
         return field
 
     def own(self, field: Array) -> Array:

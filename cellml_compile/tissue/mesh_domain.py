@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from cellml_compile.formats.meshes.mesh import Block, position
+from cellml_compile.formats.meshes.mesh import position
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue import mesh_library
-from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.config import Conductivity, Config
 from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.front import Front, Fronts, Strand
 from cellml_compile.tissue.geometry import Mask, Shape
 from cellml_compile.tissue.material import Material
+from cellml_compile.tissue.mesh_conductor import MeshConductor
+from cellml_compile.tissue.mesh_correction import Speeds, fitted_operator
 from cellml_compile.tissue.mesh_geometry import MeshGeometry
-from cellml_compile.tissue.mesh_library import Graph
 from cellml_compile.tissue.mesh_part import MeshPart, take_part
 from cellml_compile.tissue.ranks import Ranks
-from cellml_compile.tissue.sliced_rows import SlicedRows
-from cellml_compile.tissue.slivers import NodeData, easing
+from cellml_compile.tissue.sliced_rows import MeshOperator
+from cellml_compile.tissue.slivers import easing
 from cellml_compile.tissue.stencil import Indices
 
 _BYTES_PER_ELEMENT = 130
@@ -29,12 +30,10 @@ _BYTES_PER_ELEMENT = 130
 _BYTES_PER_NODE, _BIDOMAIN_BYTES_PER_NODE = 250, 1500
 _BYTES_PER_WHOLE_ELEMENT = 90
 """While each rank still has the whole mesh."""
-_IMPLICIT_REACH = 16
-"""Where no step is too long, a sliver costs only sweeps. It may be so many times stiffer than is usual."""
 
 
 class MeshDomain(Domain):
-    """Collective. The halo has the nodes of other ranks that share an element with an own one."""
+    """Collective. The halo has the other nodes of the part."""
 
     is_in_order = False
 
@@ -42,58 +41,39 @@ class MeshDomain(Domain):
         self._config, self._part, self.ranks = config, part, ranks
         self.size, self.margin, self.halo = part.size, 8, len(part.owners) + 8
         self.nodes = np.arange(part.cells)
+        self._neighbours = self._find_neighbours()
         with ranks.together():
-            self._graph = Graph.of(part.tissue + part.bath, part.size, len(part.points))
-            self._neighbours = dict(self._find_neighbours())
-            self._volumes, self._bath_volumes = (
-                self._summed(each, part.volumes) for each in (part.tissue, part.bath)
+            self._conductor = MeshConductor(part)
+        self._conductor.eased = easing(config, self, self._conductor)
+        self._speeds: Speeds | None = None
+
+    def _find_neighbours(self) -> dict[int, tuple[Indices, slice]]:
+        """By rank: the places in a field that it needs, and those that it fills. Collective."""
+        part, ranks = self._part, self.ranks
+        bounds = np.searchsorted(part.owners, np.arange(ranks.size + 1))
+        asked = ranks.dealt(np.split(part.numbers[self.size :], bounds[1:-1]))
+        order, places = (
+            np.argsort(part.numbers[: self.size * (ranks.size > 1)]),
+            self.margin + self.size + bounds,
+        )
+        return {
+            rank: (
+                self.margin + order[np.searchsorted(part.numbers[order], numbers)],
+                slice(*places[rank : rank + 2]),
             )
-        self._eased: NDArray[np.float32] | None = None
-        self._eased = self._easing()
+            for rank, numbers in enumerate(asked)
+            if len(numbers) or bounds[rank] < bounds[rank + 1]
+        }
 
-    def _find_neighbours(self) -> Iterator[tuple[int, tuple[Indices, slice]]]:
-        """Each rank with the places in a field that it needs, and those that it fills."""
-        part, graph, end = self._part, self._graph, self.margin + self.size
-        crossing = np.flatnonzero(graph.columns >= self.size)
-        rows = np.searchsorted(graph.starts, crossing, side="right") - 1
-        owners = part.owners[graph.columns[crossing] - self.size]
-        for rank in np.unique(part.owners).tolist():
-            needed = np.unique(rows[owners == rank])
-            first, stop = np.searchsorted(part.owners, [rank, rank + 1])
-            yield (
-                rank,
-                (self.margin + needed[np.argsort(part.numbers[needed])], slice(end + first, end + stop)),
-            )
+    def fit_to(self, fronts: Fronts) -> None:
+        self.fronts = fronts
+        self._operator, self._speeds = fitted_operator(self._config, self, self._conductor)
 
-    def _summed(self, blocks: tuple[Block, ...], at_corners: Callable[[Block], Array]) -> Array:
-        """Over the elements that each own node is in."""
-        sums = np.zeros(len(self._part.points))
-        for batch in (batch for block in blocks for batch in block.batches()):
-            np.add.at(sums, batch.nodes.ravel(), at_corners(batch).ravel())
-        return sums[: self.size]
-
-    def _with_halo(self, values: Array) -> Array:
-        """For each node of the part, from those at the first few. Collective."""
-        field = self.new_field()
-        self.own(field)[: len(values)] = values
-        self.exchange(field)
-        return field[self.margin : self.margin + len(self._part.points)]
-
-    def _capacitances(self) -> Array:
-        return self._volumes[: self._part.cells] * self._config.tissue.capacitance_per_volume
-
-    def _easing(self) -> NDArray[np.float32] | None:
-        config, part, material = self._config, self._part, Material.intracellular(self._config)
-        with self.ranks.together():
-            bounds = self._graph.first(part.cells).bounds(self._links(material)) / self._capacitances()
-            counts = self._summed(part.tissue, lambda block: np.ones(block.nodes.shape))[: part.cells]
-        wanted = 2 * config.solver.order / config.solver.dt
-        if config.solver.implicit or config.solver.local:
-            logs = np.log(bounds[bounds > 0])
-            total, count = np.sum(self.ranks.everyones((logs.sum(), len(logs))), axis=0)
-            wanted = max(wanted, _IMPLICIT_REACH * np.exp(total / max(count, 1)))
-        nodes = NodeData(*map(self._with_halo, (bounds, self._volumes, self._capacitances() / counts)))
-        return easing(part, nodes, wanted, self._linker(material), self.ranks)
+    def plane_waves(self, conductivity: Conductivity, front: Front | None) -> list[tuple[str, Strand]]:
+        if self._speeds is None or front is None:
+            return []
+        diffusivity = max(conductivity) / self._config.tissue.capacitance_per_volume
+        return self._speeds.strands(self, diffusivity, front)
 
     def numbers(self, nodes: Indices) -> Indices:
         return self._part.numbers[nodes].astype(np.int64)
@@ -113,52 +93,22 @@ class MeshDomain(Domain):
         return shape.at_points(self._part.points[: self.size], self._part.numbers[: self.size])
 
     def volumes(self, with_bath: bool = False) -> Array:
-        return self._volumes + with_bath * self._bath_volumes
+        return (self._conductor.volumes + with_bath * self._conductor.bath_volumes)[: self.size]
 
-    def _linker(self, material: Material) -> Callable[[Block], Array]:
-        """Gives the links of tissue. As on a grid, where its corners differ an element takes their harmonic mean."""
-        part, (_, usual), *regions = self._part, *material.layers
-        layers = [(shape, shape.at_points(part.points, part.numbers), own) for shape, own in regions]
-        with np.errstate(divide="ignore"):
-            resistivities = 1 / np.array([(own.along, own.across, own.normal) for _, own in material.layers])
-
-        def links(block: Block) -> Array:
-            if layers:
-                which = np.zeros(block.nodes.T.shape, dtype=np.intp)
-                for number, (shape, at_nodes, _) in enumerate(layers, 1):
-                    which[shape.at_corners(at_nodes, block).T] = number
-                sigma = 1 / resistivities[which].mean(axis=0)
-            else:
-                sigma = np.tile((usual.along, usual.across, usual.normal), (len(block), 1))
-            return part.links(
-                block, sigma if self._eased is None else sigma * self._eased[block.numbers, None]
-            )
-
-        return links
-
-    def _links(self, material: Material) -> Array:
-        """One for each of the graph's."""
-        part, of_tissue = self._part, self._linker(material)
-        return self._graph.assembled(
-            (
-                block,
-                of_tissue(block) if is_tissue else part.links(block, np.full((len(block), 3), material.bath)),
-            )
-            for block, is_tissue in part.batches(with_bath=bool(material.bath))
-        )
-
-    def operator(self, material: Material) -> SlicedRows:
-        graph = self._graph.first(self._part.cells)
-        return SlicedRows.of(graph, self._links(material), self._capacitances(), self.margin)
+    def operator(self, material: Material) -> MeshOperator:
+        """It was made by `fit_to`, as the ranks make it together."""
+        assert material.layers[0][1] == self._config.tissue.conductivity
+        return self._operator
 
     def stiffness(self, material: Material) -> Any:
+        """Always the standard one. The loop's operator corrects a bidomain's wave by the same factor without it."""
         from scipy import sparse
 
-        graph, links, shape = (
-            self._graph,
-            self._links(material),
+        graph, shape = (
+            self._conductor.graph.first(self.size),
             (self.size, self.margin + self.size + self.halo),
         )
+        links = self._conductor.links(material)[: len(graph.columns)]
         beside = sparse.csr_matrix((links, graph.columns + self.margin, graph.starts), shape)
         return (sparse.diags([graph.sums(links)], [self.margin], shape) - beside).tocsr()
 

@@ -43,6 +43,8 @@ int32_t *mesh_neighbours(const mesh_block *blocks, int32_t count, int64_t rows, 
 void mesh_free(int32_t *columns);
 void mesh_links(const mesh_rule *rule, const mesh_batch *batch, double *links);     /* [element][corner][corner] */
 void mesh_volumes(const mesh_rule *rule, const mesh_batch *batch, double *volumes); /* [element][corner] */
+/* To each corner's [3][3], its share of the integral of the element's conductivity, as linear fields feel it. */
+void mesh_add_tensors(const mesh_block *, const double *points, const double *links, const double *shares, double *to);
 void mesh_add(const mesh_block *block, const double *links, const mesh_rows *rows);
 /* As a `tissue_slices` has them. With no `columns`, this only finds the `starts`. */
 void mesh_slice(const mesh_rows *rows, int32_t margin, int64_t *starts, int32_t *columns, float *weights);
@@ -83,6 +85,13 @@ def along_a_curve(points: Array) -> NDArray[np.int64]:
     return keys
 
 
+def add_tensors(sums: Array, points: Array, block: Block, links: Array, volumes: Array) -> None:
+    """To each node's, the integral of the conductivity over its part of these elements."""
+    shares = volumes / np.maximum(volumes.sum(axis=1, keepdims=True), 1e-300)
+    arrays = map(address, (points, links, shares, sums))
+    library().mesh_add_tensors(interface().new("mesh_block *", _block(block)), *arrays)
+
+
 @dataclass(frozen=True)
 class Graph:
     """For each of the first few nodes, the others with which it shares an element. A *link* is such a pair."""
@@ -105,10 +114,6 @@ class Graph:
 
     def first(self, rows: int) -> Graph:
         return Graph(self.starts[: rows + 1], self.columns[: self.starts[rows]])
-
-    def rows(self) -> NDArray[np.int32]:
-        """That of each link."""
-        return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.starts))
 
     def sums(self, values: Array) -> Array:
         """Over each row's links."""

@@ -26,7 +26,10 @@ _SAMPLE = 1 << 12
 
 @dataclass(frozen=True)
 class MeshPart:
-    """The elements that a rank's own nodes are in. Those nodes come first, tissue before bath, and then the halo."""
+    """The elements that a rank's own nodes are in. Those nodes come first, tissue before bath, and then the halo.
+
+    The corrected operator reaches further, and so a part then has the elements of those nodes' neighbours too.
+    """
 
     points: Array
     numbers: NDArray[np.int32]
@@ -196,7 +199,12 @@ def take_part(config: Config, mesh: Mesh, ranks: Ranks) -> MeshPart:
         owners = np.zeros(len(used), dtype=np.int32)
     with ranks.together():
         has_bath = bool(config.bidomain and config.bidomain.bath)
-        return _part(mesh, fibres, masks, has_bath, is_cell, used & (owners == ranks.rank), owners)
+        is_own = is_near = used & (owners == ranks.rank)
+        if config.solver.space and ranks.size > 1:
+            is_near = mesh.nodes_of(
+                b[_fold(np.logical_or, is_own, b)] for each in mesh.blocks for b in each.batches()
+            )
+        return _part(mesh, fibres, masks, has_bath, is_cell, is_own, is_near, owners)
 
 
 def _part(
@@ -206,14 +214,16 @@ def _part(
     has_bath: bool,
     is_cell: Mask,
     is_own: Mask,
+    is_near: Mask,
     owners: NDArray[Any],
 ) -> MeshPart:
+    """With all the elements that the near nodes are in."""
     order = np.lexsort((along_a_curve(mesh.points), ~is_cell))
     places = np.empty(len(order), dtype=np.int32)
     places[order] = np.arange(len(order))
     tissue, bath = (
         [
-            block[_touching(block, inside == wanted, is_own, places)]
+            block[_touching(block, inside == wanted, is_near, places)]
             for block, inside in zip(mesh.blocks, masks)
         ]
         if wanted or has_bath

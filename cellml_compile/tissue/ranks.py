@@ -101,6 +101,10 @@ class Ranks:
         self._mpi.Allgather(own.reshape(-1), (rows := np.empty((self.size, *own.shape))).reshape(-1))
         return rows
 
+    def dealt(self, values: list[_Value]) -> list[_Value]:
+        """Each rank gives one to every rank, and gets one from each."""
+        return values if self._mpi is None else self._mpi.alltoall(values)
+
     def firsts(self, value: _Value) -> _Value:
         return value if self._mpi is None else self._mpi.bcast(value)
 

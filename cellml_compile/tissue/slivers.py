@@ -18,6 +18,10 @@ from numpy.typing import NDArray
 
 from cellml_compile.formats.meshes.mesh import Block
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.material import Material
+from cellml_compile.tissue.mesh_conductor import MeshConductor
 from cellml_compile.tissue.mesh_part import MeshPart
 from cellml_compile.tissue.ranks import Ranks
 
@@ -26,11 +30,15 @@ _MOST_LOSS_IF_SMALL, _FEW_NODES = 0.01, 4
 """A small mesh may lose the volume of a few nodes, up to this share."""
 _MOST_LOCAL_LOSS = 0.5
 """At one node."""
+_CORRECTION = 4
+"""The corrected operator is up to about so many times stiffer."""
+_IMPLICIT_REACH = 8
+"""Where no step is too long, a sliver costs only sweeps. It may be so many times stiffer than is usual."""
 _RUNGS = 4
 """Limits are tried from a fixed ladder with so many rungs to a factor of two, so that the ranks do not matter."""
 
 
-class NodeData(NamedTuple):
+class _Nodes(NamedTuple):
     """For each node of a part, the halo too."""
 
     bounds: Array
@@ -48,13 +56,13 @@ class _Suspects(NamedTuple):
     """By corner: the bound that it would have if all its elements were like this one."""
     volumes: NDArray[Any]
 
-    def factors(self, nodes: NodeData, limit: float) -> Array:
+    def factors(self, nodes: _Nodes, limit: float) -> Array:
         rates = np.where(nodes.bounds[self.block.nodes] > limit, self.rates, 0).max(axis=1)
         return np.asarray(limit / np.maximum(rates.astype(float), limit))
 
 
 def _suspects(
-    part: MeshPart, nodes: NodeData, limit: float, links: Callable[[Block], Array]
+    part: MeshPart, nodes: _Nodes, limit: float, links: Callable[[Block], Array]
 ) -> Iterable[_Suspects]:
     is_stiff = nodes.bounds > limit
     for batch, _ in part.batches(with_bath=False):
@@ -64,13 +72,34 @@ def _suspects(
             yield _Suspects(block, rates.astype(np.float32), part.volumes(block).astype(np.float32))
 
 
-def easing(
-    part: MeshPart, nodes: NodeData, wanted: float, links: Callable[[Block], Array], ranks: Ranks
-) -> NDArray[np.float32] | None:
-    """A factor on the conductivity of each of the tissue's elements, or None for no change. Collective.
+def easing(config: Config, domain: Domain, conductor: MeshConductor) -> NDArray[np.float32] | None:
+    """A factor on the conductivity of each of the tissue's elements, or None for no change. Collective."""
+    part, solver, material, ranks = (
+        conductor.part,
+        config.solver,
+        Material.intracellular(config),
+        domain.ranks,
+    )
+    with ranks.together():
+        volumes = conductor.volumes[: part.cells]
+        capacitances = volumes * config.tissue.capacitance_per_volume
+        bounds = conductor.graph.first(part.cells).bounds(conductor.links(material)) / capacitances
+        counts = conductor.summed(part.tissue, lambda block: np.ones(block.nodes.shape))[: part.cells]
+    wanted = 2 * solver.order / solver.dt / (_CORRECTION if solver.space else 1)
+    if solver.implicit or solver.local:
+        logs = np.log(bounds[bounds > 0])
+        total, count = np.sum(ranks.everyones((logs.sum(), len(logs))), axis=0)
+        wanted = max(wanted, _IMPLICIT_REACH * math.exp(total / max(count, 1)))
+    nodes = _Nodes(
+        *(domain.filled(each)[domain.margin :] for each in (bounds, volumes, capacitances / counts))
+    )
+    return _factors(part, nodes, wanted, conductor.linker(material), ranks)
 
-    It brings the operator's eigenvalues down to `wanted`, or as near as the limits allow.
-    """
+
+def _factors(
+    part: MeshPart, nodes: _Nodes, wanted: float, links: Callable[[Block], Array], ranks: Ranks
+) -> NDArray[np.float32] | None:
+    """They bring the operator's eigenvalues down to `wanted`, or as near as the limits allow."""
     own = slice(part.cells)
     highest, volume, count = np.transpose(
         ranks.everyones((nodes.bounds[own].max(initial=0), nodes.volumes[own].sum(), part.cells))

@@ -47,8 +47,11 @@ def require_stable(solver: Solver, stencil: Operator, loop: Loop, ranks: Ranks) 
     radius, allowed = stencil.radius, 2 * solver.order / solver.dt * (1 + 1e-9)
     if solver.implicit or radius <= allowed:
         return
-    if not (isinstance(stencil, Stencil) and isinstance(domain := loop.domain, GridDomain)) or (
-        len(stencil.offsets) > 2 * domain.grid.dimensions
+    domain = loop.domain  # The bound on a mesh is such an estimate already.
+    if (
+        isinstance(stencil, Stencil)
+        and isinstance(domain, GridDomain)
+        and len(stencil.offsets) > 2 * domain.grid.dimensions
     ):
         radius = min(radius, _SAFETY * _largest_rate(loop, ranks, radius))
     if radius > allowed:

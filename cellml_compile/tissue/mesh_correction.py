@@ -1,0 +1,226 @@
+"""Fits the corrected operator to one rank's part of a mesh: first its `straight_links`, and then a `blend`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellml_compile.formats.meshes.mesh import Block
+from cellml_compile.runtime.arrays import Array
+from cellml_compile.tissue import blend, straight_links
+from cellml_compile.tissue.blend import Feel, Waves
+from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.front import Front, Strand
+from cellml_compile.tissue.geometry import Mask
+from cellml_compile.tissue.material import Material
+from cellml_compile.tissue.mesh_conductor import MeshConductor
+from cellml_compile.tissue.mesh_library import Graph
+from cellml_compile.tissue.mesh_part import MeshPart
+from cellml_compile.tissue.sliced_rows import MeshOperator, SlicedRows
+from cellml_compile.tissue.stars import Frames, Stars, stars
+
+_SMOOTHING = 6
+"""Sweeps over the neighbours, which take the mean of a few hundred nodes."""
+_NEGLIGIBLE = 0.02
+"""A blend that would nowhere change the square of a speed by more is left out."""
+_PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+_FAINT = 0.02
+"""A link with less than this share of a usual one's conductance has less of a part in the blend, and a scar none."""
+
+
+@dataclass(frozen=True)
+class Network:
+    """The links of a part, in the conductivity that sets the width of a front. Arrays go by all the part's nodes."""
+
+    domain: Domain
+    part: MeshPart
+    graph: Graph
+    links: Array
+    capacitances: Array
+    frames: Frames
+    fronts: Sequence[tuple[Mask, Front]]
+    """Each with the nodes that have it."""
+
+    def _stars(self, chosen: Mask | None = None, graph: Graph | None = None) -> Iterator[Stars]:
+        """Of the own nodes of the tissue, or of some."""
+        nodes = self.domain.nodes if chosen is None else np.flatnonzero(chosen[: self.part.cells])
+        return stars(graph or self.graph, self.part.points, nodes)
+
+    def _rates(self, around: Stars, links: NDArray[Any]) -> Array:
+        return np.asarray(links[around.places] / self.capacitances[around.nodes, None])
+
+    def _with_halo(self, values: NDArray[Any]) -> Array:
+        return self.domain.filled(values)[self.domain.margin :]
+
+    def sliced(self, graph: Graph, links: NDArray[Any]) -> SlicedRows:
+        cells = self.part.cells
+        return SlicedRows(self.domain, graph.first(cells), links, self.capacitances[:cells])
+
+    def widened(self, links: Array) -> tuple[Graph, Array]:
+        """These links, at the own nodes of the tissue, with those of the bends."""
+        part, plain = self.part, self.graph.first(self.part.cells)
+        near = np.arange(len(part.points)) < part.cells
+        near[plain.columns] = True
+        found = [
+            straight_links.bends(around, links, self.frames, front.gain)
+            for chosen, front in self.fronts
+            for around in stars(self.graph, part.points, np.flatnonzero(chosen & near))
+        ]
+        if not any(len(nodes) for nodes, _ in found):
+            return plain, links
+        nodes, weights = (np.concatenate(each) for each in zip(*found))
+        order = np.argsort(part.numbers[nodes[:, 0]], kind="stable").astype(np.int32)  # As on every rank.
+        block = Block("triangle", nodes[order], order, order)
+        graph = Graph.of([*part.tissue, *part.bath, block], part.cells, len(part.points))
+        values = graph.assembled(straight_links.links_of(block, weights))
+        for around in self._stars():  # Each row begins as it did.
+            shifts = graph.starts[around.nodes] - plain.starts[around.nodes]
+            values[around.places + shifts[:, None]] += links[around.places]
+        return graph, values
+
+    @cached_property
+    def _shares(self) -> NDArray[np.float32]:
+        """Each link's part of the capacitance of its ends. Collective."""
+        cells = self.part.cells
+        shares, usual, counts = (
+            np.zeros(self.graph.starts[cells], np.float32),
+            np.zeros(cells),
+            np.ones(cells),
+        )
+        for around in self._stars():
+            shares[around.places] = strengths = np.abs(self.links[around.places]) * around.squares()
+            usual[around.nodes], counts[around.nodes] = (
+                strengths.mean(axis=1),
+                np.count_nonzero(strengths, axis=1),
+            )
+        usual = np.maximum(self._with_halo(usual), 1e-30)
+        most = self._with_halo(self.capacitances[:cells] / np.maximum(counts, 1))
+        for around in self._stars():
+            here, there = around.nodes[:, None], around.others
+            is_open = np.minimum(shares[around.places] / (_FAINT * np.maximum(usual[here], usual[there])), 1)
+            shares[around.places] = is_open * np.minimum(most[here], most[there])
+        return shares
+
+    def waves(self, graph: Graph, links: Array) -> Waves:
+        """In an operator that may be wider, as means around each own node of the tissue. Collective."""
+        cells, shares = self.part.cells, self._shares
+        found = Waves(*(np.zeros((cells, *shape), np.float32) for shape in ([3], [3], [3, 3], [3])))
+        for chosen, front in self.fronts:
+            feel = Feel(front)
+            for around in self._stars(chosen):
+                rates = self._rates(around, self.links), self._rates(around, shares)
+                for whole, some in zip(found, blend.waves(around, *rates, self.frames, feel)):
+                    whole[around.nodes] = some
+            for around in self._stars(chosen, graph):
+                found.deficits[around.nodes] += blend.deficits(
+                    around, self._rates(around, links), self.frames, feel
+                )
+        smoother = self.sliced(self.graph, shares)
+        for whole in found:
+            for values in whole.reshape(cells, 3 ** (whole.ndim - 1)).T:
+                own = values.astype(float)
+                for _ in range(_SMOOTHING):
+                    own += 0.9 * smoother.rates(self.domain.filled(own))
+                values[:] = own
+        return found
+
+    def entries(self, found: Waves) -> Array:
+        """Those of the blend's tensor, by own node of the tissue."""
+        entries = np.zeros((self.part.cells, 3))
+        for chosen, front in self.fronts:
+            own = chosen[: self.part.cells]
+            entries[own] = blend.fitted(Waves(*(each[own] for each in found)), front)
+        return entries * (self.frames.scales[: self.part.cells] > 0)
+
+    def blend(self, entries: Array) -> SlicedRows:
+        """Collective."""
+        count, weights = len(self.part.points), np.zeros(len(self._shares))
+        entries = np.column_stack([self._with_halo(each)[:count] for each in entries.T])
+        tensors = np.empty((6, count))
+        for row, (k, m) in zip(tensors, _PAIRS):
+            row[:] = (2 - (k == m)) * (entries * self.frames.axes[:, k] * self.frames.axes[:, m]).sum(axis=1)
+        for around in self._stars():
+            parts = np.moveaxis(around.vectors, 2, 0).copy()
+            along = sum(
+                (row[around.nodes, None] + row[around.others]) * (parts[k] * parts[m])
+                for row, (k, m) in zip(tensors, _PAIRS)
+            )
+            along /= np.maximum(2 * around.squares(), 1e-300)
+            weights[around.places] = self._shares[around.places] * along
+        return self.sliced(self.graph, weights)
+
+
+class Speeds(NamedTuple):
+    """What the operator is expected to make of a wave, by own node of the tissue and by principal direction."""
+
+    squares: NDArray[np.float32]
+    """Of its speed over the true one."""
+    spacings: NDArray[np.float32]
+    scales: NDArray[np.float32]
+    fronts: Sequence[tuple[Mask, Front]]
+
+    def strands(self, domain: Domain, diffusivity: float, front: Front) -> list[tuple[str, Strand]]:
+        """With the mean speed of the nodes that have this front and about this diffusivity. Collective."""
+        cells, found = len(domain.nodes), []
+        chosen = np.logical_or.reduce([nodes[:cells] for nodes, own in self.fronts if own == front])
+        chosen &= np.abs(self.scales[:, 0] * math.sqrt(diffusivity) - 1) < 0.3
+        for way, columns in (("along", slice(1)), ("across", slice(1, 3))):
+            weights = (domain.volumes()[:cells] * chosen)[:, None] * (self.scales[:, columns] > 0)
+            own = [
+                (weights * each).sum() for each in (1, self.squares[:, columns], self.spacings[:, columns])
+            ]
+            volume, square, spacing = np.sum(domain.ranks.everyones(own), axis=0)
+            if volume > 0:
+                found.append((way, _strand(front, float(f"{spacing / volume:.2g}"), square / volume)))
+        return found
+
+
+def _strand(front: Front, spacing: float, square: float) -> Strand:
+    """One with a speed of this square."""
+    near, far = front.felt(np.array([spacing, 2 * spacing]))
+    gain = (square * spacing**2 - near) / max(4 * near - far, 0.05 * near)
+    return Strand.plain(spacing, round(float(np.clip(gain, -0.2, 4)), 3))
+
+
+def _nodes_by_front(domain: Domain, part: MeshPart) -> list[tuple[Mask, Front]]:
+    labels = np.zeros(len(part.points), dtype=np.int32)
+    for label, (shape, _) in enumerate(domain.fronts[1:], 1):
+        labels[shape.at_points(part.points, part.numbers)] = label
+    return [(labels == label, front) for label, (_, front) in enumerate(domain.fronts) if front]
+
+
+def fitted_operator(
+    config: Config, domain: Domain, conductor: MeshConductor
+) -> tuple[MeshOperator, Speeds | None]:
+    """Standard or corrected, for the domain's fronts. With none there is no wave to judge or to correct. Collective."""
+    part, inner, per_volume = (
+        conductor.part,
+        Material.intracellular(config),
+        config.tissue.capacitance_per_volume,
+    )
+    capacitances, plain = conductor.volumes * per_volume, conductor.graph.first(part.cells)
+    if not (fronts := _nodes_by_front(domain, part)):
+        rows = SlicedRows(domain, plain, conductor.links(inner), capacitances[: part.cells])
+        return MeshOperator.of(domain, rows, None), None
+    links, frames = conductor.with_frames(Material.spaces(config), per_volume)
+    network = Network(domain, part, conductor.graph, links, capacitances, frames, fronts)
+    widened = network.widened if config.solver.space else lambda links: (plain, links)
+    graph, values = widened(links)
+    found, blended = network.waves(graph, values), None
+    rows = network.sliced(*(widened(conductor.links(inner)) if config.bidomain else (graph, values)))
+    del graph, values
+    squares = found.squares()
+    if config.solver.space:
+        entries = network.entries(found)
+        gains = np.einsum("nab,nb->na", found.responses, entries)
+        if any(domain.ranks.everyones(bool(np.abs(gains).max(initial=0) > _NEGLIGIBLE))):
+            squares, blended = (squares * (1 + gains)).astype(np.float32), network.blend(entries)
+    speeds = Speeds(squares, found.spacings, frames.scales[: part.cells], fronts)
+    return MeshOperator.of(domain, rows, blended), speeds
