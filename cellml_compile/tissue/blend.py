@@ -15,6 +15,7 @@ import numpy as np
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.front import Front
 from cellml_compile.tissue.stars import Frames, Stars
+from cellml_compile.tissue.straight_links import among_strands
 
 _WAYS = np.array([way for way in itertools.product((0, 1, -1), repeat=3) if way > (0, 0, 0)], dtype=float)
 """The normals of the plane waves: a cube's axes and diagonals."""
@@ -52,6 +53,7 @@ class Feel:
     """A front's functions of a link's scaled length along a wave's normal, from tables."""
 
     def __init__(self, front: Front) -> None:
+        self.mixing = front.mixing
         self._step = 16 * front.spacings[-1] / _TABLE
         lengths = (np.arange(_TABLE) + 0.5) * self._step
         felt = front.felt(lengths)
@@ -92,7 +94,7 @@ def deficits(around: Stars, rates: Array, frames: Frames, feel: Feel) -> Array:
 
 
 def waves(around: Stars, rates: Array, shares: Array, frames: Frames, feel: Feel) -> Waves:
-    """With no `deficits`. `shares` are those that the links have of each node's volume."""
+    """Of the `deficits`, only what `Front.mixing` adds. `shares` are the links' parts of a node's volume."""
     normals, scaled = _normals(frames, around), frames.scaled(around)
     lengths, total = scaled @ normals, np.maximum(shares.sum(axis=1), 1e-300)[:, None, None]
     squares, gained = lengths * lengths, feel(lengths)[1]
@@ -100,10 +102,15 @@ def waves(around: Stars, rates: Array, shares: Array, frames: Frames, feel: Feel
     wavenumbers = 2 * (shares[:, None] @ gained) / total / np.maximum(spread, 1e-300)  # Squared.
     stiffness = rates.sum(axis=1)[:, None, None] + wavenumbers
     given = wavenumbers * np.square(rates[:, None] @ squares / 2 - 1) / np.maximum(stiffness, 1e-300)
+    mixed, rows = np.zeros(given.shape), among_strands(rates * np.square(scaled).sum(axis=2))
+    mixed[rows, 0] = feel.mixing(np.maximum(rates[rows, None], 0) / 2, lengths[rows].transpose(0, 2, 1))
     responses = (shares[..., None] * squared_cosines(frames, around)).transpose(0, 2, 1) @ gained
     spacings = np.sqrt(3 * shares[:, None] @ np.square(scaled) / total)[:, 0]
     return Waves(
-        0 * spacings, _by_direction(given, normals)[..., 0], _by_direction(responses, normals), spacings
+        _by_direction(mixed, normals)[..., 0],
+        _by_direction(given, normals)[..., 0],
+        _by_direction(responses, normals),
+        spacings,
     )
 
 

@@ -25,13 +25,17 @@ _SQUARE = np.array([[0.0, 2, 2], [2, 0, -1], [2, -1, 0]])
 """The links of (left - 2 middle + right)^2, with the middle first."""
 
 
+def among_strands(carried: Array) -> NDArray[np.intp]:
+    """The rows whose links can be taken as strands, from each link's conductance times its squared length."""
+    return np.flatnonzero(-np.minimum(carried, 0).sum(axis=1) < _NEGATIVE * carried.sum(axis=1))
+
+
 def bends(
     around: Stars, links: Array, frames: Frames, gain: Callable[[Array], Array]
 ) -> tuple[NDArray[np.int32], Array]:
     """Rows of three nodes with the middle one first, and the weight of each one's square."""
     own, squares = links[around.places], np.square(frames.scaled(around)).sum(axis=2)
-    carried = own * squares
-    rows = np.flatnonzero(-np.minimum(carried, 0).sum(axis=1) < _NEGATIVE * carried.sum(axis=1))
+    rows = among_strands(own * squares)
     own, vectors = own[rows], around.vectors[rows]
     products = vectors @ vectors.transpose(0, 2, 1)
     sizes = np.diagonal(products, axis1=1, axis2=2)
