@@ -5,7 +5,15 @@ import numpy as np
 from benchmarks.boxes import box
 from tests.tissues import excitable, passive
 
-_NAMES = {"line": "Ln", "triangle": "Tr", "quad": "Qd", "tetra": "Tt", "pyramid": "Py", "wedge": "Pr", "hexahedron": "Hx"}
+_NAMES = {
+    "line": "Ln",
+    "triangle": "Tr",
+    "quad": "Qd",
+    "tetra": "Tt",
+    "pyramid": "Py",
+    "wedge": "Pr",
+    "hexahedron": "Hx",
+}
 TURN = np.linalg.qr(np.array([[1.0, 2, 3], [-2, 1, 0.5], [0.3, -1, 2]]))[0]
 TURN *= np.linalg.det(TURN)
 

@@ -2,12 +2,12 @@
 
 With r the rate that the links give, a node's rate becomes r + sum(c (r - r')) / volume, over its neighbours' r'. That
 conserves charge, leaves every steady state as it is, and vanishes as the square of the spacing. The weights c follow a
-tensor, which is fitted so that `Front.felt` gives plane waves in a few directions their true speed.
+tensor, which is fitted so that `Front.felt` gives plane waves near each principal direction their true speed.
 """
 
 from __future__ import annotations
 
-import itertools
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,18 +17,20 @@ from cellml_compile.tissue.front import Front
 from cellml_compile.tissue.stars import Frames, Stars
 from cellml_compile.tissue.straight_links import among_strands
 
-_WAYS = np.array([way for way in itertools.product((0, 1, -1), repeat=3) if way > (0, 0, 0)], dtype=float)
-"""The normals of the plane waves: a cube's axes and diagonals."""
-_SHARPNESS = 2
-"""A wave counts for a principal direction as the square of their cosine, to this power."""
+_OBLIQUE = 0.5
+"""How much the waves at 45 degrees to a principal direction count, beside those along it."""
+_ALIKE = 0.01
+"""Principal directions whose scales differ by less are arbitrary, and so they are treated alike."""
 _YIELDING = 0.4
 """Fitted to plane waves in three kinds of irregular tetrahedra, at two spacings and four angles to the fibres."""
 _EVENNESS = 1e-3
 """How far the fit prefers a tensor that is the same in all directions."""
+_PRIORITIES = np.array([6.0, 1, 1])
+"""Of the directions, where the bounds do not let all be right."""
 _MOST_GAINS = 10
 """An entry of the tensor is at most so many times a strand's gain."""
 _LEAST = -0.4
-"""Of a link's share of the volume. With weights above this, the blend cannot turn a rate round."""
+"""With entries above this, the blend cannot turn a rate round."""
 _TABLE = 4096
 
 
@@ -41,89 +43,104 @@ class Waves(NamedTuple):
     """On an irregular mesh each node's own diffusivity differs from the true one: this is the square of that, over
     the node's stiffness. The potential gives way there, so a wave is slower than one that is plane at every node."""
     responses: Array
-    """In one more axis: the share by which each entry of the tensor raises that square."""
+    """In one more axis: the share by which each entry of the tensor raises the sum."""
     spacings: Array
     """Scaled."""
 
-    def squares(self) -> Array:
+    def sums(self) -> Array:
         return np.asarray(1 - self.deficits - _YIELDING * np.sqrt(np.maximum(self.scatter, 0)))
 
 
-class Feel:
-    """A front's functions of a link's scaled length along a wave's normal, from tables."""
+@cache
+def _trials() -> tuple[Array, Array]:
+    """Waves' normals and weights, by the number of directions that conduct, principal direction and wave.
 
-    def __init__(self, front: Front) -> None:
-        self.mixing = front.mixing
-        self._step = 16 * front.spacings[-1] / _TABLE
+    The rings have odd numbers of waves, so that their means hardly depend on how the directions across are turned.
+    """
+
+    def ring(angles: Array, along: float) -> Array:
+        return np.array(
+            [0 * angles + along, *(np.sqrt(1 - along**2) * np.array([np.cos(angles), np.sin(angles)]))]
+        )
+
+    normals, half = np.zeros((4, 3, 13)), 0.5**0.5
+    normals[1:, 0, 0] = 1
+    normals[2, :2, 1:4] = [[0, half, half], [1, half, -half]]
+    normals[3, :, 1:] = np.hstack(
+        [ring(np.arange(5) * np.pi / 5, 0), ring(np.arange(7) * 2 * np.pi / 7, half)]
+    )
+    weights, is_oblique = normals**2, np.isclose(normals[:, :1], half)
+    near, far = (weights * chosen for chosen in (~is_oblique, is_oblique))
+    near, far = (each / np.maximum(each.sum(axis=2, keepdims=True), 1e-9) for each in (near, far))
+    weights = near + _OBLIQUE * far
+    return normals, weights / np.maximum(weights.sum(axis=2, keepdims=True), 1e-9)
+
+
+class Judge:
+    """Plane waves of one front at some nodes. Its functions of a link's length come from tables."""
+
+    def __init__(self, front: Front, frames: Frames) -> None:
+        self._front, self._frames, self._step = front, frames, 16 * front.spacings[-1] / _TABLE
         lengths = (np.arange(_TABLE) + 0.5) * self._step
         felt = front.felt(lengths)
-        self._tables = 1 - felt / lengths**2, 2 - front.felt(2 * lengths) / felt / 2
-
-    def __call__(self, lengths: Array) -> tuple[Array, Array]:
+        self._lost, self._gained = 1 - felt / lengths**2, 2 - front.felt(2 * lengths) / felt / 2
         """The share of its square that a link loses, and what a weight of 1 in the blend gains."""
-        rows = (np.abs(lengths) * (1 / self._step)).astype(np.int32)
-        lost, gained = (table.take(rows, mode="clip") for table in self._tables)
-        return lost, gained * (rows > 0)
+        self._gained[0] = 0
+
+    def _looked_up(self, table: Array, lengths: Array) -> Array:
+        return table.take((np.abs(lengths) * (1 / self._step)).astype(np.int32), mode="clip")
+
+    def _waves(self, around: Stars) -> tuple[Array, Array, Array]:
+        """Their normals, their weights, and the matrix that takes means over directions that are alike."""
+        scales = self._frames.scales[around.nodes]
+        alike = np.abs(scales[:, :, None] - scales[:, None]) <= _ALIKE * scales[:, None]
+        means, counts = alike / alike.sum(axis=2, keepdims=True), np.count_nonzero(scales, axis=1)
+        normals, weights = _trials()
+        return normals[counts], means @ weights[counts], means
+
+    def deficits(self, around: Stars, rates: Array) -> Array:
+        """Of links with these rates, per ms, in a wave that is plane at every node."""
+        normals, weights, _ = self._waves(around)
+        lengths = self._frames.scaled(around) @ normals
+        lost = rates[:, None] @ (lengths * lengths * self._looked_up(self._lost, lengths)) / 2
+        return np.asarray((weights * lost).sum(axis=2))
+
+    def rest(self, around: Stars, rates: Array, shares: Array) -> Waves:
+        """Of the `deficits`, only what `Front.mixing` adds. `shares` are the links' parts of a node's volume."""
+        (normals, weights, means), turned = self._waves(around), self._frames.turned(around)
+        scaled = turned * self._frames.scales[around.nodes, None]
+        lengths, shares = scaled @ normals, shares[:, None]
+        squares, gained = lengths * lengths, self._looked_up(self._gained, lengths)
+        wavenumbers = 2 * (shares @ gained) / np.maximum(shares @ squares, 1e-30)  # Squared.
+        stiffness = np.maximum(rates.sum(axis=1)[:, None, None] + wavenumbers, 1e-30)
+        scatter = wavenumbers * np.square(rates[:, None] @ squares / 2 - 1) / stiffness
+        mixed, rows = np.zeros(scatter.shape), among_strands(rates * (np.square(scaled) @ np.ones(3)))
+        mixed[rows, 0] = self._front.mixing(
+            np.maximum(rates[rows, None], 0) / 2, lengths[rows].swapaxes(1, 2)
+        )
+        cosines = np.square(turned).swapaxes(1, 2) * (shares / np.maximum(around.squares(), 1e-300)[:, None])
+        spread = shares @ np.square(scaled) @ means / np.maximum(shares.sum(axis=2, keepdims=True), 1e-30)
+        return Waves(
+            (weights * mixed).sum(axis=2),
+            (weights * scatter).sum(axis=2),
+            weights @ (means @ cosines @ gained).swapaxes(1, 2),
+            np.sqrt(3 * spread[:, 0]),
+        )
 
 
-def _normals(frames: Frames, around: Stars) -> Array:
-    """By node, principal direction and wave. Those that would leave a surface are zero."""
-    is_open = frames.scales[around.nodes, :, None] > 0
-    normals = _WAYS.T / np.linalg.norm(_WAYS, axis=1)
-    return np.asarray(normals * (is_open | (normals == 0)).all(axis=1, keepdims=True))
-
-
-def _by_direction(values: Array, normals: Array) -> Array:
-    """From rows with a value for each wave."""
-    weights = (normals * normals) ** _SHARPNESS
-    weights /= np.maximum(weights.sum(axis=2, keepdims=True), 1e-9)
-    return np.asarray(weights @ values.transpose(0, 2, 1))
-
-
-def squared_cosines(frames: Frames, around: Stars) -> Array:
-    """Of each link with each principal direction."""
-    squares = np.square(frames.turned(around))
-    return np.asarray(squares / np.maximum(squares.sum(axis=2, keepdims=True), 1e-300))
-
-
-def deficits(around: Stars, rates: Array, frames: Frames, feel: Feel) -> Array:
-    """Of links with these rates, per ms, in a wave that is plane at every node."""
-    normals = _normals(frames, around)
-    lengths = frames.scaled(around) @ normals
-    return _by_direction(rates[:, None] @ (lengths * lengths * feel(lengths)[0]) / 2, normals)[..., 0]
-
-
-def waves(around: Stars, rates: Array, shares: Array, frames: Frames, feel: Feel) -> Waves:
-    """Of the `deficits`, only what `Front.mixing` adds. `shares` are the links' parts of a node's volume."""
-    normals, scaled = _normals(frames, around), frames.scaled(around)
-    lengths, total = scaled @ normals, np.maximum(shares.sum(axis=1), 1e-300)[:, None, None]
-    squares, gained = lengths * lengths, feel(lengths)[1]
-    spread = shares[:, None] @ squares / total
-    wavenumbers = 2 * (shares[:, None] @ gained) / total / np.maximum(spread, 1e-300)  # Squared.
-    stiffness = rates.sum(axis=1)[:, None, None] + wavenumbers
-    given = wavenumbers * np.square(rates[:, None] @ squares / 2 - 1) / np.maximum(stiffness, 1e-300)
-    mixed, rows = np.zeros(given.shape), among_strands(rates * np.square(scaled).sum(axis=2))
-    mixed[rows, 0] = feel.mixing(np.maximum(rates[rows, None], 0) / 2, lengths[rows].transpose(0, 2, 1))
-    responses = (shares[..., None] * squared_cosines(frames, around)).transpose(0, 2, 1) @ gained
-    spacings = np.sqrt(3 * shares[:, None] @ np.square(scaled) / total)[:, 0]
-    return Waves(
-        _by_direction(mixed, normals)[..., 0],
-        _by_direction(given, normals)[..., 0],
-        _by_direction(responses, normals),
-        spacings,
-    )
-
-
-def fitted(around: Waves, front: Front) -> Array:
-    """The tensor's entry for each principal direction, by least squares."""
-    wanted, responses = 1 / np.maximum(around.squares(), 0.05) - 1, around.responses.astype(float)
-    normal = responses.transpose(0, 2, 1) @ responses
+def fitted(waves: Waves, slack: Array, front: Front) -> Array:
+    """The tensor's entry for each principal direction, by least squares. An error within the `slack` is left."""
+    wanted, responses = 1 / np.maximum(waves.sums(), 0.05) - 1, waves.responses.astype(float)
+    wanted -= np.clip(wanted, -slack[:, None], slack[:, None])
+    weighted = responses.swapaxes(1, 2) * _PRIORITIES
+    normal, target = weighted @ responses, (weighted @ wanted[..., None])[..., 0]
     size = np.trace(normal, axis1=1, axis2=2)[:, None, None] + 1e-9
     normal += size * (_EVENNESS * (np.eye(3) - 1 / 3) + 1e-6 * np.eye(3))
-    entries = np.linalg.solve(normal, responses.transpose(0, 2, 1) @ wanted[..., None])[..., 0]
-    most, pulls = _MOST_GAINS * front.gain(around.spacings), responses.sum(axis=2)
-    entries = np.clip(entries, _LEAST, most)  # What that loses, all three make up for.
-    missing = ((wanted - (responses @ entries[..., None])[..., 0]) * pulls).sum(axis=1, keepdims=True)
-    return np.asarray(
-        np.clip(entries + missing / ((pulls * pulls).sum(axis=1, keepdims=True) + 1e-9), _LEAST, most)
-    )
+    most, entries = _MOST_GAINS * front.gain(waves.spacings), np.zeros(wanted.shape)
+    is_held = np.zeros(wanted.shape, dtype=bool)
+    for _ in range(3):  # An entry that meets its bound is held there, and the others make up for it.
+        matrices = np.where(is_held[..., None], np.eye(3), normal)
+        free = np.linalg.solve(matrices, np.where(is_held, entries, target)[..., None])[..., 0]
+        entries = np.clip(free, _LEAST, most)
+        is_held |= entries != free
+    return entries

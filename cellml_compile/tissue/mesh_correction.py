@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from cellml_compile.formats.meshes.mesh import Block
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue import blend, straight_links
-from cellml_compile.tissue.blend import Feel, Waves
+from cellml_compile.tissue.blend import Judge, Waves
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.front import Front, Strand
@@ -29,7 +29,10 @@ from cellml_compile.tissue.stars import Frames, Stars, stars
 _SMOOTHING = 6
 """Sweeps over the neighbours, which take the mean of a few hundred nodes."""
 _NEGLIGIBLE = 0.02
-"""A blend that would nowhere change the square of a speed by more is left out."""
+"""A blend that would nowhere change a speed by more is left out."""
+_SLACK = 0.06
+"""Straight links are right along themselves and a little fast between. So much of that is not worth a blend."""
+_NODES_AT_ONCE = 1 << 12
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 _FAINT = 0.02
 """A link with less than this share of a usual one's conductance has less of a part in the blend, and a scar none."""
@@ -59,6 +62,12 @@ class Network:
     def _with_halo(self, values: NDArray[Any]) -> Array:
         return self.domain.filled(values)[self.domain.margin :]
 
+    def _within(self, wider: Graph, around: Stars) -> NDArray[np.int64]:
+        """The places of these links in a graph whose rows begin as they do here."""
+        return np.asarray(
+            around.places + (wider.starts[around.nodes] - self.graph.starts[around.nodes])[:, None]
+        )
+
     def sliced(self, graph: Graph, links: NDArray[Any]) -> SlicedRows:
         cells = self.part.cells
         return SlicedRows(self.domain, graph.first(cells), links, self.capacitances[:cells])
@@ -80,9 +89,8 @@ class Network:
         block = Block("triangle", nodes[order], order, order)
         graph = Graph.of([*part.tissue, *part.bath, block], part.cells, len(part.points))
         values = graph.assembled(straight_links.links_of(block, weights))
-        for around in self._stars():  # Each row begins as it did.
-            shifts = graph.starts[around.nodes] - plain.starts[around.nodes]
-            values[around.places + shifts[:, None]] += links[around.places]
+        for around in self._stars():
+            values[self._within(graph, around)] += links[around.places]
         return graph, values
 
     @cached_property
@@ -113,15 +121,13 @@ class Network:
         cells, shares = self.part.cells, self._shares
         found = Waves(*(np.zeros((cells, *shape), np.float32) for shape in ([3], [3], [3, 3], [3])))
         for chosen, front in self.fronts:
-            feel = Feel(front)
+            judge = Judge(front, self.frames)
             for around in self._stars(chosen):
                 rates = self._rates(around, self.links), self._rates(around, shares)
-                for whole, some in zip(found, blend.waves(around, *rates, self.frames, feel)):
+                for whole, some in zip(found, judge.rest(around, *rates)):
                     whole[around.nodes] = some
             for around in self._stars(chosen, graph):
-                found.deficits[around.nodes] += blend.deficits(
-                    around, self._rates(around, links), self.frames, feel
-                )
+                found.deficits[around.nodes] += judge.deficits(around, self._rates(around, links))
         smoother = self.sliced(self.graph, shares)
         for whole in found:
             for values in whole.reshape(cells, 3 ** (whole.ndim - 1)).T:
@@ -131,12 +137,23 @@ class Network:
                 values[:] = own
         return found
 
-    def entries(self, found: Waves) -> Array:
+    def straight(self, graph: Graph, links: Array) -> Mask:
+        """The own nodes of the tissue whose current runs in links that these wider ones have changed."""
+        is_straight = np.zeros(self.part.cells, dtype=bool)
+        for around in self._stars() if links is not self.links else ():
+            own = self.links[around.places]
+            carried, is_changed = np.abs(own) * around.squares(), links[self._within(graph, around)] != own
+            is_straight[around.nodes] = (carried * is_changed).sum(axis=1) > 0.95 * carried.sum(axis=1)
+        return is_straight
+
+    def entries(self, found: Waves, is_straight: Mask) -> Array:
         """Those of the blend's tensor, by own node of the tissue."""
         entries = np.zeros((self.part.cells, 3))
         for chosen, front in self.fronts:
-            own = chosen[: self.part.cells]
-            entries[own] = blend.fitted(Waves(*(each[own] for each in found)), front)
+            nodes = np.flatnonzero(chosen[: self.part.cells])
+            for some in np.split(nodes, range(_NODES_AT_ONCE, len(nodes), _NODES_AT_ONCE)):
+                waves = Waves(*(each[some] for each in found))
+                entries[some] = blend.fitted(waves, _SLACK * is_straight[some], front)
         return entries * (self.frames.scales[: self.part.cells] > 0)
 
     def blend(self, entries: Array) -> SlicedRows:
@@ -160,8 +177,8 @@ class Network:
 class Speeds(NamedTuple):
     """What the operator is expected to make of a wave, by own node of the tissue and by principal direction."""
 
-    squares: NDArray[np.float32]
-    """Of its speed over the true one."""
+    sums: NDArray[Any]
+    """As in `Waves`."""
     spacings: NDArray[np.float32]
     scales: NDArray[np.float32]
     fronts: Sequence[tuple[Mask, Front]]
@@ -173,19 +190,17 @@ class Speeds(NamedTuple):
         chosen &= np.abs(self.scales[:, 0] * math.sqrt(diffusivity) - 1) < 0.3
         for way, columns in (("along", slice(1)), ("across", slice(1, 3))):
             weights = (domain.volumes()[:cells] * chosen)[:, None] * (self.scales[:, columns] > 0)
-            own = [
-                (weights * each).sum() for each in (1, self.squares[:, columns], self.spacings[:, columns])
-            ]
-            volume, square, spacing = np.sum(domain.ranks.everyones(own), axis=0)
+            own = [(weights * each).sum() for each in (1, self.sums[:, columns], self.spacings[:, columns])]
+            volume, total, spacing = np.sum(domain.ranks.everyones(own), axis=0)
             if volume > 0:
-                found.append((way, _strand(front, float(f"{spacing / volume:.2g}"), square / volume)))
+                found.append((way, _strand(front, float(f"{spacing / volume:.2g}"), total / volume)))
         return found
 
 
-def _strand(front: Front, spacing: float, square: float) -> Strand:
-    """One with a speed of this square."""
+def _strand(front: Front, spacing: float, total: float) -> Strand:
+    """One that has this sum of `Front.felt`."""
     near, far = front.felt(np.array([spacing, 2 * spacing]))
-    gain = (square * spacing**2 - near) / max(4 * near - far, 0.05 * near)
+    gain = (total * spacing**2 - near) / max(4 * near - far, 0.05 * near)
     return Strand.plain(spacing, round(float(np.clip(gain, -0.2, 4)), 3))
 
 
@@ -213,14 +228,14 @@ def fitted_operator(
     network = Network(domain, part, conductor.graph, links, capacitances, frames, fronts)
     widened = network.widened if config.solver.space else lambda links: (plain, links)
     graph, values = widened(links)
-    found, blended = network.waves(graph, values), None
+    found, is_straight, blended = network.waves(graph, values), network.straight(graph, values), None
     rows = network.sliced(*(widened(conductor.links(inner)) if config.bidomain else (graph, values)))
     del graph, values
-    squares = found.squares()
+    sums = found.sums()
     if config.solver.space:
-        entries = network.entries(found)
+        entries = network.entries(found, is_straight)
         gains = np.einsum("nab,nb->na", found.responses, entries)
         if any(domain.ranks.everyones(bool(np.abs(gains).max(initial=0) > _NEGLIGIBLE))):
-            squares, blended = (squares * (1 + gains)).astype(np.float32), network.blend(entries)
-    speeds = Speeds(squares, found.spacings, frames.scales[: part.cells], fronts)
+            sums, blended = (sums * (1 + gains)).astype(np.float32), network.blend(entries)
+    speeds = Speeds(sums, found.spacings, frames.scales[: part.cells], fronts)
     return MeshOperator.of(domain, rows, blended), speeds
