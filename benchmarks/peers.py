@@ -188,10 +188,9 @@ def _without_derivatives(model: Any) -> None:
     """gotranx cannot read a derivative on a right-hand side, nor a variable with its own name for one."""
     import myokit
 
-    for _ in range(model.count_states()):  # One may be written in terms of another.
-        if not any(each.rhs().contains_type(myokit.Derivative) for each in model.variables(deep=True)):
-            break
-        model.remove_derivative_references()
+    for variable in model.variables(deep=True):
+        while found := list(variable.rhs().walk(myokit.Derivative)):
+            variable.set_rhs(variable.rhs().clone(subst={each: each.var().rhs() for each in found}))
     taken = {f"d{state.name()}_dt" for state in model.states()}
     for variable in [each for each in model.variables(deep=True) if each.name() in taken]:
         variable.rename(f"{variable.name()}_as_written")
