@@ -40,6 +40,8 @@ class Problem:
     """Whether the step computes in single precision."""
     steady: Sequence[Node] = ()
     """States with reformulated rates, which an Euler step advances stably."""
+    tables: bool = False
+    """Whether there will be tables, whose five digits are then enough elsewhere too."""
 
     def at(self, values: Updates, elapsed: Node) -> Rewriter:
         """Takes any expression of the system to a stage, `elapsed` into the step, where the states have `values`."""

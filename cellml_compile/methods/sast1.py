@@ -1,5 +1,6 @@
 """The first-order method of Sundnes, Artebrant, Skavhaug and Tveito (2009), or generalised Rush-Larsen."""
 
+from cellml_compile.analysis.weak_terms import strong_slopes
 from cellml_compile.expr.node import Node, apply
 from cellml_compile.expr.ops import phi
 from cellml_compile.methods.common.relaxation import relaxed, relaxes
@@ -34,9 +35,10 @@ def along_tangent(y: Node, rate: Node, slope: Node, dt: Node, is_linear: bool) -
 def sast1(problem: Problem, dt: Node) -> Updates:
     """Advance each state along its own linearisation, which is exact for a gate."""
     system = problem.system
+    slopes = {**system.diagonal, **(strong_slopes(system, problem.rates) if problem.tables else {})}
     return {
         y: y + relaxed(problem, y, dt)
         if relaxes(problem, y)
-        else along_tangent(y, f, system.diagonal[y], dt, y in system.linear)
+        else along_tangent(y, f, slopes[y], dt, y in system.linear)
         for y, f in problem.rates.items()
     }

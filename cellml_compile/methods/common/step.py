@@ -89,7 +89,7 @@ def _advance(system: System, method: Method, tables: bool, single: bool) -> Upda
         rates |= _net_fluxes(chain)
     for y in (y for chain in apart for y in chain.states):
         del rates[y]
-    problem = Problem(system, rates, chains_after, method.options, single, steady)
+    problem = Problem(system, rates, chains_after, method.options, single, steady, tables)
     assert method.base.advance
     updates = method.base.advance(problem, DT)
     if method.order == 1:
