@@ -19,6 +19,7 @@ from cellml_compile.backend.toolchain import LIBRARY_SUFFIX, Toolchain
 from cellml_compile.errors import UsageError
 from cellml_compile.kernel.batch import batch
 from cellml_compile.kernel.choices import choose_late
+from cellml_compile.kernel.driving_forces import mark_driving_forces
 from cellml_compile.kernel.hoist import hoist
 from cellml_compile.kernel.hold import hold, with_held_slopes
 from cellml_compile.kernel.kernel import Kernel
@@ -95,9 +96,10 @@ def derive(system: System, settings: Settings, dump: Dump, batches: bool = True)
         if settings.sensed:
             kernel = _with_sensitivities(system, method, kernel, settings.sensed)
     if kernel.program is None:
-        quick = (
-            tables and not single
-        )  # Floats have shorter series already, and error control may ask for more.
+        # Floats have shorter series already, and error control may ask for more.
+        quick = tables and not single
+        if quick:
+            kernel = mark_driving_forces(kernel, system.equations.starting_point())
         return kernel.period_by_period(
             lambda part: optimise(dump("kernel", part), tables, dump, quick, batches)
         )
