@@ -57,7 +57,9 @@ class _Finder:
     def force(self, node: Node) -> tuple[_Force, int, Node] | None:
         """A sum as a force, the sign with which that enters, and an early rest."""
         terms = self._terms(node, 1, _DEEPEST)
-        late = sorted((t for t in terms if not self._is_early(t[1])), key=lambda t: t[1] in self._of_potential)
+        late = sorted(
+            (t for t in terms if not self._is_early(t[1])), key=lambda t: t[1] in self._of_potential
+        )
         if len(late) != 2 or late[0][1] in self._of_potential:
             return None
         (sign, reversal), (own_sign, own) = late

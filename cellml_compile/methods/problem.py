@@ -92,14 +92,14 @@ class ChainStep:
         before = balanced("add", self.occupancies) if self.chain.total is None else self.chain.total
         return scaled_to(before, advanced)
 
-    def times(self, matrix: Sequence[Sequence[Node]]) -> list[Node]:
+    def times(self, matrix: Sequence[Sequence[Node]], before: Sequence[Node] = ()) -> list[Node]:
         """The occupancies after a matrix whose columns sum to one. One of them is what the others leave."""
-        before = self.occupancies
+        before = before or self.occupancies
         if self.chain.total is not None:
             others = matrix_times(matrix[:-1], before)
             return [*others, self.chain.total - balanced("add", others)]
         start = self.system.equations.starting_point()
-        fullest = max(range(len(before)), key=lambda index: start[before[index]])
+        fullest = max(range(len(before)), key=lambda index: start[self.occupancies[index]])
         others = matrix_times([row for index, row in enumerate(matrix) if index != fullest], before)
         rest = balanced("add", before) - balanced("add", others)
         return [*others[:fullest], select((rest < 0) & (rest > -1e-14), 0, rest), *others[fullest:]]

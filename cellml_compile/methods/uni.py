@@ -6,12 +6,15 @@ back what truncation loses, and nothing underflows. The series needs more than `
 where squaring a matrix is cheaper, the matrix is squared: the work grows with `log(q dt)` at most.
 
 Where the rates depend on voltage alone, so does the whole series, and a long one goes into a table as one matrix.
+So it does where the other transitions are slow, as those that bind calcium mostly are: they take half a step on
+either side of it, as in Strang splitting.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -20,9 +23,10 @@ import numpy as np
 from cellml_compile.analysis.chains import NEGATIVE_RATE, outflows
 from cellml_compile.analysis.probe_points import ProbePoints
 from cellml_compile.expr.blocks import Transitions, branch, generator_exponential, items, matrix_times, repeat
-from cellml_compile.expr.node import Node, apply, const, intern
+from cellml_compile.expr.node import ZERO, Node, apply, const, intern
 from cellml_compile.expr.ops import frozen, largest, select, smallest, sqrt, total
 from cellml_compile.expr.signs import never_negative
+from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.methods.options import MULTIPLE, Option
 from cellml_compile.methods.problem import ChainStep
 from cellml_compile.methods.registry import chain_solver
@@ -36,6 +40,9 @@ _LONGEST_OPEN_SERIES = 30.0
 """The same, where it multiplies the vast occupancy of the outside."""
 _LONG_CHAIN = 32
 """Past this many states, a step that is written out takes too long to build, and a dense matrix is too large."""
+_SLOW_PER_MS, _SLOW_FLOW = 0.1, 0.02
+"""How fast transitions may be to go beside a table, and how much they may move in a step. Occupancies are then
+off by at most half of what they move."""
 
 Flows = dict[tuple[int, int], Node]
 
@@ -145,11 +152,57 @@ def _matrix_pays(step: ChainStep) -> bool:
     return bool(6 * chain.size * 4 * math.ceil((chain.size - 1) / 4) < series)
 
 
+def _slow_edges(step: ChainStep) -> list[tuple[int, int]]:
+    """The transitions that keep a chain from a table, if they are far too slow to need more than a split step."""
+    chain, equations = step.chain, step.system.equations
+    if not step.tables or chain.is_open or step.options[TOLERANCE.name] < TOLERANCE.default:
+        return []
+    binding = Binding(equations.parameters, tables=True)
+    others = {
+        edge: x for edge, x in chain.rates.items() if binding.key(x) is None and binding.when(x) > When.RUN
+    }
+    rest = {edge: rate for edge, rate in chain.rates.items() if edge not in others}
+    if not others or not rest or not _matrix_pays(replace(step, chain=replace(chain, rates=rest))):
+        return []
+    fastest = np.abs(ProbePoints(equations)(others.values())).max() / equations.ms_per_unit
+    return list(others) if fastest < 0.03 * _SLOW_PER_MS else []
+
+
+def _half_step(flows: Flows, before: Sequence[Node]) -> list[Node]:
+    """Of slow transitions, to second order."""
+
+    def moved(share: float, amounts: Sequence[Node]) -> list[Node]:
+        after = list(before)
+        for (to, source), flow in flows.items():
+            flux = share * flow * amounts[source]
+            after[to], after[source] = after[to] + flux, after[source] - flux
+        return after
+
+    return moved(0.5, moved(0.25, before))
+
+
+def beside_a_matrix(step: ChainStep, edges: Sequence[tuple[int, int]]) -> list[Node]:
+    """A cell in which those transitions are not slow after all takes the series."""
+    size, slow = step.chain.size, {edge: frozen(step.flows[edge]) for edge in edges}
+    most = smallest([step.dt * (_SLOW_PER_MS * step.system.equations.ms_per_unit), const(_SLOW_FLOW)])
+    is_slow = (largest(outflows(size, slow)) <= most) & (smallest(slow.values()) >= 0)
+    # With the shape of the whole chain, one function gives this matrix and any that the series falls back on.
+    matrix = generator_exponential(
+        size, step.flows | dict.fromkeys(edges, ZERO), step.options[TOLERANCE.name]
+    )
+    split = _half_step(slow, step.times(matrix, _half_step(slow, step.occupancies)))
+    return branch(is_slow, split, series_or_squaring(step))
+
+
 def _describe(step: ChainStep) -> dict[str, Any]:
     if is_long(step):
         return {"how": IN_LOOPS}
     if _matrix_pays(step):
         return {"how": "the whole series is summed ahead of the run, as one matrix"}
+    if edges := _slow_edges(step):
+        return {
+            "how": f"one matrix is tabulated, and {len(edges)} slow transitions go beside it while they stay slow"
+        }
     return {"how": "the series is summed at every step, or where that would be long a matrix is squared"}
 
 
@@ -157,4 +210,6 @@ def _describe(step: ChainStep) -> dict[str, Any]:
 def uniformization(step: ChainStep) -> list[Node]:
     if is_long(step):
         return in_loops(step)
-    return by_matrix(step) if _matrix_pays(step) else series_or_squaring(step)
+    if _matrix_pays(step):
+        return by_matrix(step)
+    return beside_a_matrix(step, edges) if (edges := _slow_edges(step)) else series_or_squaring(step)
