@@ -21,6 +21,8 @@ from cellml_compile.expr.walk import Rewriter, postorder
 WEAK_PER_MS = 1e-2
 _OFF = 1e-9
 """A term that stays below this share of the limit is switched off at every probe, which says nothing of its size."""
+_PLENTY = 5e-3
+"""In moles per litre. Calcium stays below it, and its slopes change too much in a beat to be probed."""
 _PROBES = 64
 _BRIEF_MS = 10.0
 
@@ -32,7 +34,7 @@ def _probes(system: System, potential: Node) -> dict[Node, Any]:
     point = start | {STIMULUS: 0.0, TIME: 0.0, SWITCH_TIME: 0.0}
     point[potential] = np.linspace(-90.3, 50.3, _PROBES) / equations.mv_per_unit
     shares = [*system.gates, *(y for chain in system.chains for y in chain.states)]
-    point |= {y: random.uniform(0, 1, _PROBES) for y in shares if 0 <= start[y] <= 1}
+    point |= {y: random.uniform(0, 1, _PROBES) for y in shares if -1e-3 <= start[y] <= 1.001}
     others = [y for y in equations.rates if not np.ndim(point[y])]
     for y, rate in zip(others, evaluate([equations.rates[y] for y in others], point)):
         reach = np.nan_to_num(np.max(np.abs(rate))) * _BRIEF_MS / equations.ms_per_unit
@@ -75,10 +77,11 @@ def _pruned(slope: Node, shared: Collection[Node], values: Mapping[Node, Any], l
 
 
 def strong_slopes(system: System, states: Collection[Node]) -> dict[Node, Node]:
-    """The slopes of those of the states that lose a term. The potential loses none, nor a state with a linear rate."""
-    equations = system.equations
+    """The slopes that lose a term. Only plentiful ions are looked at, and none whose rate is linear."""
+    equations, start = system.equations, system.equations.starting_point()
     potential = equations.voltage.args[0] if equations.voltage is not None else None
-    slopes = {y: system.diagonal[y] for y in states if y is not potential and y not in system.linear}
+    molar = {y: start[y] * (equations.model.variables[y.value].molar or 0) for y in states}
+    slopes = {y: system.diagonal[y] for y in states if molar[y] >= _PLENTY and y not in system.linear}
     if not slopes or potential is None or potential not in equations.rates:
         return {}
     shared, nodes = set(postorder(equations.rates.values())), postorder(slopes.values())

@@ -63,6 +63,13 @@ def with_prefetches(statements: Sequence[s.Statement], states: int) -> list[s.St
     return body
 
 
+def _tile(kernel: Kernel) -> int:
+    """Few enough blocks that their states, and their rows of the tables, stay in the first-level cache."""
+    if sum(len(table.columns) for table in kernel.tables) > 200:
+        return 1
+    return 4 if len(kernel.states) <= 24 else 2
+
+
 def fixed_code(
     kernel: Kernel, sequencer: Sequencer, labels: Labels, early: EarlyValues, tunables: Collection[Node] = ()
 ) -> FixedCode:
@@ -94,5 +101,5 @@ def fixed_code(
         uses_numbers=not read_by_clock.isdisjoint(tunables),
         uses_end_time=END_TIME in read_by_clock,
         cycles=kernel.cycle > 1,
-        tile=4 if len(kernel.states) <= 24 else 2,
+        tile=_tile(kernel),
     )

@@ -10,13 +10,14 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from cellml_compile.expr import forms
 from cellml_compile.expr.forms import SUMS
 from cellml_compile.expr.functions import STEPWISE
 from cellml_compile.expr.node import ONE, ZERO, Node, apply, const, rebuild
-from cellml_compile.expr.ops import exp, log, sqrt
+from cellml_compile.expr.ops import exp, log, phi, select, sqrt
 from cellml_compile.expr.walk import postorder, use_counts
 from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.kernel import Kernel
@@ -43,11 +44,20 @@ def _is_sign(terms: _Sum) -> bool:
     return len(terms) == 1 and abs(terms[0].scale) == 1 and [count for _, count in terms[0].factors] == [1]
 
 
+def _lowered_powers(nodes: Iterable[Node]) -> dict[Node, Node]:
+    """For each costly power that a derivative has lowered by one, the power that it came from."""
+    powers = [x for x in nodes if x.op == "pow" and x.args[1].op == "const" and 2 * x.args[1].value % 1]
+    higher = {(x.args[0], x.args[1].value - 1): x for x in powers if x.args[1].value > 1}
+    return {x: found for x in powers if (found := higher.get((x.args[0], x.args[1].value))) is not None}
+
+
 class _Regrouper:
     def __init__(self, kernel: Kernel, tables: bool) -> None:
         self._binding = Binding(kernel.parameters, tables)
         self._uses = use_counts(kernel.updates)
         self._divisors = Counter(node.args[1] for node in self._uses if node.op == "div")
+        self._tiny = 1e-37 if kernel.single else 1e-300
+        self._lowered = _lowered_powers(self._uses)
         self._open: dict[Node, _Sum] = {}
         self.images: dict[Node, Node] = {}
         for node in postorder(kernel.updates):
@@ -74,6 +84,9 @@ class _Regrouper:
             self._open[node] = [_Product(-term.scale, term.factors) for term in self._terms(node.args[0])]
         elif node.op in ("mul", "div"):
             self._open[node] = self._multiply(node)
+        elif node in self._lowered:
+            higher, base = self._lowered[node], self.image(node.args[0])
+            self.images[node] = _cheaper(base ** higher.args[1]) / apply("upper", base, self._tiny)
         elif exponent is not None:
             self._open[node] = [_Product(1, ((self.image(node.args[0]), exponent),))]
         else:
@@ -223,6 +236,10 @@ def _cheaper(node: Node) -> Node:
         return _log(node.args[0])
     if node.op == "log10":
         return _log(node.args[0]) * (1 / math.log(10))
+    if node.op == "tanh":
+        twice = 2 * apply("min", abs(node.args[0]), 20)
+        grown = twice * phi(twice)
+        return select(node.args[0] < 0, -grown, grown) / (grown + 2)
     if node.op != "pow":
         return node
     base, exponent = node.args
