@@ -100,6 +100,8 @@ class Kernel:
     """The symbol for the potential at which a cell is held, if one can be."""
     averaged: Node | None = None
     """A function of time and parameters that may jump within a step. The updates read its mean, as `STEP_MEAN`."""
+    positive: frozenset[Node] = frozenset()
+    """The tunable constants that the file makes greater than zero."""
     early: Early | None = None
     """Set by `hoist`, the last pass."""
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 from cellml_compile.expr import forms
@@ -57,6 +57,7 @@ class _Regrouper:
         self._uses = use_counts(kernel.updates)
         self._divisors = Counter(node.args[1] for node in self._uses if node.op == "div")
         self._tiny = 1e-37 if kernel.single else 1e-300
+        self._positive = kernel.positive
         self._lowered = _lowered_powers(self._uses)
         self._open: dict[Node, _Sum] = {}
         self.images: dict[Node, Node] = {}
@@ -75,7 +76,7 @@ class _Regrouper:
         exponent = forms.whole_exponent(node)
         if node.op in STEPWISE or node.op == "rem":
             self.images[node] = rebuild(node, tuple(self._as_written(arg, 4) for arg in node.args))
-        elif not self._is_late(node):
+        elif not self._is_late(node) and (node.op != "tanh" or self._binding.key(node) is None):
             self.images[node] = rebuild(node, tuple(map(self.image, node.args)))
         elif node.op in SUMS:
             sign = _Product(1 if node.op == "add" else -1, ())
@@ -86,11 +87,13 @@ class _Regrouper:
             self._open[node] = self._multiply(node)
         elif node in self._lowered:
             higher, base = self._lowered[node], self.image(node.args[0])
-            self.images[node] = _cheaper(base ** higher.args[1]) / apply("upper", base, self._tiny)
+            self.images[node] = _cheaper(base ** higher.args[1], self._positive) / apply(
+                "upper", base, self._tiny
+            )
         elif exponent is not None:
             self._open[node] = [_Product(1, ((self.image(node.args[0]), exponent),))]
         else:
-            self.images[node] = _cheaper(rebuild(node, tuple(map(self.image, node.args))))
+            self.images[node] = _cheaper(rebuild(node, tuple(map(self.image, node.args))), self._positive)
 
     def _as_written(self, node: Node, depth: int) -> Node:
         if depth == 0 or node.op not in _ARITHMETIC:
@@ -222,20 +225,27 @@ class _Regrouper:
         return result
 
 
-def _log(x: Node) -> Node:
+def _is_positive(node: Node, positive: Container[Node]) -> bool:
+    """Whether it is made of positive constants alone, by sums and products."""
+    parts = postorder([node], stop=positive)
+    return all(x.value > 0 if x.op == "const" else x.op in ("add", "mul", "div") for x in parts)
+
+
+def _log(x: Node, positive: Container[Node]) -> Node:
     """Of `c / x` without the division, so that it is the same logarithm for every `c`."""
     scale, factors = forms.factors(x)
-    if len(factors) == 1 and factors[0][1] == -1 and 0 < scale < math.inf:
-        return math.log(scale) - log(factors[0][0])
+    others = [(factor, count) for factor, count in factors if not _is_positive(factor, positive)]
+    if len(others) == 1 and others[0][1] == -1 and 0 < scale < math.inf:
+        return log(forms.product((f for f in factors if f not in others), const(scale))) - log(others[0][0])
     return log(x)
 
 
-def _cheaper(node: Node) -> Node:
+def _cheaper(node: Node, positive: Container[Node]) -> Node:
     """A function in terms of those that the back end computes on whole vectors."""
     if node.op == "log":
-        return _log(node.args[0])
+        return _log(node.args[0], positive)
     if node.op == "log10":
-        return _log(node.args[0]) * (1 / math.log(10))
+        return _log(node.args[0], positive) * (1 / math.log(10))
     if node.op == "tanh":
         twice = 2 * apply("min", abs(node.args[0]), 20)
         grown = twice * phi(twice)
@@ -250,7 +260,7 @@ def _cheaper(node: Node) -> Node:
     if (2 * exponent.value).is_integer() and abs(exponent.value) < 8:
         root = forms.power(base, int(abs(exponent.value))) * sqrt(base)
         return root if exponent.value > 0 else 1 / root
-    return exp(exponent * _log(base))
+    return exp(exponent * _log(base, positive))
 
 
 def regroup(kernel: Kernel, tables: bool) -> Kernel:

@@ -124,6 +124,9 @@ def build_kernel(system: System, method: Method, tables: bool = False, single: b
     signals = tuple(part for signal in equations.signals for part in signal.symbols)
     states, parameters = tuple(equations.rates), tuple(equations.parameters)
     kernel = Kernel(states, (), parameters, equations.names, alarms, sums, single=single, signals=signals)
+    kernel = replace(
+        kernel, positive=frozenset(x for x, each in equations.tunables.items() if each.default > 0)
+    )
     if method.base.program is None:
         return _fixed_step(system, method, kernel, tables)
     if single:
