@@ -14,7 +14,6 @@ import time
 from collections import Counter
 from functools import partial
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import cffi
@@ -115,14 +114,14 @@ def _visits(probe: ctypes.CDLL, cells: cc.Cells, steps: int, dt: float) -> tuple
     """The library, and how often some steps execute each of its addresses."""
     calls = []
 
-    def counted(work: Any, job: Any, reports: Any) -> None:
-        addresses = [int(cffi.FFI().cast("uintptr_t", pointer)) for pointer in (work, job, reports[0])]
+    def counted(job: jobs.Job, seconds: float) -> None:
+        addresses = [int(cffi.FFI().cast("uintptr_t", each)) for each in (job.work, job.c, job.reports[0])]
         binary, base = _mapping(addresses[0])
         counts = np.zeros(binary.stat().st_size, dtype=np.int64)
         probe.count(*map(ctypes.c_uint64, (*addresses, base, len(counts), counts.ctypes.data)))
         calls.append((binary, counts))
 
-    with mock.patch.object(jobs, "share_work", counted):
+    with mock.patch.object(jobs.Job, "run", counted):
         cells.advance(steps * dt, dt)
     [call] = calls
     return call

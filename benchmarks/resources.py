@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ import cellml_compile as cc
 from benchmarks import peers
 from benchmarks.models import model_path
 from benchmarks.timing import Effort, Table, figure, spread
-from benchmarks.workloads import GRL1_MODELS, TITLES, grl1_step, population
+from benchmarks.workloads import GRL1_MODELS, QUIET, TITLES, grl1_step, phases, population
 from cellml_compile.backend.toolchain import find_toolchain
 from cellml_compile.runtime.cpu import chosen_target, usable_cores
 
@@ -73,6 +74,30 @@ def million(effort: Effort) -> Table:
     return table
 
 
+def own_array(effort: Effort) -> Table:
+    table = Table(["Model", "`Cells.advance`, ns", "`step`, an array per state", "`step`, a row per cell"])
+    count, calls = 100_000, 7
+    for name in effort.some(GRL1_MODELS):
+        stepper, dt = cc.compile(model_path(name), "grl1"), grl1_step(name)
+        rows = phases(name, stepper.state_names, count)
+
+        def timer(states: np.ndarray, stepper: cc.Stepper = stepper, dt: float = dt) -> float:
+            began = time.process_time()
+            for _ in range(calls):
+                stepper.step(states, QUIET[0], dt, threads=1)
+            return (time.process_time() - began) * 1e9 / (count * calls)
+
+        timers = {"columns": partial(timer, rows.T.copy()), "rows": partial(timer, rows.T)}
+        timers["rows"]()  # The first call tries the step on a beat.
+        costs = effort.interleave(
+            {"cells": population(name, stepper, dt, count=count, steps=1, calls=calls), **timers}
+        )
+        table.add(
+            TITLES[name], figure(costs["cells"]), *(spread(costs[each] / costs["cells"]) for each in timers)
+        )
+    return table
+
+
 def threads(effort: Effort) -> Table:
     table = Table(["Model", "Method", "Cells", "Steps a call", "One thread, ns", "Two, ns", "Ratio"])
     if usable_cores() < 2:
@@ -81,9 +106,8 @@ def threads(effort: Effort) -> Table:
     cases = [(name, "grl1", grl1_step(name), 16_384, 200, 1) for name in effort.some(GRL1_MODELS)]
     if not effort.quick and not effort.only:
         cases += [("bondarenko", "sast1+uni", 0.02, 16_384, 100, 1)]
-        cases += [
-            ("ten-tusscher", "grl1", 0.01, count, 1, 4 * MILLION // count) for count in (MILLION, 10_000)
-        ]
+        cases += [("ten-tusscher", "grl1", 0.01, MILLION, 1, 4)]
+    cases += [(name, "grl1", grl1_step(name), 10_000, 1, 200) for name in effort.some(GRL1_MODELS)]
     for name, method, dt, count, steps, calls in cases:
         stepper, work = cc.compile(model_path(name), method), {"count": count, "steps": steps, "calls": calls}
         costs = effort.interleave(

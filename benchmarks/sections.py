@@ -99,6 +99,15 @@ GROUPS = {
             packages=_MYOKIT,
             options={"--method": {"action": "append", "help": "in place of rosenbrock; repeatable"}},
         ),
+        "grl1-all": Section(
+            "every_model.grl1",
+            "a step of many cells on every model, against gotranx",
+            packages=_PEERS,
+            note=UNCHECKED,
+        ),
+        "own-array": Section(
+            "resources.own_array", "stepper.step against Cells.advance", packages=_PEERS, note=CHECKED
+        ),
         "clamps": Section(
             "clamps.clamps", "a channel under a staircase and a sine wave, against Myokit", (), _MYOKIT
         ),

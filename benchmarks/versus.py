@@ -13,22 +13,12 @@ from benchmarks.workloads import (
     error,
     euler_step,
     grl1_step,
-    largest_step,
     peer_population,
     population,
     require_upstroke,
     single_cells,
 )
 
-CANDIDATES = (
-    ("sast1+uni", {}),
-    ("sast2+uni", {}),
-    ("sast1+mrl", {}),
-    ("sast1+be", {}),
-    ("sast2+mrl", {}),
-    ("sast1+uni", {"multiple": 4}),
-)
-"""Our methods and options for the time to 1 % error. Each `multiple` must divide the steps of a timed call."""
 PEERS = ("gotranx grl", "Myokit rl", "gotranx euler", "Myokit euler")
 
 
@@ -65,29 +55,27 @@ def uniformization(effort: Effort) -> Table:
 
 
 def time_to_accuracy(effort: Effort) -> Table:
+    """Ours is what `auto` chooses, which must get calcium right too. The peers need only the potential."""
     table = Table(["Model", "Method", "Step, ms", "Error", "Time, ms", "Ratio to the best peer"])
     ratios = []
     for name in effort.some(MARKOV_MODELS):
         peers = {peer.label: (peer, dt) for peer, dt in contenders(name).items() if dt}
         timers = {label: peer_population(peer, dt, count=64) for label, (peer, dt) in peers.items()}
         found = {label: (dt, peer.error(dt)) for label, (peer, dt) in peers.items()}
-        for method, options in CANDIDATES[: 1 if effort.quick else None]:
-            label = f"`{method}`" + "".join(f", {key}={value}" for key, value in options.items())
-            stepper = build(name, method, options=options)
-            if dt := largest_step(name, stepper, 0.002, count=256):
-                timers[label] = population(name, stepper, dt, count=256, calls=2)
-                found[label] = dt, error(name, stepper, dt)
-            else:
-                table.notes.append(f"{TITLES[name]}: {label} is not within 1 % at any step down to 0.002 ms.")
+        stepper = build(name, "auto")
+        options = "".join(f", {key}={value}" for key, value in stepper.options.items() if key == "multiple")
+        ours, dt = f"`auto`: `{stepper.method}`{options}", stepper.dt
+        timers[ours] = population(name, stepper, dt, count=256, calls=2)
+        found[ours] = dt, checked_error(name, stepper, dt)
         # Nanoseconds per step, times the steps in a second, in ms.
         costs = {label: ns * 1e-3 / found[label][0] for label, ns in effort.interleave(timers).items()}
-        peer, ours = fastest(costs, peers), fastest(costs, costs.keys() - peers.keys())
+        peer = fastest(costs, peers)
         ratios.append(costs[peer] / costs[ours])
         for label, (dt, off) in found.items():
             mark = "**" * (label in (peer, ours))
             cells = f"{dt:.3g}", f"{off:.1e}", figure(costs[label]), spread(costs[peer] / costs[label])
             table.add(TITLES[name], f"{mark}{label}{mark}", *cells)
-    table.add("Geometric mean", "our best", "", "", "", spread(geometric_mean(ratios)))
+    table.add("Geometric mean", "`auto`", "", "", "", spread(geometric_mean(ratios)))
     return table
 
 

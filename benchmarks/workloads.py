@@ -14,7 +14,7 @@ import numpy as np
 import cellml_compile as cc
 from benchmarks.models import model_path
 from benchmarks.needs import Wrong
-from benchmarks.peers import TOLERANCE, Peer, gotranx_step, steps_to_try
+from benchmarks.peers import TOLERANCE, Peer, gotranx_step
 from benchmarks.references import Reference, relative_l2
 from benchmarks.timing import Timer
 from cellml_compile.runtime.stepper import unaudited
@@ -86,21 +86,6 @@ def require_upstroke(name: str, stepper: cc.Stepper, dt: float, like: cc.Stepper
     expected = reference.run(like, dt, duration) if like else reference.voltage[: samples + 1]
     if not (found := relative_l2(reference.run(stepper, dt, duration), expected)) < 1e-3:
         raise Wrong(f"{stepper} is {found:.2g} off {like or 'the reference'} at {dt:g} ms")
-
-
-def _survives(name: str, stepper: cc.Stepper, dt: float, count: int) -> bool:
-    cells = stepper.cells(count, state=phases(name, stepper.state_names, count), start=QUIET[0])
-    try:
-        cells.advance(QUIET[1] - QUIET[0], dt)
-    except cc.SimulationError:
-        return False
-    return True
-
-
-def largest_step(name: str, stepper: cc.Stepper, smallest: float, count: int) -> float | None:
-    """Within `TOLERANCE`, and stable from the states of the `count` cells that will be timed."""
-    accurate = (dt for dt in steps_to_try(smallest) if error(name, stepper, dt) <= TOLERANCE)
-    return next((dt for dt in accurate if _survives(name, stepper, dt, count)), None)
 
 
 def require_agreement(name: str, stepper: cc.Stepper, dt: float, steps: int) -> None:

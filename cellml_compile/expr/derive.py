@@ -98,7 +98,7 @@ def _through_sigmoid(quotient: Node, slope: Node) -> Node:
     """
     denominator = quotient.args[1]
     if slope is not ZERO and denominator.op == "add" and any(arg.op == "exp" for arg in denominator.args):
-        return select(denominator < 1e290, quotient * slope, 0)
+        return quotient * select(denominator < 1e290, slope, 0)
     return quotient * slope
 
 

@@ -17,7 +17,7 @@ from cellml_compile.expr import forms
 from cellml_compile.expr.forms import SUMS
 from cellml_compile.expr.functions import STEPWISE
 from cellml_compile.expr.node import ONE, ZERO, Node, apply, const, rebuild
-from cellml_compile.expr.ops import exp, log, phi, select, sqrt
+from cellml_compile.expr.ops import exp, log, phi, sqrt
 from cellml_compile.expr.walk import postorder, use_counts
 from cellml_compile.kernel.binding import Binding, When
 from cellml_compile.kernel.kernel import Kernel
@@ -247,9 +247,8 @@ def _cheaper(node: Node, positive: Container[Node]) -> Node:
     if node.op == "log10":
         return _log(node.args[0], positive) * (1 / math.log(10))
     if node.op == "tanh":
-        twice = 2 * apply("min", abs(node.args[0]), 20)
-        grown = twice * phi(twice)
-        return select(node.args[0] < 0, -grown, grown) / (grown + 2)
+        twice = 2 * apply("max", apply("min", node.args[0], 20), -20)
+        return (grown := twice * phi(twice)) / (grown + 2)
     if node.op != "pow":
         return node
     base, exponent = node.args

@@ -25,6 +25,7 @@ from cellml_compile.kernel.hold import hold, with_held_slopes
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.lower import lower
 from cellml_compile.kernel.regroup import regroup
+from cellml_compile.kernel.share import share
 from cellml_compile.kernel.tables import tabulate
 from cellml_compile.methods.common.sensitivities import Request
 from cellml_compile.methods.common.step import build_kernel
@@ -71,6 +72,8 @@ def optimise(
     if tables:
         kernel = dump("tabulated", _timed("tabulate", lambda each: tabulate(each, weighted), kernel))
     kernel = dump("lowered", _timed("lower", lower, kernel))
+    if quick:
+        kernel = _timed("share", share, kernel)
     return dump("batched", _timed("batch", lambda each: batch(each, quick), kernel)) if batches else kernel
 
 

@@ -17,15 +17,15 @@
  *   1076  What depends on time
  *   1122  One step
  *   1163  Many steps of many cells
- *   1334  Filling tables
- *   1461  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
- *   1572  Handing jobs to threads that wait for them
- *   1635  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1803  The equations as the model wrote them, with no tables
- *   1962  One cell under error control, against which Python checks the fixed step
- *   2243  The public interface: names, initial states and rates
- *   2362  The public interface: solvers
- *   2435  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *   1357  Filling tables
+ *   1494  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
+ *   1605  Handing jobs to threads that wait for them
+ *   1668  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1836  The equations as the model wrote them, with no tables
+ *   1996  One cell under error control, against which Python checks the fixed step
+ *   2277  The public interface: names, initial states and rates
+ *   2396  The public interface: solvers
+ *   2469  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -72,12 +72,12 @@
 #include <string.h>
 
 /* Compiled as it is, this file gives what its header declares. For Python it is compiled in parts instead. */
-#define CC_VECTOR 1 /* filling tables, and sharing work among threads */
+#define CC_VECTOR 1 /* filling tables, and functions of several values at once */
 #define CC_SCALAR 2 /* the same step for one cell, on plain doubles */
 #define CC_EXACT 3  /* rates, variables and the Jacobian */
 #define CC_REFERENCE 4 /* what a fixed step is checked against */
 #define CC_PLAYER CC_VECTOR /* recorded variables, in vectors of doubles */
-#define CC_MANY CC_VECTOR /* the loop for many cells, which is slow to compile under error control */
+#define CC_MANY CC_VECTOR /* the loop and threads for many cells, which is slow to compile under error control */
 #ifndef CC_PART
 #define CC_PART 0
 #endif
@@ -1121,12 +1121,12 @@ CC_INLINE void cc_read_clock(const sample_job *job, int64_t step, int64_t cell, 
 
 /* ---- One step ------------------------------------------------------------------------------------ */
 
-typedef struct { uintptr_t start, pitch; } cc_lines; /* of the cache, `pitch` bytes apart */
+typedef struct { uintptr_t start, pitch; } cc_lines; /* of the cache, `pitch` bytes apart; none if that is 0 */
 
 /* As many lines as some states of a block take. */
 CC_INLINE void cc_prefetch(cc_lines lines, size_t first, size_t count)
 {
-    if (CC_WIDTH > 1)
+    if (CC_WIDTH > 1 && lines.pitch)
         CC_UNROLLED for (size_t at = first * sizeof(stored); at < (first + count) * sizeof(stored); at += 64)
             __builtin_prefetch((const void *)(lines.start + at / 64 * lines.pitch));
 }
@@ -1139,10 +1139,8 @@ CC_CALLED void step(const sample_table *restrict tables, const real *restrict u,
     (void)tables, (void)u, (void)k, (void)in, (void)c, (void)y, (void)next, (void)ahead;
     cc_prefetch(ahead, 0, 4);
     const real membrane__V = y[0]; /* mV */
-    const real ik__n = y[3];
-    const real v1 = ik__n * ik__n;
-    const real ina__m = y[1];
     const real ina__h = y[2];
+    const real ina__m = y[1];
     real row1[CC_PADDED(7)];
     cc_lookup(&tables[0], columns_0, u, membrane__V, 7, row1);
     /* row1[0]: a term in the step of membrane.V, from ileak.i_L */
@@ -1152,12 +1150,14 @@ CC_CALLED void step(const sample_table *restrict tables, const real *restrict u,
     /* row1[4]: a factor in the step of ina.h (beside ina.h), from ina.alpha_h, ina.beta_h, dt */
     /* row1[5]: a factor in the step of ik.n (beside ik.n), from ik.alpha_n, ik.beta_n, dt */
     /* row1[6]: a term in the step of ik.n, from ik.alpha_n, ik.beta_n, dt */
-    const real v2 = ina__m * (ina__m * ina__m) * (-120.0 * (membrane__V - 40.0)) * ina__h;
-    const real v3 = v1 * v1 * (-36.0 * (membrane__V - -87.0)) + (v2 + row1[0]) + c[0];
+    const real ik__n = y[3];
+    const real v1 = ik__n * ik__n;
+    const real v2 = (membrane__V - 40.0) * (ina__h * (-120.0 * (ina__m * (ina__m * ina__m))));
+    const real v3 = c[0] + (v2 + row1[0] + v1 * (-36.0 * v1) * (membrane__V - -87.0));
     next[1] = ina__m + (ina__m * row1[1] + row1[2]); /* ina.m */
     next[2] = row1[3] + row1[4] * ina__h + ina__h; /* ina.h */
     next[3] = ik__n + (row1[5] * ik__n + row1[6]); /* ik.n */
-    next[0] = membrane__V + (v3 - in[0]) * u[0]; /* membrane.V */
+    next[0] = membrane__V + u[0] * (v3 - in[0]); /* membrane.V */
 }
 
 /* ---- Many steps of many cells -------------------------------------------------------------------- */
@@ -1205,7 +1205,7 @@ CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *b
         stored *next = block->y[n & 1];
         real c[PER_STEP];
         cc_set_clock(job, job->first + n, index, c);
-        step(job->tables, u, block->k, block->in, c, y, next, (cc_lines){(uintptr_t)y, 0});
+        step(job->tables, u, block->k, block->in, c, y, next, (cc_lines){0, 0});
         CC_LANES for (int i = 0; i < STATES; i++) {
             if (isfinite(LANE(next[i], lane))) continue;
             if (cc_note_failure(report, cc_time(job, job->first + n), index * CC_WIDTH + lane, i))
@@ -1250,23 +1250,45 @@ CC_INLINE void cc_record(const sample_job *job, sample_trace *trace, int64_t ste
     }
 }
 
-static void cc_run_tile(sample_job *job, const real *u, cc_block *tile, int64_t index, int count,
+/* What all cells compute from time in a job's first steps. A thread's first tile leaves it for the others. */
+enum { KEPT_STEPS = CC_WIDTH == 1 ? 1 : 1024 / PER_STEP + 1 };
+typedef struct {
+    int64_t known;
+    scalar values[KEPT_STEPS][PER_STEP];
+} cc_clocks;
+
+CC_INLINE void cc_shared_clock(const sample_job *job, cc_clocks *clocks, int64_t n, real *restrict c)
+{
+    if (n < clocks->known) {
+        for (int i = 0; i < PER_STEP; i++) c[i] = splat(clocks->values[n][i]);
+        return;
+    }
+    cc_set_clock(job, job->first + n, 0, c);
+    if (n >= KEPT_STEPS) return;
+    for (int i = 0; i < PER_STEP; i++) clocks->values[n][i] = LANE(c[i], 0);
+    clocks->known++;
+}
+
+static void cc_run_tile(sample_job *job, const real *u, cc_clocks *clocks, cc_block *tile, int64_t index, int count,
                         sample_report *report)
 {
     stored *home = (stored *)job->states + index * STATES;
     const int own_clocks = cc_own_clocks(job);
     const int64_t first_trace = cc_first_trace(job, index), last_trace = cc_first_trace(job, index + count);
     for (int64_t n = 0; n < job->steps; n++) {
-        if (!own_clocks && job->steps > 1) cc_set_clock(job, job->first + n, 0, tile[0].c);
+        const int is_last = n + 1 == job->steps;
+        /* An odd interval sees both signs of an oscillation. */
+        const int watched = job->last >= 0 && ((job->first + n) % 7 == 0 || (job->last && is_last && n));
+        if (!own_clocks) cc_shared_clock(job, clocks, n, tile[0].c);
         for (int b = 0; b < count; b++) {
             const stored *y = n ? tile[b].y[~n & 1] : home + b * STATES;
             stored *next = tile[b].y[n & 1];
             if (own_clocks) cc_set_clock(job, job->first + n, index + b, tile[0].c);
-            cc_lines ahead = {(uintptr_t)(home + (index + b + TILE < job->blocks ? b + TILE : b) * STATES), 64};
-            if (job->ahead) ahead = (cc_lines){job->ahead[index + b], (uintptr_t)job->pitch};
+            cc_lines ahead = {0, 0};
+            if (is_last && job->ahead) ahead = (cc_lines){job->ahead[index + b], (uintptr_t)job->pitch};
+            else if (is_last) ahead = (cc_lines){(uintptr_t)home + (b + TILE) * sizeof tile->y[0], 64};
             step(job->tables, u, tile[b].k, tile[b].in, tile[0].c, y, next, ahead);
-            /* An odd interval sees both signs of an oscillation. */
-            if (job->last >= 0 && ((job->first + n) % 7 == 0 || (job->last && n + 1 == job->steps && job->steps > 1))) {
+            if (watched) {
                 double times[CC_WIDTH];
                 CC_LANES times[lane] = job->origin + (double)(job->first + n + 1) * job->dt;
                 cc_watch(u, tile[b].k, tile[b].in, next, splat(0) == 0, times, index + b, report);
@@ -1297,7 +1319,8 @@ static void cc_run(sample_job *job, sample_report *report)
     per_run(job->numbers, job->dt, (double)job->cycle, u);
     for (int i = 0; i < INPUTS; i++) varies |= job->per_cell[i];
     for (int b = 0; b < TILE; b++) cc_prepare(job, u, 0, tile[b].in, tile[b].k);
-    cc_set_clock(job, job->first, 0, tile[0].c);
+    cc_clocks clocks;
+    clocks.known = 0;
 
     const int64_t claim = TILE * (job->steps < CLAIM ? CLAIM / job->steps : 1);
     for (int64_t index; (index = __atomic_fetch_add(&job->claimed, claim, __ATOMIC_RELAXED)) < job->blocks;) {
@@ -1305,7 +1328,7 @@ static void cc_run(sample_job *job, sample_report *report)
         for (; index < end; index += TILE) {
             const int count = end - index < TILE ? (int)(end - index) : TILE;
             for (int b = 0; varies && b < count; b++) cc_prepare(job, u, index + b, tile[b].in, tile[b].k);
-            cc_run_tile(job, u, tile, index, count, report);
+            cc_run_tile(job, u, &clocks, tile, index, count, report);
         }
     }
 }
@@ -1336,6 +1359,9 @@ int32_t sample_block_size(void) { return CC_BLOCK; }
 #define MV K(1.0) /* one millivolt, in the units of the potential */
 #define LOW_MV (-128.0) /* the tables' range */
 #define HIGH_MV (128.0)
+#define SHIFT 0.382 /* of a row. A jump or a pole at a round potential then spoils one row, not two */
+#define ZOOM 1 /* how much narrower the range is for a potential that is scaled, as from 0 to 1 */
+#define MOST_ERROR 4 /* of a row that is used, in tolerances */
 
 static const struct {
     cc_columns *compute;
@@ -1358,6 +1384,7 @@ void sample_columns_of_one(int which, const scalar *given, scalar voltage, scala
 
 typedef struct {
     int which, columns;
+    scalar mv;        /* MV, or a share of it in a narrower range */
     scalar tolerance; /* of a row's error, relative to its column's size there */
     real u[PER_RUN], largest[MOST_COLUMNS], negligible[MOST_COLUMNS], terms[TERMS][MOST_COLUMNS];
 } cc_fitter;
@@ -1369,15 +1396,15 @@ static real cc_ramp(double first, double step)
     return x;
 }
 
-static void cc_start_fitting(cc_fitter *fit, int32_t which, double dt, double cycle, const double *numbers)
+static void cc_start_fitting(cc_fitter *fit, int zoomed, int32_t which, double dt, double cycle, const double *numbers)
 {
-    fit->which = which;
+    fit->which = which, fit->mv = zoomed ? MV / ZOOM : MV;
     fit->columns = cc_recipes[which].columns;
-    fit->tolerance = K(1e-4 / 1);
+    fit->tolerance = K(1e-4 / (zoomed ? 1 : 1));
     per_run(numbers, dt, cycle, fit->u);
     double largest[MOST_COLUMNS] = {0};
     for (int k = 0; k < 32; k += CC_WIDTH) {
-        cc_recipes[which].compute(fit->u, cc_ramp(-90.1 + 4.5 * k, 4.5) * MV, fit->terms[0]);
+        cc_recipes[which].compute(fit->u, cc_ramp(-90.1 + 4.5 * k, 4.5) * fit->mv, fit->terms[0]);
         for (int c = 0; c < fit->columns; c++) CC_LANES largest[c] = fmax(largest[c], fabs(fit->terms[0][c][lane]));
     }
     for (int c = 0; c < fit->columns; c++) {
@@ -1402,7 +1429,7 @@ static real cc_fit(cc_fitter *fit, real left, scalar spacing)
         fit->terms[1][c] = rise * (1 / spacing);
         fit->terms[0][c] = (start[c] + lift) - fit->terms[1][c] * left;
         /* A column that passes through zero is as large as it gets within a few millivolts. */
-        const real nearby = cc_lower(cc_abs(rise) * (4 * MV / spacing), K(0.1) * fit->largest[c]);
+        const real nearby = cc_lower(cc_abs(rise) * (4 * fit->mv / spacing), K(0.1) * fit->largest[c]);
         allowed[c] = fit->tolerance * (least + nearby + fit->negligible[c]);
         worst = cc_max(worst, cc_abs(error) / allowed[c] + 0 * rise);
     }
@@ -1414,21 +1441,27 @@ int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *
     const int row_size = TERMS * CC_PADDED(cc_recipes[which].columns);
     static const int rows_per_mv[] = {1, 2, 3, 4, 6, 8, 12, 16, 24, 32};
     cc_fitter fit;
-    cc_start_fitting(&fit, which, dt, cycle, numbers);
+    cc_start_fitting(&fit, 0, which, dt, cycle, numbers);
+    if (ZOOM > 1) { /* A potential is scaled if even the finest rows do not fit on its way up from rest. */
+        const real worst = cc_fit(&fit, cc_ramp(0, 2.0 / 32 / CC_WIDTH) * MV + K(-75.0), MV / 32);
+        int misfits = 0;
+        CC_LANES misfits += !(worst[lane] <= 16);
+        if (misfits == CC_WIDTH) cc_start_fitting(&fit, 1, which, dt, cycle, numbers);
+    }
     /* The widest spacing that fits at rest and nearly everywhere in a beat's range, within 16 MB. */
     int choice = 0;
     for (; choice < 9 && (HIGH_MV - LOW_MV) * rows_per_mv[choice + 1] * row_size <= 2 << 20; choice++) {
-        const scalar spacing = MV / rows_per_mv[choice];
+        const scalar spacing = fit.mv / rows_per_mv[choice];
         int misfits = 3 * !(cc_fit(&fit, splat(-75.0), spacing)[0] <= 1);
         for (int k = 0; k < 96 && misfits < 3; k += CC_WIDTH) {
-            const real worst = cc_fit(&fit, cc_ramp(-92.013 + 1.487 * k, 1.487) * MV, spacing);
-            CC_LANES misfits += !(worst[lane] <= 1);
+            const real worst = cc_fit(&fit, cc_ramp(-92.013 + 1.487 * k, 1.487) * fit.mv, spacing);
+            CC_LANES misfits += worst[lane] > MOST_ERROR / 2 && choice < 6 ? 3 : !(worst[lane] <= 1); /* Rows near such a one would be left out. */
         }
-        if (misfits < 3) break;
+        if (misfits < 3 && fit.mv == MV) break; /* A scaled potential creeps past its thresholds, so its rows are the finest. */
     }
-    table->density = rows_per_mv[choice] / (double)MV;
-    table->count = ceil((HIGH_MV - LOW_MV) * rows_per_mv[choice]);
-    table->low = LOW_MV * MV;
+    table->density = rows_per_mv[choice] / (double)fit.mv;
+    table->count = ceil((HIGH_MV - LOW_MV) * rows_per_mv[choice] + SHIFT);
+    table->low = LOW_MV * fit.mv - SHIFT / table->density;
     return ((int64_t)table->count + 1) * row_size * CC_BYTES / 8;
 }
 
@@ -1437,7 +1470,7 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
     const int row_size = TERMS * CC_PADDED(cc_recipes[which].columns), count = (int)table->count;
     const double spacing = 1 / table->density;
     cc_fitter fit;
-    cc_start_fitting(&fit, which, dt, cycle, numbers);
+    cc_start_fitting(&fit, ZOOM > 1 && table->low > LOW_MV * MV / 2, which, dt, cycle, numbers);
     scalar *rows = (scalar *)table->rows;
     memset(rows, 0, sizeof(scalar) * (count + 1) * row_size);
     for (int first = 0; first < count; first += CC_WIDTH) {
@@ -1450,13 +1483,13 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
             for (int c = 0; c < fit.columns; c++)
                 for (int term = 0; term < TERMS; term++)
                     row[(c / CC_BLOCK * TERMS + term) * CC_BLOCK + c % CC_BLOCK] = fit.terms[term][c][lane];
-            if (!(worst[lane] <= 4 && smooth[lane])) row[0] = NAN;
+            if (!(worst[lane] <= MOST_ERROR && smooth[lane])) row[0] = NAN;
         }
     }
     rows[(size_t)count * row_size] = NAN;
 }
 #endif
-#if CC_PART == CC_VECTOR
+#if CC_PART == CC_MANY
 
 /* ---- A job on a caller's arrays, which are copied into blocks and back, a batch at a time -------- */
 
@@ -1918,22 +1951,23 @@ CC_CALLED void derivatives(const real *restrict point, const real *restrict numb
     const real ik__alpha_n = 0.01 / v16; /* per_ms */
     const real v17 = cc_exp(membrane__u / 80.0);
     const real ik__beta_n = 0.125 * v17; /* per_ms */
-    const real v18 = v7 * (2.505210838544172e-07 * v7 + 2.48015873015873e-06) + 2.2045855379188714e-05;
-    const real v19 = (v6 * v15 + 0.00017361111111111112) * v6 + 0.0011904761904761906;
+    const real v18 = (v6 * v15 + 0.00017361111111111112) * v6 + 0.0011904761904761906;
+    const real v19 = v7 * (2.505210838544172e-07 * v7 + 2.48015873015873e-06) + 2.2045855379188714e-05;
+    const real v20 = cc_select(v14 < 1e+290, -0.1 * v11, splat(0.0)) * ina__beta_h;
     out[7] = -ina__alpha_h - ina__beta_h; /* slope of ina.h's rate in ina.h */
     out[5] = -ina__alpha_m - ina__beta_m; /* slope of ina.m's rate in ina.m */
-    const real v20 = cc_select(v14 < 1e+290, ina__beta_h * (-0.1 * v11), splat(0.0));
     out[9] = -ik__alpha_n - ik__beta_n; /* slope of ik.n's rate in ik.n */
-    const real v21 = v7 * (v7 * v18 + 0.00017361111111111112) + 0.0011904761904761906;
-    const real v22 = v6 * ((v6 * v19 + 0.006944444444444444) * v6 + 0.03333333333333333);
-    out[6] = 0.07 * (-0.05 * v10) * (1.0 - ina__h) - -v20 / v14 * ina__h; /* slope of ina.h's rate in membrane.V */
-    const real v23 = ((v21 * v7 + 0.006944444444444444) * v7 + 0.03333333333333333) * v7;
-    const real v24 = cc_select(v6 * v6 < 0.015624999985448085, v6 * (v6 * (v22 + 0.125) + 0.3333333333333333) + 0.5, (cc_exp(v6) - v8) / v6);
-    const real v25 = cc_select(v7 * v7 < 0.015624999985448085, (v7 * (v23 + 0.125) + 0.3333333333333333) * v7 + 0.5, (cc_exp(v7) - v12) / v7);
-    const real v26 = (1.0 - ina__m) * (-(0.1 * (-0.1 * v24) * ina__alpha_m) / v13);
-    out[4] = v26 - ina__m * (4.0 * (-0.05555555555555555 * v9)); /* slope of ina.m's rate in membrane.V */
-    const real v27 = (1.0 - ik__n) * (-(ik__alpha_n * (0.1 * (-0.1 * v25))) / v16);
-    out[8] = v27 - ik__n * (0.125 * (0.0125 * v17)); /* slope of ik.n's rate in membrane.V */
+    const real v21 = v7 * (v7 * v19 + 0.00017361111111111112) + 0.0011904761904761906;
+    const real v22 = v6 * ((v6 * v18 + 0.006944444444444444) * v6 + 0.03333333333333333);
+    const real v23 = 0.07 * (-0.05 * v10) * (1.0 - ina__h) - ina__h * (-v20 / v14);
+    out[6] = v23; /* slope of ina.h's rate in membrane.V */
+    const real v24 = ((v21 * v7 + 0.006944444444444444) * v7 + 0.03333333333333333) * v7;
+    const real v25 = cc_select(v6 * v6 < 0.015624999985448085, v6 * (v6 * (v22 + 0.125) + 0.3333333333333333) + 0.5, (cc_exp(v6) - v8) / v6);
+    const real v26 = cc_select(v7 * v7 < 0.015624999985448085, (v7 * (v24 + 0.125) + 0.3333333333333333) * v7 + 0.5, (cc_exp(v7) - v12) / v7);
+    const real v27 = (1.0 - ina__m) * (-(0.1 * (-0.1 * v25) * ina__alpha_m) / v13);
+    out[4] = v27 - ina__m * (4.0 * (-0.05555555555555555 * v9)); /* slope of ina.m's rate in membrane.V */
+    const real v28 = (1.0 - ik__n) * (-(ik__alpha_n * (0.1 * (-0.1 * v26))) / v16);
+    out[8] = v28 - ik__n * (0.125 * (0.0125 * v17)); /* slope of ik.n's rate in membrane.V */
 }
 
 void sample_evaluate(int64_t count, const double *points, int32_t wanted, const int32_t *which, double *out,
