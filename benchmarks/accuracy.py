@@ -36,9 +36,9 @@ def _fixed(names: Iterable[str]) -> Iterator[tuple[bool, str]]:
         )
 
 
-def _adaptive(names: Iterable[str]) -> Iterator[tuple[bool, str]]:
+def _adaptive(names: Iterable[str], methods: list[str]) -> Iterator[tuple[bool, str]]:
     warnings.simplefilter("error", cc.AccuracyWarning)
-    for name, method in itertools.product(names, ("rosenbrock", "cvode")):
+    for name, method in itertools.product(names, methods):
         reference = Reference.of(name)
         sample = reference.fields["trace"]["sample_ms"]
         duration = sample * (len(reference.voltage) - 1)
@@ -61,5 +61,5 @@ def fixed(effort: Effort) -> Result:
     return tally(_fixed(referenced_models(effort)))
 
 
-def adaptive(effort: Effort) -> Result:
-    return tally(_adaptive(referenced_models(effort)))
+def adaptive(effort: Effort, method: list[str] | None) -> Result:
+    return tally(_adaptive(referenced_models(effort), method or ["rosenbrock", "cvode"]))

@@ -21,6 +21,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -36,7 +37,7 @@ from benchmarks.workloads import build
 from cellml_compile.files import replacing
 
 LEVEL = 2e-4
-TOLERANCES = [10 ** (-quarter / 4) for quarter in range(8, 41)]
+TOLERANCES = [10 ** (-quarter / 4) for quarter in range(6, 41)]
 ABSOLUTE_SHARES = (1.0, 1e-2, 1e-4)
 """A peer's absolute tolerance, as a share of its relative one."""
 FACTORS = np.random.default_rng(0).uniform(0.8, 1.2, 128)
@@ -46,6 +47,7 @@ PEER_SAMPLES = 10
 
 Setting = dict[str, float]
 
+_CMETA_ID = "{http://www.cellml.org/metadata/1.0#}id"
 _OPENCOR = """
 import json, sys, time
 import libopencor as oc
@@ -99,16 +101,20 @@ class Task:
         self.varied, self.value = remembered(peers.kept(name, "varied.json"), self._conductance)
 
     def _conductance(self) -> tuple[str, float]:
-        """The sodium current's, or else the first other that is annotated, or else the potential's first factor."""
+        """The sodium current's, or else the first other that is annotated, or else a constant of the first current."""
         model = myokit_model(self.name)
+        literals = {x.qname(): x for x in model.variables(deep=True) if x.is_literal() and x.eval()}
         terms = {
-            x: x.meta.get("oxmeta", "") for x in model.variables(deep=True) if x.is_literal() and x.eval()
+            f"{component.get('name')}.{variable.get('name')}": variable.get(_CMETA_ID, "")
+            for component in ElementTree.parse(model_path(self.name)).iterfind("{*}component")
+            for variable in component.iterfind("{*}variable")
         }
         found = [x for x in terms if terms[x] == "membrane_fast_sodium_current_conductance"]
         found += [x for x in terms if terms[x].endswith("current_conductance")]
         currents = [x for x in model.get(self.voltage).refs_to() if not x.is_constant()]
-        found += sorted((x for current in currents for x in current.refs_to() if x in terms), key=str)
-        return found[0].qname(), float(found[0].eval())
+        found += sorted(x.qname() for current in currents for x in current.refs_to())
+        name = next(x for x in found if x in literals)
+        return name, float(literals[name].eval())
 
 
 def _mrms(voltage: np.ndarray, expected: np.ndarray) -> float:

@@ -97,7 +97,7 @@ GROUPS = {
             "adaptive.adaptive",
             "the adaptive methods against CVODE in Myokit and libOpenCOR",
             packages=_MYOKIT,
-            options={"--method": {"action": "append", "help": "in place of rosenbrock; repeatable"}},
+            options=_METHODS,
         ),
         "grl1-all": Section(
             "every_model.grl1",
@@ -173,7 +173,10 @@ GROUPS = {
     "Accuracy": {
         "accuracy": Section("accuracy.fixed", "each model's rates, trace and tables, against Myokit"),
         "adaptive-accuracy": Section(
-            "accuracy.adaptive", "rosenbrock and cvode on each model, against Myokit", packages=("sksundae",)
+            "accuracy.adaptive",
+            "rosenbrock and cvode on each model, against Myokit",
+            packages=("sksundae",),
+            options=_METHODS,
         ),
         "random-systems": Section(
             "properties.random_systems",

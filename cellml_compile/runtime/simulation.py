@@ -30,8 +30,8 @@ from cellml_compile.runtime.sensitivities import Directions, Following
 from cellml_compile.runtime.trace import RunFacts, Trace
 
 _MOST_NAMED = 8
-_FEW = 100
-"""So many samples of one cell always fit in memory."""
+_FEW = 10**6
+"""So many doubles always fit in memory."""
 
 
 class Wanted:
@@ -116,7 +116,7 @@ class Wanted:
 
     def _require_memory(self, samples: int) -> None:
         size, count = len(self._manifest.states), self.count
-        if count is None and samples < _FEW:
+        if count is None and samples * (size + len(self.variables) + 4) < _FEW:
             return
         if count is None:
             width = size + len(set(self.variables).difference(self._manifest.states))
