@@ -104,7 +104,7 @@ class Beats:
         summary, every = Summary(self._yardstick), round(PERIOD_MS / self._config.solver.dt)
         for first in range(0, self._samples, CHUNK):
             states = alone.loop.run(every * min(first + CHUNK, self._samples))[:, 1:]
-            times = PERIOD_MS * (first + 1 + np.arange(len(states)))
+            times: Array = PERIOD_MS * (first + 1 + np.arange(len(states), dtype=float))
             summary.add(states, self._case.series(self._yardstick.series, times, states))
             if not alone.loop.local:
                 self._widen(times, states)
