@@ -101,7 +101,7 @@ def _choice(config: Config, cell: CellType, examples: list[CellType], ranks: Ran
 def _with_long_step(
     config: Config, choice: DefaultMethod, stepper: Stepper, examples: list[CellType], ranks: Ranks
 ) -> DefaultMethod:
-    if choice.cell.long_step:
+    if choice.error < math.inf:  # The choice of a default has seen to it.
         return choice
     some = [like(example, choice.cell) for example in examples]
     plan = ranks.on_first(lambda: planned(config, choice.cell, stepper, some))
