@@ -50,11 +50,12 @@ def _state(stepper: Stepper, asked: Prepacing, parameters: Values) -> Array:
         parameters=parameters,
         state=state,
     )
-    level = default_threshold(stepper.description, float(trace.voltage.min()), float(trace.voltage.max()))
+    rest = stepper.initial_state()[stepper.state_names.index(stepper.description.voltage or "")]
+    level = default_threshold(stepper.description, min(rest, trace.voltage.min()), trace.voltage.max())
     beats = trace.voltage[: cycle * _SAMPLES].reshape(cycle, _SAMPLES)
     if not len(fired := np.flatnonzero((beats[:, 0] < level) & (beats.max(axis=1) >= level))):
         raise UsageError(
-            f"{file} does not beat when it is paced every {asked.period:g} ms\n"
+            f"{file} does not fire and recover when it is paced every {asked.period:g} ms\n"
             "  Give prepace a stronger current, which is negative to depolarise, or a longer period."
         )
     rested = fired[beats[fired, 0].argmin()]

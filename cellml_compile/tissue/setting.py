@@ -56,7 +56,7 @@ class Setter(Part):
 
     def check(self, change: Change) -> None:
         """Refuse now what would fail when its time comes."""
-        inside = self._inside(change)
+        inside, seen = self._inside(change), set()
         for where, name, value, is_state in change.settings():
             try:
                 targets = self._targets(name, value, inside, warns=True)
@@ -64,6 +64,9 @@ class Setter(Part):
                     raise UsageError("its shape holds no node of the tissue")
                 for target in targets:
                     stepper, variable = self._kinds[target.kind].stepper, target.name.variable
+                    if (target.kind, variable) in seen:
+                        raise UsageError(f"{variable} is set twice")
+                    seen.add((target.kind, variable))
                     if is_state and variable not in stepper.state_names:
                         raise UsageError(f"{variable} is not a state. A constant goes in `parameters`.")
                     if not is_state and variable in stepper.state_names:

@@ -136,9 +136,9 @@ def test_prepaced_cells_start_from_their_own_steady_states():
         for name in stepper.state_names:
             expected = -70 if (node, name) == (5, "membrane.V") else paced[name][-1]
             assert tissue[name][node] == pytest.approx(expected, rel=2e-3)
-    with pytest.raises(cc.Error, match="does not beat when it is paced every 200 ms"):
-        weak = {"period": "200 ms", "beats": 2, "current": "-1 uA/uF"}
-        cc.Tissue(excitable(1, cell={"parameters": {"isi.g_si": 0}, "prepace": weak}))
+    for pacing in ({"period": "500 ms", "current": "-1 uA/uF"}, {"period": "50 ms"}):
+        with pytest.raises(cc.Error, match="does not fire and recover when it is paced"):
+            cc.Tissue(excitable(1, cell={"prepace": pacing | {"beats": 4}}))
 
 
 @pytest.mark.parametrize(
@@ -155,6 +155,7 @@ def test_prepaced_cells_start_from_their_own_steady_states():
         ),
         ({"change": [{"time": "1 ms", "parameters": {"V": 1}}]}, "A state goes in `state`"),
         ({"change": [{"time": "1 ms", "state": {"V": 1}, "from": mm(9)}]}, "holds no node"),
+        ({"change": [{"time": "1 ms", "state": {"V": 1, "membrane.V": 2}}]}, "membrane.V is set twice"),
         ({"output": {"record": "Cai"}}, "record needs frames"),
         ({"output": {"record": "Cax", "frames": "1 ms"}}, r"(?s)output.record: .*Cai"),
         ({"electrode": [{"at": mm(3), "name": "time"}]}, "which another column has too"),
