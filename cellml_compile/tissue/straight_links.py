@@ -17,9 +17,11 @@ from cellml_compile.tissue.stars import Frames, Stars
 
 _CROOKED = 0.1
 """Two links are straight if their vectors add up to less than this share of their length."""
-_UNEQUAL = 0.8
+_UNRELATED = 0.45
+"""A node with a pair between the two is irregular. Strands with gaps in them would let a front through too slowly."""
+_UNEQUAL = 0.7
 """Between links that differ by more, a steady current bends the potential."""
-_NEGATIVE = 0.02
+_NEGATIVE = 0.05
 """Where negative links undo more than this share of the others, those are no strands."""
 _SQUARE = np.array([[0.0, 2, 2], [2, 0, -1], [2, -1, 0]])
 """The links of (left - 2 middle + right)^2, with the middle first."""
@@ -39,8 +41,10 @@ def bends(
     own, vectors = own[rows], around.vectors[rows]
     products = vectors @ vectors.transpose(0, 2, 1)
     sizes = np.diagonal(products, axis1=1, axis2=2)
-    gaps = (sizes[:, :, None] + sizes[:, None]) * (1 - _CROOKED**2 / 2) + 2 * products
-    row, left, right = np.nonzero(np.triu(gaps < 0))
+    gaps = 2 + 4 * products / np.maximum(sizes[:, :, None] + sizes[:, None], 1e-300)  # Squared.
+    least = gaps.min(axis=2)
+    is_regular = ((least < _CROOKED**2) | (least > _UNRELATED**2)).all(axis=1)
+    row, left, right = np.nonzero(np.triu(gaps < _CROOKED**2) & is_regular[:, None, None])
     weaker, stronger = np.sort([own[row, left], own[row, right]], axis=0)
     row, left, right, weaker = (each[weaker > _UNEQUAL * stronger] for each in (row, left, right, weaker))
     row = rows[row]

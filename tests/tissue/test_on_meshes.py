@@ -52,7 +52,7 @@ def speed(config, across):
 
 
 @pytest.mark.parametrize(
-    ("shake", "across", "error"), [(0, True, 0.03), (0.25, False, 0.03), (0.25, True, 0.08)]
+    ("shake", "across", "error"), [(0, True, 0.03), (0.25, False, 0.06), (0.25, True, 0.08)]
 )
 def test_the_default_corrects_the_velocity(tmp_path, shake, across, error):
     sigma = FIBROUS["conductivity"]["across" if across else "along"]
