@@ -34,7 +34,7 @@ class _Peer:
         from mpi4py import MPI
 
         shape = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-        mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells=elements.astype(np.int64), x=points, **_element(shape))
+        mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells=elements.astype(np.int64), x=points, e=shape)
         clock, self.pulse = dolfinx.fem.Constant(mesh, 0.0), dolfinx.fem.Constant(mesh, 0.0)
         rule = {"quadrature_rule": "vertex", "quadrature_degree": 1} if lumped else {}
         site = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
@@ -81,10 +81,6 @@ class _Peer:
             new = np.isnan(times) & (voltage >= 0)
             times[new] = DT * (self._steps - voltage[new] / (voltage[new] - before[new]))
         return np.asarray(times[self._order])
-
-
-def _element(shape: object) -> dict[str, object]:
-    return {"e": shape}
 
 
 def side_by_side(effort: Effort) -> Table:

@@ -85,7 +85,9 @@ def velocity(effort: Effort) -> Table:
     for name in effort.some(_MAKERS):
         points, elements = _MAKERS[name]((6, 1.2, 1.2), 0.2)
         errors = [
-            speed(slab(points, elements, fibre, solver={"space": space}) | {"stimulus": pulse}, points[:, 0]) / c - 1
+            speed(slab(points, elements, fibre, solver={"space": space}) | {"stimulus": pulse}, points[:, 0])
+            / c
+            - 1
             for space in ("standard", "corrected")
             for fibre, c in zip(np.eye(3), true)
         ]
@@ -99,7 +101,9 @@ def niederer(effort: Effort) -> Table:
         points, elements = _MAKERS[name](SLAB, 0.2)
         pulse = {"mask": (points <= 1.5).all(axis=1), "duration": "2 ms", "current": "-50000 uA/cm^3"}
         turns = (np.eye(3), _TURN) if name != "Shaken" else (np.eye(3),)
-        first, *turned = (activated(slab(points @ turn, elements, turn[0]) | {"stimulus": pulse}) for turn in turns)
+        first, *turned = (
+            activated(slab(points @ turn, elements, turn[0]) | {"stimulus": pulse}) for turn in turns
+        )
         table.add(name, f"{first[-1]:.2f}", f"{np.abs(turned[0] - first).max():.1g}" if turned else "")
     return table
 
@@ -108,12 +112,16 @@ def costs(effort: Effort) -> Table:
     """The slab at 0.2 mm, with fibres that scatter about x, while its stimulus begins a wave."""
     scattered = partial(np.random.default_rng(0).normal, (1, 0, 0), 0.3)
     configs = {
-        "Grid": example("niederer", grid={"spacing": "0.2 mm"}, tissue={"fibres": scattered((101, 36, 16, 3))})
+        "Grid": example(
+            "niederer", grid={"spacing": "0.2 mm"}, tissue={"fibres": scattered((101, 36, 16, 3))}
+        )
     }
     configs["Grid"]["solver"] = {"duration": "100 ms", "step": f"{DT} ms", "space": "standard"}
     points, elements = boxes.box(SLAB, 0.2, shake=0.2)
     for space in effort.some(["corrected", "standard"]):
-        configs[f"Tetrahedra, {space}"] = slab(points, elements, scattered((len(elements), 3)), solver={"space": space})
+        configs[f"Tetrahedra, {space}"] = slab(
+            points, elements, scattered((len(elements), 3)), solver={"space": space}
+        )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*in a trial strand")
         tissues = {name: cc.Tissue(config, threads=1) for name, config in configs.items()}
@@ -136,12 +144,19 @@ def _measure(config: Config, small: Config) -> list[float]:
     tissue = cc.Tissue(config, threads=1)
     seconds, nodes = time.process_time() - began, tissue.shape[0]
     cost = min(step_cost(tissue, 10) for _ in range(4))
-    return [1e6 * seconds / nodes, cost, (memory("VmHWM") - before) / nodes, (memory("VmRSS") - before) / nodes]
+    return [
+        1e6 * seconds / nodes,
+        cost,
+        (memory("VmHWM") - before) / nodes,
+        (memory("VmRSS") - before) / nodes,
+    ]
 
 
 def scaling(effort: Effort) -> Table:
     """Shaken tetrahedra from a .vtu file, with a fibre for each, and with nodes and elements in a random order."""
-    table = Table(["Nodes", "Set-up (µs per node)", "ns per node and step", "Bytes per node, at most", "at the end"])
+    table = Table(
+        ["Nodes", "Set-up (µs per node)", "ns per node and step", "Bytes per node, at most", "at the end"]
+    )
 
     def cube(side: int) -> Config:
         points, elements = boxes.box([0.2 * (side - 1)] * 3, 0.2, shake=0.2)
@@ -150,7 +165,9 @@ def scaling(effort: Effort) -> Table:
         angles = points[order[elements[:, 0]], 2] / 2
         return slab(points[order], elements, np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))
 
-    program = "import json, sys; from benchmarks.meshes import _measure; print(_measure(*json.loads(sys.argv[1])))"
+    program = (
+        "import json, sys; from benchmarks.meshes import _measure; print(_measure(*json.loads(sys.argv[1])))"
+    )
     for side in map(int, effort.some(["47", "100"])):
         command = [sys.executable, "-c", program, json.dumps([cube(side), cube(10)])]
         printed = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout

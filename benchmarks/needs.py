@@ -12,6 +12,7 @@ _INSTALL = {
     "pytest": "test",
     "sksundae": "cvode",
     "mpi4py": "mpi",
+    "meshio": "mesh",
     "pyopencl": "opencl",
 }
 
@@ -25,6 +26,8 @@ class Wrong(Exception):
 
 
 def require_package(name: str) -> None:
+    if name == "beat" and not importlib.util.find_spec(name):
+        raise Missing("this needs fenics-dolfinx and scifem from conda-forge, and fenicsx-beat from PyPI")
     if not importlib.util.find_spec(name):
         raise Missing(f"this needs {name}, which is not installed: pip install -e '.[{_INSTALL[name]}]'")
 

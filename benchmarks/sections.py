@@ -36,6 +36,9 @@ class Section:
         return getattr(importlib.import_module(f"benchmarks.{module}"), name)
 
 
+_MESHES, _BEAT = ("meshio", "scipy"), ("meshio", "beat")
+
+
 def _positive(kind: type, text: str, **more: Any) -> dict[str, Any]:
     def number(word: str) -> float:
         if not 0 < (value := kind(word)) < math.inf:
@@ -341,6 +344,23 @@ GROUPS = {
         ),
         "niederer-ranks": Section(
             "tissue.ranks", "the same on two MPI ranks", (), ("mpi4py",), CHECKED, has_cases=False
+        ),
+    },
+    "Meshes": {
+        "mesh-velocity": Section("meshes.velocity", "plane waves in tetrahedra", (), _MESHES),
+        "mesh-niederer": Section("meshes.niederer", "the Niederer slab, and a turned copy", (), _MESHES),
+        "mesh-costs": Section("meshes.costs", "a node of a mesh against one of a grid", (), _MESHES),
+        "mesh-scaling": Section("meshes.scaling", "time and memory up to a million nodes", (), _MESHES),
+        "mesh-fenicsx": Section("in_fenicsx.side_by_side", "a step against fenicsx-beat's", (), _BEAT),
+        "mesh-fenicsx-times": Section(
+            "in_fenicsx.agreement", "activation against fenicsx-beat's", (), _BEAT, has_cases=False
+        ),
+        "plank-ventricles": Section(
+            "meshes.ventricles",
+            "Plank 2008: ventricles of 75,000 nodes",
+            (),
+            ("pyamg",),
+            options={"--duration": _positive(float, "in ms", default=5)},
         ),
     },
     "OpenCL and CUDA": {

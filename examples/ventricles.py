@@ -35,14 +35,21 @@ def distance(points):
 
 def tetrahedra(spacing):
     """Those of a body-centred lattice that lie in the walls, with the nodes that stick out drawn in."""
-    unit, counts = spacing * 2 ** (1 / 3) / 2, np.ceil(np.array([14.5, 11, 12]) / spacing / 2 ** (1 / 3)).astype(int)
+    unit, counts = (
+        spacing * 2 ** (1 / 3) / 2,
+        np.ceil(np.array([14.5, 11, 12]) / spacing / 2 ** (1 / 3)).astype(int),
+    )
     origin, parts = np.array([-5.5, -5.5, -10]), []
     centres = 2 * np.indices(counts).reshape(3, -1).T + 1
     centres = centres[distance(origin + unit * centres) < 3 * spacing]
-    for axis, (a, b) in itertools.product(range(3), itertools.pairwise([(1, 1), (-1, 1), (-1, -1), (1, -1), (1, 1)])):
+    for axis, (a, b) in itertools.product(
+        range(3), itertools.pairwise([(1, 1), (-1, 1), (-1, -1), (1, -1), (1, 1)])
+    ):
         corners = centres[:, None] + np.roll([(0, 0, 0), (2, 0, 0), (1, *a), (1, *b)], axis, axis=1)
         parts.append(corners[distance(origin + unit * corners.mean(axis=1)) < 0])
-    numbers, elements = np.unique(np.ravel_multi_index(np.vstack(parts).T, 2 * counts + 2).T, return_inverse=True)
+    numbers, elements = np.unique(
+        np.ravel_multi_index(np.vstack(parts).T, 2 * counts + 2).T, return_inverse=True
+    )
     points = origin + unit * np.column_stack(np.unravel_index(numbers, 2 * counts + 2))
     slopes = np.column_stack([distance(points + step) - distance(points - step) for step in unit * np.eye(3)])
     points -= np.clip(distance(points), 0, 0.6 * unit)[:, None] * slopes / (2 * unit)
@@ -78,7 +85,12 @@ def configuration(mesh_file, model, duration, bidomain):
         "cell": {"model": model},
         "solver": {"duration": f"{duration} ms", "step": "0.02 ms" if bidomain else "auto"},
         "stimulus": [
-            {"centre": ["0 mm", "0 mm", "-9.5 mm"], "radius": "2 mm", "duration": "2 ms", "current": "-60 uA/uF"}
+            {
+                "centre": ["0 mm", "0 mm", "-9.5 mm"],
+                "radius": "2 mm",
+                "duration": "2 ms",
+                "current": "-60 uA/uF",
+            }
         ],
         "electrode": [
             {"name": "below", "at": ["0 mm", "0 mm", "-30 mm"]},
