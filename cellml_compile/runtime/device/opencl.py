@@ -19,6 +19,7 @@ PROCESSOR = "cpu"
 """In place of a device's name, it asks for none."""
 _GROUP = 64
 """Work items in a group: two warps or one wavefront, so that a step has all the registers that it can use."""
+_SCALARS: dict[type, type] = {int: np.int64, float: np.float64}
 
 
 def _pyopencl() -> Any:
@@ -163,33 +164,21 @@ class Queue:
 
 
 class Launcher:
-    """A kernel whose arguments are buffers, None, doubles and 64-bit integers. It sets only those that change."""
+    """A kernel whose arguments are buffers or None, doubles and 64-bit integers, as at its first call."""
 
     def __init__(self, queue: Queue, program: Any, name: str, group: int = _GROUP) -> None:
-        self._queue, self._device = queue.handle, queue.device
-        cl, self._given = self._device.cl, dict[int, object]()
-        with self._device.reporting():
-            self._kernel = cl.Kernel(program, name)
+        self._queue, self._device, self._is_typed = queue.handle, (device := queue.device), False
+        with device.reporting():
+            self._kernel = device.cl.Kernel(program, name)
             most = self._kernel.get_work_group_info(
-                cl.kernel_work_group_info.WORK_GROUP_SIZE, self._device.handle
+                device.cl.kernel_work_group_info.WORK_GROUP_SIZE, device.handle
             )
         self._group = min(group, most)
 
     def __call__(self, items: int, *arguments: object) -> None:
         """Without waiting. There may be more work items than asked for."""
-        given, group = self._given, self._group
-        try:
-            for at, value in enumerate(arguments):
-                if given.get(at, self) is not value:
-                    given[at], kind = value, type(value)
-                    self._kernel.set_arg(
-                        at,
-                        np.int64(value) if kind is int else np.float64(value) if kind is float else value,  # type: ignore[arg-type]
-                    )
-            if items:
-                self._device.cl.enqueue_nd_range_kernel(
-                    self._queue, self._kernel, (items + -items % group,), (group,)
-                )
-        except self._device.cl.Error:
-            with self._device.reporting():
-                raise
+        if not self._is_typed:
+            self._kernel.set_scalar_arg_dtypes([_SCALARS.get(type(each)) for each in arguments])
+            self._is_typed = True
+        with self._device.reporting():
+            self._kernel(self._queue, (items + -items % self._group,), (self._group,), *arguments)
