@@ -108,7 +108,9 @@ def against_myokit(effort: Effort, device: str, side: int | None) -> Table:
             table.add(name, precision, *speeds, f"{off:.1e}", *map(str, active))
             table.require(off <= 0.01, f"the activation of {name} is over 0.01 ms from the processor's")
             table.require(abs(active[0] / active[1] - 1) < 0.1, f"the wave of {name} is not Myokit's")
-    table.notes.append(f"A step of one node in a sheet of {side} by {side}, under Rush-Larsen, on {found}.")
+    table.notes.append(
+        f"A step of one node in a sheet of {side} by {side}, under Rush-Larsen, on {found.name}."
+    )
     table.notes.append(
         f"Activation is against the processor, and active nodes are counted at {_WAVE_MS:g} ms."
     )

@@ -22,18 +22,25 @@ from benchmarks.timing import Effort, Table, figure, spread
 from cellml_compile.export.c_source import SourceFiles
 from cellml_compile.pipeline import libraries
 from cellml_compile.runtime.device.opencl import find_device
+from cellml_compile.search.settle import settled
 from cellml_compile.settings import read_settings
 
 METHOD = "sast1+uni"
 _STEPS = (0.01, 0.002, 0.0005)
 """In ms. A beat takes the first at which the processor's stays finite."""
 _AGREEMENT, _WITH_TABLES = 1e-6, 1e-4
-_GATES, _CHAINS = "luo_rudy_1991", "bondarenko_2004"
-_METHODS = {
+_GATES, _CHAINS = "luo_rudy_1991", "stary_2015"
+BUNDLED = {
     **dict.fromkeys(["euler", "rl", "rk2", "rk4", "sast1", "sast2", "be", "block", "partitioned"], _GATES),
     **dict.fromkeys(["sast2+uni", "sast1+mrl", "sast1+hos", "tmsd+be"], _CHAINS),
 }
-_TIMED = {_GATES: "rl", "ten_tusscher_2006_epi": "rl", _CHAINS: METHOD}
+_TIMED = {_GATES: "rl", "ten_tusscher_2006_epi": "rl", "bondarenko_2004": METHOD}
+
+
+def stepper_for_both(model: cc.Model, method: str, **choices: Any) -> cc.Stepper:
+    """As `compile` gives it, but its first build has the program for a device, which saves a second."""
+    settings = settled(model, read_settings(model.path, method, **choices))
+    return libraries.stepper(model, replace(settings, device=True))
 
 
 def _beat(stepper: cc.Stepper, device: str, dt: float) -> np.ndarray:
@@ -71,7 +78,7 @@ def _compare(table: Table, label: str, stepper: cc.Stepper, device: str, allowed
 def _comparison(first: str, device: str) -> Table:
     table = Table([first, "Step (ms)", "The potential", "The worst state", "Which"])
     table.notes.append(
-        f"The relative L2 difference over a second, between {find_device(device)} and the processor."
+        f"The relative L2 difference over a second, between {find_device(device).name} and the processor."
     )
     return table
 
@@ -79,21 +86,22 @@ def _comparison(first: str, device: str) -> Table:
 def accuracy(effort: Effort, device: str, tables: bool) -> Table:
     table, worst = _comparison("Model", device), 0.0
     for name in effort.some(cardiac_models()):
-        model = cc.load(cardiac_models()[name])
-        settings = replace(
-            read_settings(model.path, METHOD, tables=tables), device=True
-        )  # One build for both.
+        stepper = stepper_for_both(cc.load(cardiac_models()[name]), METHOD, tables=tables)
         allowed = _WITH_TABLES if tables else _AGREEMENT
-        worst = max(worst, _compare(table, name, libraries.stepper(model, settings), device, allowed))
+        worst = max(worst, _compare(table, name, stepper, device, allowed))
     table.notes.append(f"The worst of {len(table.rows)} models under `{METHOD}` is {worst:.1e}.")
     return table
 
 
 def methods(effort: Effort, device: str) -> Table:
+    return compared(effort.some(BUNDLED), device)
+
+
+def compared(methods: list[str], device: str) -> Table:
     table = _comparison("Method", device)
-    for method in effort.some(_METHODS):
-        stepper = cc.compile(_METHODS[method], method, tables=False)
-        _compare(table, f"`{method}` on {_METHODS[method]}", stepper, device, _AGREEMENT)
+    for method in methods:
+        stepper = stepper_for_both(cc.load(BUNDLED[method]), method, tables=False)
+        _compare(table, f"`{method}` on {BUNDLED[method]}", stepper, device, _AGREEMENT)
     return table
 
 
@@ -124,7 +132,7 @@ def speed(effort: Effort, device: str, cells: int | None) -> Table:
             ours, core = effort.interleave(timers).values()
             table.add(name, f"`{_TIMED[name]}`", precision, figure(ours), figure(core), spread(core / ours))
     table.notes.append(
-        f"A step of one among {count:,} cells, on {found}. Neighbours are at nearby phases of a beat."
+        f"A step of one among {count:,} cells, on {found.name}. Neighbours are at nearby phases of a beat."
     )
     return table
 

@@ -97,5 +97,7 @@ class Cells:
         )
 
     def __repr__(self) -> str:
-        manifest = self._engine.library.manifest
-        return f"<Cells: {len(self)} of {manifest.model} under {manifest.method}, at t = {self.time:g}>"
+        manifest, where = self._engine.library.manifest, self._engine.where
+        return (
+            f"<Cells: {len(self)} of {manifest.model} under {manifest.method}{where}, at t = {self.time:g}>"
+        )

@@ -48,6 +48,8 @@ class Engine(ABC):
 
     is_one_run = False
     """Whether nothing is changed between calls, so that error control may keep the states' typical sizes."""
+    where = ""
+    """Words for the device that has the cells, if the processor does not."""
     fates: Fates | None = None
     """Where a failure or an alarm is noted for its own cell alone, and the others go on."""
 

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +10,6 @@ import pytest
 
 import cellml_compile as cc
 from benchmarks import devices as sweeps
-from benchmarks.timing import Effort
 from cellml_compile.cli.main import main
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.device import opencl
@@ -24,8 +24,13 @@ PLACES = ("cpu", "opencl")
 slow = pytest.mark.slow
 
 
+@cache
+def built(text, method="euler", **choices):
+    return sweeps.stepper_for_both(loaded(text), method, **choices)
+
+
 def paced():
-    return build(CELL, "sast1", expose=("kon",))
+    return built(CELL, "sast1", expose=("kon",))
 
 
 def both(stepper, count, **arguments):
@@ -64,7 +69,7 @@ def test_pacing_and_potentials_outside_the_tables(device):
 def test_a_failure_names_the_first_cell_and_leaves_no_finite_state(device):
     starts, errors = np.zeros(301), []
     starts[[3, 200, 300]] = 1, 2, 2
-    for cells in both(build(FRAGILE), 301, state={"x": starts}, checks="off"):
+    for cells in both(built(FRAGILE), 301, state={"x": starts}, checks="off"):
         with pytest.raises(cc.SimulationError, match=r"(?s)cell 200 .* c\.x is not finite") as caught:
             cells.advance(0.8, dt=0.01)
         errors.append((str(caught.value), caught.value.time))
@@ -74,13 +79,13 @@ def test_a_failure_names_the_first_cell_and_leaves_no_finite_state(device):
 
 def test_an_alarm_warns_once_or_raises(device):
     arguments = {"state": {"k": [1, 1, 1, 1, 11, 1]}, "device": "opencl"}
-    cells = build(FRAGILE).cells(6, **arguments)
+    cells = built(FRAGILE).cells(6, **arguments)
     with pytest.warns(cc.AccuracyWarning, match="went negative in cell 4") as caught:
         for _ in range(3):
             cells.advance(1, dt=0.1)
     assert len(caught) == 1
     with pytest.raises(cc.SimulationError, match="went negative in cell 4"):
-        build(FRAGILE).cells(6, checks="raise", **arguments).advance(1, dt=0.1)
+        built(FRAGILE).cells(6, checks="raise", **arguments).advance(1, dt=0.1)
 
 
 def test_a_step_that_is_too_long_is_found_out(device):
@@ -97,7 +102,7 @@ def test_what_cannot_run_is_refused():
         build(FRAGILE, "rosenbrock").cells(2, device="opencl")
     for name, words in (("cuda", "--language cuda"), ("opencl:x", "must be"), (0, "must be")):
         with pytest.raises(UsageError, match=words):
-            build(FRAGILE).cells(2, device=name)
+            built(FRAGILE).cells(2, device=name)
 
 
 def driver(*kinds):
@@ -127,7 +132,7 @@ def test_no_device_stands_in_for_another(module, name, words, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyopencl", module)
     monkeypatch.setattr(opencl, "devices", opencl.devices.__wrapped__)
     with pytest.raises(cc.Error, match=words):
-        build(FRAGILE).cells(2, device=name)
+        built(FRAGILE).cells(2, device=name)
 
 
 @slow
@@ -175,7 +180,7 @@ def ring(size, forward):
     ids=["series and squaring", "a matrix in floats", "a long chain", "cycles", "Newton", "resets"],
 )
 def test_each_kind_of_statement(device, text, method, choices, tolerance):
-    stepper = cc.compile(loaded(text), method, **choices)
+    stepper = sweeps.stepper_for_both(loaded(text), method, **choices)
     state = {"V": np.linspace(-150, 150, 7)} if "c.V" in stepper.state_names else None
     pair = both(stepper, 7, state=state, checks="off")
     for cells in pair:
@@ -184,6 +189,7 @@ def test_each_kind_of_statement(device, text, method, choices, tolerance):
 
 
 @slow
-def test_a_bundled_model_matches_the_processor_over_a_beat(device):
-    table = sweeps.methods(Effort(quick=True, only=["sast2+uni"]), "opencl")
-    assert table.good and table.rows
+@pytest.mark.parametrize("method", sweeps.BUNDLED)
+def test_a_bundled_model_matches_the_processor_over_a_beat(device, method):
+    table = sweeps.compared([method], "opencl")
+    assert table.good and table.rows, table

@@ -61,6 +61,7 @@ class DeviceEngine(FixedEngine):
         checks: str,
     ) -> None:
         self.device, self.speed = device, _GPU_SPEED if device.is_gpu else 1.0
+        self.where = f" on {device.key}"
         super().__init__(library, count, 1, start, plan, checks)
 
     def _new_storage(self, count: int, size: int, width: int) -> DeviceStorage:
