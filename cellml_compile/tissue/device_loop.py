@@ -6,6 +6,7 @@ tissue reads them as it does on the processor.
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Sequence
 from functools import cache, cached_property
@@ -51,11 +52,8 @@ def _operator(queue: Queue, stencil: Stencil) -> tuple[object, ...]:
         rows = int(row.max(initial=0)) + 1
         lanes, starts, offsets = 1, np.arange(rows + 1) * len(offsets), np.tile(offsets, rows)
     places, entries = np.repeat(first, count) + within, np.repeat(row, count) * lanes + within % lanes
-    nodes, layout = (
-        (_indices(queue, x) for x in (places, entries)),
-        (_indices(queue, x) for x in (starts, offsets)),
-    )
-    return len(within), *nodes, lanes, *layout, queue.copy_of(stencil.weights, "the tissue's conductances")
+    layout = [_indices(queue, each) for each in (places, entries, starts, offsets)]
+    return len(within), lanes, *layout, queue.copy_of(stencil.weights, "the tissue's conductances")
 
 
 class _Memory:
@@ -119,18 +117,18 @@ class DeviceLoop(Loop):
         memory.maps, self._is_sent = queue.copy_of(whole, "the maps"), True
 
     def _fetch(self) -> None:
-        queue, memory, at = self._queue, self._memory, 0
+        """A slice is to take much longer than this does."""
+        queue, memory, at, began = self._queue, self._memory, 0, time.perf_counter()
         queue.read(memory.voltage, self._fields["voltage"])
         if self._config.solver.holds:
             queue.read(memory.other, self._fields["other"])
         for part in self.maps.arrays():
             at += queue.read(memory.maps, part, at).size
+        self.slice_seconds = max(Loop.slice_seconds, 10 * (time.perf_counter() - began))
 
     def _run(self, stop: int, samples: Array) -> None:
         queue, memory, began = self._queue, self._memory, time.perf_counter()
-        most = min(
-            _MOST_STEPS, max(int(_BRIEF_MS / self._loop.dt), 1) if self.maps.has_beats else _MOST_STEPS
-        )
+        most = min(math.ceil(_BRIEF_MS / self._loop.dt), _MOST_STEPS) if self.maps.has_beats else _MOST_STEPS
         rows, self._loop.sampled, error = queue.empty(samples.nbytes, "the probes' samples"), 0, None
         while self.step < stop and not error:
             if not self._is_sent:
@@ -172,7 +170,7 @@ class DeviceLoop(Loop):
             if loop.probe_count + loop.lead_count and loop.step % loop.probe_steps == 0:
                 self._sample(rows)
         for job, group in zip(jobs, self.groups):
-            job.collect(group.steps)
+            job.collect(group.steps)  # It waits for the device.
 
     def _take_step(self, done: int) -> None:
         """As `take_step` in C, after `done` steps of the cells' jobs."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
+from cellml_compile.runtime.engine import SLICE_SECONDS
 from cellml_compile.runtime.threads import share_work
 from cellml_compile.tissue import c_library
 from cellml_compile.tissue.c_library import interface, pointer
@@ -45,6 +46,9 @@ def _iterations(solver: Solver, radius: float, length: float) -> int:
 
 
 class Loop:
+    slice_seconds = SLICE_SECONDS
+    """How long a call of `run` should take."""
+
     def __init__(
         self,
         config: Config,

@@ -19,7 +19,7 @@ from cellml_compile.formats.outputs import model_files
 from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cpu import usable_cores
-from cellml_compile.runtime.engine import SLICE_SECONDS, Progress
+from cellml_compile.runtime.engine import Progress
 from cellml_compile.tissue import velocity
 from cellml_compile.tissue.assembly import CellKind, assemble, cautions
 from cellml_compile.tissue.cell_groups import steps_per_step
@@ -192,7 +192,7 @@ class TissueRun:
         most = min(
             16 * self._slice, _MOST_SAMPLES * output.probe_steps // len(self.labels + self.leads.labels)
         )
-        self._slice = max(1, min(int(steps * SLICE_SECONDS / max(*all_seconds, 1e-9)), most))
+        self._slice = max(1, min(int(steps * loop.slice_seconds / max(*all_seconds, 1e-9)), most))
         return self._rows(list(all_samples), first)
 
     def _make_changes(self) -> int:
