@@ -104,6 +104,7 @@ def simulator(device, folder):
     return Simulator(device, folder)
 
 
+@pytest.mark.slow
 def test_the_kernels_step_as_the_processor_does(simulator):
     rates, currents = np.linspace(0.02, 0.1, STRIDE), np.linspace(0, -1, STRIDE)
     states = simulator.start(0.0, 0)
@@ -117,6 +118,7 @@ def test_the_kernels_step_as_the_processor_does(simulator):
     assert states[0, :COUNT] == pytest.approx(-80)
 
 
+@pytest.mark.slow
 def test_a_held_potential_gives_the_current_in_a_kernel_of_ones_own(simulator):
     simulator.start(0.01, 1)
     simulator("own", simulator.solver, row := np.array([-30, 1, 0.1, 0.5, -1, 0]))
@@ -126,6 +128,7 @@ def test_a_held_potential_gives_the_current_in_a_kernel_of_ones_own(simulator):
     )
 
 
+@pytest.mark.slow
 def test_each_cell_has_its_status(simulator):
     states = simulator.start(0.01, 0)
     states[2, 1], states[1, 3] = np.nan, 5
