@@ -33,8 +33,12 @@ class _Limit(NamedTuple):
     """Of the most that the sources bring to a node in the step."""
 
 
-_NEGLIGIBLE, _BEARABLE = _Limit(1e-2, 1e-4), _Limit(20, 2e-2)
+_NEGLIGIBLE, _BEARABLE = _Limit(1e-2, 1e-4), _Limit(10, 3e-2)
 """A guess within either part of the first takes no cycle. Cycles go on until both parts of the second hold."""
+_ROUGH_SLACK = 5
+"""A fitted operator and local steps move a front by far more than this does, even so."""
+_TRIAL_SLACK = 5
+"""An explicit step passes on only a small part of its first stage's error."""
 
 
 class _Electrode(NamedTuple):
@@ -68,6 +72,9 @@ class Elliptic:
         self._domain, self._tolerance, self._native = domain, config.bidomain.tolerance, c_library.library()
         self.space = space = ExtracellularSpace(config, domain)
         self._per_capacitance = 1 / (space.volumes * config.tissue.capacitance_per_volume)
+        is_rough = config.solver.space == "corrected" or config.solver.local
+        self._bearable = _BEARABLE.tolerances * self._tolerance * (_ROUGH_SLACK if is_rough else 1)
+        self._trial_slack = 1 if config.solver.implicit else _TRIAL_SLACK
         self._electrodes = [self._electrode(each) for each in config.stimulus if each.extracellular]
         self.shown = np.where(space.present, 0.0, np.nan)
         """At each own node, as of the last `show`; or at the probes, as of the last `sample`."""
@@ -172,7 +179,7 @@ class Elliptic:
     def drive(self, voltage: Array, start: float, stop: float, is_trial: bool, out: Array) -> None:
         """Between two fields, from the membrane's potential to the intracellular one, under the stimuli's mean.
 
-        The first stage of a step of second order `is_trial`: it moves no charge, so it neither pays nor owes.
+        The first stage of a step of second order `is_trial`: it moves no charge, and leaves nothing behind.
         """
         space, length = self.space, stop - start
         sources = self._sources(voltage, start, stop)
@@ -180,23 +187,36 @@ class Elliptic:
         if not is_trial:
             wanted += self._owed / length
         change, residual = self._guess(wanted)
-        brought, stray = length * space.largest(
-            sources * self._per_capacitance, residual * self._per_capacitance
-        )
+        brought, stray = self._sizes(sources, residual) * length
         least = max(_NEGLIGIBLE.tolerances * self._tolerance, 1e-12)
-        bearable = max(least, min(_BEARABLE.tolerances * self._tolerance, _BEARABLE.share * brought))
-        if not stray <= min(bearable, max(least, _NEGLIGIBLE.share * brought)):
-            for _ in itertools.islice(space.improvements(change, residual), _MOST_CYCLES):
-                if length * space.largest(residual * self._per_capacitance)[0] <= bearable:
-                    break
-            else:
-                raise self._no_solution(start)
-        change = space.pinned(change)
-        self._remember(change, image := space.currents(change))
-        if not is_trial:
-            self._owed = length * (wanted - image)
+        bearable = max(least, min(self._bearable, _BEARABLE.share * brought))
         np.copyto(own := self._domain.own(out), self._domain.own(voltage))
+        if is_trial:
+            space.smooth(change, residual)
+            if not self._sizes(residual)[0] <= (limit := self._trial_slack * bearable / length):
+                self._improve(change, residual, limit, start)
+            own[space.where] += self._last + change
+            return
+        if not stray <= min(bearable, max(least, _NEGLIGIBLE.share * brought)):
+            change += space.cycle(residual)
+        image = space.currents(change := space.pinned(change))
+        residual = wanted - image
+        if not self._sizes(residual)[0] <= bearable / length:
+            self._improve(change, residual, bearable / length, start)
+            image = space.currents(change := space.pinned(change))
+            residual = wanted - image
+        self._remember(change, image)
+        self._owed = length * residual
         own[space.where] += self._last
+
+    def _sizes(self, *currents: Array) -> Array:
+        """The most by which each would move the potential of a node, in mV/ms."""
+        return self.space.largest(*(each * self._per_capacitance for each in currents))
+
+    def _improve(self, change: Array, residual: Array, limit: float, time: float) -> None:
+        cycles = itertools.islice(self.space.improvements(change, residual), _MOST_CYCLES)
+        if not any(self._sizes(residual)[0] <= limit for _ in cycles):
+            raise self._no_solution(time)
 
     def show(self, voltage: Array, start: float, stop: float) -> Array:
         """At each own node, to the tolerance. Only looking at it must not change a run."""

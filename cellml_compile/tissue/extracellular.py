@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -166,11 +167,27 @@ class ExtracellularSpace:
         """Of that field, whose halo is filled, in the product of its `sources` with a vector."""
         return np.asarray(-(self._inner.T @ vector))
 
+    @cached_property
+    def _reaches(self) -> Array:
+        """Each row's sum of sizes. Over these, the eigenvalues lie between 0 and 1."""
+        return np.asarray(abs(self._matrix).sum(axis=1)).ravel()
+
+    def smooth(self, solution: Array, residual: Array) -> None:
+        """Two sweeps of Jacobi, in place, with Chebyshev's weights for the upper three quarters of the spectrum."""
+        for weight in (1.12, 2.78):
+            solution += (step := weight * residual / self._reaches)
+            residual -= self.currents(step)
+
+    def cycle(self, currents: Array) -> Array:
+        """Roughly, the potential that they keep up."""
+        self.cycles += 1
+        return self._cycle(currents)
+
     def improvements(self, solution: Array, residual: Array) -> Iterator[tuple[Array, float]]:
         """Conjugate gradients, in place. After each cycle, what it found and by what factor that was lengthened."""
         direction, before = None, 0.0
         while True:
-            error, self.cycles = self._cycle(residual), self.cycles + 1
+            error = self.cycle(residual)
             product = self.sum(dot(residual, error))
             direction = error if direction is None else error + product / before * direction
             image, before = self.currents(direction), product

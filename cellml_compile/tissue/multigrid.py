@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,16 @@ def require_pyamg() -> Any:
     return pyamg
 
 
+class _Level(NamedTuple):
+    matrix: Any
+    lower: Any
+    """Its lower triangle, which is all that a sweep from zero needs."""
+    leftover: Any
+    """Gives the residual after that sweep."""
+    down: Any
+    up: Any
+
+
 class PyamgCycle:
     """Smoothed aggregation, with one sweep of Gauss-Seidel on the way down and one back on the way up.
 
@@ -30,6 +40,7 @@ class PyamgCycle:
 
     def __init__(self, matrix: Any) -> None:
         pyamg = require_pyamg()
+        from scipy import sparse
         from scipy.sparse.linalg import splu
 
         *levels, last = pyamg.smoothed_aggregation_solver(
@@ -41,7 +52,13 @@ class PyamgCycle:
             postsmoother=None,
             max_coarse=_DIRECT if matrix.shape[0] <= _DIRECT else _COARSEST,
         ).levels
-        self._levels = [(level.A.tocsr(), level.R.tocsr(), level.P.tocsr()) for level in levels]
+        self._levels = [
+            _Level(
+                each.A.tocsr(),
+                *(part.tocsr() for part in (sparse.tril(each.A), -sparse.triu(each.A, 1), each.R, each.P)),
+            )
+            for each in levels
+        ]
         coarsest = last.A.tocsc()
         coarsest.setdiag(np.where(coarsest.diagonal() > 0, coarsest.diagonal(), 1))  # Of an empty aggregate.
         self._solve = splu(coarsest, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
@@ -52,8 +69,8 @@ class PyamgCycle:
         if depth == len(self._levels):
             solution = self._solve(sources)
             return solution
-        (matrix, down, up), solution = self._levels[depth], np.zeros_like(sources)
-        self._sweep(matrix, solution, sources, sweep="forward")
-        solution += up @ self(down @ (sources - matrix @ solution), depth + 1)
-        self._sweep(matrix, solution, sources, sweep="backward")
+        level, solution = self._levels[depth], np.zeros_like(sources)
+        self._sweep(level.lower, solution, sources, sweep="forward")
+        solution += level.up @ self(level.down @ (level.leftover @ solution), depth + 1)
+        self._sweep(level.matrix, solution, sources, sweep="backward")
         return solution
