@@ -161,16 +161,17 @@ def test_opencarp(tmp_path, header, newline, encoding):
     assert_is_the_cube(read_mesh(tmp_path / "m.lon", "µm"))
 
 
-def test_kinds_may_be_mixed_in_any_order_in_a_long_file(tmp_path):
-    count = 60_000
+def test_kinds_may_be_mixed_in_any_order_in_a_long_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("cellml_compile.formats.meshes.source._BYTES_AT_ONCE", 999)
+    count = 600
     points = np.column_stack([np.arange(count + 2) // 2 / 100, np.arange(count + 2) % 2, np.zeros(count + 2)])
     rows = [("Tr", at, at + 1, at + 2, at) if at % 3 else ("Ln", at, at + 2, at) for at in range(count)]
     file = write(tmp_path, elem=lines(count, rows), pts=lines(count + 2, points))
     found = {block.kind: block for block in read_mesh(file, "mm").blocks}
     assert (len(found["line"]), len(found["triangle"])) == (count // 3, 2 * count // 3)
     assert all(np.array_equal(block.tags, block.numbers) for block in found.values())
-    file.write_text(file.read_text().replace("Tr 59000 ", "Tr 59OOO "))
-    with pytest.raises(UsageError, match=r"m.elem:59002: '59OOO'"):
+    file.write_text(file.read_text().replace("Tr 590 ", "Tr 59O "))
+    with pytest.raises(UsageError, match=r"m.elem:592: '59O'"):
         read_mesh(file, "mm")
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from tests.tissues import after, excitable, mm, passive
+from cellml_compile.tissue.material import Material
+from tests.tissues import after, excitable, merged, mm, passive
 
 pytest.importorskip("pyamg")
 
@@ -100,3 +101,56 @@ def test_without_pyamg_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyamg", None)
     with pytest.raises(cc.Error, match="pip install pyamg"):
         cc.Tissue(in_a_bath(0.25))
+
+
+def test_without_petsc_the_ways_to_get_it_are_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "petsc4py", None)
+    with pytest.raises(cc.Error, match=r"needs the package petsc4py.*\n.*python3-petsc4py"):
+        cc.Tissue(merged(in_a_bath(0.25), bidomain={"solver": "petsc"}))
+
+
+WIDE = excitable(
+    12,
+    7,
+    tissue={"conductivity": {"along": "0.17 S/m", "across": "0.019 S/m"}, "fibres": "30 deg"},
+    solver={"checks": "off"},
+    bidomain={"extracellular_conductivity": {"along": "0.62 S/m", "across": "0.24 S/m"}},
+)
+"""Too large to be solved directly."""
+
+
+@pytest.mark.parametrize(("order", "cycles"), [(1, 1.6), (2, 3)])
+def test_steps_with_few_cycles_give_the_times_of_tight_ones(order, cycles):
+    config = merged(WIDE, solver={"order": order})
+    usual, tight = after(config, 3), after(merged(config, bidomain={"tolerance": "1e-6 mV"}), 3)
+    assert np.nanmax(tight.activation) > 2.5
+    assert usual.activation == pytest.approx(tight.activation, abs=5e-5, nan_ok=True)
+    assert usual._run.loop.elliptic.space.cycles < cycles * 150
+
+
+@pytest.mark.parametrize(("probes", "error"), [(2, 1e-6), (30, 1e-3)])
+@pytest.mark.parametrize("ground", [[], [{"from": mm(12, 7)}]])
+def test_fields_and_probes_are_those_of_a_direct_solve(probes, error, ground):
+    from scipy.sparse.linalg import spsolve
+
+    places = [{"at": mm(round(0.2 * index, 1), 0)} for index in range(probes)]
+    tissue = after(merged(WIDE, probe=places, ground=ground), 1)
+    config, domain = tissue._run.config, tissue._run.loop.domain
+    inner, outer = (
+        domain.stiffness(each)[:, domain.margin : -domain.halo] for each in Material.spaces(config)
+    )
+    exact = np.append(spsolve((inner + outer)[:-1, :-1], -(inner @ tissue.voltage.ravel())[:-1]), 0)
+    exact = (exact - (0 if ground else np.average(exact, weights=domain.volumes()))).reshape(tissue.shape)
+    sampled = [tissue.probes[f"probe{index + 1}:extracellular"][-1] for index in range(probes)]
+    assert np.ptp(exact) > 10 and sampled == pytest.approx(exact[:probes, 0], abs=error)
+    assert tissue.extracellular == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_resumed_run_owes_what_the_unbroken_one_did(tmp_path):
+    whole, resumed = after(WIDE, 1), cc.Tissue(WIDE)
+    whole.save(tmp_path / "state")
+    resumed.restore(tmp_path / "state")
+    assert np.ptp(resumed.extracellular) > 10  # Looking changes nothing.
+    whole.advance(0.5)
+    resumed.advance(0.5)
+    assert np.array_equal(resumed.voltage, whole.voltage)
