@@ -59,17 +59,15 @@ def _some(frames: Frames, most: int) -> range:
     return range(0, len(frames), math.ceil(len(frames) / most))
 
 
-def liveliest(view: View, last: Snapshot, frames: Frames | None) -> Snapshot:
+def liveliest(view: View, last: Snapshot, frames: Frames) -> Snapshot:
     """The end of the run, unless the potential varies far more over some frame, as once a beat is over."""
 
     def spread(snapshot: Snapshot) -> float:
         shown = view.shown(snapshot.voltage)
         return float(np.nanstd(shown)) if np.isfinite(shown).any() else 0.0
 
-    others = (
-        (Snapshot(frames.time[n], frames[n]["voltage"]) for n in _some(frames, _MOST_TRIED)) if frames else ()
-    )
-    best = max(others, key=spread, default=last)
+    others = (Snapshot(frames.time[n], frames[n]["voltage"]) for n in _some(frames, _MOST_TRIED))
+    best = max(others, key=spread)
     return best if spread(best) > 3 * spread(last) else last
 
 

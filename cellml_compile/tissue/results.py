@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from cellml_compile.errors import UsageError
 from cellml_compile.files import replacing
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue import picture
@@ -71,7 +72,7 @@ def _traces(run: TissueRun, file: SampleFile, columns: Sequence[int]) -> dict[st
 
 def _draw(run: TissueRun, folder: Folder, voltage: Array) -> None:
     output, view = run.config.output, view_of(space_of(run), np.isfinite(voltage))
-    frames = Frames(folder.index("frame"), type(folder.files)) if folder.frame_numbers() else None
+    frames = partial(Frames, folder.index("frame"), type(folder.files))
     if output.picture:
         maps = {name: np.load(folder.path / f"{name}.npy", mmap_mode="r") for name in MAPS}
         sampled = {
@@ -79,7 +80,9 @@ def _draw(run: TissueRun, folder: Folder, voltage: Array) -> None:
             "pseudo-ECG (mV)": (folder.ecg, range(len(folder.ecg.labels))),
         }
         traces = {label: _traces(run, *each) for label, each in sampled.items() if each[0].is_wanted}
-        snapshot = picture.liveliest(view, picture.Snapshot(run.time, voltage), frames)
+        snapshot = picture.Snapshot(run.time, voltage)
+        with suppress(UsageError):  # Frames may have been moved away to save room.
+            snapshot = picture.liveliest(view, snapshot, frames()) if output.frame_steps else snapshot
         picture.draw(folder.path / "tissue.png", Path(run.config.name).name, view, maps, snapshot, traces)
-    if output.animation and frames:
-        picture.animate(folder.path / "tissue.gif", view, frames)
+    if output.animation and folder.frame_numbers():
+        picture.animate(folder.path / "tissue.gif", view, frames())

@@ -145,10 +145,8 @@ class _Surface(_Image):
         left, bottom = low[:2] - pad / scale
         self._extent = [left, left + light.shape[1] / scale, bottom, bottom + len(light) / scale]
         if not is_flat:
-            self._shade, self._caption = (
-                0.55 * (1 - light) * self._tissue,
-                "from above, and from behind and below",
-            )
+            self._shade = 0.55 * (1 - light) * self._tissue
+            self._caption = "from above, and from behind and below"
 
     def shown(self, values: NDArray[Any]) -> NDArray[Any]:
         image = np.einsum("ijk,ijk->ij", np.asarray(values)[self._nodes], self._weights)

@@ -100,6 +100,12 @@ def test_frames_that_cannot_be_read_say_why(tmp_path):
         frames["voltage"]
 
 
+def test_a_run_ends_with_its_picture_though_frames_were_moved_away(tmp_path):
+    (interrupted(SHEET, tmp_path) / "frames/frame_000001.vti").unlink()
+    cc.Tissue(merged(SHEET, output={"picture": True})).run(tmp_path)
+    assert (tmp_path / "tissue.png").exists()
+
+
 def test_the_animation_has_each_frame_and_is_a_runs_own(tmp_path):
     config = merged(SHEET, output={"animation": True})
     cc.Tissue(config).run(tmp_path)
