@@ -8,24 +8,24 @@
 /* Contents, by line. To see the model under its method, read "One step".
  *     85  Not public: how the Python runtime, and the interface at this file's end, drive the step
  *    298  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    424  Elementary functions
- *    714  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    745  Reading tables
- *    841  What is computed ahead: per run, per cell and in tables; and the alarms
- *    967  Reading a job, and reporting on it
- *   1015  What a method does with a job's traces
- *   1076  What depends on time
- *   1122  One step
- *   1163  Many steps of many cells
- *   1357  Filling tables
- *   1494  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
- *   1605  Handing jobs to threads that wait for them
- *   1668  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1836  The equations as the model wrote them, with no tables
- *   1996  One cell under error control, against which Python checks the fixed step
- *   2277  The public interface: names, initial states and rates
- *   2396  The public interface: solvers
- *   2469  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *    434  Elementary functions
+ *    724  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    755  Reading tables
+ *    851  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    977  Reading a job, and reporting on it
+ *   1025  What a method does with a job's traces
+ *   1086  What depends on time
+ *   1132  One step
+ *   1187  Many steps of many cells
+ *   1373  Filling tables
+ *   1511  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
+ *   1622  Handing jobs to threads that wait for them
+ *   1685  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1853  The equations as the model wrote them, with no tables
+ *   2013  One cell under error control, against which Python checks the fixed step
+ *   2294  The public interface: names, initial states and rates
+ *   2413  The public interface: solvers
+ *   2486  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -359,7 +359,6 @@ typedef __typeof__((real){0} < (real){0}) mask;
 #define LANE(x, lane) (x)[lane]
 #define splat(x) (K(x) - (real){0})
 #define cc_not(m) (~(m))
-#define cc_all(m) (!cc_any(~(m)))
 #define cc_narrow(x) __builtin_convertvector(x, real)
 #define cc_widen(x) __builtin_convertvector(x, stored)
 
@@ -376,6 +375,17 @@ CC_INLINE int cc_any(mask m)
     int64_t any = 0;
     CC_LANES any |= m[lane];
     return any != 0;
+#endif
+}
+
+CC_INLINE int cc_all(mask m)
+{
+#if CC_AVX == 32 && CC_FLOATS
+    return __builtin_ia32_movmskps256((real)m) == 0xff;
+#elif CC_AVX == 32
+    return __builtin_ia32_movmskpd256((real)m) == 0xf;
+#else
+    return !cc_any(~m);
 #endif
 }
 
@@ -1006,7 +1016,7 @@ CC_CALLED void cc_watch(const real *u, const real *k, const real *in, const stor
     mask raised[ALARMS];
     alarms(u, k, in, y, raised);
     mask any = raised[0];
-    for (int a = 1; a < ALARMS; a++) any |= raised[a];
+    CC_UNROLLED for (int a = 1; a < ALARMS; a++) any |= raised[a];
     if (CC_RARELY(cc_any(any & watched)))
         CC_LANES for (int a = 0; a < ALARMS; a++)
             if (LANE(raised[a] & watched, lane)) cc_note_alarm(report, times[lane], index * CC_WIDTH + lane, a);
@@ -1124,52 +1134,59 @@ CC_INLINE void cc_read_clock(const sample_job *job, int64_t step, int64_t cell, 
 typedef struct { uintptr_t start, pitch; } cc_lines; /* of the cache, `pitch` bytes apart; none if that is 0 */
 
 /* As many lines as some states of a block take. */
-CC_INLINE void cc_prefetch(cc_lines lines, size_t first, size_t count)
+CC_INLINE void cc_prefetch(const cc_lines *lines, size_t first, size_t count)
 {
-    if (CC_WIDTH > 1 && lines.pitch)
+    if (CC_WIDTH > 1 && lines->pitch)
         CC_UNROLLED for (size_t at = first * sizeof(stored); at < (first + count) * sizeof(stored); at += 64)
-            __builtin_prefetch((const void *)(lines.start + at / 64 * lines.pitch));
+            __builtin_prefetch((const void *)(lines->start + at / 64 * lines->pitch));
 }
 
-/* One step of rl, from the states `y` to `next`. Meanwhile the states `ahead` come from memory. */
-CC_CALLED void step(const sample_table *restrict tables, const real *restrict u, const real *restrict k,
-                    const real *restrict in, const real *restrict c, const stored *restrict y, stored *restrict next,
-                    cc_lines ahead)
+/* Blocks that take each step together. Their steps are independent, so the processor overlaps them. */
+#define TILE (CC_WIDTH == 1 ? 1 : 4)
+
+/* What a block of cells has besides its states. */
+typedef struct {
+    real in[INPUTS], k[PER_CELL], c[PER_STEP];
+    cc_lines ahead; /* the states that are to come from memory during its step */
+} cc_block;
+
+/* One step of rl for each of `count` blocks, from the states `y` to `next`. */
+CC_CALLED void step(const sample_table *restrict tables, const real *u, const cc_block *restrict block, int count,
+                    const stored *restrict y, stored *restrict next)
 {
-    (void)tables, (void)u, (void)k, (void)in, (void)c, (void)y, (void)next, (void)ahead;
-    cc_prefetch(ahead, 0, 4);
-    const real membrane__V = y[0]; /* mV */
-    const real ina__h = y[2];
-    const real ina__m = y[1];
-    real row1[CC_PADDED(7)];
-    cc_lookup(&tables[0], columns_0, u, membrane__V, 7, row1);
-    /* row1[0]: a term in the step of membrane.V, from ileak.i_L */
-    /* row1[1]: a factor in the step of ina.m (beside ina.m), from ina.alpha_m, ina.beta_m, dt */
-    /* row1[2]: a term in the step of ina.m, from ina.alpha_m, ina.beta_m, dt */
-    /* row1[3]: a term in the step of ina.h, from ina.alpha_h, ina.beta_h, dt */
-    /* row1[4]: a factor in the step of ina.h (beside ina.h), from ina.alpha_h, ina.beta_h, dt */
-    /* row1[5]: a factor in the step of ik.n (beside ik.n), from ik.alpha_n, ik.beta_n, dt */
-    /* row1[6]: a term in the step of ik.n, from ik.alpha_n, ik.beta_n, dt */
-    const real ik__n = y[3];
-    const real v1 = ik__n * ik__n;
-    const real v2 = (membrane__V - 40.0) * (ina__h * (-120.0 * (ina__m * (ina__m * ina__m))));
-    const real v3 = c[0] + (v2 + row1[0] + v1 * (-36.0 * v1) * (membrane__V - -87.0));
-    next[1] = ina__m + (ina__m * row1[1] + row1[2]); /* ina.m */
-    next[2] = row1[3] + row1[4] * ina__h + ina__h; /* ina.h */
-    next[3] = ik__n + (row1[5] * ik__n + row1[6]); /* ik.n */
-    next[0] = membrane__V + u[0] * (v3 - in[0]); /* membrane.V */
+    do {
+        const real *const in = block->in, *const k = block->k, *const c = block->c;
+        const cc_lines *const ahead = &block->ahead;
+        __asm__("" : "+r"(u)); /* Or the compiler would copy all of `u` before the loop. */
+        (void)tables, (void)u, (void)k, (void)in, (void)c, (void)y, (void)next, (void)ahead;
+        cc_prefetch(ahead, 0, 4);
+        const real membrane__V = y[0]; /* mV */
+        const real ina__h = y[2];
+        const real ina__m = y[1];
+        real row1[CC_PADDED(7)];
+        cc_lookup(&tables[0], columns_0, u, membrane__V, 7, row1);
+        /* row1[0]: a term in the step of membrane.V, from ileak.i_L */
+        /* row1[1]: a factor in the step of ina.m (beside ina.m), from ina.alpha_m, ina.beta_m, dt */
+        /* row1[2]: a term in the step of ina.m, from ina.alpha_m, ina.beta_m, dt */
+        /* row1[3]: a term in the step of ina.h, from ina.alpha_h, ina.beta_h, dt */
+        /* row1[4]: a factor in the step of ina.h (beside ina.h), from ina.alpha_h, ina.beta_h, dt */
+        /* row1[5]: a factor in the step of ik.n (beside ik.n), from ik.alpha_n, ik.beta_n, dt */
+        /* row1[6]: a term in the step of ik.n, from ik.alpha_n, ik.beta_n, dt */
+        const real ik__n = y[3];
+        const real v1 = ik__n * ik__n;
+        const real v2 = (membrane__V - 40.0) * (ina__h * (-120.0 * (ina__m * (ina__m * ina__m))));
+        const real v3 = c[0] + (v2 + row1[0] + v1 * (-36.0 * v1) * (membrane__V - -87.0));
+        next[1] = ina__m + (ina__m * row1[1] + row1[2]); /* ina.m */
+        next[2] = row1[3] + row1[4] * ina__h + ina__h; /* ina.h */
+        next[3] = ik__n + (row1[5] * ik__n + row1[6]); /* ik.n */
+        next[0] = membrane__V + u[0] * (v3 - in[0]); /* membrane.V */
+        block++, y += STATES, next += STATES;
+    } while (TILE > 1 && --count);
 }
 
 /* ---- Many steps of many cells -------------------------------------------------------------------- */
 
-/* Blocks that take each step together. Their steps are independent, so the processor overlaps them. */
-#define TILE (CC_WIDTH == 1 ? 1 : 4)
 #define CLAIM 16 /* tiles that a thread takes at once, at most */
-
-typedef struct {
-    real in[INPUTS], k[PER_CELL], c[PER_STEP];
-    stored y[2][STATES];
-} cc_block;
 
 /* Whether cells differ in what they compute from time. */
 CC_INLINE int cc_own_clocks(const sample_job *job)
@@ -1201,11 +1218,11 @@ CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *b
     int is_new = !report->each;
     CC_LANES is_new = is_new || (LANE(failed, lane) && report->each[2 * (index * CC_WIDTH + lane)].cell < 0);
     if (!is_new) return;
+    stored turns[2][STATES];
     for (int64_t n = 0; n < job->steps; n++) {
-        stored *next = block->y[n & 1];
-        real c[PER_STEP];
-        cc_set_clock(job, job->first + n, index, c);
-        step(job->tables, u, block->k, block->in, c, y, next, (cc_lines){0, 0});
+        stored *next = turns[n & 1];
+        cc_set_clock(job, job->first + n, index, block->c);
+        step(job->tables, u, block, 1, y, next);
         CC_LANES for (int i = 0; i < STATES; i++) {
             if (isfinite(LANE(next[i], lane))) continue;
             if (cc_note_failure(report, cc_time(job, job->first + n), index * CC_WIDTH + lane, i))
@@ -1272,37 +1289,36 @@ CC_INLINE void cc_shared_clock(const sample_job *job, cc_clocks *clocks, int64_t
 static void cc_run_tile(sample_job *job, const real *u, cc_clocks *clocks, cc_block *tile, int64_t index, int count,
                         sample_report *report)
 {
-    stored *home = (stored *)job->states + index * STATES;
+    stored *const home = (stored *)job->states + index * STATES, turns[2][TILE * STATES];
+    const stored *before = home;
     const int own_clocks = cc_own_clocks(job);
     const int64_t first_trace = cc_first_trace(job, index), last_trace = cc_first_trace(job, index + count);
-    for (int64_t n = 0; n < job->steps; n++) {
+    for (int64_t n = 0; n < job->steps; before = turns[n++ & 1]) {
+        stored *const after = turns[n & 1];
         const int is_last = n + 1 == job->steps;
-        /* An odd interval sees both signs of an oscillation. */
-        const int watched = job->last >= 0 && ((job->first + n) % 7 == 0 || (job->last && is_last && n));
         if (!own_clocks) cc_shared_clock(job, clocks, n, tile[0].c);
         for (int b = 0; b < count; b++) {
-            const stored *y = n ? tile[b].y[~n & 1] : home + b * STATES;
-            stored *next = tile[b].y[n & 1];
-            if (own_clocks) cc_set_clock(job, job->first + n, index + b, tile[0].c);
-            cc_lines ahead = {0, 0};
-            if (is_last && job->ahead) ahead = (cc_lines){job->ahead[index + b], (uintptr_t)job->pitch};
-            else if (is_last) ahead = (cc_lines){(uintptr_t)home + (b + TILE) * sizeof tile->y[0], 64};
-            step(job->tables, u, tile[b].k, tile[b].in, tile[0].c, y, next, ahead);
-            if (watched) {
-                double times[CC_WIDTH];
-                CC_LANES times[lane] = job->origin + (double)(job->first + n + 1) * job->dt;
-                cc_watch(u, tile[b].k, tile[b].in, next, splat(0) == 0, times, index + b, report);
-            }
+            if (own_clocks) cc_set_clock(job, job->first + n, index + b, tile[b].c);
+            else for (int i = 0; i < PER_STEP; i++) tile[b].c[i] = tile[0].c[i];
+            if (!is_last) tile[b].ahead.pitch = 0;
+            else if (job->ahead) tile[b].ahead = (cc_lines){job->ahead[index + b], (uintptr_t)job->pitch};
+            else tile[b].ahead = (cc_lines){(uintptr_t)home + (b + TILE) * sizeof(stored[STATES]), 64};
+        }
+        step(job->tables, u, tile, count, before, after);
+        /* An odd interval sees both signs of an oscillation. */
+        if (job->last >= 0 && ((job->first + n) % 7 == 0 || (job->last && is_last && n))) {
+            double times[CC_WIDTH];
+            CC_LANES times[lane] = job->origin + (double)(job->first + n + 1) * job->dt;
+            for (int b = 0; b < count; b++) cc_watch(u, tile[b].k, tile[b].in, after + b * STATES, splat(0) == 0, times, index + b, report);
         }
         for (int64_t w = first_trace; w < last_trace; w++) {
-            const int64_t b = CC_WIDTH == 1 ? 0 : job->traced[w] / CC_WIDTH - index;
-            const stored *y = n ? tile[b].y[~n & 1] : home + b * STATES;
-            cc_record(job, &job->trace[w], job->first + n, y, tile[b].y[n & 1], (int)(job->traced[w] % CC_WIDTH));
+            const int64_t at = CC_WIDTH == 1 ? 0 : (job->traced[w] / CC_WIDTH - index) * STATES;
+            cc_record(job, &job->trace[w], job->first + n, before + at, after + at, (int)(job->traced[w] % CC_WIDTH));
         }
     }
     cc_flush(job, first_trace, last_trace);
     for (int b = 0; b < count; b++) {
-        const stored *y = tile[b].y[~job->steps & 1];
+        const stored *y = before + b * STATES;
         stored sums[4] = {0};
         CC_UNROLLED for (int i = 0; i < STATES; i++) sums[i % 4] += y[i];
         const real sum = cc_narrow((sums[0] + sums[1]) + (sums[2] + sums[3]));
@@ -1449,18 +1465,19 @@ int64_t sample_plan_table(int32_t which, double dt, double cycle, sample_table *
         if (misfits == CC_WIDTH) cc_start_fitting(&fit, 1, which, dt, cycle, numbers);
     }
     /* The widest spacing that fits at rest and nearly everywhere in a beat's range, within 16 MB. */
+    const int finer = fit.mv == MV ? 1 : 4; /* A scaled potential creeps past its thresholds, so its rows are the finest. */
     int choice = 0;
-    for (; choice < 9 && (HIGH_MV - LOW_MV) * rows_per_mv[choice + 1] * row_size <= 2 << 20; choice++) {
+    for (; choice < 9 && (HIGH_MV - LOW_MV) * rows_per_mv[choice + 1] * finer * row_size <= 2 << 20; choice++) {
         const scalar spacing = fit.mv / rows_per_mv[choice];
         int misfits = 3 * !(cc_fit(&fit, splat(-75.0), spacing)[0] <= 1);
         for (int k = 0; k < 96 && misfits < 3; k += CC_WIDTH) {
             const real worst = cc_fit(&fit, cc_ramp(-92.013 + 1.487 * k, 1.487) * fit.mv, spacing);
             CC_LANES misfits += worst[lane] > MOST_ERROR / 2 && choice < 6 ? 3 : !(worst[lane] <= 1); /* Rows near such a one would be left out. */
         }
-        if (misfits < 3 && fit.mv == MV) break; /* A scaled potential creeps past its thresholds, so its rows are the finest. */
+        if (misfits < 3 && finer == 1) break;
     }
-    table->density = rows_per_mv[choice] / (double)fit.mv;
-    table->count = ceil((HIGH_MV - LOW_MV) * rows_per_mv[choice] + SHIFT);
+    table->density = finer * rows_per_mv[choice] / (double)fit.mv;
+    table->count = ceil((HIGH_MV - LOW_MV) * finer * rows_per_mv[choice] + SHIFT);
     table->low = LOW_MV * fit.mv - SHIFT / table->density;
     return ((int64_t)table->count + 1) * row_size * CC_BYTES / 8;
 }
