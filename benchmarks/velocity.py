@@ -40,9 +40,7 @@ def _tissue(
         "solver": {"duration": "1 ms", "step": "0.02 ms", **solver},
         "stimulus": [pulse | fired],
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cc.AccuracyWarning)
-        return cc.Tissue(config, threads=1)
+    return cc.Tissue(config, threads=1)
 
 
 def _speed(tissue: cc.Tissue, depths: np.ndarray, timed: np.ndarray) -> float:
@@ -73,7 +71,8 @@ def _converged(model: str) -> float:
 
 def _sheet(model: str, fibres: float, normal: float, true: float) -> float:
     """As `_strand`, for a plane wave in the middle of a sheet, before the faces bend it there."""
-    x, y = np.indices((81, 81)) * _SPACING - 8
+    size = np.array([16, 16] if fibres else [28, 12])  # A front spreads mostly along the fibres.
+    x, y = np.indices(np.rint(size / _SPACING + 1).astype(int)) * _SPACING - size[:, None, None] / 2
     depths = x * np.cos(np.radians(normal)) + y * np.sin(np.radians(normal))
     root = (_ACROSS + (_ALONG - _ACROSS) * np.cos(np.radians(fibres - normal)) ** 2) ** 0.5
     medium = {
@@ -81,7 +80,7 @@ def _sheet(model: str, fibres: float, normal: float, true: float) -> float:
         "fibres": f"{fibres} deg",
     }
     tissue = _tissue(
-        model, [16, 16], _SPACING, medium, {"mask": depths < -12 * true * root}, space="corrected"
+        model, size.tolist(), _SPACING, medium, {"mask": depths < -12 * true * root}, space="corrected"
     )
     return _speed(tissue, depths, (abs(depths) < 3 * true * root) & (np.hypot(x, y) < 1.7)) / root
 
@@ -89,6 +88,7 @@ def _sheet(model: str, fibres: float, normal: float, true: float) -> float:
 def models(effort: Effort) -> Table:
     ways = ["Along", "Across", "Corrected: along", "Across", "Wave at 45° to the grid", "Fibres at 45° to it"]
     table, misses = Table(["Model", "Converged along (mm/ms)", *ways]), [0.0]
+    warnings.simplefilter("ignore", cc.AccuracyWarning)
     for model in effort.some(_MODELS):
         true, errors = _converged(model), []
         for space in _SPACES:
