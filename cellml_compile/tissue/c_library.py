@@ -106,6 +106,7 @@ typedef struct {
     const tissue_span *spans;
     const int64_t *pieces; /* a piece is the spans that a thread takes at once */
     int64_t piece_count;
+    double rest, creep; /* below `rest`, `low` falls by at most `creep` in a ms. With 0 there is no such limit */
 } tissue_maps;
 
 struct tissue_loop {

@@ -13,6 +13,8 @@ from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.stencil import Indices
 
+_CREEP = 0.005
+"""Of the way from rest to the threshold, per ms."""
 _PIECE = 4096
 """Nodes that a thread watches at once."""
 
@@ -64,6 +66,10 @@ class Maps:
         self._first[:] = self._latest[:] = np.nan
         self._counts[:], self._beats = 0, []
         self._look_again()
+
+    def ignore_dips(self, rest: float) -> None:
+        """From now on, a brief fall below this potential does not lower the base of the next beat."""
+        self.c.rest, self.c.creep = rest, max(_CREEP * (self.c.threshold - rest), 0)
 
     def _look_again(self) -> None:
         """With bounds that nothing is within, every node is attended to at the next step."""

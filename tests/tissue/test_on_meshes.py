@@ -78,6 +78,17 @@ def test_the_corrected_operator_does_not_cross_a_scar(tmp_path):
     assert np.ptp(tissue.voltage[beyond]) < 1e-9 and not np.isnan(tissue.activation[~beyond]).any()
 
 
+def test_a_dip_ahead_of_a_front_is_not_taken_for_rest(tmp_path):
+    """Cells that only leak go down by 30 mV, up by 130 mV, and back."""
+    pulses = [
+        {"to": mm(1, 0), "start": f"{start} ms", "duration": "0.1 ms", "current": f"{size} uA/uF"}
+        for start, size in ((1, 300), (1.1, -1300))
+    ]
+    config = passive_on(of_a_box(tmp_path, [1], 0.5, "line"), 0.01, rate="-V", stimulus=pulses)
+    tissue = after(merged(config, output={"activation": "50 mV"}), 5)
+    assert tissue.repolarisation == pytest.approx(1.2 + np.log(10), abs=0.03)
+
+
 def test_shapes(tmp_path):
     mesh = of_a_box(tmp_path, [2, 1], 0.5, "quad", tags=lambda at: 1 + (at[0] > 1))
     (tmp_path / "two.vtx").write_text("2\nintra\n0\n4\n")
