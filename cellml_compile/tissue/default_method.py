@@ -23,8 +23,8 @@ _GAIN = 0.8
 _DIVISIONS = (2, 4, 8, 16)
 _DEARER = 2.0
 """A step of the stable method costs about as much as so many of the cheapest."""
-_FEWEST_STEPS = 4.0
-"""In a ms of a beat, under local steps."""
+_FEW_STEPS = 12.0
+"""In a ms of a beat. With no more local steps than these, the method stays that of fixed steps."""
 
 
 class DefaultMethod(NamedTuple):
@@ -67,7 +67,7 @@ class _Judge:
 def _with_long_step(choice: DefaultMethod, judge: _Judge) -> DefaultMethod:
     """Where the cheapest method takes no long steps, or only in part, the stable one may cost less."""
     plan = judge.plan(choice.cell)
-    if choice.cell.method == _CHEAPEST and plan.steps > _DEARER * _FEWEST_STEPS:
+    if choice.cell.method == _CHEAPEST and plan.steps > _FEW_STEPS:
         stable = judge(replace(choice.cell, method=_STABLE, options={"groups": {}}))
         will_do = stable.error <= max(_ENOUGH, choice.error)
         if will_do and _DEARER * (other := judge.plan(stable.cell)).steps < plan.steps:
