@@ -85,7 +85,7 @@ def errors(effort: Effort, solver: str = "auto") -> Table:
     for case in effort.some(_CASES):
         with tempfile.TemporaryDirectory() as folder:
             usual, tight = (
-                cc.Tissue(slab(case, (8, 3, 1.6), Path(folder), solver=solver, **more)[1], threads=1)
+                cc.Tissue(slab(case, (8, 2.4, 1.2), Path(folder), solver=solver, **more)[1], threads=1)
                 for more in ({}, {"tolerance": "1e-6 mV"})
             )
         error = span = 0.0

@@ -104,7 +104,7 @@ class ExtracellularSpace:
 
         counts = self._ranks.everyones(len(self.unknown))
         own = sum(counts[: self._ranks.rank]) + np.arange(len(self.unknown))
-        columns = self._spread(own + 1.0).astype(np.int64) - 1
+        columns = self._spread(own.astype(float) + 1).astype(np.int64) - 1
         places, shape = np.flatnonzero(columns >= 0), (len(own), sum(counts))
         chosen = sparse.csr_matrix(
             (np.ones(len(places)), (places, columns[places])), (len(columns), shape[1])

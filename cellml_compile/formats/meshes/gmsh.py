@@ -7,7 +7,7 @@ one of an element's groups. Neither would show.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -67,7 +67,7 @@ class _Reader:
         source, name = self._source, str(self._source.path)
         if source.peek()[:1] not in (["$MeshFormat"], ["$Comments"]):
             raise source.fault("a mesh of Gmsh starts with $MeshFormat\n  Was it saved by another program?")
-        readers = {
+        readers: dict[str, Callable[[], None]] = {
             "MeshFormat": self._format,
             "PhysicalNames": self._physical_names,
             "Entities": self._entities,

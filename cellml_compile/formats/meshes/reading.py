@@ -82,7 +82,7 @@ def _bytes_needed(files: list[Path]) -> int:
     """A compressed file is judged by its number of elements."""
     with files[0].open("rb") as stream:
         declared = re.search(rb'NumberOfCells="\s*(\d+)', stream.read(1 << 16))
-    return max(2 * sum(file.stat().st_size for file in files), 200 * int(declared[1]) if declared else 0)
+    return max(2 * sum(file.stat().st_size for file in files), 260 * int(declared[1]) if declared else 0)
 
 
 def _in_mm(mesh: Mesh, units: str) -> Mesh:

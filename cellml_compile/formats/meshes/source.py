@@ -61,7 +61,7 @@ class Rows:
 
     def columns(self, chosen: NDArray[Any], first: int, count: int) -> Array:
         starts = (np.cumsum(self.lengths) - self.lengths)[chosen]
-        return self.values[starts[:, None] + np.arange(first, first + count)]
+        return np.asarray(self.values[starts[:, None] + np.arange(first, first + count)])
 
 
 class Source:

@@ -37,12 +37,18 @@ def _require_meshio(path: Path) -> Any:
 
 
 @contextlib.contextmanager
-def _for_meshio(path: Path, data: bytes) -> Iterator[Path]:
+def _for_meshio(path: Path, *parts: bytes | memoryview) -> Iterator[Path]:
     """A file of these bytes. meshio prints a warning when it leaves something out, and that becomes an error."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        (copy := Path(folder, "mesh")).write_bytes(data)
-        del data
+        try:
+            with (copy := Path(folder, "mesh")).open("wb") as stream:
+                stream.writelines(parts)
+        except OSError as error:
+            raise Error(
+                f"cannot copy {path} to {folder}: {error.strerror}\n  Set TMPDIR to a folder with room."
+            ) from None
+        del parts
         with contextlib.redirect_stderr(io.StringIO()) as printed:
             yield copy
     if said := " ".join(re.sub(r"\x1b\[[0-9;]*m", "", printed.getvalue()).split()):
@@ -81,11 +87,15 @@ def read_vtu(path: Path) -> Mesh:
         )
     if b"vtkLZ4" in data[:4096]:
         raise UsageError(f"{path} is compressed with LZ4, which cannot be read\n  Save it with ZLib.")
+    try:
+        data = _without_raw_data(data)
+    except ValueError:
+        raise UsageError(f"{path} is damaged: its appended arrays have no start or no end") from None
     # Later versions differ in the order of a curved element's nodes, which is found from their places.
     head = re.sub(rb'(<VTKFile[^>]*\sversion=)"2\.\d+"', rb'\1"1.0"', data[:4096])
     head = re.sub(rb'(<\?xml[^>]*) encoding="(?i:utf-16)"', rb"\1", head)
     try:
-        with _for_meshio(path, _without_raw_data(head + data[4096:])) as copy:
+        with _for_meshio(path, head, memoryview(data)[4096:]) as copy:
             del data
             read = meshio.vtu.read(str(copy))
     except Error:
@@ -119,14 +129,12 @@ def read_legacy(path: Path) -> Mesh:
     meshio, data = _require_meshio(path), contents(path)
     if not data.startswith(b"# vtk DataFile"):
         raise UsageError(f"{path} is no legacy VTK file: it does not start with # vtk DataFile")
-    version, _, data = data.partition(b"\n")
-    data = version + b"\nmesh\n" + data.partition(b"\n")[2]  # The title may be in any encoding.
     if re.search(rb"(?i)\nDATASET\s+POLYDATA", data[:1024]):
         data = _as_unstructured(Source(path, data))
     data = _in_meshios_words(data)
     declared, has_cell_data = re.search(rb"\nCELL_TYPES\s+(\d+)", data), b"\nCELL_DATA" in data
     count = int(declared[1]) if declared else None
-    with _for_meshio(path, data) as copy, copy.open("rb") as stream:
+    with _for_meshio(path, data, b"\n") as copy, copy.open("rb") as stream:
         del data, declared
         try:
             read = meshio.vtk._main.read_buffer(stream)
@@ -140,6 +148,10 @@ def read_legacy(path: Path) -> Mesh:
     return _converted(path, read, count)
 
 
+def _is_version_5(data: bytes) -> bool:
+    return data.startswith(b"# vtk DataFile Version 5.1")
+
+
 def _in_meshios_words(data: bytes) -> bytes:
     """It lacks some kinds of array and, in each version, some names of types. In 5.1 it takes `int` for 8 bytes."""
     data = data.replace(b"\nNORMALS ", b"\nVECTORS ").replace(b" vtkIdType", b" int")
@@ -149,20 +161,15 @@ def _in_meshios_words(data: bytes) -> bytes:
         (rb"\nTEXTURE_COORDINATES (\S+) (\d) (\w+)", rb"\1 \3 \2"),
     ):
         data = re.sub(pattern, rb"\nSCALARS " + scalars + rb"\nLOOKUP_TABLE default", data)
-    if b"5.1" not in data[:40]:
-        return data.replace(b" vtktypeint64", b" long").replace(b" vtktypeuint64", b" unsigned_long") + b"\n"
+    if not _is_version_5(data):
+        return data.replace(b" vtktypeint64", b" long").replace(b" vtktypeuint64", b" unsigned_long")
     for name, bits in {b"char": 8, b"short": 16, b"int": 32, b"long": 64}.items():
-        for old, new in (
-            (b" " + name, b"int"),
-            (b" signed_" + name, b"int"),
-            (b" unsigned_" + name, b"uint"),
-        ):
-            data = (
-                re.sub(old + rb"(?= *\d? *\r?\n)", b" vtktype%s%d" % (new, bits), data)
-                if old in data
-                else data
-            )
-    return data + b"\n"
+        for sign, kind in {b" ": b"int", b" signed_": b"int", b" unsigned_": b"uint"}.items():
+            # Only at the end of a heading, and not by chance among binary data.
+            in_heading = rb"%s(?<=[ -~]{%d})(?= *\d? *\r?\n)" % (sign + name, len(sign + name) + 5)
+            if sign + name in data:
+                data = re.sub(in_heading, b" vtktype%s%d" % (kind, bits), data)
+    return data
 
 
 def _as_unstructured(source: Source) -> bytes:
@@ -171,7 +178,7 @@ def _as_unstructured(source: Source) -> bytes:
     headers = list(re.finditer(rb"\n(VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS) +(\d+) +(\d+)\s*?\n", data))
     if not headers:
         raise cut_short(source.path, "before any POLYGONS or LINES")
-    is_new, found = b"5.1" in data[:40], {}
+    is_new, found = _is_version_5(data), {}
     for header in headers:
         name, source.at = header[1].decode(), header.end()
         if is_new:
@@ -202,7 +209,9 @@ def _as_unstructured(source: Source) -> bytes:
         cells = written(
             f"CELLS {len(sizes)} {len(sizes) + len(nodes)}", np.insert(nodes, offsets[:-1], sizes)
         )
-    head = re.sub(rb"(?i)POLYDATA", b"UNSTRUCTURED_GRID", data[: headers[0].start()], count=1)
+    head = re.sub(
+        rb"(?i)\nDATASET\s+POLYDATA", b"\nDATASET UNSTRUCTURED_GRID", data[: headers[0].start()], count=1
+    )
     return head + b"\n" + cells + written(f"CELL_TYPES {len(types)}", types) + b"\n" + data[source.at :]
 
 
