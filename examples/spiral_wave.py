@@ -1,4 +1,4 @@
-"""Draws the README's picture: a drug's effect on one cell, and a spiral wave in a sheet of 22,801."""
+"""Draws the README's picture: a drug's effect on one cell, and a spiral wave in a sheet of 40,401."""
 
 import matplotlib.pyplot as plt
 
@@ -18,19 +18,19 @@ left.legend(frameon=False, loc=(0.12, 0.3))
 pulse = {"duration": "1 ms", "current": "-80 uA/uF"}
 tissue = cc.Tissue(
     {
-        "grid": {"size": ["30 mm", "30 mm"], "spacing": "0.2 mm"},
+        "grid": {"size": ["30 mm", "30 mm"], "spacing": "0.15 mm"},
         "tissue": {"conductivity": "0.04 S/m"},
         "cell": {"model": "luo_rudy_1991", "parameters": {"g_si": 0, "ik.g_K": 0.705}},
-        "solver": {"duration": "160 ms", "step": "auto", "space": "corrected"},
+        "solver": {"duration": "130 ms", "step": "auto", "space": "corrected"},
         "stimulus": [
             {"to": ["1 mm", "30 mm"], **pulse},
-            {"to": ["15 mm", "15 mm"], "start": "68 ms", **pulse},
+            {"to": ["15 mm", "15 mm"], "start": "56 ms", **pulse},
         ],
     }
 )
-tissue.advance(160)
+tissue.advance(130)
 image = right.imshow(tissue.voltage.T, origin="lower", extent=(0, 30, 0, 30), cmap="magma")
-right.set(xlabel="mm", title="Luo–Rudy 1991, shortened, at 160 ms")
+right.set(xlabel="mm", title="Luo–Rudy 1991, shortened, at 130 ms")
 figure.colorbar(image, label="mV")
 figure.savefig("spiral_wave.png", dpi=90)
 print("wrote spiral_wave.png")
