@@ -1,7 +1,7 @@
 """The links of the corrected operator at a node of a grid, from its diffusivity alone. Lengths count nodes.
 
 Any tensor is a sum of w e e' over a few vectors e of the grid, with no w negative: one in a strand, three in a
-sheet and six in a slab (Selling's decomposition; see Fehrenbach and Mirebeau, 2014). Each e is then a strand of
+sheet and six in a slab (Selling's decomposition). Each e is then a strand of
 its own, with the gain that its length asks for.
 """
 
