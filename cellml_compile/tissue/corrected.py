@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class _Slab:
         return lattice.tensors(values, fibres, self._config.grid.spacing)
 
     def _points(self, nodes: Indices) -> Indices:
-        return nodes[:, None] // self._strides % self._shape
+        return np.asarray(nodes[:, None] // self._strides % self._shape)
 
     def _along(self, nodes: Indices, vectors: Array) -> Array:
         """The conductivity along vectors of unit length."""
@@ -94,7 +94,7 @@ class _Slab:
 
     def _ends(self, nodes: Indices, vectors: Indices) -> _Ends:
         points = self._points(nodes) + vectors
-        within = ((points >= 0) & (points < self._shape)).all(axis=1)
+        within = np.asarray(((points >= 0) & (points < self._shape)).all(axis=1))
         others = nodes + within * (vectors @ self._strides)
         least = np.minimum(self._size[nodes], self._size[others]) * within
         narrowest = least.copy()
@@ -172,7 +172,7 @@ class _Slab:
         """
         both = (vectors[:, :, None] * np.array([[1], [-1]])).reshape(-1, vectors.shape[2])
         ends = self._ends(np.repeat(nodes, 2 * vectors.shape[1]), both)
-        others, within, openings, shares = (each.reshape(len(nodes), -1, 2) for each in ends)
+        others, within, openings, shares = (each.reshape(len(nodes), -1, 2) for each in list[Any](ends))
         is_walled = (within & (openings * shares < INSULATING)).any(axis=2)
         is_step = is_walled & (is_walled.sum(axis=1, keepdims=True) > 1)
         mirrored = openings * shares * (2 - within[..., ::-1]) * ~is_step[..., None]

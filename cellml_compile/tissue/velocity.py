@@ -114,8 +114,8 @@ def _media(config: Config, domain: Domain, kinds: Sequence[CellKind]) -> list[tu
     met = {tuple(row) for own in domain.ranks.everyones(distinct(rows)[0].tolist()) for row in own}
     best, media = max(max(row[1:]) for row in met), list[tuple[int, Conductivity]]()
     for label in range(len(kinds)):
-        if own := sorted(row[1:] for row in met if row[0] == label and max(row[1:]) > _NONE * best):
-            extremes = own[0], min(own, key=min), own[-1]
+        if some := sorted(row[1:] for row in met if row[0] == label and max(row[1:]) > _NONE * best):
+            extremes = some[0], min(some, key=min), some[-1]
             media += [(label, Conductivity(*each)) for each in dict.fromkeys(extremes)]
     return media
 

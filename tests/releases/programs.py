@@ -33,6 +33,13 @@ _COARSE = {
     "second-python-builds": "sast1 at a step of 0.02 is off",
 }
 """Pages with a step that is too long, which later releases rightly warn of."""
+_SLOW_WAVE = "in a trial strand with this spacing"
+"""And so they do of the tissues at 0.2 mm."""
+_RUN_EXAMPLE = f"""
+import runpy, sys, warnings
+warnings.filterwarnings("ignore", ".*{_SLOW_WAVE}")
+runpy.run_path(sys.argv.pop(), run_name="__main__")
+"""
 _NEW_METHOD = "adding-a-method"
 _USE_OF_THE_METHOD = """
 import cellml_compile as cc
@@ -57,7 +64,7 @@ class Program(NamedTuple):
         monkeypatch.chdir(folder)
         monkeypatch.syspath_prepend(folder)
         if self.name.endswith(".py"):
-            printed = _python(folder / "examples" / self.name)
+            printed = _python("-c", _RUN_EXAMPLE, folder / "examples" / self.name)
             assert printed and "nan" not in printed
         elif self.name.endswith(".toml"):
             _begin_tissue(folder / "examples" / self.name)
@@ -113,7 +120,7 @@ def _run_page(name, page, folder):
             said += [str(each.message) for each in caught if each.category is cc.AccuracyWarning]
         else:
             said += re.findall(r"(?m)(?:^warning|AccuracyWarning): .*", run_shell(fence, folder))
-    return said
+    return [each for each in said if _SLOW_WAVE not in each]
 
 
 def freeze(checkout, archive):
