@@ -23,6 +23,7 @@ _OFF = 1e-9
 """A term that stays below this share of the limit is switched off at every probe, which says nothing of its size."""
 _PLENTY = 5e-3
 """In moles per litre. Calcium stays below it, and its slopes change too much in a beat to be probed."""
+_OUTSIDE = {STIMULUS: 0.0, TIME: 0.0, SWITCH_TIME: 0.0}
 _PROBES = 64
 _BRIEF_MS = 10.0
 
@@ -31,7 +32,7 @@ def _probes(system: System, potential: Node) -> dict[Node, Any]:
     """The potential's range, and any share for a gate or an occupancy. Other states rise far if they can do so fast."""
     equations, random = system.equations, np.random.RandomState(0)
     start: dict[Node, Any] = equations.starting_point()
-    point = start | {STIMULUS: 0.0, TIME: 0.0, SWITCH_TIME: 0.0}
+    point = start | _OUTSIDE
     point[potential] = np.linspace(-90.3, 50.3, _PROBES) / equations.mv_per_unit
     shares = [*system.gates, *(y for chain in system.chains for y in chain.states)]
     point |= {y: random.uniform(0, 1, _PROBES) for y in shares if -1e-3 <= start[y] <= 1.001}
@@ -85,8 +86,10 @@ def strong_slopes(system: System, states: Collection[Node]) -> dict[Node, Node]:
     if not slopes or potential is None or potential not in equations.rates:
         return {}
     shared, nodes = set(postorder(equations.rates.values())), postorder(slopes.values())
-    values = dict(zip(nodes, evaluate(nodes, _probes(system, potential))))
+    if any(node.op == "symbol" and node not in start and node not in _OUTSIDE for node in (*shared, *nodes)):
+        return {}  # Reformulated rates depend on the step.
     with np.errstate(all="ignore"):
+        values = dict(zip(nodes, evaluate(nodes, _probes(system, potential))))
         limit = WEAK_PER_MS * equations.ms_per_unit
         pruned = {y: _pruned(slope, shared, values, limit) for y, slope in slopes.items()}
     return {y: slope for y, slope in pruned.items() if slope is not slopes[y]}

@@ -1,11 +1,14 @@
 """What a fixed step leaves out or shares where it has tables, against closed forms and against no tables."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from cellml_compile.analysis.weak_terms import strong_slopes
 from cellml_compile.expr.evaluate import evaluate
 from cellml_compile.expr.node import symbol
+from cellml_compile.expr.symbols import DT
 from cellml_compile.expr.walk import postorder
 from cellml_compile.kernel.kernel import Kernel
 from cellml_compile.kernel.share import share
@@ -48,6 +51,12 @@ def test_only_weak_terms_of_plentiful_ions_are_left_out():
     assert dict(zip((y.value for y in slopes), found)) == pytest.approx(
         {"c.K": -0.5, "c.Na": -0.2}, rel=1e-12
     )
+
+
+def test_rates_that_depend_on_the_step_keep_their_slopes():
+    system = system_of(IONS)
+    rates = {y: rate / DT for y, rate in system.equations.rates.items()}
+    assert not strong_slopes(replace(system, equations=replace(system.equations, rates=rates)), rates)
 
 
 @coarse
