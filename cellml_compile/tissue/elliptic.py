@@ -10,7 +10,7 @@ import numpy as np
 from cellml_compile.errors import SimulationError, UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue import c_library
-from cellml_compile.tissue.config import Config, Stimulus
+from cellml_compile.tissue.config import Config, Solver, Stimulus
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.extracellular import ExtracellularSpace, dot
 
@@ -35,10 +35,13 @@ class _Limit(NamedTuple):
 
 _NEGLIGIBLE, _BEARABLE = _Limit(1e-2, 1e-4), _Limit(10, 3e-2)
 """A guess within either part of the first takes no cycle. Cycles go on until both parts of the second hold."""
-_ROUGH_SLACK = 5
-"""A fitted operator and local steps move a front by far more than this does, even so."""
 _TRIAL_SLACK = 5
 """An explicit step passes on only a small part of its first stage's error."""
+
+
+def _slack(solver: Solver) -> float:
+    """A fitted operator and local steps move a front far more than a looser solve does. Implicit steps are long."""
+    return (5 if solver.space == "corrected" or solver.local else 1) / (4 if solver.implicit else 1)
 
 
 class _Electrode(NamedTuple):
@@ -72,8 +75,7 @@ class Elliptic:
         self._domain, self._tolerance, self._native = domain, config.bidomain.tolerance, c_library.library()
         self.space = space = ExtracellularSpace(config, domain)
         self._per_capacitance = 1 / (space.volumes * config.tissue.capacitance_per_volume)
-        is_rough = config.solver.space == "corrected" or config.solver.local
-        self._bearable = _BEARABLE.tolerances * self._tolerance * (_ROUGH_SLACK if is_rough else 1)
+        self._bearable = _BEARABLE.tolerances * self._tolerance * _slack(config.solver)
         self._trial_slack = 1 if config.solver.implicit else _TRIAL_SLACK
         self._electrodes = [self._electrode(each) for each in config.stimulus if each.extracellular]
         self.shown = np.where(space.present, 0.0, np.nan)
