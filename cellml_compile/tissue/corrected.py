@@ -192,7 +192,8 @@ class _Slab:
             kinds, which = distinct(np.hstack([self._values[nodes], self._widths[nodes], fibres]))
             fibres = ratio(kinds[:, 4:], np.linalg.norm(kinds[:, 4:], axis=1, keepdims=True))
             bending = lattice.bending(kinds[:, :2], kinds[:, 2:4], fibres, grid.spacing, front)
-            yield self._bends(nodes, which, self._tensors(kinds[:, :2], fibres), bending)
+            if bending.matrix.any():
+                yield self._bends(nodes, which, self._tensors(kinds[:, :2], fibres), bending)
 
     def _bends(self, nodes: Indices, which: Indices, tensors: Array, bending: lattice.Bending) -> Energies:
         used = np.flatnonzero(bending.matrix.any(axis=(0, 1)))

@@ -43,7 +43,7 @@ def packed(parts: Iterable[Rows], line: int, margin: int) -> Stencil:
         packs[np.cumsum(lane == 0) - 1, :, lane] = rates.T
         sizes = np.diff(first, append=len(places)).tolist()
         for pack, used, place, size in zip(
-            packs, packs.any(axis=2), (margin + places[first]).tolist(), sizes
+            packs, np.count_nonzero(packs, axis=2) > 0, (margin + places[first]).tolist(), sizes
         ):
             own, pack = steps[used], pack[used]
             if (row := known.setdefault(own.tobytes() + pack.tobytes(), len(known))) == len(weights) - 1:

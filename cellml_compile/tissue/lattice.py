@@ -17,7 +17,7 @@ import numpy as np
 
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.front import Front
-from cellml_compile.tissue.stencil import Indices
+from cellml_compile.tissue.stencil import Indices, ratio
 
 LONGEST = 4
 """No link spans more nodes than this along an axis."""
@@ -101,7 +101,7 @@ def _fitted(lengths: Array, weights: Array, sizes: Array, front: Front, stress: 
     first, second = np.triu_indices(count)
     a, b = lengths[..., first], lengths[..., second]
     whole = (weights[:, None] * lengths**2).sum(axis=2)
-    scale = stress / np.maximum(whole, 1e-3 * whole.max(axis=1, keepdims=True))
+    scale = ratio(stress, np.maximum(whole, 1e-3 * whole.max(axis=1, keepdims=True)))
     terms = (2 * felt(a) + 2 * felt(b) - felt(a + b) - felt(a - b)) * scale[..., None]
     terms *= (sizes[:, first] * sizes[:, second])[:, None]
     lacking = whole * (1 + front.mixing(weights[:, None], lengths)) - (weights[:, None] * felt(lengths)).sum(
@@ -139,7 +139,7 @@ def bending(values: Array, widths: Array, fibres: Array, spacing: Sequence[float
     """The `widths` are the diffusivities that set the width of a front. In a monodomain they are the `values`."""
     vectors, weights = links(tensors(values, fibres, spacing))
     eigenvalues, axes = np.linalg.eigh(tensors(widths, fibres, spacing))
-    roots = np.sqrt(np.maximum(eigenvalues, 1e-9 * eigenvalues[:, -1:]))
+    roots = np.sqrt(np.maximum(eigenvalues, 1e-9 * eigenvalues[:, -1:] + 1e-30))
     scaled = _times(_from_eigen(1 / roots, axes), vectors)
     sizes = np.sqrt(weights * front.gain(np.linalg.norm(scaled, axis=2)))
     chief = _times(_from_eigen(roots, axes), _normals(fibres, spacing))

@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ _LENGTH, _LEAST_LINKS = 28, 16
 """A strand is so many widths of a front long, and so many of its own links."""
 _LIT, _TIMED = 0.2, (0.45, 0.8)
 """The share of a strand that is fired, and the part in which the wave is timed."""
+_RAISED = 0.7
+"""The share of the upstroke by which a cell is raised, to fire it."""
 _UNSTEADY = 0.1
 """A wave whose speed changes by more than this as it is timed has none."""
 _PATIENCE = 12
@@ -92,7 +95,7 @@ class Strands:
             pass
         text = json.dumps(work())
 
-        def write(folder: Any) -> None:
+        def write(folder: Path) -> None:
             (folder / _FILE).write_text(text, encoding="ascii")
 
         with suppress(BuildError):  # A cache that is only to be read.
@@ -162,43 +165,43 @@ class Strands:
                 batches[solver.implicit or is_stiff, round(math.log2(max(coarseness, 1)))].append(at)
         for (implicit, _), batch in batches.items():
             speeds[batch] = self._run(
-                [strands[at] for at in batch], replace(solver, implicit=implicit), widths
+                [strands[at] for at in batch], replace(solver, implicit=implicit), widths * self.width
             )
         return speeds
 
-    def _run(self, strands: Sequence[Strand], solver: Solver, widths: float) -> list[float]:
+    def _lit(self, strands: Sequence[Strand], counts: list[int], solver: Solver) -> Loop:
+        """With so many nodes for each strand, of which the first have just been fired."""
         assert self.upstroke
-        width, (state, low, high, _) = widths * self.width, self.upstroke
-        counts = [math.ceil(max(_LENGTH * width, _LEAST_LINKS * s.link) / s.spacing) for s in strands]
-        bounds, reach = np.cumsum([0, *counts]), max(max(each.links) for each in strands)
-        step = self._cell.step
-        if not (
-            step or self._stepper.adaptive
-        ):  # The method may be unstable with longer steps than the tissue's.
-            step = max(self.solver.dt, solver.dt / 8)
-        cell = replace(self._cell, state=dict(zip(self._stepper.state_names, state)), step=step)
-        config, domain, group = self._group(
-            replace(cell, state_file=None, around=None), solver, bounds[-1], reach
-        )
+        state, low, high, _ = self.upstroke
+        states = dict(zip(self._stepper.state_names, state))
+        cell = replace(self._cell, state=states, state_file=None, around=None)
+        if not (cell.step or self._stepper.adaptive):  # Longer steps than the tissue's may be unstable.
+            cell = replace(cell, step=max(self.solver.dt, solver.dt / 8))
+        reach, radius = max(max(each.links) for each in strands), max(each.radius for each in strands)
+        config, domain, group = self._group(cell, solver, sum(counts), reach)
         rates = np.hstack([each.rates(count, reach) for each, count in zip(strands, counts)])
-        rows = Rows(domain.nodes, np.arange(-reach, reach + 1), rates)
-        stencil = replace(
-            packed([rows], bounds[-1], domain.margin), radius=1.01 * max(each.radius for each in strands)
+        stencil = packed(
+            [Rows(domain.nodes, np.arange(-reach, reach + 1), rates)], sum(counts), domain.margin
         )
-        loop = Loop(config, domain, [group], stencil, Ranks(), 1, (low + high) / 2)
-        for first, count in zip(bounds, counts):
-            loop.voltage[first : first + math.ceil(_LIT * count)] = low + 0.7 * (high - low)
+        loop = Loop(
+            config, domain, [group], replace(stencil, radius=1.01 * radius), Ranks(), 1, (low + high) / 2
+        )
+        for own in np.split(loop.voltage, np.cumsum(counts)):
+            own[: math.ceil(_LIT * len(own))] = low + _RAISED * (high - low)
         loop.watch_from_here()
-        timed = [
-            loop.maps.activation[first + int(_TIMED[0] * count) : first + int(_TIMED[1] * count) + 1]
-            for first, count in zip(bounds, counts)
+        return loop
+
+    def _run(self, strands: Sequence[Strand], solver: Solver, width: float) -> list[float]:
+        counts = [
+            math.ceil(max(_LENGTH * width, _LEAST_LINKS * each.link) / each.spacing) for each in strands
         ]
-        crossing = width * max(width, *(each.link for each in strands))
+        loop = self._lit(strands, counts, solver)
+        all_times = np.split(activation := loop.maps.activation, np.cumsum(counts)[:-1])
+        timed = [times[int(_TIMED[0] * len(times)) : int(_TIMED[1] * len(times)) + 1] for times in all_times]
+        crossing = max(width**2, solver.dt, *(width * each.link for each in strands))
         with suppress(SimulationError):
             while any(np.isnan(times[-1]) for times in timed):
-                if loop.step * solver.dt > np.nanmax(loop.maps.activation, initial=0) + _PATIENCE * max(
-                    crossing, solver.dt
-                ):
+                if loop.step * solver.dt > np.nanmax(activation, initial=0) + _PATIENCE * crossing:
                     break
                 loop.run(loop.step + math.ceil(2 * crossing / solver.dt))
         return [_speed(times, each.spacing) for times, each in zip(timed, strands)]

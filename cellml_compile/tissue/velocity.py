@@ -21,6 +21,8 @@ from cellml_compile.tissue.strands import FINE_GAIN, Strands
 _MOST_ERROR, _MENDED = 0.1, 0.05
 _NONE = 1e-3
 """Less than this share of the best conductivity is meant as none."""
+_EXTREMES = 4
+"""Where parameters vary from node to node, so many cells are tried besides the typical one."""
 _FINEST = 6
 """With so many links to the width of a front, the spacing's error is too small to be worth its trial."""
 _WAYS = {"along": "along the fibres", "across": "across the fibres", "oblique": "at 45° to the fibres"}
@@ -127,10 +129,11 @@ def _judged(config: Config, kinds: Sequence[CellKind], waves: list[tuple[int, st
         own = [(way, strand) for whose, way, strand in waves if whose == label and strand.link < longest]
         if not (kind.typical and own):
             continue
-        strands = Strands(config, kind.typical, kind.stepper)
-        if strands.converged:
-            errors = _errors(strands, [strand for _, strand in own])
-            trials += [_Trial(error, *wave, kind, strands) for error, wave in zip(errors, own)]
+        varies = any(np.ndim(x) for x in kind.cell.all_parameters(kind.stepper).values())
+        for cell in [kind.typical, *kind.examples[: _EXTREMES * varies]]:
+            if (strands := Strands(config, cell, kind.stepper)).converged:
+                errors = _errors(strands, [strand for _, strand in own])
+                trials += [_Trial(error, *wave, kind, strands) for error, wave in zip(errors, own)]
     trials.sort(key=lambda trial: abs(trial.error))
     cautions = [_caution(config, trial) for trial in trials[-1:] if abs(trial.error) > _MOST_ERROR]
     worst = {trial.way: round(trial.error, 4) + 0.0 for trial in trials}

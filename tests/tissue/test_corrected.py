@@ -204,3 +204,12 @@ def test_ranks_give_the_same_bytes_and_resume_even_where_links_reach_past_a_rank
         cc.Tissue(saved(tmp_path, merged(config, solver={"space": "standard"}))).run(
             tmp_path / "one", resume=True
         )
+
+
+@pytest.mark.parametrize("conductivity", [0, {"along": 0, "across": "1 S/m"}])
+@pytest.mark.parametrize("size", [(4,), (4, 4), (4, 4, 1)])
+def test_what_conducts_nothing_along_x_passes_no_current(any_front, conductivity, size):
+    tissue = cc.Tissue(passive(size, 1, 0.01, tissue={"conductivity": conductivity}, solver=CORRECTED))
+    tissue.voltage = start = coordinates(tissue)[0] ** 2
+    tissue.advance(0.1)
+    assert np.array_equal(tissue.voltage, start)

@@ -91,9 +91,15 @@ def test_there_is_nothing_to_say_of_cells_that_carry_no_wave_or_when_checks_are_
     assert told(excitable(4, grid={"spacing": "0.5 mm"}, solver={"checks": "off"})) == ({}, "")
 
 
-def test_the_warning_ends_no_run_and_a_field_is_judged_by_its_median():
-    coarse = excitable(5, grid={"spacing": "0.5 mm"}, solver={"checks": "raise"})
-    field = np.where(np.arange(11) < 2, 1.0, 23.0)
-    assert told(merged(coarse, cell={"parameters": {"g_Na": field}}))[0] == pytest.approx(
-        told(coarse)[0], abs=1e-3
-    )
+def test_the_warning_ends_no_run():
+    with pytest.warns(cc.AccuracyWarning, match="too slow"):
+        after(excitable(5, grid={"spacing": "0.5 mm"}, solver={"checks": "raise"}), 1)
+
+
+@pytest.mark.slow
+def test_a_field_is_fitted_at_its_median_and_judged_at_its_extremes():
+    config = excitable(14, tissue={"conductivity": "0.0176 S/m"}, solver={"space": "corrected"})
+    config = merged(config, cell={"parameters": {"g_Na": np.where(np.arange(71) < 40, 6.0, 23.0)}})
+    times = after(merged(config, solver={"checks": "off"}), 90).activation
+    error = 3 / (times[63] - times[48]) / (converged() * 0.0176**0.5) - 1
+    assert abs(error) > 0.02 and told(config)[0]["along"] == pytest.approx(error, abs=0.007)
