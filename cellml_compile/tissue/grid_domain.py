@@ -27,6 +27,8 @@ _DOUBLES_PER_NODE = 15
 """Besides a cell's states: its place twice, its maps, and room to copy a field or two."""
 _DOUBLES_PER_LINK = 12
 """For each entry of the elliptic matrix while it and its multigrid hierarchy are built."""
+_DOUBLES_TO_CORRECT = 130
+"""More for the corrected operator: at each node of the planes in hand, and at each that has a fibre of its own."""
 _SHORTEST_LINE = 12
 """Lanes run on from one line of nodes to the next if those are no longer."""
 
@@ -148,6 +150,9 @@ def _require_memory(config: Config, ranks: Ranks, planes: int, cells: int, doubl
     doubles += (
         grid.nodes * ranks.is_first * max(4, 1.5 + len(config.output.record or ()) / 2)
     )  # Maps, or a frame.
+    if solver.space:
+        has_field = np.ndim(config.tissue.fibres.directions) > 1
+        doubles += _DOUBLES_TO_CORRECT * (min(planes, 16) * grid.plane + cells * has_field)
     need = ranks.sum_on_this_machine(doubles)
     with ranks.together():
         arrays.require_memory(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -46,7 +47,8 @@ def packed(parts: Iterable[Rows], line: int, margin: int) -> Stencil:
             packs, np.count_nonzero(packs, axis=2) > 0, (margin + places[first]).tolist(), sizes
         ):
             own, pack = steps[used], pack[used]
-            if (row := known.setdefault(own.tobytes() + pack.tobytes(), len(known))) == len(weights) - 1:
+            digest = hashlib.blake2b(own.tobytes() + pack.tobytes(), digest_size=20).digest()
+            if (row := known.setdefault(digest, len(known))) == len(weights) - 1:
                 offsets.append(own)
                 weights.append(pack)
             last = runs[-1] if runs and index % _PIECE >= _LANES else [0, 0, 0, -1]

@@ -24,6 +24,8 @@ LONGEST = 4
 _RIDGE, _CHIEF = 1e-4, 2.0
 """In the fit: how much it counts to stay near the strands' own gains, and how much more the chief waves count."""
 _EIGENVALUES = 0.05, 2.0
+"""The fitted matrix keeps its own between these, so that its energy is a sum of squares."""
+_AT_ONCE = 256
 
 
 class TooAnisotropicError(ValueError):
@@ -147,7 +149,10 @@ def bending(values: Array, widths: Array, fibres: Array, spacing: Sequence[float
     normals = np.concatenate([chief, np.broadcast_to(others, (len(chief), *others.shape))], axis=1)
     normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
     stress = np.where(np.arange(normals.shape[1]) < chief.shape[1], _CHIEF, 1.0)
-    matrix = _fitted(_times(scaled, normals), weights, sizes, front, stress)
+    parts = (slice(first, first + _AT_ONCE) for first in range(0, len(weights), _AT_ONCE))
+    matrix = np.concatenate(
+        [_fitted(_times(scaled[at], normals[at]), weights[at], sizes[at], front, stress) for at in parts]
+    )
     return Bending(vectors, matrix * (sizes[:, :, None] * sizes[:, None, :]))
 
 

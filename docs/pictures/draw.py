@@ -132,7 +132,7 @@ def operators(path):
         for spacing, point in points.items():
             axes.annotate(f"{spacing:.2g} mm", point, (4, 4), textcoords="offset points", fontsize=8)
     axes.set(xlabel="CPU time (s)", ylabel="error of the far corner's activation (%)")
-    axes.margins(0.1)
+    axes.margins(0.15, 0.1)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")
     axes.legend()
