@@ -104,6 +104,7 @@ typedef struct {
     NAME_arrays *arrays;    /* only for NAME_advance_arrays */
     const uintptr_t *ahead; /* [blocks]: what to ask of the memory during each one's step; NULL for the next blocks */
     int64_t pitch;          /* the bytes from each cache line of that to the next */
+    char *columns;          /* [state][cell], `pitch` bytes apart, in place of `states`: fixed steps of 4 n blocks */
 } NAME_job;
 
 /* Where a method keeps a cell's solver from one job to the next. Zero at first. */
@@ -152,6 +153,7 @@ struct NAME_arrays {
     const NAME_given *input;           /* [inputs] */
     int32_t size, inputs, carry;       /* the numbers of states and of inputs; NAME_carry_size(), or 0 */
     int32_t restores;                  /* whether to scale each chain back to its sum */
+    int32_t direct;                    /* whether whole batches go to the job as its `columns`, with no copy */
     double first_step;                 /* that an adaptive method tries: the third double of a carry */
     int64_t batch, claim;              /* the blocks in a batch; the batches that a thread takes at once */
     double *room;                      /* [thread][size + carry + inputs][batch][cell in block], aligned to 64 bytes */

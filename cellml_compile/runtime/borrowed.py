@@ -113,14 +113,19 @@ class _Setup:
         self._places = {each.name or each.kind: at for at, each in enumerate(manifest.inputs)}
 
         rows = size + library.carry_size + len(manifest.inputs)
-        batch = max(_BATCH_BYTES // (8 * width * size) // 4, 1) * 4
-        self._room = aligned_empty(threads * rows * batch * width)
-        self._arrays = library.new("arrays *", {"size": size, "inputs": len(manifest.inputs), "batch": batch})
+        batch, direct = max(_BATCH_BYTES // (8 * width * size) // 4, 1) * 4, _CLAIM_CELLS // width
+        self._batches = {
+            False: (batch, 1 if manifest.adaptive else max(direct // batch, 1)),
+            True: (direct, 1),
+        }
+        """The blocks in a batch and the batches in a claim, by whether the step itself reads the caller's array."""
+        self._can_be_direct = not (manifest.adaptive or self._members)
+        self._room = aligned_empty(threads * rows * max(batch, direct * self._can_be_direct) * width)
+        self._arrays = library.new("arrays *", {"size": size, "inputs": len(manifest.inputs)})
         self._arrays.input, self._arrays.room = self._given, library.pointer(self._room)
         self._arrays.carry, self._arrays.restores = library.carry_size, manifest.restores_sums
-        self._arrays.claim = 1 if manifest.adaptive else max(_CLAIM_CELLS // (batch * width), 1)
         self._arrays.work, self._arrays.job = engine.job.work, engine.job.c
-        self._claim = self._arrays.claim * batch * width
+        self._claim = max(_CLAIM_CELLS, batch * width)
         self._job = Job(library, engine.storage, threads)
         self._job.work, self._job.c.arrays = library.function("advance_arrays"), self._arrays
         self._seconds = step_seconds(size) / width * (manifest.work if manifest.adaptive else 1)
@@ -169,7 +174,9 @@ class _Setup:
         self._calls = self._calls + 1 if address == self._address else 0
         job.last = -1 if self._calls % _ALARM_CALLS and steps == 1 and states.size > _FEW_STATES else 1
         self._address = address
-        self._arrays.state_stride, self._arrays.cell_stride = states.strides
+        self._arrays.state_stride, self._arrays.cell_stride = across, down = states.strides
+        self._arrays.direct = direct = self._can_be_direct and down == 8 != across
+        self._arrays.batch, self._arrays.claim = self._batches[direct]
         try:
             if self._run(states.shape[1], steps):
                 self._report(varied, control.dt)

@@ -7,25 +7,25 @@
 
 /* Contents, by line. To see the model under its method, read "One step".
  *     85  Not public: how the Python runtime, and the interface at this file's end, drive the step
- *    298  Vectors: `real` holds one value for each of CC_WIDTH cells
- *    434  Elementary functions
- *    724  A proof of the arithmetic: some compilers change it by default, and no macro says so
- *    755  Reading tables
- *    851  What is computed ahead: per run, per cell and in tables; and the alarms
- *    977  Reading a job, and reporting on it
- *   1025  What a method does with a job's traces
- *   1086  What depends on time
- *   1132  One step
- *   1187  Many steps of many cells
- *   1373  Filling tables
- *   1511  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
- *   1622  Handing jobs to threads that wait for them
- *   1685  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1853  The equations as the model wrote them, with no tables
- *   2013  One cell under error control, against which Python checks the fixed step
- *   2294  The public interface: names, initial states and rates
- *   2413  The public interface: solvers
- *   2486  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *    300  Vectors: `real` holds one value for each of CC_WIDTH cells
+ *    436  Elementary functions
+ *    726  A proof of the arithmetic: some compilers change it by default, and no macro says so
+ *    757  Reading tables
+ *    853  What is computed ahead: per run, per cell and in tables; and the alarms
+ *    979  Reading a job, and reporting on it
+ *   1029  What a method does with a job's traces
+ *   1090  What depends on time
+ *   1136  One step
+ *   1191  Many steps of many cells
+ *   1395  Filling tables
+ *   1533  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
+ *   1667  Handing jobs to threads that wait for them
+ *   1730  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1898  The equations as the model wrote them, with no tables
+ *   2058  One cell under error control, against which Python checks the fixed step
+ *   2339  The public interface: names, initial states and rates
+ *   2458  The public interface: solvers
+ *   2531  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -181,6 +181,7 @@ typedef struct {
     sample_arrays *arrays;    /* only for sample_advance_arrays */
     const uintptr_t *ahead; /* [blocks]: what to ask of the memory during each one's step; NULL for the next blocks */
     int64_t pitch;          /* the bytes from each cache line of that to the next */
+    char *columns;          /* [state][cell], `pitch` bytes apart, in place of `states`: fixed steps of 4 n blocks */
 } sample_job;
 
 /* Where a method keeps a cell's solver from one job to the next. Zero at first. */
@@ -229,6 +230,7 @@ struct sample_arrays {
     const sample_given *input;           /* [inputs] */
     int32_t size, inputs, carry;       /* the numbers of states and of inputs; sample_carry_size(), or 0 */
     int32_t restores;                  /* whether to scale each chain back to its sum */
+    int32_t direct;                    /* whether whole batches go to the job as its `columns`, with no copy */
     double first_step;                 /* that an adaptive method tries: the third double of a carry */
     int64_t batch, claim;              /* the blocks in a batch; the batches that a thread takes at once */
     double *room;                      /* [thread][size + carry + inputs][batch][cell in block], aligned to 64 bytes */
@@ -976,6 +978,8 @@ CC_INLINE void alarms(const real *restrict u, const real *restrict k, const real
 
 /* ---- Reading a job, and reporting on it ---------------------------------------------------------- */
 
+typedef double cc_anywhere __attribute__((vector_size(sizeof(stored)), aligned(1), may_alias));
+
 CC_INLINE void cc_prepare(const sample_job *job, const real *u, int64_t index, real *in, real *k)
 {
     for (int i = 0; i < INPUTS; i++) {
@@ -1211,10 +1215,9 @@ CC_INLINE void cc_set_clock(const sample_job *job, int64_t step, int64_t index, 
 }
 
 /* Takes a block's steps again, one at a time, to find where a state first stops being finite. */
-CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *block, int64_t index, mask failed,
-                               sample_report *report)
+CC_CALLED void cc_find_failure(const sample_job *job, const real *u, cc_block *block, int64_t index,
+                               const stored *y, mask failed, sample_report *report)
 {
-    const stored *y = (const stored *)job->states + index * STATES;
     int is_new = !report->each;
     CC_LANES is_new = is_new || (LANE(failed, lane) && report->each[2 * (index * CC_WIDTH + lane)].cell < 0);
     if (!is_new) return;
@@ -1286,11 +1289,29 @@ CC_INLINE void cc_shared_clock(const sample_job *job, cc_clocks *clocks, int64_t
     clocks->known++;
 }
 
+/* A tile's states, from a caller's array per state or `back` to them. */
+CC_INLINE void cc_move_columns(const sample_job *job, int64_t index, stored *restrict y, int back)
+{
+#if CC_WIDTH == 1
+    (void)job, (void)index, (void)y, (void)back;
+#else
+    char *column = job->columns + index * (int64_t)sizeof(stored);
+    const int64_t pitch = job->pitch;
+    for (int i = 0; i < STATES; i++, column += pitch)
+        CC_UNROLLED for (int b = 0; b < TILE; b++) {
+            if (back) ((cc_anywhere *)column)[b] = y[b * STATES + i];
+            else y[b * STATES + i] = ((cc_anywhere *)column)[b];
+        }
+#endif
+}
+
 static void cc_run_tile(sample_job *job, const real *u, cc_clocks *clocks, cc_block *tile, int64_t index, int count,
                         sample_report *report)
 {
-    stored *const home = (stored *)job->states + index * STATES, turns[2][TILE * STATES];
-    const stored *before = home;
+    const int borrowed = CC_WIDTH > 1 && job->columns;
+    stored turns[3][TILE * STATES];
+    stored *const home = borrowed ? turns[2] : (stored *)job->states + index * STATES, *before = home;
+    if (borrowed) cc_move_columns(job, index, home, 0);
     const int own_clocks = cc_own_clocks(job);
     const int64_t first_trace = cc_first_trace(job, index), last_trace = cc_first_trace(job, index + count);
     for (int64_t n = 0; n < job->steps; before = turns[n++ & 1]) {
@@ -1322,9 +1343,10 @@ static void cc_run_tile(sample_job *job, const real *u, cc_clocks *clocks, cc_bl
         stored sums[4] = {0};
         CC_UNROLLED for (int i = 0; i < STATES; i++) sums[i % 4] += y[i];
         const real sum = cc_narrow((sums[0] + sums[1]) + (sums[2] + sums[3]));
-        if (CC_RARELY(cc_any(sum - sum != 0))) cc_find_failure(job, u, &tile[b], index + b, sum - sum != 0, report);
-        CC_UNROLLED for (int i = 0; i < STATES; i++) home[b * STATES + i] = y[i];
+        if (CC_RARELY(cc_any(sum - sum != 0))) cc_find_failure(job, u, &tile[b], index + b, home + b * STATES, sum - sum != 0, report);
+        if (!borrowed) CC_UNROLLED for (int i = 0; i < STATES; i++) home[b * STATES + i] = y[i];
     }
+    if (borrowed) cc_move_columns(job, index, before, 1);
 }
 
 static void cc_run(sample_job *job, sample_report *report)
@@ -1512,8 +1534,6 @@ void sample_fill_table(int32_t which, double dt, double cycle, sample_table *tab
 
 enum { CC_LINE = 64, BLOCKS_PER_LINE = (CC_LINE + sizeof(stored) - 1) / sizeof(stored) };
 
-typedef double cc_anywhere __attribute__((vector_size(sizeof(stored)), aligned(1), may_alias));
-
 /* One value of each of `count` cells, to every `spacing`th vector. Spare lanes copy the last cell. */
 CC_CALLED void cc_take_row(stored *to, int64_t spacing, const char *from, int64_t stride, int64_t count)
 {
@@ -1535,6 +1555,28 @@ CC_CALLED void cc_give_row(char *to, int64_t stride, const stored *from, int64_t
     for (int lane = 0; at + lane < count; lane++) memcpy(to + (at + lane) * stride, (const double *)from + lane, 8);
 }
 
+/* With a row per cell, whole blocks go by squares of CC_WIDTH states. Returns how many of the states that has moved. */
+CC_CALLED int64_t cc_turn_squares(const sample_arrays *arrays, char *states, stored *y, int64_t count, int back)
+{
+    const int64_t size = arrays->size, down = arrays->cell_stride;
+    if (arrays->state_stride != 8 || count % CC_WIDTH || size < CC_WIDTH) return 0;
+    for (int64_t cell = 0; cell < count; cell += CC_WIDTH, states += CC_WIDTH * down, y += size)
+        for (int64_t next = 0; next < size; next += CC_WIDTH) {
+            const int64_t i = next + CC_WIDTH > size ? size - CC_WIDTH : next; /* The last square overlaps the one before. */
+            real square[CC_WIDTH];
+            if (back) {
+                CC_UNROLLED CC_LANES square[lane] = y[i + lane];
+                cc_transpose(square);
+                CC_UNROLLED CC_LANES *(cc_anywhere *)(states + lane * down + 8 * i) = square[lane];
+            } else {
+                CC_UNROLLED CC_LANES square[lane] = *(const cc_anywhere *)(states + lane * down + 8 * i);
+                cc_transpose(square);
+                CC_UNROLLED CC_LANES y[i + lane] = square[lane];
+            }
+        }
+    return size;
+}
+
 /* Takes a chain's sum in a block; or after the step, which keeps it only to a float's precision, restores it. */
 CC_CALLED void cc_keep_sum(const int32_t *members, stored *y, stored *kept, int restore)
 {
@@ -1549,13 +1591,13 @@ CC_CALLED void cc_keep_sum(const int32_t *members, stored *y, stored *kept, int 
     for (const int32_t *i = members; *i >= 0; i++) y[*i] *= scale;
 }
 
-/* Where each block is to ask for a share of the next batch, and the bytes from each line of that to the next. */
-static int64_t cc_plan_ahead(const sample_arrays *arrays, const char *states, uintptr_t *ahead)
+/* Where each block is to ask for a share of the states `lead` blocks on; and the bytes from each line to the next. */
+static int64_t cc_plan_ahead(const sample_arrays *arrays, const char *states, int64_t lead, uintptr_t *ahead)
 {
     const int64_t across = arrays->state_stride, down = arrays->cell_stride * CC_WIDTH;
     const int64_t share = (arrays->size + BLOCKS_PER_LINE - 1) / BLOCKS_PER_LINE * (across == 8 ? 0 : across);
     for (int64_t b = 0; b < arrays->batch; b++)
-        ahead[b] = (uintptr_t)states + (uintptr_t)((arrays->batch + b) * down + b % BLOCKS_PER_LINE * share);
+        ahead[b] = (uintptr_t)states + (uintptr_t)((lead + b) * down + b % BLOCKS_PER_LINE * share);
     return across == 8 ? CC_LINE : across;
 }
 
@@ -1594,8 +1636,10 @@ void sample_advance_arrays(sample_job *job, sample_report *report)
         }
         const int64_t count = job->blocks - first < most ? job->blocks - first : most;
         char *const states = arrays->states + first * arrays->cell_stride;
-        own.blocks = (count + CC_WIDTH - 1) / CC_WIDTH, own.pitch = cc_plan_ahead(arrays, states, ahead);
-        for (int64_t i = 0; i < size; i++) cc_take_row(y + i, size, states + i * arrays->state_stride, arrays->cell_stride, count);
+        own.blocks = (count + CC_WIDTH - 1) / CC_WIDTH, own.columns = arrays->direct && count == most ? states : NULL;
+        own.pitch = cc_plan_ahead(arrays, states, own.columns ? 4 : batch, ahead);
+        for (int64_t i = own.columns ? size : cc_turn_squares(arrays, states, y, count, 0); i < size; i++)
+            cc_take_row(y + i, size, states + i * arrays->state_stride, arrays->cell_stride, count);
         for (int i = 0; i < inputs; i++) {
             const sample_given in = arrays->input[i];
             if (in.values) cc_take_row(given + i * batch, 1, in.values + first * in.stride, in.stride, count);
@@ -1615,7 +1659,8 @@ void sample_advance_arrays(sample_job *job, sample_report *report)
         for (int i = 0; arrays->restores && i < inputs; i++)
             for (int64_t b = 0; arrays->input[i].members && b < own.blocks; b++)
                 cc_keep_sum(arrays->input[i].members, y + b * size, given + i * batch + b, 1);
-        for (int64_t i = 0; i < size; i++) cc_give_row(states + i * arrays->state_stride, arrays->cell_stride, y + i, size, count);
+        for (int64_t i = own.columns ? size : cc_turn_squares(arrays, states, y, count, 1); i < size; i++)
+            cc_give_row(states + i * arrays->state_stride, arrays->cell_stride, y + i, size, count);
     }
 }
 
