@@ -264,7 +264,7 @@ def assemble(
         loop = (DeviceLoop if solver.device else Loop)(
             config, domain, own, stencil, ranks, threads, threshold, elliptic
         )
-    if isinstance(config.geometry, MeshGeometry):
+    if solver.space or isinstance(config.geometry, MeshGeometry):
         starts = ranks.everyones(float(loop.voltage[domain.nodes].min(initial=np.inf)))
         loop.maps.ignore_dips(min(starts))
     places = [region.shape.where for region in config.region] + [

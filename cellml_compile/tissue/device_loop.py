@@ -161,6 +161,8 @@ class DeviceLoop(Loop):
             maps.recovery,
             maps.level,
             getattr(maps, "from"),
+            maps.rest,
+            maps.creep,
             dt,
         )
         for done in range(count):

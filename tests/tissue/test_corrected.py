@@ -56,6 +56,7 @@ def test_it_is_symmetric_and_keeps_the_charge_and_no_mode_grows(any_front, shape
 @pytest.mark.parametrize("slope", [0, 1, -1, 0.4])
 @pytest.mark.parametrize("fibres", ["25 deg", "110 deg"])
 @pytest.mark.filterwarnings("ignore:.*thin strip")
+@pytest.mark.slow
 def test_no_link_crosses_a_scar_that_is_one_node_thick(any_front, slope, fibres):
     x, y = np.indices((21, 21)) - 10
     side = y - np.round(slope * x)
@@ -67,6 +68,7 @@ def test_no_link_crosses_a_scar_that_is_one_node_thick(any_front, slope, fibres)
 
 @pytest.mark.parametrize("as_mask", [False, True])
 @pytest.mark.parametrize("angle", [45, 20, 70])
+@pytest.mark.slow
 def test_it_is_of_second_order_up_to_a_face_that_fibres_meet_at_an_angle(any_front, as_mask, angle):
     """exp(-D k^2 t) cos(k s) solves it, where s = x - y Dxy/Dyy and D = det/Dyy. The ends are too far to matter."""
     fibre, errors = np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))]), []
@@ -148,6 +150,7 @@ def test_a_wave_from_a_point_is_round():
     assert spreads[0] > 0.08 and spreads[1] < 0.04
 
 
+@pytest.mark.slow
 def test_regions_get_the_gains_of_their_own_cells():
     slow, solver = {"parameters": {"g_Na": 8}}, CORRECTED | {"duration": "70 ms"}
     config = excitable(10, tissue={"conductivity": "0.0176 S/m"}, solver=solver)
@@ -172,6 +175,17 @@ def test_nodes_fire_in_turn_and_once_and_none_beside_a_step_that_is_held(spacing
         tissue.advance(0.1)
     tissue.advance(20)
     assert np.isnan(tissue.activation).all()
+
+
+def test_the_dip_ahead_of_a_front_is_not_taken_for_rest():
+    """The level of 98 % would then lie below rest, and never be reached."""
+    coarse = excitable(
+        4, tissue={"conductivity": "0.0176 S/m"}, solver=CORRECTED, output={"repolarisation": "98 %"}
+    )
+    fine = merged(coarse, grid={"spacing": "0.05 mm"}, solver={"space": "standard", "checks": "off"})
+    ours, theirs = (after(config, 480) for config in (coarse, fine))
+    durations = [(each.repolarisation - each.activation)[each.shape[0] // 2] for each in (ours, theirs)]
+    assert durations[0] == pytest.approx(durations[1], rel=0.015)
 
 
 def test_a_bidomain_with_equal_anisotropy_is_the_monodomain():

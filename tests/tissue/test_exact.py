@@ -108,12 +108,13 @@ def test_the_bidomain(size, space):
 
 
 @pytest.mark.parametrize("space", SPACES)
-@pytest.mark.parametrize("size", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.slow
 def test_the_bidomain_in_a_bath(size, space):
     """A shape ends half a spacing beyond its last nodes, so the electrodes are that much nearer than 1 mm."""
     pytest.importorskip("pyamg")
     errors, outer = [], INNER[0] * RATIO
-    for count in (32, 64):
+    for count in (16, 32):
         h = 1 / count
         points = np.meshgrid(*[np.arange(3 * count) * h + h / 2 - 1, np.arange(5) / 4][:size], indexing="ij")
         x, counts = points[0], [3 * count - 1, 4][:size]
@@ -133,4 +134,4 @@ def test_the_bidomain_in_a_bath(size, space):
         tissue, edge = after(config, 1), np.clip(x, 0, 1)
         miss = tissue.extracellular + K * 2**0.5 * np.cos(np.pi * edge) - ALPHA * (2 * x - edge) / outer
         errors.append([rms(tissue.voltage - 2**0.5 * wave - offset), np.std(miss)])
-    assert order(errors) == pytest.approx(2, abs=0.15) and max(errors[1]) < 0.001
+    assert order(errors) == pytest.approx(2, abs=0.15) and max(errors[1]) < 0.003

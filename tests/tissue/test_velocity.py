@@ -61,6 +61,7 @@ def test_the_spacing_that_is_advised_mends_it():
 
 
 @pytest.mark.parametrize("space", ["standard", "corrected"])
+@pytest.mark.slow
 def test_a_long_step_of_crank_nicolson_is_blamed_and_the_step_that_is_advised_mends_it(space):
     solver = {"diffusion": "crank-nicolson", "step": "0.25 ms", "space": space}
     config = excitable(8, grid={"spacing": "0.05 mm"}, cell={"step": "0.01 ms"}, solver=solver)
