@@ -19,6 +19,8 @@ from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.trial import Trial, case_of, first_trial, length_for, whole_length
 
 _GOING_ON_MS = 300.0
+_PROMPT_RECHECKS = 8
+"""So many settings of constants are tried at once, and later ones at the usual interval."""
 _TRIAL_VECTORS = 4
 """A trial costs about as much as a beat of so many vectors of cells."""
 
@@ -36,14 +38,14 @@ class StepCheck:
         beats = max(_TRIAL_VECTORS * len(self._kinds) / budget.SHARE / math.ceil(nodes / 4), 2)
         self._interval = math.ceil(beats * BEAT_MS / config.solver.dt)
         self._covered = 0.0
-        self._changes, self._after_change = 0, 0
+        self._changes = self._rechecks = self._after_change = 0
         sleeps, tried = any(kind.cell.long_step for kind in self._kinds), 0 if is_kept else tried_for(config)
-        self._dues: dict[Callable[[], SimulationError | None], float] = (
-            {self._routine: 0} if self._kinds else {}
+        self._dues: dict[Callable[[StepCheck], SimulationError | None], float] = (
+            {StepCheck._routine: 0} if self._kinds else {}
         )
         """Each check, and the step at which it comes next."""
         if sleeps and tried < LONGEST_MS:
-            self._dues[self._drift] = round(tried / config.solver.dt)
+            self._dues[StepCheck._drift] = round(tried / config.solver.dt)
 
     @property
     def due(self) -> float:
@@ -53,35 +55,36 @@ class StepCheck:
     def heed(self, changes: int) -> None:
         """Given how often constants have been set. The cells are tried again soon, but not too often."""
         if changes != self._changes and self._dues:
-            self._changes, self._dues[self._changed] = changes, self._after_change
+            self._changes, self._dues[StepCheck._changed] = changes, self._after_change
 
     def __call__(self) -> SimulationError | None:
         for check, due in list(self._dues.items()):
-            if due <= self._loop.step and (found := check()):
+            if due <= self._loop.step and (found := check(self)):
                 self._dues = {}
                 return found
         return None
 
     def _routine(self) -> SimulationError | None:
         config, step, whole = self._config, self._loop.step, whole_length(self._config)
-        self._dues[self._routine] = step + self._interval
+        self._dues[StepCheck._routine] = step + self._interval
         if self._covered >= whole:
             return self._all_from_here()
         horizon = max(config.solver.steps, 4 * step)
         self._covered = length_for(config, horizon * config.solver.dt)
         if self._covered < whole:
-            self._dues[self._routine] = horizon + 1
+            self._dues[StepCheck._routine] = horizon + 1
         return self._ranks.on_first(self._from_the_start)
 
     def _changed(self) -> SimulationError | None:
-        self._dues[self._changed], self._after_change = math.inf, self._loop.step + self._interval
+        self._dues[StepCheck._changed], self._rechecks = math.inf, self._rechecks + 1
+        self._after_change = self._loop.step + self._interval * (self._rechecks >= _PROMPT_RECHECKS)
         return self._all_from_here()
 
     def _drift(self) -> SimulationError | None:
         """For a run that goes on for longer than its long steps were chosen for."""
         config = self._config
         length = max(tried_for(config), 2 * self._loop.step * config.solver.dt)
-        self._dues[self._drift] = round(length / config.solver.dt) if length < LONGEST_MS else math.inf
+        self._dues[StepCheck._drift] = round(length / config.solver.dt) if length < LONGEST_MS else math.inf
 
         def find() -> SimulationError | None:
             for kind in self._kinds:

@@ -212,6 +212,9 @@ def test_a_constant_that_spoils_the_long_step_brings_a_warning():
     tissue["turn"] = np.where(tissue.axes[0] > 1.5, 0.03, 0.004)
     with pytest.warns(cc.AccuracyWarning, match="long steps of 0.4 ms are off .* state at t = 5 ms"):
         tissue.advance(1)
+    changes = [{"time": f"{ms} ms", "parameters": {"turn": turn}} for ms, turn in ((1, 0.003), (5, 0.03))]
+    with pytest.warns(cc.AccuracyWarning, match="long steps of 0.4 ms are off .* state at t = 5 ms"):
+        after(small(2, cell={"turn": 0.004}, solver=AUTO, change=changes), 5.1)
 
 
 def test_a_failure_names_its_cell():
