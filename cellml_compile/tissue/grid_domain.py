@@ -151,7 +151,7 @@ def _require_memory(config: Config, ranks: Ranks, planes: int, cells: int, doubl
         grid.nodes * ranks.is_first * max(4, 1.5 + len(config.output.record or ()) / 2)
     )  # Maps, or a frame.
     if solver.space:
-        has_field = np.ndim(config.tissue.fibres.directions) > 1
+        has_field = config.tissue.fibres.vary and config.tissue.fibres.angles is None
         doubles += _DOUBLES_TO_CORRECT * (min(planes, 16) * grid.plane + cells * has_field)
     need = ranks.sum_on_this_machine(doubles)
     with ranks.together():
