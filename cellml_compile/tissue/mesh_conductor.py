@@ -77,7 +77,9 @@ class MeshConductor:
             for block, is_tissue in part.batches(with_bath=bool(material.bath))
         )
 
-    def with_frames(self, spaces: Sequence[Material], capacitance_per_volume: float) -> tuple[Array, Frames]:
+    def with_frames(
+        self, spaces: Sequence[Material], capacitance_per_volume: float
+    ) -> tuple[NDArray[Any], Frames]:
         """The tissue's links, and the directions of each node's diffusivity."""
         part, count, linker = self.part, len(self.part.points), self.linker(*spaces)
         tensors, dimensions = np.zeros((count, 3, 3)), np.zeros(count, dtype=np.int8)
@@ -90,6 +92,6 @@ class MeshConductor:
                 dimensions[block.nodes] = block.dimensions
                 yield block, links
 
-        links = self.graph.assembled(elements())
+        links = self.graph.assembled(elements()).astype(np.float32)
         tensors /= np.maximum(self.volumes * capacitance_per_volume, 1e-300)[:, None, None]
         return links, Frames.of(tensors, dimensions)

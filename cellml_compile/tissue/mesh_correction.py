@@ -45,7 +45,7 @@ class Network:
     domain: Domain
     part: MeshPart
     graph: Graph
-    links: Array
+    links: NDArray[Any]
     capacitances: Array
     frames: Frames
     fronts: Sequence[tuple[Mask, Front]]
@@ -158,7 +158,7 @@ class Network:
 
     def blend(self, entries: Array) -> SlicedRows:
         """Collective."""
-        count, weights = len(self.part.points), np.zeros(len(self._shares))
+        count, weights = len(self.part.points), np.zeros_like(self._shares)
         entries = np.column_stack([self._with_halo(each)[:count] for each in entries.T])
         tensors = np.empty((6, count))
         for row, (k, m) in zip(tensors, _PAIRS):

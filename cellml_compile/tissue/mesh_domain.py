@@ -19,7 +19,7 @@ from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.mesh_conductor import MeshConductor
 from cellml_compile.tissue.mesh_correction import Speeds, fitted_operator
 from cellml_compile.tissue.mesh_geometry import MeshGeometry
-from cellml_compile.tissue.mesh_part import MeshPart, take_part
+from cellml_compile.tissue.mesh_part import take_part
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.sliced_rows import MeshOperator
 from cellml_compile.tissue.slivers import easing
@@ -27,7 +27,7 @@ from cellml_compile.tissue.stencil import Indices
 
 _BYTES_PER_ELEMENT = 130
 """At the height of the set-up: its corners and directions, and its share of the links in their several forms."""
-_BYTES_PER_NODE, _BIDOMAIN_BYTES_PER_NODE = 250, 1500
+_BYTES_PER_NODE, _BIDOMAIN_BYTES_PER_NODE = 400, 1500
 _BYTES_PER_WHOLE_ELEMENT = 90
 """While each rank still has the whole mesh."""
 
@@ -37,14 +37,12 @@ class MeshDomain(Domain):
 
     is_in_order = False
 
-    def __init__(self, config: Config, part: MeshPart, ranks: Ranks) -> None:
-        self._config, self._part, self.ranks = config, part, ranks
+    def __init__(self, config: Config, conductor: MeshConductor, ranks: Ranks) -> None:
+        self._config, self._conductor, self.ranks = config, conductor, ranks
+        self._part = part = conductor.part
         self.size, self.margin, self.halo = part.size, 8, len(part.owners) + 8
         self.nodes = np.arange(part.cells)
         self._neighbours = self._find_neighbours()
-        with ranks.together():
-            self._conductor = MeshConductor(part)
-        self._conductor.eased = easing(config, self, self._conductor)
         self._speeds: Speeds | None = None
 
     def _find_neighbours(self) -> dict[int, tuple[Indices, slice]]:
@@ -141,14 +139,18 @@ def _require_memory(config: Config, geometry: MeshGeometry, ranks: Ranks, double
 
 
 def split_mesh(config: Config, geometry: MeshGeometry, ranks: Ranks, doubles_per_cell: float) -> MeshDomain:
-    """The whole mesh is let go once it has been split, so a later call gives the same domain."""
+    """The whole mesh is let go once it has been split, so a later call takes the same part."""
     _require_memory(config, geometry, ranks, doubles_per_cell)
-    if not isinstance(geometry.domain, MeshDomain):
-        for turn in (ranks.is_first, not ranks.is_first):  # The first rank fills the cache.
-            with ranks.together():
-                _ = turn and mesh_library.library()
-        part = take_part(config, geometry.load(), ranks)
+    if isinstance(geometry.kept, MeshConductor):
+        return MeshDomain(config, geometry.kept, ranks)
+    for turn in (ranks.is_first, not ranks.is_first):  # The first rank fills the cache.
         with ranks.together():
-            geometry.release(ranks.is_first)
-        geometry.domain = MeshDomain(config, part, ranks)
-    return geometry.domain
+            if turn:
+                mesh_library.library()
+    part = take_part(config, geometry.load(), ranks)
+    with ranks.together():
+        geometry.release(ranks.is_first)
+        geometry.kept = conductor = MeshConductor(part)
+    domain = MeshDomain(config, conductor, ranks)
+    conductor.eased = easing(config, domain, conductor)
+    return domain

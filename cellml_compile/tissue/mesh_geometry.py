@@ -6,6 +6,7 @@ import hashlib
 import numbers
 import os
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -34,11 +35,12 @@ def _digest(mesh: Mesh) -> str:
 
 
 def _on_disk(array: NDArray[Any]) -> NDArray[Any]:
-    """It takes memory only while it is read."""
-    with tempfile.TemporaryFile() as file:
+    """It takes memory only while it is read. With no room on the disk, it stays as it is."""
+    with suppress(OSError), tempfile.TemporaryFile() as file:
         file.write(np.ascontiguousarray(array).data)
         file.flush()
         return np.memmap(file, array.dtype, "r", shape=array.shape) if array.size else array
+    return array
 
 
 def _fibres(section: Section) -> Path | str | None:
@@ -73,8 +75,8 @@ class MeshGeometry:
     _mesh: Mesh | None = field(compare=False, repr=False)
     tetrahedra: float = field(compare=False)
     """As many as would take the memory that its elements do."""
-    domain: object = field(default=None, compare=False, repr=False)
-    """This rank's, once the mesh has been split."""
+    kept: object = field(default=None, compare=False, repr=False)
+    """This rank's part, once the mesh has been split."""
 
     @classmethod
     def read(cls, section: Section, readers: int) -> MeshGeometry:

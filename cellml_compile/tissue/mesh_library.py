@@ -18,7 +18,7 @@ from cellml_compile.tissue import c_library
 _DECLARATIONS = """
 enum { MESH_SLICE = 4 };
 typedef struct { const int32_t *nodes; int64_t count; int32_t corners; } mesh_block;
-typedef struct { const int64_t *starts; const int32_t *columns; double *values; int64_t count; } mesh_rows;
+typedef struct { const int64_t *starts; const int32_t *columns; int64_t count; } mesh_rows;
 
 /* A rule of quadrature, with the shape functions at its points. */
 typedef struct {
@@ -45,9 +45,9 @@ void mesh_links(const mesh_rule *rule, const mesh_batch *batch, double *links); 
 void mesh_volumes(const mesh_rule *rule, const mesh_batch *batch, double *volumes); /* [element][corner] */
 /* To each corner's [3][3], its share of the integral of the element's conductivity, as linear fields feel it. */
 void mesh_add_tensors(const mesh_block *, const double *points, const double *links, const double *shares, double *to);
-void mesh_add(const mesh_block *block, const double *links, const mesh_rows *rows);
+void mesh_add(const mesh_block *block, const double *links, const mesh_rows *rows, double *values);
 /* As a `tissue_slices` has them. With no `columns`, this only finds the `starts`. */
-void mesh_slice(const mesh_rows *rows, int32_t margin, int64_t *starts, int32_t *columns, float *weights);
+void mesh_slice(const mesh_rows *, const float *values, int32_t margin, int64_t *starts, int32_t *columns, float *links);
 """
 _C_TYPES = {"float64": "double", "float32": "float"}
 _BITS = 20
@@ -125,8 +125,8 @@ class Graph:
         """The sum of the sizes of each row's entries, in the matrix that has these links."""
         return self.sums(np.abs(links)) + np.abs(self.sums(links))
 
-    def _with(self, values: Array) -> Any:
-        fields = [address(self.starts), address(self.columns), address(values), len(self)]
+    def _rows(self) -> Any:
+        fields = [address(self.starts), address(self.columns), len(self)]
         return interface().new("mesh_rows *", fields)
 
     def assembled(self, parts: Iterable[tuple[Block, Array]]) -> Array:
@@ -134,17 +134,17 @@ class Graph:
         values = np.zeros(len(self.columns))
         for block, links in parts:
             library().mesh_add(
-                interface().new("mesh_block *", _block(block)), address(links), self._with(values)
+                interface().new("mesh_block *", _block(block)), address(links), self._rows(), address(values)
             )
         return values
 
     def sliced(
-        self, values: Array, margin: int
+        self, values: NDArray[Any], margin: int
     ) -> tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float32]]:
         """The starts, columns and weights of a `tissue_slices`, without the links that are zero."""
-        native, rows = library(), self._with(values)
+        native, rows, values = library(), self._rows(), np.asarray(values, np.float32)
         starts = np.zeros(1 - len(self) // -native.MESH_SLICE, dtype=np.int64)
-        native.mesh_slice(rows, margin, address(starts), address(None), address(None))
+        native.mesh_slice(rows, address(values), margin, address(starts), address(None), address(None))
         columns, weights = (np.empty(starts[-1] * native.MESH_SLICE, kind) for kind in (np.int32, np.float32))
-        native.mesh_slice(rows, margin, address(starts), address(columns), address(weights))
+        native.mesh_slice(rows, address(values), margin, address(starts), address(columns), address(weights))
         return starts, columns, weights

@@ -32,7 +32,7 @@ class SlicedRows:
 
     def __init__(self, domain: Domain, graph: Graph, links: NDArray[Any], capacitances: Array) -> None:
         self._count, self._margin, self._native = len(graph), domain.margin, c_library.library()
-        self._arrays: list[NDArray[Any]] = [*graph.sliced(np.asarray(links, float), domain.margin)]
+        self._arrays: list[NDArray[Any]] = [*graph.sliced(links, domain.margin)]
         self._arrays.append(np.append(1 / capacitances, np.zeros(4)))
         pointers = map(pointer, ("int64_t", "int32_t", "float", "double"), self._arrays)
         self.c: Any = interface().new("tissue_slices *", list(pointers))

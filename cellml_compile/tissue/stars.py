@@ -39,7 +39,7 @@ def stars(graph: Graph, points: Array, nodes: NDArray[np.int64]) -> Iterator[Sta
         for some in (alike[first : first + size] for first in range(0, len(alike), size)):
             places = graph.starts[some, None] + np.arange(count)
             others = graph.columns[places]
-            yield Stars(some, places, others, points[others] - points[some, None])
+            yield Stars(some, places, others, points.take(others, axis=0) - points[some, None])
 
 
 class Frames(NamedTuple):
