@@ -30,6 +30,7 @@ _MAKERS: dict[str, Callable[..., tuple[Array, NDArray[Any]]]] = {
     "Regular": boxes.box,
     "Shaken": partial(boxes.box, shake=0.2),
     "Delaunay": boxes.delaunay,
+    "Hexahedra": partial(boxes.box, kind="hexahedron"),
 }
 
 
@@ -39,12 +40,18 @@ def _folder() -> tempfile.TemporaryDirectory[str]:
 
 
 def slab(points: Array, elements: NDArray[Any], fibres: Array, **tables: Config) -> Config:
-    """The Niederer example on these tetrahedra. There is one fibre, or one for each element."""
+    """The Niederer example on these elements. There is one fibre, or one for each element."""
     import meshio
 
     path = Path(tempfile.mkdtemp(dir=_folder().name), "slab.vtu")
     arrays = {"fibres": [np.broadcast_to(fibres, (len(elements), 3)).astype(float)]}
-    meshio.write_points_cells(path, points, [("tetra", elements)], cell_data=arrays, compression=None)
+    meshio.write_points_cells(
+        path,
+        points,
+        [({4: "tetra", 8: "hexahedron"}[elements.shape[1]], elements)],
+        cell_data=arrays,
+        compression=None,
+    )
     config = example("niederer", mesh={"file": str(path), "units": "mm"})
     del config["grid"], config["tissue"]["fibres"], config["probe"]
     config["solver"] = {"duration": "100 ms", "step": f"{DT} ms"}
@@ -70,7 +77,7 @@ def step_cost(tissue: cc.Tissue, steps: int = 25) -> float:
 
 def velocity(effort: Effort) -> Table:
     """Plane waves down a bar of 6 by 1.2 by 1.2 mm, against a strand at 0.02 mm and 1 us."""
-    table = Table(["Tetrahedra at 0.2 mm", "Standard, along", "across", "Corrected, along", "across"])
+    table = Table(["Elements of 0.2 mm", "Standard, along", "across", "Corrected, along", "across"])
     sigma = example("niederer")["tissue"]["conductivity"]
     pulse = {"to": ["0.9 mm", "9 mm", "9 mm"], "duration": "2 ms", "current": "-50 uA/uF"}
 
@@ -96,11 +103,11 @@ def velocity(effort: Effort) -> Table:
 
 
 def niederer(effort: Effort) -> Table:
-    table = Table(["Tetrahedra at 0.2 mm", "Far corner (ms)", "Most that a turned copy differs (ms)"])
+    table = Table(["Elements of 0.2 mm", "Far corner (ms)", "Most that a turned copy differs (ms)"])
     for name in effort.some(_MAKERS):
         points, elements = _MAKERS[name](SLAB, 0.2)
         pulse = {"mask": (points <= 1.5).all(axis=1), "duration": "2 ms", "current": "-50000 uA/cm^3"}
-        turns = (np.eye(3), _TURN) if name != "Shaken" else (np.eye(3),)
+        turns = (np.eye(3), _TURN) if name in ("Regular", "Delaunay") else (np.eye(3),)
         first, *turned = (
             activated(slab(points @ turn, elements, turn[0]) | {"stimulus": pulse}) for turn in turns
         )

@@ -8,9 +8,10 @@ tensor, which is fitted so that `Front.felt` gives plane waves near each princip
 from __future__ import annotations
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.front import Front
@@ -37,14 +38,14 @@ _TABLE = 4096
 class Waves(NamedTuple):
     """By node and principal direction."""
 
-    deficits: Array
+    deficits: NDArray[Any]
     """One less the sum of `Front.felt`, which is 1 for the true speed."""
-    scatter: Array
+    scatter: NDArray[Any]
     """On an irregular mesh each node's own diffusivity differs from the true one: this is the square of that, over
     the node's stiffness. The potential gives way there, so a wave is slower than one that is plane at every node."""
-    responses: Array
+    responses: NDArray[Any]
     """In one more axis: the share by which each entry of the tensor raises the sum."""
-    spacings: Array
+    spacings: NDArray[Any]
     """Scaled."""
 
     def sums(self) -> Array:
@@ -128,7 +129,7 @@ class Judge:
         )
 
 
-def fitted(waves: Waves, slack: Array, front: Front) -> Array:
+def fitted(waves: Waves, slack: NDArray[Any], front: Front) -> Array:
     """The tensor's entry for each principal direction, by least squares. An error within the `slack` is left."""
     wanted, responses = 1 / np.maximum(waves.sums(), 0.05) - 1, waves.responses.astype(float)
     wanted -= np.clip(wanted, -slack[:, None], slack[:, None])

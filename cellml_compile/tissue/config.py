@@ -68,6 +68,9 @@ class Orthotropic(Conductivity):
     def __new__(cls, along: float, across: float, normal: float) -> Orthotropic:
         return tuple.__new__(cls, (along, across, normal))
 
+    def __repr__(self) -> str:
+        return f"Orthotropic{tuple(self)}"
+
 
 @dataclass(frozen=True)
 class Region:

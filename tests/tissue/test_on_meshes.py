@@ -223,3 +223,13 @@ def test_a_bidomain_of_equal_ratios_is_the_monodomain(tmp_path):
     outer = {"extracellular_conductivity": double, "tolerance": "1e-6 mV"}
     two = after(excitable_on(mesh, tissue={"conductivity": double}, bidomain=outer), 6)
     assert two.activation == pytest.approx(after(excitable_on(mesh, tissue=FIBROUS), 6).activation, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_rank_may_have_no_tissue(tmp_path, mpirun):
+    pytest.importorskip("pymetis")
+    mesh = of_a_box(tmp_path, [30, 1], 0.2, "triangle", 0.1)
+    path = saved(tmp_path, excitable_on(mesh, tissue={"to": mm(2, 1)}, solver={"duration": "3 ms"}))
+    assert (done := mpirun(2, path, "-o", tmp_path / "two")).returncode == 0, done.stderr
+    assert cc.Tissue(path).run(tmp_path / "one")["activated"] > 40
+    assert results(tmp_path / "two") == results(tmp_path / "one")
