@@ -88,8 +88,8 @@ def configuration(mesh_file, model, duration, bidomain):
             {
                 "centre": ["0 mm", "0 mm", "-9.5 mm"],
                 "radius": "2 mm",
-                "duration": "2 ms",
-                "current": "-60 uA/uF",
+                "duration": "1 ms",
+                "current": "-50 uA/uF",
             }
         ],
         "electrode": [

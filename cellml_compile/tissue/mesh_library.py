@@ -47,7 +47,7 @@ void mesh_volumes(const mesh_rule *rule, const mesh_batch *batch, double *volume
 void mesh_add_tensors(const mesh_block *, const double *points, const double *links, const double *shares, double *to);
 void mesh_add(const mesh_block *block, const double *links, const mesh_rows *rows, double *values);
 /* As a `tissue_slices` has them. With no `columns`, this only finds the `starts`. */
-void mesh_slice(const mesh_rows *, const float *values, int32_t margin, int64_t *starts, int32_t *columns, float *links);
+void mesh_slice(const mesh_rows *, const float *values, int32_t margin, int64_t *starts, int32_t *columns, float *to);
 """
 _C_TYPES = {"float64": "double", "float32": "float"}
 _BITS = 20
