@@ -182,15 +182,15 @@ def scaling(effort: Effort) -> Table:
     return table
 
 
-def ventricles(effort: Effort, duration: float = 5) -> Table:
-    """The example at 0.2 mm, in Plank's steps of 20 us."""
+def ventricles(effort: Effort, duration: float = 10) -> Table:
+    """The example at 0.2 mm, with all states in Plank's steps of 20 us."""
     table = Table(["Ventricles", "Nodes", "ms", "Fired", "Seconds of CPU per ms"])
     script = runpy.run_path(str(ROOT / "examples/ventricles.py"))
     mesh = script["write_mesh"](Path(_folder().name), 0.2)
     for name in effort.some(["Monodomain", "Bidomain"]):
         config = script["configuration"](mesh, MODEL, duration, name == "Bidomain")
         config["solver"]["step"] = f"{DT} ms"
-        config["cell"] |= {"method": "tmsd", "options": ON}
+        config["cell"] |= {"method": "tmsd", "options": ON | {"groups": {}}, "step": f"{DT} ms"}
         tissue = cc.Tissue(config, threads=1)
         began = time.process_time()
         tissue.advance(duration)

@@ -360,7 +360,7 @@ GROUPS = {
             "Plank 2008: ventricles of 75,000 nodes",
             (),
             ("pyamg",),
-            options={"--duration": _positive(float, "in ms", default=5)},
+            options={"--duration": _positive(float, "in ms", default=10)},
         ),
     },
     "OpenCL and CUDA": {
