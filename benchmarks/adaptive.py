@@ -59,6 +59,9 @@ def answer(line, data=b""):
 
 file = oc.File(sys.argv[1])
 document = oc.SedDocument(file)
+if not any(isinstance(each, oc.SedUniformTimeCourse) for each in document.simulations):
+    answer("refused")
+    sys.exit()
 model, simulation = document.models[0], document.simulations[0]
 solver, setting, states = simulation.ode_solver, None, []
 answer("ready")
@@ -228,11 +231,12 @@ class OpencorCvode(Contender):
         worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self._worker: Any = stack.enter_context(worker)
         self._pulse = pulse
-        if self._worker.stdout.readline() != b"ready\n":
+        if not (said := self._worker.stdout.readline()):
             raise Missing("libOpenCOR does not start: is it installed for LIBOPENCOR_PYTHON?")
+        self._can_run = said == b"ready\n"
 
     def settings(self) -> list[Setting]:
-        shares = super().settings()
+        shares = super().settings() if self._can_run else []
         return [share | {"max step": step} for share in shares for step in (0.0, self._pulse)]
 
     def run(self, setting: Setting, samples: int, factor: float = 1.0) -> tuple[float, np.ndarray]:
@@ -351,7 +355,11 @@ def adaptive(effort: Effort, method: list[str] | None) -> Table:
         with ExitStack() as stack:
             task = Task(name)
             contenders = [*_rivals(task, python, stack), *(Ours(task, method) for method in methods)]
-            chosen, *costs = measure(contenders, effort)
+            try:
+                chosen, *costs = measure(contenders, effort)
+            except Wrong as fault:
+                table.require(False, str(fault))
+                continue
         if not (rivals := chosen.keys() - ratios.keys()):
             table.notes.append(f"{name} is left out: no peer is within {LEVEL:g}.")
             continue
