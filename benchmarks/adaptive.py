@@ -193,6 +193,8 @@ class MyokitCvode(Contender):
         if (kept := peers.kept(task.name, "Myokit-cvodes.zip")).exists():
             self._simulation = myokit.Simulation.from_path(str(kept))
         else:
+            # A kept model is read back from its text, in which the constants have another order than in the build.
+            model = myokit.parse_model(model.code())
             with replacing(kept) as draft:
                 self._simulation = in_myokit.simulation(model, protocol, path=str(draft))
 

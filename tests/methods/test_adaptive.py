@@ -104,7 +104,7 @@ def test_an_interrupted_run_leaves_the_cells_as_they_were(method):
     cells.advance(10)
     expected.advance(10)
     assert cells.time == 10 and np.array_equal(cells.state, expected.state)
-    stepper.simulate(3000, rtol=1e-9, progress=shares.append)
+    stepper.simulate(3000, 0.01, rtol=1e-9, progress=shares.append)
     assert len(shares) > 1 and shares == sorted(shares) and shares[-1] == 1
 
 
