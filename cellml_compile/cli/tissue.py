@@ -78,7 +78,7 @@ def _simulate(args: argparse.Namespace, world: Any, speaks: bool) -> None:
         return
 
     def on_begin(resumed_at: float | None) -> None:
-        if tissue.velocity.errors:
+        if tissue.config.solver.checks != "off":
             print(f"error of the conduction velocity: {tissue.velocity}", flush=True)
         if resumed_at is not None:
             tell(f"resuming at {resumed_at:g} ms")

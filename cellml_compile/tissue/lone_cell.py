@@ -107,14 +107,22 @@ class LoneCell:
                 np.ptp(settling.voltage) / 4, _RESTING * abs(self.state[at])
             )
             state = np.array(next((each for each in states if each[at] <= near_rest), self.state))
+            if self._run(_FIRING_MS, state).voltage.max() > near_rest >= state[at]:
+                # A pacemaker is furthest from its next beat when it has just recovered from one.
+                fired = int(np.argmax(settling.voltage > near_rest))
+                recovered = fired + int(np.argmin(settling.voltage[fired:]))
+                state = np.array(
+                    self._run(max(settling.time[recovered], 1) * stretch, self.state).final_state
+                )
 
             def after(kick: float) -> Trace:
                 return self._run(
                     _FIRING_MS / 4 * min(stretch, 4), state + kick * (np.arange(len(state)) == at)
                 )
 
+            drifted = after(0).voltage.max()
             for kick in _KICKS:
-                if after(kick).voltage.max() > state[at] + max(_GROWTH * kick, kick + _KICKS[0]):
+                if after(kick).voltage.max() > max(drifted + _GROWTH * kick + _KICKS[0], near_rest):
                     trace = after(_GROWTH * kick)
                     low, high = float(state[at]), float(trace.voltage.max())
                     slope = float(np.max(np.diff(trace.voltage) / np.diff(trace.time)))

@@ -25,6 +25,7 @@ _EXTREMES = 4
 """Where parameters vary from node to node, so many cells are tried besides the typical one."""
 _FINEST = 6
 """With so many links to the width of a front, the spacing's error is too small to be worth its trial."""
+_UNKNOWN = "not known, as no steady wave ran in a trial strand"
 _WAYS = {"along": "along the fibres", "across": "across the fibres", "oblique": "at 45° to the fibres"}
 
 
@@ -50,7 +51,7 @@ class Velocity:
 
     def __str__(self) -> str:
         sizes = ("blocked" if error == -1 else f"{error:+.1%}" for error in self.errors.values())
-        return ", ".join(f"{size} {_WAYS[way]}" for size, way in zip(sizes, self.errors))
+        return ", ".join(f"{size} {_WAYS[way]}" for size, way in zip(sizes, self.errors)) or _UNKNOWN
 
 
 def _errors(strands: Strands, some: Sequence[Strand], dt: float | None = None) -> list[float]:
