@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -111,6 +112,8 @@ if __name__ == "__main__":
     parser.add_argument("--duration", type=float, default=450, help="in ms")
     parser.add_argument("--bidomain", action="store_true")
     given = parser.parse_args()
+    # The default spacing is quick, and too coarse across the fibres. The tissue says by how much.
+    warnings.filterwarnings("always", ".*in a trial strand")
     mesh = write_mesh(Path("ventricles/mesh"), given.spacing)
     summary = cc.Tissue(configuration(mesh, given.model, given.duration, given.bidomain)).run("ventricles")
     print(f"{summary['activated']:,} of {summary['nodes']:,} nodes fired, the last at", end=" ")

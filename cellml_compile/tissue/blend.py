@@ -106,6 +106,18 @@ class Judge:
         lost = rates[:, None] @ (lengths * lengths * self._looked_up(self._lost, lengths)) / 2
         return np.asarray((weights * lost).sum(axis=2))
 
+    def along_the_axes(self, around: Stars, rates: Array) -> tuple[Array, Array]:
+        """The same for waves along x, y and z, and how nearly each of those runs across the fibres."""
+        scales, axes = (
+            self._frames.scales[around.nodes, :, None],
+            self._frames.axes[around.nodes].swapaxes(1, 2),
+        )
+        normals = axes * (scales > 0) / np.maximum(scales, 1e-30).astype(float)
+        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-30)
+        lengths = self._frames.scaled(around) @ normals
+        lost = rates[:, None] @ (lengths * lengths * self._looked_up(self._lost, lengths)) / 2
+        return lost[:, 0], (np.square(axes) * (scales > 0))[:, 1:].sum(axis=1) ** 32
+
     def rest(self, around: Stars, rates: Array, shares: Array) -> Waves:
         """Of the `deficits`, only what `Front.mixing` adds. `shares` are the links' parts of a node's volume."""
         (normals, weights, means), turned = self._waves(around), self._frames.turned(around)

@@ -33,6 +33,8 @@ _NEGLIGIBLE = 0.02
 _SLACK = 0.06
 """Straight links are right along themselves and a little fast between. So much of that is not worth a blend."""
 _NODES_AT_ONCE = 1 << 12
+_LEAST_SHARE = 0.02
+"""Of the volume, for a direction to be reported."""
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 _FAINT = 0.02
 """A link with less than this share of a usual one's conductance has less of a part in the blend, and a scar none."""
@@ -137,6 +139,17 @@ class Network:
                 values[:] = own
         return found
 
+    def on_rows(self, graph: Graph, links: Array) -> tuple[NDArray[Any], NDArray[Any]]:
+        """`Judge.along_the_axes` at each own node of the tissue. A mesh made from voxels is slowest along them."""
+        deficits, weights = np.zeros((2, self.part.cells, 3), np.float32)
+        for chosen, front in self.fronts:
+            judge = Judge(front, self.frames)
+            for around in self._stars(chosen, graph):
+                deficits[around.nodes], weights[around.nodes] = judge.along_the_axes(
+                    around, self._rates(around, links)
+                )
+        return deficits, weights
+
     def straight(self, graph: Graph, links: Array) -> Mask:
         """The own nodes of the tissue whose current runs in links that these wider ones have changed."""
         is_straight = np.zeros(self.part.cells, dtype=bool)
@@ -178,9 +191,11 @@ class Speeds(NamedTuple):
     """What the operator is expected to make of a wave, by own node of the tissue and by principal direction."""
 
     sums: NDArray[Any]
-    """As in `Waves`."""
+    """As in `Waves`, and then for x, y and z."""
     spacings: NDArray[np.float32]
     scales: NDArray[np.float32]
+    nearness: NDArray[Any]
+    """Of x, y and z to lying across the fibres."""
     fronts: Sequence[tuple[Mask, Front]]
 
     def strands(self, domain: Domain, diffusivity: float, front: Front) -> list[tuple[str, Strand]]:
@@ -188,12 +203,15 @@ class Speeds(NamedTuple):
         cells, found = len(domain.nodes), []
         chosen = np.logical_or.reduce([nodes[:cells] for nodes, own in self.fronts if own == front])
         chosen &= np.abs(self.scales[:, 0] * math.sqrt(diffusivity) - 1) < 0.3
-        for way, columns in (("along", slice(1)), ("across", slice(1, 3))):
-            weights = (domain.volumes()[:cells] * chosen)[:, None] * (self.scales[:, columns] > 0)
-            own = [(weights * each).sum() for each in (1, self.sums[:, columns], self.spacings[:, columns])]
+        volumes = domain.volumes()[:cells] * chosen
+        whole = sum(domain.ranks.everyones(volumes.sum()))
+        for column, part in enumerate([*(self.scales > 0).T, *self.nearness.T]):
+            values = (1, self.sums[:, column], self.spacings[:, column if column < 3 else 1])
+            own = [(volumes * part * each).sum() for each in values]
             volume, total, spacing = np.sum(domain.ranks.everyones(own), axis=0)
-            if volume > 0:
-                found.append((way, _strand(front, float(f"{spacing / volume:.2g}"), total / volume)))
+            if volume > _LEAST_SHARE * whole:
+                strand = _strand(front, float(f"{spacing / volume:.2g}"), total / volume)
+                found.append(("across" if column else "along", strand))
         return found
 
 
@@ -230,12 +248,17 @@ def fitted_operator(
     graph, values = widened(links)
     found, is_straight, blended = network.waves(graph, values), network.straight(graph, values), None
     rows = network.sliced(*(widened(conductor.links(inner)) if config.bidomain else (graph, values)))
+    on_rows, nearness = network.on_rows(graph, values)
     del graph, values
     sums = found.sums()
+    sums = np.hstack([sums, (sums + found.deficits)[:, 1:2] - on_rows])
     if config.solver.space:
         entries = network.entries(found, is_straight)
         gains = np.einsum("nab,nb->na", found.responses, entries)
         if any(domain.ranks.everyones(bool(np.abs(gains).max(initial=0) > _NEGLIGIBLE))):
-            sums, blended = (sums * (1 + gains)).astype(np.float32), network.blend(entries)
-    speeds = Speeds(sums, found.spacings, frames.scales[: part.cells], fronts)
+            sums, blended = (
+                (sums * (1 + gains[:, (0, 1, 2, 1, 1, 1)])).astype(np.float32),
+                network.blend(entries),
+            )
+    speeds = Speeds(sums, found.spacings, frames.scales[: part.cells], nearness, fronts)
     return MeshOperator.of(domain, rows, blended), speeds

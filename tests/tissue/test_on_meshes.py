@@ -71,6 +71,13 @@ def test_a_coarse_standard_mesh_is_warned_of(tmp_path):
         cc.Tissue(excitable_on(mesh, tissue=FIBROUS, solver=STANDARD))
 
 
+def test_a_lattice_with_oblique_fibres_is_warned_of(tmp_path):
+    """Along its rows a wave stays too slow, though the mean over the directions across the fibres is right."""
+    mesh = of_a_box(tmp_path, [2, 2, 2], 0.25, fibres=[0, 4, 3])
+    with pytest.warns(cc.AccuracyWarning, match="across the fibres"):
+        cc.Tissue(excitable_on(mesh, tissue=FIBROUS))
+
+
 def test_the_corrected_operator_does_not_cross_a_scar(tmp_path):
     mesh = of_a_box(tmp_path, [3, 1], 0.2, "triangle", 0.1, tags=lambda at: 2 < at[0] < 2.2)
     tissue = after(excitable_on(mesh, region=[{"tags": [1], "conductivity": "0 S/m"}]), 6)
