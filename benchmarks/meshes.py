@@ -190,7 +190,7 @@ def ventricles(effort: Effort, duration: float = 10) -> Table:
     for name in effort.some(["Monodomain", "Bidomain"]):
         config = script["configuration"](mesh, MODEL, duration, name == "Bidomain")
         config["solver"]["step"] = f"{DT} ms"
-        config["cell"] |= {"method": "tmsd", "options": ON | {"groups": ""}, "step": f"{DT} ms"}
+        config["cell"] |= {"method": "tmsd", "options": ON | {"groups": {}}, "step": f"{DT} ms"}
         tissue = cc.Tissue(config, threads=1)
         began = time.process_time()
         tissue.advance(duration)
