@@ -69,7 +69,7 @@ def _beat(stepper: Any, **options: Any) -> tuple[Any, float]:
 
 
 def constants(effort: Effort) -> Table:
-    """Each beat is held against one of a model that was edited to have those values, and compiled anew."""
+    """Each beat is held against one of a model that was edited to have those values, and has them folded."""
     table = Table(["Model", "Constants", "That need a build", "Longest first beat, ms", "Difference"])
     random, totals = np.random.default_rng(0), []
     for name in effort.some(cardiac_models()):
@@ -80,9 +80,10 @@ def constants(effort: Effort) -> Table:
         chosen = random.permutation(tunable)[:_TRIED].tolist()
         values = {each: 1.001 * float(filed[each][0]) for each in chosen}
         longest = 1e3 * max((_beat(stepper, parameters={x: values[x]})[1] for x in chosen), default=np.nan)
+        # Where any constant is exposed, none is tunable.
+        folded = cc.compile(model.edit(values | {"unused": 0}), expose=["unused"])
         ours, edited = (
-            _beat(each, parameters=given, rtol=1e-9)[0]
-            for each, given in ((stepper, values), (cc.compile(model.edit(values)), None))
+            _beat(each, parameters=given, rtol=1e-9)[0] for each, given in ((stepper, values), (folded, None))
         )
         gap = max(np.abs(ours[y] - edited[y]).max() / (np.abs(edited[y]).max() + 1e-12) for y in model.states)
         table.require(gap < 1e-3, f"{name} differs from its edited copy")
