@@ -20,7 +20,6 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.engine import Progress
-from cellml_compile.tissue import velocity
 from cellml_compile.tissue.assembly import CellKind, assemble, cautions
 from cellml_compile.tissue.cell_groups import steps_per_step
 from cellml_compile.tissue.checkpoint import Checkpoints
@@ -29,6 +28,8 @@ from cellml_compile.tissue.leads import Leads
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.setting import Setter
 from cellml_compile.tissue.step_check import StepCheck
+from cellml_compile.tissue.velocity import Velocity
+from cellml_compile.tissue.velocity_check import VelocityCheck
 
 _MOST_SAMPLES = 1 << 20
 
@@ -88,8 +89,7 @@ class TissueRun:
         self.is_lost = False
         self._slice = 1
         with log.stage("the trial of the velocity", config.name):
-            self.velocity = velocity.tried(config, self.loop.domain, self.kinds)
-        self._changes_seen = self._changed_times = 0
+            self._velocity_check = VelocityCheck(config, self.loop, self.kinds, self.setter)
         for caution in [
             *cautions(config, self.loop, self.kinds, ranks),
             *self.leads.cautions,
@@ -141,8 +141,11 @@ class TissueRun:
         if loop is not self.loop:
             self._check, self.warning = StepCheck(self.config, loop, kinds, self.ranks, True), None
             self.leads, self.setter = Leads(self.config, loop), setter
+            self._velocity_check = VelocityCheck(self.config, loop, kinds, setter)
         self.loop, self.kinds, self.checkpoints, self.is_lost = loop, kinds, checkpoints, True
         checkpoints.read(path, header)
+        for caution in self._velocity_check.restored(header.get("velocity")):
+            self.tell(caution)
         told = None if self._is_alarmed else self.warning
         self.is_lost, self.warning, self._is_alarmed = False, header["warning"] or told, False
         if self.warning and self.warning != told:
@@ -174,9 +177,10 @@ class TissueRun:
         """Go towards a step for a moment, and return the samples on the way, each with its time."""
         self.require_whole()
         stop = min(stop, self._make_changes())
-        self._check_velocity()
+        if self.loop.step >= self._velocity_check.due:
+            self.check_velocity()
         self._check_steps()
-        stop = int(min(stop, self._check.due))
+        stop = int(min(stop, self._check.due, self._velocity_check.due))
         stride = self.config.solver.stride
         stop += -stop % stride
         loop, output, began = self.loop, self.config.output, time.perf_counter()
@@ -211,16 +215,19 @@ class TissueRun:
             self.warning, self._is_alarmed = str(alarm), True
             self.tell(self.warning)
 
-    def _check_velocity(self) -> None:
-        """Again once constants have been set, as a drug alters the front. After the 1st, 2nd, 4th, ... time."""
-        if self.setter.changes == self._changes_seen:
-            return
-        self._changes_seen, self._changed_times = self.setter.changes, self._changed_times + 1
-        if self._changed_times.bit_count() == 1:
-            later = velocity.tried(self.config, self.loop.domain, self.setter.changed_kinds())
-            for caution in later.cautions if not self.velocity.cautions else ():
-                self.tell(f"with the constants that were set by {self.time:g} ms: {caution}")
-            self.velocity = self.velocity.worst_with(later)
+    @property
+    def velocity(self) -> Velocity:
+        return self._velocity_check.worst
+
+    def check_velocity(self) -> None:
+        """With any constants that have been set since the last trial."""
+        for caution in self._velocity_check():
+            self.tell(caution)
+
+    def notes(self) -> dict[str, object]:
+        """What the checks have found, for a checkpoint."""
+        velocity = self._velocity_check.note()
+        return {"warning": self.warning} | ({"velocity": velocity} if velocity else {})
 
     def _check_steps(self) -> None:
         self._check.heed(self.setter.changes)

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypedDict
+from itertools import chain, zip_longest
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +18,14 @@ from cellml_compile.runtime.builds import require_constant
 from cellml_compile.runtime.names import Name
 from cellml_compile.tissue.assembly import CellKind
 from cellml_compile.tissue.cell_groups import PULSE_ADVICE
+from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.changes import Change
 from cellml_compile.tissue.checkpoint_parts import Part, Table
 from cellml_compile.tissue.geometry import Mask
 from cellml_compile.tissue.loop import Loop
 
+_Item = TypeVar("_Item")
+_MOST_TRIED = 8
 _NO_NODES = np.empty(0, np.int64)
 _Constants = dict[str, float | None]
 """The value that all cells of a kind have, or None if they differ."""
@@ -156,17 +160,39 @@ class Setter(Part):
         self._changed[target.kind] = {**(self._changed[target.kind] or {}), name: shared}
         self.changes += 1
 
-    def changed_kinds(self) -> list[CellKind]:
-        """Each with the constants of its most changed cell as its `typical`, or with None if none were set."""
-        kinds = []
-        for kind, constants in zip(self._kinds, self._changed):
-            group, typical = kind.group, None
-            own = (group.suspect[0], group.parameters_of(group.suspect[1])) if group else (-1.0, {})
-            _, parameters = max(self._ranks.everyones(own), key=lambda claim: claim[0])
-            if constants and kind.typical:
-                typical = replace(kind.typical, parameters=parameters, inherited={})
-            kinds.append(replace(kind, typical=typical))
-        return kinds
+    def changed_cells(self) -> list[list[CellType]]:
+        """For each kind whose constants were set, a few cells with no fields that stand for all."""
+        return [
+            [replace(kind.typical, parameters=each, inherited={}) for each in self._extremes(kind, constants)]
+            if constants and kind.typical
+            else []
+            for kind, constants in zip(self._kinds, self._changed)
+        ]
+
+    def _extremes(self, kind: CellKind, constants: _Constants) -> list[dict[str, float]]:
+        """The constants of cells with the two lowest and the two highest values of each that varies.
+
+        The very lowest is often that of a lesion, which carries no wave.
+        """
+        group, names = kind.group, kind.stepper.description.names
+        fields = [
+            names(name).variable for name, x in kind.cell.all_parameters(kind.stepper).items() if np.ndim(x)
+        ]
+        varying = [name for name in dict.fromkeys([*constants, *fields]) if constants.get(name) is None]
+        numbers = self._loop.domain.numbers(group.nodes if group else _NO_NODES)
+        order, found = np.argsort(numbers), []
+        for name in varying or list(constants)[:1]:
+            own = []
+            if group:
+                values, firsts = np.unique(group.constant(name)[order], return_index=True)
+                own = [
+                    (value, numbers[cell], group.parameters_of(cell))
+                    for value, cell in _ends([*zip(values.tolist(), order[firsts].tolist())])
+                ]
+            offers = sorted(chain(*self._ranks.everyones(own)), key=lambda offer: (offer[0], -offer[1]))
+            found.append(_ends([*{value: parameters for value, _, parameters in offers}.values()]))
+        in_turn = (each for tier in zip_longest(*found) for each in tier if each is not None)
+        return [*{tuple(sorted(each.items())): each for each in in_turn}.values()][:_MOST_TRIED]
 
     def note(self) -> _Note | None:
         if all(each is None for each in self._changed):
@@ -200,6 +226,11 @@ class Setter(Part):
         self._changed, self._read = changed, {}
         self.changes += any(changed)
         self._loop.rebind()
+
+
+def _ends(ordered: list[_Item]) -> list[_Item]:
+    """The first and the last, and then those next to them."""
+    return [ordered[at] for at in (0, -1, 1, -2)[: len(ordered)]]
 
 
 def _columns(kind: CellKind, name: str) -> Array:

@@ -113,7 +113,7 @@ class Tissue:
             file = _path(path)
             if run.ranks.is_first and os.path.exists(os.path.realpath(file)):
                 check_outputs({"the checkpoint": file}, run.inputs())
-        run.checkpoints.write(file, {"warning": run.warning}, keep_previous=False)
+        run.checkpoints.write(file, run.notes(), keep_previous=False)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Go to the state in a checkpoint of the same configuration. Its duration may have been another."""

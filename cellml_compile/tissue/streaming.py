@@ -75,7 +75,7 @@ class _Keeper:
     def write(self, finished: bool = False) -> None:
         run, began = self._run, time.monotonic()
         if self.every != 0:
-            notes = {"finished": finished, "warning": run.warning, "folder": self._folder.notes()}
+            notes = {"finished": finished, **run.notes(), "folder": self._folder.notes()}
             run.checkpoints.write(self._folder.path / CHECKPOINT, notes, self._written != run.loop.step)
             self._folder.keep_mode(self._folder.path / CHECKPOINT)
             self._written, now = run.loop.step, time.monotonic()
@@ -160,6 +160,7 @@ def stream(
             folder.add_frame()
         keeper = _Keeper(run, folder)
         _steps(run, folder, keeper, progress)
+        run.check_velocity()
         try:
             write_results(run, folder)
             summary = folder.write_summary(_summary(run, resumed_at))

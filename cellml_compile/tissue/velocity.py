@@ -11,6 +11,7 @@ import numpy as np
 
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.assembly import CellKind
+from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.config import Conductivity, Config
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.front import Front, Strand
@@ -18,6 +19,7 @@ from cellml_compile.tissue.material import Material, in_series
 from cellml_compile.tissue.stencil import distinct
 from cellml_compile.tissue.strands import FINE_GAIN, Strands
 
+_Cells = Sequence[Sequence[CellType]]
 _MOST_ERROR, _MENDED = 0.1, 0.05
 _NONE = 1e-3
 """Less than this share of the best conductivity is meant as none."""
@@ -123,26 +125,44 @@ def _media(config: Config, domain: Domain, kinds: Sequence[CellKind]) -> list[tu
     return media
 
 
-def _judged(config: Config, kinds: Sequence[CellKind], waves: list[tuple[int, str, Strand]]) -> Velocity:
-    trials = list[_Trial]()
+def _carried_a_wave(config: Config, kind: CellKind) -> bool:
+    return bool(kind.typical and Strands(config, kind.typical, kind.stepper).converged)
+
+
+def _first_cells(kind: CellKind) -> list[CellType]:
+    varies = any(np.ndim(x) for x in kind.cell.all_parameters(kind.stepper).values())
+    return [kind.typical, *kind.examples[: _EXTREMES * varies]] if kind.typical else []
+
+
+def _judged(
+    config: Config, kinds: Sequence[CellKind], waves: list[tuple[int, str, Strand]], changed: _Cells | None
+) -> Velocity:
+    trials, unsteady = list[_Trial](), list[str]()
     longest = min((strand.link for *_, strand in waves), default=0) / math.sqrt(_NONE)
     for label, kind in enumerate(kinds):
         own = [(way, strand) for whose, way, strand in waves if whose == label and strand.link < longest]
-        if not (kind.typical and own):
+        if not own:
             continue
-        varies = any(np.ndim(x) for x in kind.cell.all_parameters(kind.stepper).values())
-        for cell in [kind.typical, *kind.examples[: _EXTREMES * varies]]:
+        for cell in changed[label] if changed else _first_cells(kind):
             if (strands := Strands(config, cell, kind.stepper)).converged:
                 errors = _errors(strands, [strand for _, strand in own])
                 trials += [_Trial(error, *wave, kind, strands) for error, wave in zip(errors, own)]
+            elif changed and strands.upstroke and _carried_a_wave(config, kind):
+                unsteady.append(
+                    f"{kind.cell.where}: {kind.stepper.description.file} fires, but no longer carries a steady wave "
+                    "in a trial strand, so the error of its velocity is not known\n  Halve the spacing to see how "
+                    "far a result moves."
+                )
     trials.sort(key=lambda trial: abs(trial.error))
     cautions = [_caution(config, trial) for trial in trials[-1:] if abs(trial.error) > _MOST_ERROR]
     worst = {trial.way: round(trial.error, 4) + 0.0 for trial in trials}
-    return Velocity({way: worst[way] for way in _WAYS if way in worst}, cautions)
+    return Velocity({way: worst[way] for way in _WAYS if way in worst}, cautions or unsteady[:1])
 
 
-def tried(config: Config, domain: Domain, kinds: Sequence[CellKind]) -> Velocity:
-    """Collective."""
+def tried(
+    config: Config, domain: Domain, kinds: Sequence[CellKind], changed: _Cells | None = None
+) -> Velocity:
+    """With `changed`, those cells are tried in the place of each kind's first. Collective."""
     if config.solver.checks == "off":
         return Velocity({}, [])
     fronts: list[Front | None] = [front for _, front in domain.fronts] or [None] * len(kinds)
@@ -151,4 +171,4 @@ def tried(config: Config, domain: Domain, kinds: Sequence[CellKind]) -> Velocity
         for label, conductivity in _media(config, domain, kinds)
         for way, strand in domain.plane_waves(conductivity, fronts[label])
     ]
-    return domain.ranks.on_first(lambda: _judged(config, kinds, waves))
+    return domain.ranks.on_first(lambda: _judged(config, kinds, waves, changed))

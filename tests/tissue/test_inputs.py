@@ -93,6 +93,45 @@ def test_the_velocity_is_tried_again_after_a_drug():
         tissue.advance(0.1)
 
 
+def dosed(*changes, duration):
+    return excitable(
+        2,
+        solver={"space": "corrected", "duration": f"{duration} ms"},
+        tissue={"conductivity": "0.02 S/m"},
+        change=[
+            {"time": f"{time} ms", "parameters": {"g_Na": dose}, **shape} for time, dose, shape in changes
+        ],
+    )
+
+
+@pytest.mark.parametrize("harmless", [2, 10])
+def test_the_last_of_several_doses_is_tried_too(harmless, tmp_path):
+    config = dosed(*((time, 23, {}) for time in range(harmless)), (harmless, 5, {}), duration=12)
+    with pytest.warns(cc.AccuracyWarning, match="constants that were set.*too slow"):
+        assert cc.Tissue(config).run(tmp_path)["velocity_error"]["along"] < -0.1
+
+
+def test_a_lesion_does_not_hide_a_drug_from_the_trial():
+    tissue = cc.Tissue(dosed((0, 5, {"to": mm(1)}), (0, 0, {"from": mm(1.8)}), duration=1))
+    with pytest.warns(cc.AccuracyWarning, match="constants that were set.*too slow"):
+        tissue.advance(0.1)
+
+
+def test_a_drug_that_leaves_no_steady_wave_is_pointed_out():
+    with pytest.warns(cc.AccuracyWarning, match="no longer carries a steady wave"):
+        after(dosed((0, 2, {}), duration=1), 0.1)
+
+
+def test_a_resumed_run_knows_the_velocity_under_a_drug_that_was_washed_out(tmp_path):
+    summaries = []
+    for duration in (3, 4):
+        tissue = cc.Tissue(dosed((1, 5, {}), (2, 23, {}), duration=duration))
+        with pytest.warns(cc.AccuracyWarning, match="constants that were set by 1 ms.*too slow"):
+            summaries.append(tissue.run(tmp_path, resume=True))
+    assert summaries[1]["resumed_at_ms"] == 3
+    assert summaries[1]["velocity_error"] == summaries[0]["velocity_error"]
+
+
 def test_a_name_that_some_cells_lack_is_pointed_out():
     tissue = cc.Tissue(decaying(region=[{"from": mm(3), "model": model_file()}]))
     tissue["w"] = 2 * tissue["w"]
