@@ -16,7 +16,7 @@ import numpy as np
 
 import cellml_compile as cc
 from benchmarks.models import cardiac_models
-from benchmarks.needs import Wrong, require_program
+from benchmarks.needs import require_program
 from benchmarks.references import relative_l2
 from benchmarks.timing import Effort, Table, figure, spread
 from cellml_compile.export.c_source import SourceFiles
@@ -54,15 +54,28 @@ def _beat(stepper: cc.Stepper, device: str, dt: float) -> np.ndarray:
     return np.array(rows)
 
 
+def _fails_alike(stepper: cc.Stepper, device: str, dt: float, failure: cc.SimulationError) -> bool:
+    try:
+        _beat(stepper, device, dt)
+    except cc.SimulationError as error:
+        return (error.variable, error.time) == (failure.variable, failure.time)
+    return False
+
+
 def _compare(table: Table, label: str, stepper: cc.Stepper, device: str, allowed: float) -> float:
     for dt in _STEPS:
         try:
             expected = _beat(stepper, "cpu", dt)
             break
-        except cc.SimulationError:
-            continue
+        except cc.SimulationError as error:
+            failure = error
     else:
-        raise Wrong(f"{label} diverges on the processor at every step")
+        table.add(label, f"{dt:g}", "diverges")
+        table.require(
+            _fails_alike(stepper, device, dt, failure), f"{label} does not fail as on the processor"
+        )
+        print(*table.rows[-1], file=sys.stderr, flush=True)
+        return 0.0
     found = _beat(stepper, device, dt)
     errors = [relative_l2(a, b) if b.any() else np.abs(a).max() for a, b in zip(found.T, expected.T)]
     worst, names = int(np.argmax(errors)), stepper.state_names

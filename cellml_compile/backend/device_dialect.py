@@ -53,6 +53,7 @@ class DeviceDialect(PlainDialect):
             yield opening
             yield from self._block([*side.body, *map(s.Assign, map(s.Local, it.results), side.values)])
         yield "}"
+        yield f"{', '.join(f'(void){result}' for result in it.results)};"  # Some may have no use.
 
     def _loop(self, it: s.LoopStatement) -> Iterator[str]:
         yield "for (;;) {"
