@@ -127,7 +127,7 @@ def costs(effort: Effort) -> Table:
     points, elements = boxes.box(SLAB, 0.2, shake=0.2)
     for space in effort.some(["corrected", "standard"]):
         configs[f"Tetrahedra, {space}"] = slab(
-            points, elements, scattered((len(elements), 3)), solver={"space": space}
+            points, elements, np.asarray(scattered((len(elements), 3))), solver={"space": space}
         )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*in a trial strand")
