@@ -1637,7 +1637,7 @@ void sample_advance_arrays(sample_job *job, sample_report *report)
         const int64_t count = job->blocks - first < most ? job->blocks - first : most;
         char *const states = arrays->states + first * arrays->cell_stride;
         own.blocks = (count + CC_WIDTH - 1) / CC_WIDTH, own.columns = arrays->direct && count == most ? states : NULL;
-        own.pitch = cc_plan_ahead(arrays, states, own.columns ? 4 : batch, ahead);
+        own.pitch = cc_plan_ahead(arrays, states, own.columns ? 12 : batch, ahead);
         for (int64_t i = own.columns ? size : cc_turn_squares(arrays, states, y, count, 0); i < size; i++)
             cc_take_row(y + i, size, states + i * arrays->state_stride, arrays->cell_stride, count);
         for (int i = 0; i < inputs; i++) {
