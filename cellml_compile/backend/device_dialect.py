@@ -45,7 +45,7 @@ class DeviceDialect(PlainDialect):
             yield f"/* column {column}: {comment(remark)} */"
 
     def _branch(self, it: s.Branch) -> Iterator[str]:
-        yield f"real {', '.join(it.results)};"
+        yield f"__attribute__((unused)) real {', '.join(it.results)};"  # Such as a chain's implicit state.
         for opening, side in (
             (f"if ({self._value(it.condition)}) {{", it.if_true),
             ("} else {", it.if_false),
@@ -53,7 +53,6 @@ class DeviceDialect(PlainDialect):
             yield opening
             yield from self._block([*side.body, *map(s.Assign, map(s.Local, it.results), side.values)])
         yield "}"
-        yield f"{', '.join(f'(void){result}' for result in it.results)};"  # Some may have no use.
 
     def _loop(self, it: s.LoopStatement) -> Iterator[str]:
         yield "for (;;) {"
