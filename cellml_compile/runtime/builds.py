@@ -65,14 +65,17 @@ class Builds:
         """The library for a run with these constants, and those of them that are left for its job to give.
 
         Tunable constants that all cells share need no build. If any other is among them, all are exposed. So are
-        those of a stimulus that the run replaces, since what then becomes of them has to be told.
+        those of a stimulus that the run replaces, since what then becomes of them has to be told, and those
+        for whose values the code is not defined.
         """
         if not values and not clamped:
             return self.base, values
         if values and not self.engine and _can_tune(self.base, values, replaces_pulses):
             library = self.exposing((), clamped)
             if library is self.base or _can_tune(library, values, replaces_pulses):
-                return library.tuned({name: float(value) for name, value in values.items()}), {}
+                tuned = library.tuned({name: float(value) for name, value in values.items()})
+                if tuned.is_defined:
+                    return tuned, {}
         return self.exposing(values, clamped), values
 
     def read(self, parameters: Mapping[str, Any] | None, *shapes: tuple[int, ...]) -> dict[str, Array]:

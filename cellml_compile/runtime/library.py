@@ -131,6 +131,8 @@ class Library:
             given = np.array(list((tuning.defaults | constants).values()), dtype=float)
             self.function("tune")(self.pointer(given), self.c_numbers)
             self._tabulated = self.numbers[tuning.tabulated].tobytes()
+        self.is_defined = not (np.isnan(self.numbers) > np.isnan(self.as_filed.numbers)).any()
+        """False if a number has become NaN, as `log(c)` may where `log(c / x)` was split for a positive `c`."""
         self._tapes: dict[tuple[tuple[str, ...], int], Tape] = {}
         vars(self).pop("own_initial_state", None)
 

@@ -101,3 +101,9 @@ def folded(folder, states, constants):
 )
 def test_what_decides_the_code_stays_folded(tmp_path, states, constants, expected):
     assert folded(tmp_path, states, constants) == expected
+
+
+def test_one_under_a_logarithm_may_change_its_sign(tmp_path):
+    states = {"V": (-80, "-V"), "z": ("c0", "-z"), "late": (0, "1 if ln(c0 / z) > 1 else 0")}
+    stepper = cc.compile(write(tmp_path, ode_model(states, {"c0": 2}, units=UNITS)), "grl1")
+    assert stepper.simulate(3, parameters={"c0": -2})["late"][-1] == pytest.approx(2, abs=0.02)
