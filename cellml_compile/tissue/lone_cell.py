@@ -28,6 +28,8 @@ _KICKS = 0.05 * 1.5 ** np.arange(19)
 _DOWNWARD_MV = 30.0
 _RESTING = 0.05
 """A potential that has moved by less than this share has not fired."""
+_DRIFTING, _SETTLED = 0.4, 0.02
+"""Shares of a potential: the most that it moves on its way to a new rest, and once it is there."""
 _GROWTH = 1.2
 """A cell that fires rises by so many times its kick. One that is passive only falls back."""
 
@@ -91,6 +93,13 @@ class LoneCell:
             return None
         return _rounded(default_threshold(manifest, low, low), 1.0)
 
+    def drift(self) -> tuple[float, float] | None:
+        """Its first potential, and that at which it rests. None if it fires on the way."""
+        with suppress(SimulationError):
+            if _only_settles(voltage := self._run(_SETTLING_MS, self.state).voltage):
+                return float(voltage[0]), float(voltage[-1])
+        return None
+
     def upstroke(self, wait: float) -> Upstroke | None:
         """After so many ms, or once it has come to rest. None if it cannot be fired."""
         at = self._voltage
@@ -106,6 +115,8 @@ class LoneCell:
             near_rest = settling.voltage.min() + max(
                 np.ptp(settling.voltage) / 4, _RESTING * abs(self.state[at])
             )
+            if _only_settles(settling.voltage):
+                near_rest = max(near_rest, settling.voltage.max() + _SETTLED * abs(self.state[at]))
             state = np.array(next((each for each in states if each[at] <= near_rest), self.state))
             if self._run(_FIRING_MS, state).voltage.max() > near_rest >= state[at]:
                 # A pacemaker is furthest from its next beat when it has just recovered from one.
@@ -173,6 +184,11 @@ class LoneCell:
             if is_steady and at != self._voltage and self.stepper.rhs(0, self.state, self.parameters)[at]:
                 return f"the clock {name}"
         return None
+
+
+def _only_settles(voltage: Array) -> bool:
+    size = abs(voltage[0])
+    return bool(np.ptp(voltage) < _DRIFTING * size and np.ptp(voltage[len(voltage) // 2 :]) < _SETTLED * size)
 
 
 def _rounded(level: float, amplitude: float) -> float:

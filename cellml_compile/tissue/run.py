@@ -94,6 +94,7 @@ class TissueRun:
             *cautions(config, self.loop, self.kinds, ranks),
             *self.leads.cautions,
             *self.velocity.cautions,
+            *self._velocity_check.of_rest(),
         ]:
             self.tell(caution)
         self._check = StepCheck(config, self.loop, self.kinds, ranks)

@@ -30,7 +30,7 @@ from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.front import Strand
 from cellml_compile.tissue.grid_domain import GridDomain
 from cellml_compile.tissue.lanes import Rows, packed
-from cellml_compile.tissue.lone_cell import Upstroke
+from cellml_compile.tissue.lone_cell import LoneCell, Upstroke
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
 
@@ -119,15 +119,20 @@ class Strands:
             warnings.simplefilter("ignore")  # The tissue tells of its own cells.
             return plain, domain, CellGroup(cell, self._stepper, plain.solver, domain, domain.nodes, 1)
 
+    def _lone_cell(self) -> LoneCell:
+        return self._group(self._cell, self.solver, 2)[2].first_cell()
+
     @cached_property
     def upstroke(self) -> Upstroke | None:
         """None if the cell cannot be fired."""
-
-        def work() -> Upstroke | None:
-            return self._group(self._cell, self.solver, 2)[2].first_cell().upstroke(self._wait)
-
-        found = self.remembered("upstroke", work)
+        found = self.remembered("upstroke", lambda: self._lone_cell().upstroke(self._wait))
         return found and Upstroke(*found)
+
+    @cached_property
+    def drift(self) -> Sequence[float] | None:
+        """That of a lone cell."""
+        found: Sequence[float] | None = self.remembered("drift", lambda: self._lone_cell().drift())
+        return found
 
     @property
     def width(self) -> float:

@@ -129,7 +129,8 @@ def _carried_a_wave(config: Config, kind: CellKind) -> bool:
     return bool(kind.typical and Strands(config, kind.typical, kind.stepper).converged)
 
 
-def _first_cells(kind: CellKind) -> list[CellType]:
+def first_cells(kind: CellKind) -> list[CellType]:
+    """Those that are tried, before any constant is set."""
     varies = any(np.ndim(x) for x in kind.cell.all_parameters(kind.stepper).values())
     return [kind.typical, *kind.examples[: _EXTREMES * varies]] if kind.typical else []
 
@@ -143,7 +144,7 @@ def _judged(
         own = [(way, strand) for whose, way, strand in waves if whose == label and strand.link < longest]
         if not own:
             continue
-        for cell in changed[label] if changed else _first_cells(kind):
+        for cell in changed[label] if changed else first_cells(kind):
             if (strands := Strands(config, cell, kind.stepper)).converged:
                 errors = _errors(strands, [strand for _, strand in own])
                 trials += [_Trial(error, *wave, kind, strands) for error, wave in zip(errors, own)]

@@ -132,6 +132,33 @@ def test_a_resumed_run_knows_the_velocity_under_a_drug_that_was_washed_out(tmp_p
     assert summaries[1]["velocity_error"] == summaries[0]["velocity_error"]
 
 
+def in_potassium(**tables):
+    """The cells' rest rises by 9 mV, long before the pulse."""
+    config = excitable(
+        4, solver={"space": "corrected", "duration": "60 ms"}, tissue={"conductivity": "0.014 S/m"}
+    )
+    config["stimulus"][0]["start"] = "100 ms"
+    return merged(config, **tables)
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [{"cell": {"parameters": {"Ko": 7.5}}}, {"change": [{"time": "0.02 ms", "parameters": {"Ko": 7}}]}],
+)
+def test_a_rest_that_rises_is_pointed_out_as_it_misleads_the_maps(tables):
+    with pytest.warns(cc.AccuracyWarning, match="comes to rest at -7"):
+        after(in_potassium(**tables), 0.1)
+    for output in ({"maps_from": "90 ms"}, {"repolarisation": "-60 mV"}):
+        after(in_potassium(**tables, output=output), 0.1)
+
+
+def test_the_correction_is_fitted_to_cells_at_their_new_rest():
+    config = in_potassium(cell={"parameters": {"Ko": 11}}, output={"maps_from": "90 ms"})
+    fine = merged(config, grid={"spacing": "0.025 mm"}, solver={"step": "0.0025 ms", "space": "standard"})
+    delays = [np.diff(after(each, 125).activation[::n][[10, 16]]) for each, n in ((config, 1), (fine, 8))]
+    assert delays[0] == pytest.approx(delays[1], rel=0.02)
+
+
 def test_a_name_that_some_cells_lack_is_pointed_out():
     tissue = cc.Tissue(decaying(region=[{"from": mm(3), "model": model_file()}]))
     tissue["w"] = 2 * tissue["w"]
