@@ -29,7 +29,7 @@ _ATTEMPTS = 4
 
 def _folded_by_shape(model: Model, constants: Collection[str]) -> Iterator[Node]:
     """Functions of constants alone, on whose values the cost of a step depends."""
-    inline, known = Rewriter(), {}
+    inline, known = Rewriter(), dict[Node, float]()
     for name, equation in model.equations.items():
         if name in constants:
             (known[symbol(name)],) = evaluate([equation], known)

@@ -60,8 +60,8 @@ class Builds:
         return self._built[wanted]
 
     def setting(
-        self, values: Mapping[str, Array], clamped: Iterable[str] = (), replaces_pulses: bool = False
-    ) -> tuple[Library, Mapping[str, Array]]:
+        self, values: dict[str, Array], clamped: Iterable[str] = (), replaces_pulses: bool = False
+    ) -> tuple[Library, dict[str, Array]]:
         """The library for a run with these constants, and those of them that are left for its job to give.
 
         Tunable constants that all cells share need no build. If any other is among them, all are exposed. So are

@@ -125,10 +125,12 @@ class Library:
     def _tune(self, constants: Mapping[str, float]) -> None:
         self.constants = constants
         """The tunable ones that are set."""
-        self.numbers, self._tabulated = np.zeros(tuning.size if (tuning := self.manifest.tuning) else 1), b""
-        self.c_numbers = self.pointer(self.numbers)
+        tuning = self.manifest.tuning
+        self.numbers: Array = np.zeros(tuning.size if tuning else 1)
+        self.c_numbers: Any = self.pointer(self.numbers)
+        self._tabulated: bytes = b""
         if tuning:
-            given = np.array(list((tuning.defaults | constants).values()), dtype=float)
+            given = np.array(list({**tuning.defaults, **constants}.values()), dtype=np.float64)
             self.function("tune")(self.pointer(given), self.c_numbers)
             self._tabulated = self.numbers[tuning.tabulated].tobytes()
         self.is_defined = not (np.isnan(self.numbers) > np.isnan(self.as_filed.numbers)).any()
