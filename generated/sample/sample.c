@@ -17,15 +17,15 @@
  *   1090  What depends on time
  *   1136  One step
  *   1191  Many steps of many cells
- *   1395  Filling tables
- *   1533  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
- *   1667  Handing jobs to threads that wait for them
- *   1730  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1898  The equations as the model wrote them, with no tables
- *   2058  One cell under error control, against which Python checks the fixed step
- *   2339  The public interface: names, initial states and rates
- *   2458  The public interface: solvers
- *   2531  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *   1397  Filling tables
+ *   1535  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
+ *   1669  Handing jobs to threads that wait for them
+ *   1732  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1900  The equations as the model wrote them, with no tables
+ *   2060  One cell under error control, against which Python checks the fixed step
+ *   2341  The public interface: names, initial states and rates
+ *   2460  The public interface: solvers
+ *   2533  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -1351,7 +1351,8 @@ static void cc_run_tile(sample_job *job, const real *u, cc_clocks *clocks, cc_bl
 
 static void cc_run(sample_job *job, sample_report *report)
 {
-    real u[PER_RUN] = {0};
+    real u[PER_RUN];
+    u[0] = splat(0); /* There may be none to compute. */
     cc_block tile[TILE];
     int varies = 0;
     per_run(job->numbers, job->dt, (double)job->cycle, u);
@@ -1359,6 +1360,7 @@ static void cc_run(sample_job *job, sample_report *report)
     for (int b = 0; b < TILE; b++) cc_prepare(job, u, 0, tile[b].in, tile[b].k);
     cc_clocks clocks;
     clocks.known = 0;
+    for (int i = 0; i < PER_STEP; i++) clocks.values[0][i] = 0;
 
     const int64_t claim = TILE * (job->steps < CLAIM ? CLAIM / job->steps : 1);
     for (int64_t index; (index = __atomic_fetch_add(&job->claimed, claim, __ATOMIC_RELAXED)) < job->blocks;) {

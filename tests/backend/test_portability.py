@@ -121,7 +121,7 @@ def test_builds_for_other_processors(name, target, machine, choice, tmp_path):
     (tmp_path / "m.h").write_text(source.header)
     toolchain = Toolchain(command(name))
     cross = ["-target", "aarch64-linux-gnu"] if machine == 183 else []
-    words = [*toolchain.command, *cross, *toolchain.flags(target), *STRICT, "-O2", "-DCC_PART=CC_VECTOR"]
+    words = [*toolchain.command, *cross, *toolchain.flags(target), *STRICT, "-O2", "-DCC_PART=CC_MANY"]
     built = subprocess.run([*words, "-c", "m.c", "-o", "m.o"], cwd=tmp_path, capture_output=True, text=True)
     assert (built.returncode, built.stderr) == (0, "")
     assert (tmp_path / "m.o").read_bytes()[18] == machine
