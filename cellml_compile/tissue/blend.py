@@ -48,6 +48,10 @@ class Waves(NamedTuple):
     spacings: NDArray[Any]
     """Scaled."""
 
+    def yielding(self) -> Array:
+        """The share of the sum that the scatter takes."""
+        return np.asarray(np.clip(1 - self.sums() / np.maximum(1 - self.deficits, 0.05), 0, 0.9))
+
     def sums(self) -> Array:
         return np.asarray(1 - self.deficits - _YIELDING * np.sqrt(np.maximum(self.scatter, 0)))
 
@@ -85,11 +89,18 @@ class Judge:
         lengths = (np.arange(_TABLE) + 0.5) * self._step
         felt = front.felt(lengths)
         self._lost, self._gained = 1 - felt / lengths**2, 2 - front.felt(2 * lengths) / felt / 2
-        """The share of its square that a link loses, and what a weight of 1 in the blend gains."""
         self._gained[0] = 0
 
     def _looked_up(self, table: Array, lengths: Array) -> Array:
         return table.take((np.abs(lengths) * (1 / self._step)).astype(np.int32), mode="clip")
+
+    def lost(self, lengths: Array) -> Array:
+        """The share of its square that a link loses."""
+        return self._looked_up(self._lost, lengths)
+
+    def gained(self, lengths: Array) -> Array:
+        """What a weight of 1 in the blend gains."""
+        return self._looked_up(self._gained, lengths)
 
     def _waves(self, around: Stars) -> tuple[Array, Array, Array]:
         """Their normals, their weights, and the matrix that takes means over directions that are alike."""
@@ -103,27 +114,15 @@ class Judge:
         """Of links with these rates, per ms, in a wave that is plane at every node."""
         normals, weights, _ = self._waves(around)
         lengths = self._frames.scaled(around) @ normals
-        lost = rates[:, None] @ (lengths * lengths * self._looked_up(self._lost, lengths)) / 2
+        lost = rates[:, None] @ (lengths * lengths * self.lost(lengths)) / 2
         return np.asarray((weights * lost).sum(axis=2))
-
-    def along_the_axes(self, around: Stars, rates: Array) -> tuple[Array, Array]:
-        """The same for waves along x, y and z, and how nearly each of those runs across the fibres."""
-        scales, axes = (
-            self._frames.scales[around.nodes, :, None],
-            self._frames.axes[around.nodes].swapaxes(1, 2),
-        )
-        normals = axes * (scales > 0) / np.maximum(scales, 1e-30).astype(float)
-        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-30)
-        lengths = self._frames.scaled(around) @ normals
-        lost = rates[:, None] @ (lengths * lengths * self._looked_up(self._lost, lengths)) / 2
-        return lost[:, 0], (np.square(axes) * (scales > 0))[:, 1:].sum(axis=1) ** 32
 
     def rest(self, around: Stars, rates: Array, shares: Array) -> Waves:
         """Of the `deficits`, only what `Front.mixing` adds. `shares` are the links' parts of a node's volume."""
         (normals, weights, means), turned = self._waves(around), self._frames.turned(around)
         scaled = turned * self._frames.scales[around.nodes, None]
         lengths, shares = scaled @ normals, shares[:, None]
-        squares, gained = lengths * lengths, self._looked_up(self._gained, lengths)
+        squares, gained = lengths * lengths, self.gained(lengths)
         wavenumbers = 2 * (shares @ gained) / np.maximum(shares @ squares, 1e-30)  # Squared.
         stiffness = np.maximum(rates.sum(axis=1)[:, None, None] + wavenumbers, 1e-30)
         scatter = wavenumbers * np.square(rates[:, None] @ squares / 2 - 1) / stiffness

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from cellml_compile.runtime.arrays import Array, aligned_empty
-from cellml_compile.tissue.config import Conductivity
+from cellml_compile.tissue.config import Conductivity, Config
 from cellml_compile.tissue.front import Front, Fronts, Strand
 from cellml_compile.tissue.geometry import Mask, Shape
-from cellml_compile.tissue.material import Material
+from cellml_compile.tissue.material import Material, in_series
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.stencil import Indices
 
@@ -127,3 +127,13 @@ class Domain(ABC):
         result = np.full(self.size, np.nan)
         result[self.nodes if nodes is None else nodes] = values
         return result
+
+
+def conductivities(config: Config, domain: Domain) -> Array:
+    """The conductivity along and across the fibres at each of the domain's nodes. Two spaces are in series."""
+    spaces = []
+    for material in Material.spaces(config):
+        spaces.append(values := np.zeros((domain.size, 2)))
+        for shape, own in material.layers:
+            values[domain.holds(shape)] = own.along, own.across
+    return in_series(spaces)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,16 +15,19 @@ from cellml_compile.formats.meshes.mesh import Block
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue import blend, straight_links
 from cellml_compile.tissue.blend import Judge, Waves
-from cellml_compile.tissue.config import Config
-from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.config import Conductivity, Config
+from cellml_compile.tissue.domain import Domain, conductivities
 from cellml_compile.tissue.front import Front, Strand
 from cellml_compile.tissue.geometry import Mask
 from cellml_compile.tissue.material import Material
 from cellml_compile.tissue.mesh_conductor import MeshConductor
 from cellml_compile.tissue.mesh_library import Graph
 from cellml_compile.tissue.mesh_part import MeshPart
+from cellml_compile.tissue.patch_sites import Site, shallowness, sites
+from cellml_compile.tissue.patches import Links, Patch, extremes
 from cellml_compile.tissue.sliced_rows import MeshOperator, SlicedRows
 from cellml_compile.tissue.stars import Frames, Stars, stars
+from cellml_compile.tissue.stencil import distinct
 
 _SMOOTHING = 6
 """Sweeps over the neighbours, which take the mean of a few hundred nodes."""
@@ -33,8 +36,6 @@ _NEGLIGIBLE = 0.02
 _SLACK = 0.06
 """Straight links are right along themselves and a little fast between. So much of that is not worth a blend."""
 _NODES_AT_ONCE = 1 << 12
-_LEAST_SHARE = 0.02
-"""Of the volume, for a direction to be reported."""
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 _FAINT = 0.02
 """A link with less than this share of a usual one's conductance has less of a part in the blend, and a scar none."""
@@ -130,25 +131,27 @@ class Network:
                     whole[around.nodes] = some
             for around in self._stars(chosen, graph):
                 found.deficits[around.nodes] += judge.deficits(around, self._rates(around, links))
-        smoother = self.sliced(self.graph, shares)
+        smoothed = self.smoother()
         for whole in found:
             for values in whole.reshape(cells, 3 ** (whole.ndim - 1)).T:
-                own = values.astype(float)
-                for _ in range(_SMOOTHING):
-                    own += 0.9 * smoother.rates(self.domain.filled(own))
-                values[:] = own
+                values[:] = smoothed(values)
         return found
 
-    def on_rows(self, graph: Graph, links: Array) -> tuple[NDArray[Any], NDArray[Any]]:
-        """`Judge.along_the_axes` at each own node of the tissue. A mesh made from voxels is slowest along them."""
-        deficits, weights = np.zeros((2, self.part.cells, 3), np.float32)
-        for chosen, front in self.fronts:
-            judge = Judge(front, self.frames)
-            for around in self._stars(chosen, graph):
-                deficits[around.nodes], weights[around.nodes] = judge.along_the_axes(
-                    around, self._rates(around, links)
-                )
-        return deficits, weights
+    def smoother(self) -> Callable[[NDArray[Any]], Array]:
+        """Gives the means around each own node of the tissue. Collective."""
+        rows = self.sliced(self.graph, self._shares)
+
+        def smoothed(values: NDArray[Any]) -> Array:
+            own = values.astype(float)
+            for _ in range(_SMOOTHING):
+                own += 0.9 * rows.rates(self.domain.filled(own))
+            return own
+
+        return smoothed
+
+    def links_in(self, site: Site, graph: Graph, links: NDArray[Any]) -> Links:
+        """Collective."""
+        return site.links(stars(graph, self.part.points, site.nodes), lambda some: self._rates(some, links))
 
     def straight(self, graph: Graph, links: Array) -> Mask:
         """The own nodes of the tissue whose current runs in links that these wider ones have changed."""
@@ -169,8 +172,8 @@ class Network:
                 entries[some] = blend.fitted(waves, _SLACK * is_straight[some], front)
         return entries * (self.frames.scales[: self.part.cells] > 0)
 
-    def blend(self, entries: Array) -> SlicedRows:
-        """Collective."""
+    def blend(self, entries: Array) -> NDArray[np.float32]:
+        """Its weight in each link. Collective."""
         count, weights = len(self.part.points), np.zeros_like(self._shares)
         entries = np.column_stack([self._with_halo(each)[:count] for each in entries.T])
         tensors = np.empty((6, count))
@@ -184,42 +187,40 @@ class Network:
             )
             along /= np.maximum(2 * around.squares(), 1e-300)
             weights[around.places] = self._shares[around.places] * along
-        return self.sliced(self.graph, weights)
+        return weights
 
 
-class Speeds(NamedTuple):
-    """What the operator is expected to make of a wave, by own node of the tissue and by principal direction."""
-
-    sums: NDArray[Any]
-    """As in `Waves`, and then for x, y and z."""
-    spacings: NDArray[np.float32]
-    scales: NDArray[np.float32]
-    nearness: NDArray[Any]
-    """Of x, y and z to lying across the fibres."""
-    fronts: Sequence[tuple[Mask, Front]]
-
-    def strands(self, domain: Domain, diffusivity: float, front: Front) -> list[tuple[str, Strand]]:
-        """With the mean speed of the nodes that have this front and about this diffusivity. Collective."""
-        cells, found = len(domain.nodes), []
-        chosen = np.logical_or.reduce([nodes[:cells] for nodes, own in self.fronts if own == front])
-        chosen &= np.abs(self.scales[:, 0] * math.sqrt(diffusivity) - 1) < 0.3
-        volumes = domain.volumes()[:cells] * chosen
-        whole = sum(domain.ranks.everyones(volumes.sum()))
-        for column, part in enumerate([*(self.scales > 0).T, *self.nearness.T]):
-            values = (1, self.sums[:, column], self.spacings[:, column if column < 3 else 1])
-            own = [(volumes * part * each).sum() for each in values]
-            volume, total, spacing = np.sum(domain.ranks.everyones(own), axis=0)
-            if volume > _LEAST_SHARE * whole:
-                strand = _strand(front, float(f"{spacing / volume:.2g}"), total / volume)
-                found.append(("across" if column else "along", strand))
-        return found
+Speeds = dict[tuple[Front, Conductivity], list[tuple[str, Strand]]]
+"""The slowest and the fastest plane waves in each medium."""
 
 
-def _strand(front: Front, spacing: float, total: float) -> Strand:
-    """One that has this sum of `Front.felt`."""
-    near, far = front.felt(np.array([spacing, 2 * spacing]))
-    gain = (total * spacing**2 - near) / max(4 * near - far, 0.05 * near)
-    return Strand.plain(spacing, round(float(np.clip(gain, -0.2, 4)), 3))
+def _sites(config: Config, network: Network) -> Iterator[tuple[tuple[Front, Conductivity], Site]]:
+    """Of each front in each conductivity that it meets. Collective."""
+    domain, cells, smoothed = network.domain, network.part.cells, network.smoother()
+    values, shallow = conductivities(config, domain)[:cells], shallowness(domain, smoothed)
+    for front in dict.fromkeys(front for _, front in network.fronts):
+        has_it = np.logical_or.reduce([nodes[:cells] for nodes, own in network.fronts if own == front])
+        has_it &= (network.frames.scales[:cells, 0] > 0) & values.any(axis=1)
+        met = domain.ranks.everyones(distinct(values[has_it])[0].tolist())
+        for row in sorted({tuple(row) for own in met for row in own}):
+            for site in sites(domain, has_it & (values == row).all(axis=1), shallow, smoothed):
+                yield (front, Conductivity(*row)), site
+
+
+def _speeds(
+    network: Network,
+    sampled: Sequence[tuple[tuple[Front, Conductivity], Site, Links]],
+    yielding: Array,
+    blended: NDArray[Any] | None,
+) -> Speeds:
+    """Collective."""
+    patches = defaultdict[tuple[Front, Conductivity], list[Patch]](list)
+    for medium, site, links in sampled:
+        none = Links(*(each[:0] for each in links))
+        mass = none if blended is None else network.links_in(site, network.graph, blended)
+        frames = Frames(*map(site.of, network.frames))
+        patches[medium].append(Patch(site.weights, site.spread, frames, site.of(yielding), links, mass))
+    return {medium: [*extremes(some, Judge(medium[0], network.frames))] for medium, some in patches.items()}
 
 
 def _nodes_by_front(domain: Domain, part: MeshPart) -> list[tuple[Mask, Front]]:
@@ -229,9 +230,7 @@ def _nodes_by_front(domain: Domain, part: MeshPart) -> list[tuple[Mask, Front]]:
     return [(labels == label, front) for label, (_, front) in enumerate(domain.fronts) if front]
 
 
-def fitted_operator(
-    config: Config, domain: Domain, conductor: MeshConductor
-) -> tuple[MeshOperator, Speeds | None]:
+def fitted_operator(config: Config, domain: Domain, conductor: MeshConductor) -> tuple[MeshOperator, Speeds]:
     """Standard or corrected, for the domain's fronts. With none there is no wave to judge or to correct. Collective."""
     part, inner, per_volume = (
         conductor.part,
@@ -241,24 +240,22 @@ def fitted_operator(
     capacitances, plain = conductor.volumes * per_volume, conductor.graph.first(part.cells)
     if not (fronts := _nodes_by_front(domain, part)):
         rows = SlicedRows(domain, plain, conductor.links(inner), capacitances[: part.cells])
-        return MeshOperator.of(domain, rows, None), None
+        return MeshOperator.of(domain, rows, None), {}
     links, frames = conductor.with_frames(Material.spaces(config), per_volume)
     network = Network(domain, part, conductor.graph, links, capacitances, frames, fronts)
     widened = network.widened if config.solver.space else lambda links: (plain, links)
     graph, values = widened(links)
     found, is_straight, blended = network.waves(graph, values), network.straight(graph, values), None
     rows = network.sliced(*(widened(conductor.links(inner)) if config.bidomain else (graph, values)))
-    on_rows, nearness = network.on_rows(graph, values)
+    sampled = [
+        (medium, site, network.links_in(site, graph, values))
+        for medium, site in (_sites(config, network) if config.solver.checks != "off" else ())
+    ]
     del graph, values
-    sums = found.sums()
-    sums = np.hstack([sums, (sums + found.deficits)[:, 1:2] - on_rows])
     if config.solver.space:
         entries = network.entries(found, is_straight)
         gains = np.einsum("nab,nb->na", found.responses, entries)
         if any(domain.ranks.everyones(bool(np.abs(gains).max(initial=0) > _NEGLIGIBLE))):
-            sums, blended = (
-                (sums * (1 + gains[:, (0, 1, 2, 1, 1, 1)])).astype(np.float32),
-                network.blend(entries),
-            )
-    speeds = Speeds(sums, found.spacings, frames.scales[: part.cells], nearness, fronts)
-    return MeshOperator.of(domain, rows, blended), speeds
+            blended = network.blend(entries)
+    speeds = _speeds(network, sampled, found.yielding(), blended)
+    return MeshOperator.of(domain, rows, None if blended is None else network.sliced(plain, blended)), speeds

@@ -43,7 +43,7 @@ class MeshDomain(Domain):
         self.size, self.margin, self.halo = part.size, 8, len(part.owners) + 8
         self.nodes = np.arange(part.cells)
         self._neighbours = self._find_neighbours()
-        self._speeds: Speeds | None = None
+        self._speeds: Speeds = {}
 
     def _find_neighbours(self) -> dict[int, tuple[Indices, slice]]:
         """By rank: the places in a field that it needs, and those that it fills. Collective."""
@@ -68,10 +68,7 @@ class MeshDomain(Domain):
         self._operator, self._speeds = fitted_operator(self._config, self, self._conductor)
 
     def plane_waves(self, conductivity: Conductivity, front: Front | None) -> list[tuple[str, Strand]]:
-        if self._speeds is None or front is None:
-            return []
-        diffusivity = max(conductivity) / self._config.tissue.capacitance_per_volume
-        return self._speeds.strands(self, diffusivity, front)
+        return self._speeds.get((front, conductivity), []) if front else []
 
     def numbers(self, nodes: Indices) -> Indices:
         return self._part.numbers[nodes].astype(np.int64)

@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.assembly import CellKind
 from cellml_compile.tissue.cell_types import CellType
 from cellml_compile.tissue.config import Conductivity, Config
-from cellml_compile.tissue.domain import Domain
+from cellml_compile.tissue.domain import Domain, conductivities
 from cellml_compile.tissue.front import Front, Strand
-from cellml_compile.tissue.material import Material, in_series
 from cellml_compile.tissue.stencil import distinct
 from cellml_compile.tissue.strands import FINE_GAIN, Strands
 
@@ -108,14 +106,10 @@ def _caution(config: Config, trial: _Trial) -> str:
 
 def _media(config: Config, domain: Domain, kinds: Sequence[CellKind]) -> list[tuple[int, Conductivity]]:
     """Each kind of cell with the least and the most of the conductivities that it has."""
-    labels, spaces = np.zeros(domain.size), list[Array]()
+    labels = np.zeros(domain.size)
     for label, kind in enumerate(kinds):
         labels[kind.group.nodes if kind.group else []] = label
-    for material in Material.spaces(config):
-        spaces.append(values := np.zeros((domain.size, 2)))
-        for shape, own in material.layers:
-            values[domain.holds(shape)] = own.along, own.across
-    rows = np.column_stack([labels, in_series(spaces)])[domain.nodes]
+    rows = np.column_stack([labels, conductivities(config, domain)])[domain.nodes]
     met = {tuple(row) for own in domain.ranks.everyones(distinct(rows)[0].tolist()) for row in own}
     best, media = max(max(row[1:]) for row in met), list[tuple[int, Conductivity]]()
     for label in range(len(kinds)):

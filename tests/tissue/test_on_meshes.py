@@ -1,6 +1,7 @@
 """A tissue on a mesh: its keys, its waves, its checkpoints and its ranks."""
 
 import gc
+import re
 import weakref
 
 import numpy as np
@@ -51,16 +52,19 @@ def speed(config, across):
     return 1 / np.polyfit(x[abs(x - 3) < 1], times[abs(x - 3) < 1], 1)[0]
 
 
+def true_speed(across):
+    tissue = {"conductivity": FIBROUS["conductivity"]["across" if across else "along"]}
+    return speed(
+        excitable(5, grid={"spacing": "0.025 mm"}, tissue=tissue, solver={"step": "0.002 ms"}), across
+    )
+
+
 @pytest.mark.parametrize(
     ("shake", "across", "error"), [(0, True, 0.03), (0.25, False, 0.06), (0.25, True, 0.08)]
 )
 def test_the_default_corrects_the_velocity(tmp_path, shake, across, error):
-    sigma = FIBROUS["conductivity"]["across" if across else "along"]
-    fine = excitable(
-        5, grid={"spacing": "0.025 mm"}, tissue={"conductivity": sigma}, solver={"step": "0.002 ms"}
-    )
     mesh = of_a_box(tmp_path, [5, 1], 0.25, "triangle", shake, fibres=[1 - across, +across, 0])
-    config, true = excitable_on(mesh, tissue=FIBROUS), speed(fine, across)
+    config, true = excitable_on(mesh, tissue=FIBROUS), true_speed(across)
     assert speed(config, across) == pytest.approx(true, rel=error)
     assert speed(merged(config, solver=STANDARD), across) < 0.9 * true
 
@@ -71,11 +75,23 @@ def test_a_coarse_standard_mesh_is_warned_of(tmp_path):
         cc.Tissue(excitable_on(mesh, tissue=FIBROUS, solver=STANDARD))
 
 
-def test_a_lattice_with_oblique_fibres_is_warned_of(tmp_path):
+def test_the_error_of_a_lattice_with_oblique_fibres_is_told_however_it_is_turned(tmp_path):
     """Along its rows a wave stays too slow, though the mean over the directions across the fibres is right."""
-    mesh = of_a_box(tmp_path, [2, 2, 2], 0.25, fibres=[0, 4, 3])
-    with pytest.warns(cc.AccuracyWarning, match="across the fibres"):
-        cc.Tissue(excitable_on(mesh, tissue=FIBROUS))
+    points, elements = box([5, 1.5, 1.5], 0.25)
+    mesh = written(tmp_path, points @ TURN, {"tetra": elements}, fibres=[0, 0.8, 0.6] @ TURN)
+    pulse = {"mask": points[:, 0] < 1.1, "duration": "1 ms", "current": "-100 uA/uF"}
+    with pytest.warns(cc.AccuracyWarning, match="too slow across the fibres") as caught:
+        times = after(excitable_on(mesh, tissue=FIBROUS, stimulus=[pulse]), 24).activation
+    timed = abs(points[:, 0] - 3) < 1
+    error = 1 / np.polyfit(points[timed, 0], times[timed], 1)[0] / true_speed(True) - 1
+    assert int(re.search(r"(\d+)% too", str(caught[0].message))[1]) == pytest.approx(-100 * error, abs=4)
+
+
+def test_hexahedra_are_slow_on_their_diagonals(tmp_path):
+    with pytest.warns(cc.AccuracyWarning, match="too slow across the fibres"):
+        cc.Tissue(
+            excitable_on(of_a_box(tmp_path, [2.4] * 3, 0.3, "hexahedron", fibres=[1, 0, 0]), tissue=FIBROUS)
+        )
 
 
 def test_the_corrected_operator_does_not_cross_a_scar(tmp_path):
