@@ -10,7 +10,7 @@ from dataclasses import replace
 from cellml_compile.errors import SimulationError
 from cellml_compile.runtime.check import budget
 from cellml_compile.runtime.check.audit import Finding
-from cellml_compile.runtime.check.rehearsal import BEAT_MS, stimulated
+from cellml_compile.runtime.check.rehearsal import BEAT_MS, missed_beat, stimulated
 from cellml_compile.tissue.assembly import CellKind
 from cellml_compile.tissue.config import Config
 from cellml_compile.tissue.long_steps import LONGEST_MS, Beats, tried_for
@@ -138,6 +138,10 @@ class StepCheck:
             trial = Trial(config, cell, kind.stepper, stimulated(case, config.solver.dt), BEAT_MS)
             if finding := trial.finding():
                 return self._fault(kind, finding, where)
+            if beat := missed_beat(trial, config.solver.dt):
+                recovered = replace(cell, state=dict(zip(state, beat.state.tolist())))
+                if finding := Trial(config, recovered, kind.stepper, beat, BEAT_MS).finding():
+                    return self._fault(kind, finding, where)
             if cell.long_step:
                 return self._long_fault(
                     kind, Beats(config, cell, kind.stepper, trial.case.stimuli, BEAT_MS), where

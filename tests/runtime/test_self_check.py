@@ -159,6 +159,17 @@ def test_coupled_cells_are_judged_by_a_trial_beat(by_current):
     assert "a trial beat" in said(lambda: run(BUFFERED_CELL))[1]
 
 
+def test_a_cell_that_starts_at_the_end_of_a_beat_is_tried_on_the_next():
+    def step(text):
+        stepper = build(text, "sast1")
+        states = stepper.initial_state()
+        states[:2] = -60, 0
+        stepper.step(states, 0, 0.02, own_stimulus=False)
+
+    step(CELL)
+    assert "amplitude of c.Cai" in said(lambda: step(BUFFERED_CELL))[1]
+
+
 def test_the_reference_takes_a_small_share_of_the_steps(monkeypatch):
     samples, add = [], Audit.add
     monkeypatch.setattr(Audit, "add", lambda self, states: (samples.append(len(states)), add(self, states)))

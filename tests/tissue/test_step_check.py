@@ -95,6 +95,13 @@ def test_neither_other_fields_nor_a_weak_first_stimulus_hide_a_fault(evenly):
         cc.Tissue(evenly(CELL, cell=cell | {"method": "sast1"}))
 
 
+def test_a_change_at_the_end_of_a_beat_is_tried_on_the_next(evenly):
+    change = {"time": "0.5 ms", "parameters": {"kon": 200}, "state": {"V": -60, "h": 0}}
+    tissue = cc.Tissue(evenly(CELL, cell={"method": "sast1"}, change=[change]))
+    with pytest.warns(cc.AccuracyWarning, match="amplitude of c.Cai.*from a cell's state"):
+        tissue.advance(1)
+
+
 def test_the_default_keeps_a_pacemaker_in_time_to_the_end(tmp_path):
     config = {
         "grid": {"size": ["1 mm"], "spacing": "1 mm"},

@@ -128,6 +128,8 @@ class Audit:
         self.reference, self._fine = self._reference(_ROUGH), False
         self.lost = False
         """Whether the reference cannot go on."""
+        self.last = case.state
+        """The states at the run's latest sample."""
 
     def times(self, first: int, stop: int) -> Array:
         return self.case.start + self.sample * np.arange(first + 1, stop + 1)
@@ -178,6 +180,7 @@ class Audit:
         done = self._follow(self.reference, self.true, len(states))
         self.lost = done < len(states)
         self._keep(self.run, states[:done])
+        self.last = states[-1].copy()
 
     def run_for(self, duration: float) -> None:
         """Make the run that is audited, where none comes in from outside."""

@@ -14,10 +14,11 @@ _STEPS = 2000
 """Of a trial, where nothing is known of the time scale."""
 _VOLTS = 0.2
 """A potential in units of the file's own that rests nearer to zero than this is in volts."""
-_AT_REST = 0.15
+_AT_REST, _RECOVERED = 0.15, 0.45
+"""How far from its first potential a cell gets a pulse, as a share of the way to zero: at once, and after a wait."""
 
 
-def stimulated(case: Case, dt: float) -> Case:
+def stimulated(case: Case, dt: float, within: float = _AT_REST) -> Case:
     """With a pulse at its start that is well over any threshold, unless the cell is in the middle of a beat.
 
     A cell that rests near zero gets the charge of its own pulse, or none.
@@ -36,11 +37,19 @@ def stimulated(case: Case, dt: float) -> Case:
         own = own_pacing(library, case.parameters)
         charge = -(own.amplitude or 0.0) * (own.duration or 0.0) * manifest.ms_per_time_unit if own else 0.0
         mv, lift = 1.0, charge
-    if not lift or abs(case.state[at] - rest) * mv > _AT_REST / _LIFT * abs(lift):
+    if not lift or abs(case.state[at] - rest) * mv > within / _LIFT * abs(lift):
         return case
     length = dt * max(round(_PULSE_MS / manifest.ms_per_time_unit / dt), 1)
     current = -lift / (length * manifest.ms_per_time_unit)
     return replace(case, stimuli=[(case.start, current), (case.start + length, 0.0)])
+
+
+def missed_beat(trial: Audit, dt: float) -> Case | None:
+    """If a trial had no upstroke, as from the middle of a beat or a raised rest: one from where it ended."""
+    if trial.lost or trial.beats() or trial.case.stimuli:
+        return None
+    case = stimulated(replace(trial.case, state=trial.last), dt, _RECOVERED)
+    return case if case.stimuli else None
 
 
 def rehearse(case: Case, dt: float, duration: float | None = None) -> Audit:

@@ -21,7 +21,7 @@ from cellml_compile.runtime.check.audit import CHUNK, Audit, Case, Finding, samp
 from cellml_compile.runtime.check.budget import SHARE, Budget, audit_seconds, step_seconds
 from cellml_compile.runtime.check.outlook import Drift, next_event
 from cellml_compile.runtime.check.reference import has_reference
-from cellml_compile.runtime.check.rehearsal import rehearse, stimulated
+from cellml_compile.runtime.check.rehearsal import missed_beat, rehearse, stimulated
 from cellml_compile.runtime.check.watched_cells import build_and_step, unlike_cells
 from cellml_compile.runtime.engine import NO_STIMULUS, Engine
 from cellml_compile.runtime.failures import moment
@@ -353,14 +353,17 @@ class Watch:
         """One for each set of parameters."""
         for cell, case, dt in {each[1].parameters.tobytes(): each for each in reversed(cases)}.values():
             with suppress(SimulationError):  # The run itself will fail, if it comes to that.
-                audit = rehearse(stimulated(replace(case, stimuli=[]), dt), dt)
-                size, steps = len(case.state), audit.run.count * audit.sample / dt
-                self._leg_seconds = audit_seconds(
-                    size, audit.reference.cell.tries, _LEG
-                ) + steps * step_seconds(size)
-                self._budget.spent += self._leg_seconds
-                if finding := audit.finding(advise=self._tells):
-                    return finding, cell
+                beat: Case | None = stimulated(replace(case, stimuli=[]), dt)
+                while beat:
+                    audit = rehearse(beat, dt)
+                    size, steps = len(case.state), audit.run.count * audit.sample / dt
+                    self._leg_seconds = audit_seconds(
+                        size, audit.reference.cell.tries, _LEG
+                    ) + steps * step_seconds(size)
+                    self._budget.spent += self._leg_seconds
+                    if finding := audit.finding(advise=self._tells):
+                        return finding, cell
+                    beat = missed_beat(audit, dt)
         return None, 0
 
     def _report(self, finding: Finding | None, cell: int, prefix: str = "") -> bool:
