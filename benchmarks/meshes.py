@@ -183,13 +183,17 @@ def scaling(effort: Effort) -> Table:
 
 
 def ventricles(effort: Effort, duration: float = 10) -> Table:
-    """The example at 0.2 mm, with all states in Plank's steps of 20 us."""
+    """The example at 0.2 mm, with Clerc's conductivities and all states in Plank's steps of 20 us."""
     table = Table(["Ventricles", "Nodes", "ms", "Fired", "Seconds of CPU per ms"])
     script = runpy.run_path(str(ROOT / "examples/ventricles.py"))
     mesh = script["write_mesh"](Path(_folder().name), 0.2)
     for name in effort.some(["Monodomain", "Bidomain"]):
         config = script["configuration"](mesh, MODEL, duration, name == "Bidomain")
         config["solver"]["step"] = f"{DT} ms"
+        config["tissue"] = {"conductivity": example("niederer")["tissue"]["conductivity"]}
+        if name == "Bidomain":
+            config["tissue"] = {"conductivity": {"along": "0.17 S/m", "across": "0.019 S/m"}}
+            config["bidomain"] = {"extracellular_conductivity": {"along": "0.62 S/m", "across": "0.24 S/m"}}
         config["cell"] |= {"method": "tmsd", "options": ON | {"groups": {}}, "step": f"{DT} ms"}
         tissue = cc.Tissue(config, threads=1)
         began = time.process_time()

@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -79,10 +78,10 @@ def write_mesh(folder, spacing):
 
 
 def configuration(mesh_file, model, duration, bidomain):
-    """With the conductivities of Clerc (1976). A monodomain has the two spaces in series."""
+    """With the conductivities of Roberts and Scher (1982). A monodomain has the two spaces in series."""
     config = {
         "mesh": {"file": mesh_file, "units": "mm"},
-        "tissue": {"conductivity": {"along": "0.1334 S/m", "across": "0.0176 S/m"}},
+        "tissue": {"conductivity": {"along": "0.0887 S/m", "across": "0.0343 S/m"}},
         "cell": {"model": model},
         "solver": {"duration": f"{duration} ms", "step": "0.02 ms" if bidomain else "auto"},
         "stimulus": [
@@ -100,21 +99,22 @@ def configuration(mesh_file, model, duration, bidomain):
         "output": {"probes": "1 ms"},
     }
     if bidomain:
-        config["tissue"] = {"conductivity": {"along": "0.17 S/m", "across": "0.019 S/m"}}
-        config["bidomain"] = {"extracellular_conductivity": {"along": "0.62 S/m", "across": "0.24 S/m"}}
+        config["tissue"] = {"conductivity": {"along": "0.34 S/m", "across": "0.06 S/m"}}
+        config["bidomain"] = {"extracellular_conductivity": {"along": "0.12 S/m", "across": "0.08 S/m"}}
     return config
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--spacing", type=float, default=0.4, help="in mm; 0.2 gives about 75,000 nodes")
+    parser.add_argument("--spacing", type=float, default=0.18, help="in mm; 0.4 is quick, but too coarse")
     parser.add_argument("--model", default="luo_rudy_1991")
     parser.add_argument("--duration", type=float, default=450, help="in ms")
     parser.add_argument("--bidomain", action="store_true")
     given = parser.parse_args()
-    # The default spacing is quick, and too coarse across the fibres. The tissue says by how much.
-    warnings.filterwarnings("always", ".*in a trial strand")
     mesh = write_mesh(Path("ventricles/mesh"), given.spacing)
     summary = cc.Tissue(configuration(mesh, given.model, given.duration, given.bidomain)).run("ventricles")
     print(f"{summary['activated']:,} of {summary['nodes']:,} nodes fired, the last at", end=" ")
     print(f"{summary['last_activation_ms']:.1f} ms. The picture is ventricles/tissue.png.")
+    print(
+        f"In its worst direction, the velocity is {max(map(abs, summary['velocity_error'].values())):.0%} off."
+    )

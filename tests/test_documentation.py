@@ -59,7 +59,8 @@ def run_shell(fence, folder, **environment):
 def test_example(path, tmp_path):
     if "import beat" in path.read_text(encoding="utf-8"):
         pytest.importorskip("beat")
-    printed = output_of(start_python("-W", "error::UserWarning", path, cwd=tmp_path))
+    shorter = ["--duration", "5"] if path.stem == "ventricles" else []
+    printed = output_of(start_python("-W", "error::UserWarning", path, *shorter, cwd=tmp_path))
     assert printed and "nan" not in printed
 
 
