@@ -151,7 +151,8 @@ class Network:
 
     def links_in(self, site: Site, graph: Graph, links: NDArray[Any]) -> Links:
         """Collective."""
-        return site.links(stars(graph, self.part.points, site.nodes), lambda some: self._rates(some, links))
+        around = stars(graph, self.part.points, site.nodes)
+        return site.links(around, self.frames, lambda some: self._rates(some, links))
 
     def straight(self, graph: Graph, links: Array) -> Mask:
         """The own nodes of the tissue whose current runs in links that these wider ones have changed."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,11 +13,11 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.domain import Domain
 from cellml_compile.tissue.geometry import Mask
 from cellml_compile.tissue.patches import Links
-from cellml_compile.tissue.stars import Stars
+from cellml_compile.tissue.stars import Frames, Stars
 
 _MOST_SITES, _NODES_PER_SITE = 8, 800
-_CANDIDATES = 12
-"""A site's middle is the deepest of so many nodes."""
+_SCATTER = 2654435761
+"""2^32 over the golden ratio: its multiples are spread evenly."""
 _RIM = 0.05
 """A site ends where its weight falls to this share of the middle's."""
 _SHALLOW = 0.02
@@ -42,12 +43,16 @@ class Site(NamedTuple):
     def of(self, values: NDArray[Any]) -> NDArray[Any]:
         return self._joined(values[self.nodes])[np.argsort(self._joined(self.places))]
 
-    def links(self, around: Iterable[Stars], rates: Callable[[Stars], Array]) -> Links:
+    def links(self, around: Iterable[Stars], frames: Frames, rates: Callable[[Stars], Array]) -> Links:
         """From the stars of its own nodes."""
-        tables = [np.empty((0, 5))]
+        tables = [np.empty((0, 5), np.float32)]
         for some in around:
             rows = self.places[np.searchsorted(self.nodes, some.nodes)].repeat(some.places.shape[1])
-            tables.append(np.column_stack([rows, some.vectors.reshape(-1, 3), rates(some).ravel()]))
+            turned = frames.turned(some) * (frames.scales[some.nodes, None] > 0)
+            vectors = turned @ frames.axes[some.nodes].swapaxes(1, 2)
+            tables.append(
+                np.column_stack([rows, vectors.reshape(-1, 3), rates(some).ravel()]).astype(np.float32)
+            )
         table = self._joined(np.vstack(tables))
         table = table[table[:, 4] != 0]
         table = table[np.lexsort(table.T[::-1])]
@@ -67,19 +72,24 @@ def shallowness(domain: Domain, smoothed: Callable[[Array], Array]) -> Array:
 def sites(
     domain: Domain, chosen: Mask, shallow: Array, smoothed: Callable[[NDArray[Any]], Array]
 ) -> Iterator[Site]:
-    """Among these own nodes, at random but away from the tissue's faces. Collective."""
+    """Among these own nodes: at random by volume, and then moved away from the tissue's faces. Collective."""
     everyones, numbers = domain.ranks.everyones, domain.numbers(domain.nodes)
-    nodes = np.flatnonzero(chosen)
-    count = min(-(-sum(everyones(len(nodes))) // _NODES_PER_SITE), _MOST_SITES)
-    lots = np.random.default_rng(0).random(max(everyones(numbers.max(initial=0))) + 1)[numbers]
-    nodes = nodes[np.argsort(lots[nodes])[: count * _CANDIDATES]]
-    own = np.column_stack([lots[nodes], shallow[nodes].round(6), numbers[nodes]])
-    drawn = sorted(row for rows in everyones(own.tolist()) for row in rows)[: count * _CANDIDATES]
-    for first in range(count):
-        is_middle = numbers == min(drawn[first::count], key=lambda row: row[1])[2]
-        heat = smoothed(smoothed(is_middle)) * chosen
-        nodes = np.flatnonzero(heat > _RIM * max(everyones(heat.max(initial=0))))
-        columns = numbers, is_middle, heat * domain.volumes()[: len(heat)], shallow
+    volumes = domain.volumes()[domain.nodes]
+
+    def least(values: Array, nodes: NDArray[np.intp], count: int) -> list[float]:
+        nodes = nodes[np.lexsort((numbers[nodes], values[nodes]))[:count]]
+        rows = everyones(np.column_stack([values[nodes], numbers[nodes]]).tolist())
+        return [number for _, number in sorted(row for own in rows for row in own)[:count]]
+
+    def warm(heat: Array) -> NDArray[np.intp]:
+        return np.flatnonzero(chosen & (heat > _RIM * max(everyones(heat[chosen].max(initial=0)))))
+
+    lots = -np.log((numbers * _SCATTER % 2**32 + 0.5) / 2**32) / volumes
+    count = min(math.ceil(sum(everyones(chosen.sum())) / _NODES_PER_SITE), _MOST_SITES)
+    for drawn in least(lots, np.flatnonzero(chosen), count):
+        is_middle = np.isin(numbers, least(shallow.round(6), warm(smoothed(numbers == drawn)), 1))
+        nodes = warm(heat := smoothed(smoothed(is_middle)))
+        columns = numbers, is_middle, heat * volumes, shallow
         table = np.vstack(
             everyones(np.column_stack([*(each[nodes] for each in columns), domain.points(nodes)]))
         )

@@ -23,11 +23,12 @@ from cellml_compile.tissue.stars import Frames
 _THIN = 1.2
 """No wave runs where the nodes' variance is under so many squared links, as in a wall of three nodes."""
 _ROWS = 14
-"""So many of a node's links are taken in pairs, as planes of a lattice."""
+"""So many of a node's links and their diagonals are taken in pairs, as planes of a lattice."""
 _RING = 6
 """Directions across the fibres that are tried on any mesh."""
 _MISFIT = 0.01
 """The mean square by which links are moved to fit a strand's nodes, as a share of that of their lengths."""
+_AT_ONCE = 8
 _MANY = 5
 """Of so many patches the worst is passed over, as it owes most to chance."""
 _WAYS = {"along": 0.92, "oblique": 0.38, "across": 0.0}
@@ -38,14 +39,20 @@ class Links(NamedTuple):
     rows: NDArray[np.intp]
     """The node of the patch that each one changes."""
     vectors: Array
+    """Laid flat where the tissue is a surface or a line."""
     rates: Array
 
 
+def _unlike(vectors: Array) -> Array:
+    """Without those that are parallel to an earlier one."""
+    units = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    return np.asarray(vectors[~np.tril(np.abs(units @ units.T) > 0.9999, -1).any(axis=1)])
+
+
 def _units(vectors: Array) -> Array:
-    """Without those that have no direction, or repeat one."""
-    lengths = np.linalg.norm(vectors, axis=1)
-    units = (vectors / np.maximum(lengths, 1e-300)[:, None])[lengths > 1e-3]
-    return np.asarray(units[~np.tril(np.abs(units @ units.T) > 0.9999, -1).any(axis=1)])
+    """Of those that have a direction."""
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return np.asarray((vectors / np.maximum(lengths, 1e-300))[lengths[:, 0] > 1e-3])
 
 
 def _spacing(lengths: Array, rates: Array) -> float:
@@ -99,8 +106,9 @@ class Patch:
         """The principal directions, some between them, and those of the planes that the middle's links lie in."""
         rows, vectors, rates = self.links
         axes, wide = self.frames.axes[0].T.astype(float), self._wide_axes()
-        own = vectors[rows == 0][np.argsort(-np.abs(rates[rows == 0]), kind="stable")]
-        own = _units(own / np.linalg.norm(own, axis=1, keepdims=True))[:_ROWS]
+        own = _unlike(vectors[rows == 0][np.argsort(-np.abs(rates[rows == 0]), kind="stable")])
+        diagonals = [a + sign * b for a, b in itertools.combinations(own[:3], 2) for sign in (1, -1)]
+        own = _unlike(_units(np.vstack([own, *diagonals])))[:_ROWS]
         angles = np.arange(_RING)[:, None] * np.pi / _RING
         ring = np.cos(angles) * axes[1] + np.sin(angles) * axes[2]
         if is_solid := self.frames.scales[0, 2] > 0:
@@ -108,7 +116,7 @@ class Patch:
         else:
             ring, planes = ring[:1], np.cross(own, axes[2])
         normals = np.vstack([axes[: 2 + is_solid], ring, axes[0] + ring, axes[0] - ring, planes])
-        return _units(normals @ wide @ wide.T)
+        return _unlike(_units(normals @ wide @ wide.T))
 
     def way(self, normal: Array) -> str:
         along, across, last = self.frames.scales[0]
@@ -123,12 +131,9 @@ class Patch:
         weights /= np.maximum(weights.sum(axis=0), 1e-300)
         parts = np.square(turned / np.maximum(scales, 1e-30)[..., None])
         diffusivities = np.maximum(parts.sum(axis=1), 1e-300)
-        flat, slowness = axes * (scales > 0)[:, None] @ axes.swapaxes(1, 2), diffusivities**-0.5
+        slowness = diffusivities**-0.5
         seen = [
-            (
-                np.abs((vectors[:, None] @ flat[rows])[:, 0] @ normals.T) * slowness[rows],
-                rates[:, None] * weights[rows],
-            )
+            (np.abs(vectors @ normals.T) * slowness[rows], rates[:, None] * weights[rows])
             for rows, vectors, rates in (self.links, self.blend)
         ]
         return seen, (weights * (parts * self.yielding[..., None]).sum(axis=1) / diffusivities).sum(axis=0)
@@ -159,7 +164,11 @@ def extremes(patches: Sequence[Patch], judge: Judge) -> Iterator[tuple[str, Stra
     found = defaultdict[tuple[str, int], list[tuple[float, int, Array]]](list)
     for number, patch in enumerate(patches):
         normals = patch.normals()
-        ways, sums = np.array([*map(patch.way, normals)]), patch.sums(normals, judge).round(6)
+        ways, batches = (
+            np.array([*map(patch.way, normals)]),
+            np.array_split(normals, 1 + len(normals) // _AT_ONCE),
+        )
+        sums = np.concatenate([patch.sums(some, judge) for some in batches]).round(6)
         for way, sign in itertools.product(_WAYS, (1, -1)):
             if len(some := np.flatnonzero((ways == way) & np.isfinite(sums))):
                 worst = some[np.argmin(sign * sums[some])]

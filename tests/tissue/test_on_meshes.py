@@ -87,6 +87,14 @@ def test_the_error_of_a_lattice_with_oblique_fibres_is_told_however_it_is_turned
     assert int(re.search(r"(\d+)% too", str(caught[0].message))[1]) == pytest.approx(-100 * error, abs=4)
 
 
+def test_a_coarse_half_with_few_of_the_nodes_is_warned_of(tmp_path):
+    points, elements = box([8, 2], 0.05, "quad")
+    points[:, 0] = np.interp(points[:, 0], [0, 7.5, 8], [0, 7.5, 15])
+    mesh = written(tmp_path, points, {"quad": elements})
+    with pytest.warns(cc.AccuracyWarning, match="too slow"):
+        cc.Tissue(excitable_on(mesh, solver=STANDARD | {"step": "0.002 ms"}))
+
+
 def test_hexahedra_are_slow_on_their_diagonals(tmp_path):
     with pytest.warns(cc.AccuracyWarning, match="too slow across the fibres"):
         cc.Tissue(
