@@ -20,7 +20,7 @@ from tests.checkout import run
 
 HERE = Path(__file__).resolve().parent
 FROZEN = [(archive, name) for archive in sorted(HERE.glob("*.zip")) for name in ("fixed", "adaptive")]
-DECLARED = {1: "77d79a50e4c2f10b", 2: "197c4c54f4e36f13"}
+DECLARED = {1: "77d79a50e4c2f10b", 2: "7458b128f9469719"}
 """The hash of each version's C declarations, without comments and spaces."""
 
 
@@ -36,9 +36,7 @@ def package(request, tmp_path_factory):
         "(mask){__VA_ARGS__}", "(bits){__VA_ARGS__}"
     )  # GCC 11 refuses the first.
     source.write_text(code)
-    parts = [
-        part for part in ("CC_VECTOR", "CC_SINGLE", "CC_SCALAR", "CC_EXACT", "CC_REFERENCE") if part in code
-    ]
+    parts = re.findall(r"#define (CC_(?:VECTOR|SINGLE|SCALAR|EXACT|REFERENCE|MANY)) \d", code)
     find_toolchain().build(source, library, "baseline", dict.fromkeys(parts, 0))
     manifest = json.loads((folder / "manifest.json").read_bytes())
     manifest |= {"library": library.name, "library_sha256": hashlib.sha256(library.read_bytes()).hexdigest()}

@@ -17,9 +17,10 @@ import _thread, atexit, os, pickle, sys, threading, warnings
 import numpy as np
 warnings.simplefilter("ignore")
 stepper = pickle.load(open(sys.argv[1], "rb"))
-def run(threads, calls=20):
+def run(threads, calls=20, timer=None):
     cells = stepper.cells(4000, parameters={"g": np.linspace(1, 2, 4000)}, threads=threads, checks="off")
     try:
+        timer and timer.start()
         for _ in range(calls):
             cells.advance(0.01)
     except KeyboardInterrupt:
@@ -27,8 +28,7 @@ def run(threads, calls=20):
         print("interrupted")
     return cells.state
 expected = run(1)
-threading.Timer(0.03, _thread.interrupt_main).start()
-run(3, 10**6)
+run(3, 10**6, threading.Timer(0.03, _thread.interrupt_main))
 run(3)
 if not (child := os.fork()):
     os._exit(int((run(3) != expected).any()))
