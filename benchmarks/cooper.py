@@ -23,7 +23,7 @@ from benchmarks.papers import Experiment, least, loaded, remembered, short, span
 from benchmarks.timing import Effort, Table
 from benchmarks.tissue import example, timed
 from cellml_compile.studies.stiffness import beat_length
-from cellml_compile.tissue.step_check import StepCheck
+from cellml_compile.tissue.trials.step_check import StepCheck
 
 MODELS = {
     "Luo–Rudy 1991": "luo_rudy_1991",

@@ -18,7 +18,7 @@ import cellml_compile as cc
 from benchmarks import in_myokit
 from benchmarks.needs import require_program
 from benchmarks.timing import Effort, Table, figure, spread
-from cellml_compile.tissue.sections import read_source
+from cellml_compile.tissue.configuration.sections import read_source
 
 ROOT = Path(__file__).resolve().parents[1]
 Config = dict[str, Any]

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from cellml_compile.studies.population.study import population
     from cellml_compile.studies.steady import SteadyState, steady_state
     from cellml_compile.symbolic.analysis import analyse
-    from cellml_compile.tissue.frames import load_frames
+    from cellml_compile.tissue.output.frames import load_frames
     from cellml_compile.tissue.simulation import Tissue
 
 __version__ = "0.1.0"
@@ -74,7 +74,7 @@ _HOMES = {
     "biomarkers": "studies.biomarkers",
     "compile": "compiler",
     "load": "compiler",
-    "load_frames": "tissue.frames",
+    "load_frames": "tissue.output.frames",
     "load_state": "formats.state_files",
     "mrms": "studies.norms",
     "population": "studies.population.study",

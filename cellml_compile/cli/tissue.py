@@ -67,8 +67,8 @@ def _report(summary: dict[str, Any], folder: Path, seconds: float) -> str:
 
 
 def _simulate(args: argparse.Namespace, world: Any, speaks: bool) -> None:
+    from cellml_compile.tissue.output.streaming import stream
     from cellml_compile.tissue.run import TissueRun
-    from cellml_compile.tissue.streaming import stream
 
     began = time.perf_counter()
     warnings.simplefilter("default" if speaks else "ignore", ModelWarning)

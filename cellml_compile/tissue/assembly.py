@@ -13,30 +13,30 @@ import numpy as np
 from cellml_compile.errors import AccuracyWarning, Error, UsageError, warn
 from cellml_compile.runtime.stepper import Stepper
 from cellml_compile.tissue import c_library, cell_groups
-from cellml_compile.tissue.auto_step import LongStep
+from cellml_compile.tissue.bidomain.elliptic import Elliptic
+from cellml_compile.tissue.bidomain.extracellular import require_solver
 from cellml_compile.tissue.cell_groups import CellGroup
-from cellml_compile.tissue.cell_types import CellType
-from cellml_compile.tissue.config import Config
-from cellml_compile.tissue.default_method import DefaultMethod, settled
+from cellml_compile.tissue.configuration.auto_step import LongStep
+from cellml_compile.tissue.configuration.cell_types import CellType
+from cellml_compile.tissue.configuration.config import Config
+from cellml_compile.tissue.configuration.mesh_geometry import MeshGeometry
 from cellml_compile.tissue.device_loop import DeviceLoop
 from cellml_compile.tissue.domain import Domain
-from cellml_compile.tissue.elliptic import Elliptic
-from cellml_compile.tissue.extracellular import require_solver
-from cellml_compile.tissue.fit import fitted
-from cellml_compile.tissue.front import Front, Fronts
-from cellml_compile.tissue.lone_cell import LoneCell
-from cellml_compile.tissue.long_steps import planned
+from cellml_compile.tissue.grid.stencil import Indices
+from cellml_compile.tissue.grid.strips import thin_strips
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.material import Material
-from cellml_compile.tissue.mesh_geometry import MeshGeometry
-from cellml_compile.tissue.prepacing import prepaced
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.shares import split
 from cellml_compile.tissue.stability import require_stable
-from cellml_compile.tissue.stencil import Indices
-from cellml_compile.tissue.strands import Strands
-from cellml_compile.tissue.strips import thin_strips
-from cellml_compile.tissue.trial import examples_of, has_fields, like, typical_of
+from cellml_compile.tissue.trials.default_method import DefaultMethod, settled
+from cellml_compile.tissue.trials.fit import fitted
+from cellml_compile.tissue.trials.front import Front, Fronts
+from cellml_compile.tissue.trials.lone_cell import LoneCell
+from cellml_compile.tissue.trials.long_steps import planned
+from cellml_compile.tissue.trials.prepacing import prepaced
+from cellml_compile.tissue.trials.strands import Strands
+from cellml_compile.tissue.trials.trial import examples_of, has_fields, like, typical_of
 
 _Value = TypeVar("_Value")
 _DOUBLES_FOR_BEATS = 9

@@ -25,12 +25,12 @@ from cellml_compile.runtime.stepper import Stepper, builds_of
 from cellml_compile.runtime.storage import CHUNK, Storage
 from cellml_compile.tissue import c_library
 from cellml_compile.tissue.c_library import interface, pointer
-from cellml_compile.tissue.cell_types import CellType, Values
-from cellml_compile.tissue.config import Solver
+from cellml_compile.tissue.configuration.cell_types import CellType, Values
+from cellml_compile.tissue.configuration.config import Solver
+from cellml_compile.tissue.configuration.geometry import Mask
 from cellml_compile.tissue.domain import Domain
-from cellml_compile.tissue.geometry import Mask
-from cellml_compile.tissue.lone_cell import LoneCell
-from cellml_compile.tissue.stencil import Indices
+from cellml_compile.tissue.grid.stencil import Indices
+from cellml_compile.tissue.trials.lone_cell import LoneCell
 
 _SWITCHED_OFF = Pulse(-2.0, 1.0, 0.0)
 """Any protocol replaces the model's own stimulus."""

@@ -20,8 +20,8 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.device.engine import DeviceEngine
 from cellml_compile.runtime.device.opencl import Launcher, Queue
 from cellml_compile.tissue.c_library import interface, library
+from cellml_compile.tissue.grid.stencil import Stencil
 from cellml_compile.tissue.loop import Loop
-from cellml_compile.tissue.stencil import Stencil
 
 _MOST_STEPS = 1024
 """That are handed to the device before it is waited for."""

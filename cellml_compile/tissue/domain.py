@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from cellml_compile.runtime.arrays import Array, aligned_empty
-from cellml_compile.tissue.config import Conductivity, Config
-from cellml_compile.tissue.front import Front, Fronts, Strand
-from cellml_compile.tissue.geometry import Mask, Shape
+from cellml_compile.tissue.configuration.config import Conductivity, Config
+from cellml_compile.tissue.configuration.geometry import Mask, Shape
+from cellml_compile.tissue.grid.stencil import Indices
 from cellml_compile.tissue.material import Material, in_series
 from cellml_compile.tissue.ranks import Ranks
-from cellml_compile.tissue.stencil import Indices
+from cellml_compile.tissue.trials.front import Front, Fronts, Strand
 
 
 class Operator(Protocol):

@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.tissue.config import Config
-from cellml_compile.tissue.electrodes import Electrode
+from cellml_compile.tissue.configuration.config import Config
+from cellml_compile.tissue.configuration.electrodes import Electrode
 from cellml_compile.tissue.loop import Loop
 
 _WEIGHT_BITS = 42

@@ -11,7 +11,7 @@ from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array
 from cellml_compile.tissue.c_library import interface, pointer
 from cellml_compile.tissue.cell_groups import CellGroup
-from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.configuration.config import Config
 from cellml_compile.tissue.domain import Domain
 
 _DAMPING = 0.05

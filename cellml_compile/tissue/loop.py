@@ -16,11 +16,11 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.engine import SLICE_SECONDS
 from cellml_compile.runtime.threads import share_work
 from cellml_compile.tissue import c_library
+from cellml_compile.tissue.bidomain.elliptic import Elliptic
 from cellml_compile.tissue.c_library import interface, pointer
 from cellml_compile.tissue.cell_groups import CellGroup
-from cellml_compile.tissue.config import Config, Solver
+from cellml_compile.tissue.configuration.config import Config, Solver
 from cellml_compile.tissue.domain import Domain, Operator
-from cellml_compile.tissue.elliptic import Elliptic
 from cellml_compile.tissue.local_steps import LocalSteps
 from cellml_compile.tissue.maps import Maps
 from cellml_compile.tissue.probes import Probes

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from cellml_compile.runtime.arrays import Array, aligned_empty, require_memory
 from cellml_compile.tissue.c_library import interface, pointer
-from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.configuration.config import Config
 from cellml_compile.tissue.domain import Domain
-from cellml_compile.tissue.stencil import Indices
+from cellml_compile.tissue.grid.stencil import Indices
 
 _CREEP = 0.005
 """Of the way from rest to the threshold, per ms."""

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.tissue.config import Conductivity, Config
-from cellml_compile.tissue.geometry import Shape
+from cellml_compile.tissue.configuration.config import Conductivity, Config
+from cellml_compile.tissue.configuration.geometry import Shape
 
 
 @dataclass(frozen=True)

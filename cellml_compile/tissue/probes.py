@@ -13,7 +13,7 @@ from cellml_compile.runtime.arrays import Array
 from cellml_compile.runtime.names import Name
 from cellml_compile.runtime.recording import Recording
 from cellml_compile.tissue.cell_groups import CellGroup
-from cellml_compile.tissue.config import Config, Probe
+from cellml_compile.tissue.configuration.config import Config, Probe
 from cellml_compile.tissue.domain import Domain
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from cellml_compile.tissue.assembly import CellKind
-from cellml_compile.tissue.cell_types import CellType
-from cellml_compile.tissue.config import Config
-from cellml_compile.tissue.strands import Strands
+from cellml_compile.tissue.configuration.cell_types import CellType
+from cellml_compile.tissue.configuration.config import Config
+from cellml_compile.tissue.trials.strands import Strands
 
 _MOST_RISE = 0.03
 """Of a beat's amplitude."""

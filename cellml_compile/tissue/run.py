@@ -22,14 +22,14 @@ from cellml_compile.runtime.cpu import usable_cores
 from cellml_compile.runtime.engine import Progress
 from cellml_compile.tissue.assembly import CellKind, assemble, cautions
 from cellml_compile.tissue.cell_groups import steps_per_step
-from cellml_compile.tissue.checkpoint import Checkpoints
-from cellml_compile.tissue.config import MOST_STEPS, read_config
+from cellml_compile.tissue.configuration.config import MOST_STEPS, read_config
 from cellml_compile.tissue.leads import Leads
+from cellml_compile.tissue.output.checkpoint import Checkpoints
 from cellml_compile.tissue.ranks import Ranks
 from cellml_compile.tissue.setting import Setter
-from cellml_compile.tissue.step_check import StepCheck
-from cellml_compile.tissue.velocity import Velocity
-from cellml_compile.tissue.velocity_check import VelocityCheck
+from cellml_compile.tissue.trials.step_check import StepCheck
+from cellml_compile.tissue.trials.velocity import Velocity
+from cellml_compile.tissue.trials.velocity_check import VelocityCheck
 
 _MOST_SAMPLES = 1 << 20
 

@@ -18,11 +18,11 @@ from cellml_compile.runtime.builds import require_constant
 from cellml_compile.runtime.names import Name
 from cellml_compile.tissue.assembly import CellKind
 from cellml_compile.tissue.cell_groups import PULSE_ADVICE
-from cellml_compile.tissue.cell_types import CellType
-from cellml_compile.tissue.changes import Change
-from cellml_compile.tissue.checkpoint_parts import Part, Table
-from cellml_compile.tissue.geometry import Mask
+from cellml_compile.tissue.configuration.cell_types import CellType
+from cellml_compile.tissue.configuration.changes import Change
+from cellml_compile.tissue.configuration.geometry import Mask
 from cellml_compile.tissue.loop import Loop
+from cellml_compile.tissue.output.checkpoint_parts import Part, Table
 
 _Item = TypeVar("_Item")
 _MOST_TRIED = 8

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from cellml_compile.tissue.config import Config
+from cellml_compile.tissue.configuration.config import Config
+from cellml_compile.tissue.configuration.mesh_geometry import MeshGeometry
 from cellml_compile.tissue.domain import Domain
-from cellml_compile.tissue.grid_domain import split_grid
-from cellml_compile.tissue.mesh_domain import split_mesh
-from cellml_compile.tissue.mesh_geometry import MeshGeometry
+from cellml_compile.tissue.grid.grid_domain import split_grid
+from cellml_compile.tissue.mesh.mesh_domain import split_mesh
 from cellml_compile.tissue.ranks import Ranks
 
 

@@ -17,14 +17,14 @@ from cellml_compile.runtime import arrays
 from cellml_compile.runtime.arrays import Array, read_only
 from cellml_compile.runtime.engine import Progress
 from cellml_compile.runtime.fixed import whole_steps
-from cellml_compile.tissue import whole_maps
-from cellml_compile.tissue.checkpoint import read_header
-from cellml_compile.tissue.folder import Folder
-from cellml_compile.tissue.geometry import Grid
-from cellml_compile.tissue.mesh_geometry import MeshGeometry
-from cellml_compile.tissue.ownership import MAPS
+from cellml_compile.tissue.configuration.geometry import Grid
+from cellml_compile.tissue.configuration.mesh_geometry import MeshGeometry
+from cellml_compile.tissue.output import whole_maps
+from cellml_compile.tissue.output.checkpoint import read_header
+from cellml_compile.tissue.output.folder import Folder
+from cellml_compile.tissue.output.ownership import MAPS
+from cellml_compile.tissue.output.streaming import stream
 from cellml_compile.tissue.run import TissueRun, deferring
-from cellml_compile.tissue.streaming import stream
 
 
 def _path(given: object) -> Path:

@@ -8,12 +8,12 @@ import numpy as np
 
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime.arrays import Array
-from cellml_compile.tissue.config import Solver
+from cellml_compile.tissue.configuration.config import Solver
 from cellml_compile.tissue.domain import Operator
-from cellml_compile.tissue.grid_domain import GridDomain
+from cellml_compile.tissue.grid.grid_domain import GridDomain
+from cellml_compile.tissue.grid.stencil import Stencil
 from cellml_compile.tissue.loop import Loop
 from cellml_compile.tissue.ranks import Ranks
-from cellml_compile.tissue.stencil import Stencil
 
 _ITERATIONS = 100
 _SAFETY = 1.01

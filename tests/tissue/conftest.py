@@ -7,8 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from cellml_compile.tissue import lattice
-from cellml_compile.tissue.front import Front
+from cellml_compile.tissue.grid import lattice
+from cellml_compile.tissue.trials.front import Front
 from tests.building import ROOT
 
 

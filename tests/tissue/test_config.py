@@ -5,8 +5,8 @@ import pytest
 
 import cellml_compile as cc
 from cellml_compile.errors import UsageError
-from cellml_compile.tissue.config import read_config
-from cellml_compile.tissue.quantities import convert
+from cellml_compile.tissue.configuration.config import read_config
+from cellml_compile.tissue.configuration.quantities import convert
 from tests.building import ROOT
 from tests.tissues import excitable, mm, saved
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cellml_compile as cc
-from cellml_compile.tissue import lattice
+from cellml_compile.tissue.grid import lattice
 from cellml_compile.tissue.material import Material
 from tests.tissues import after, coordinates, excitable, merged, mm, passive, results, saved
 

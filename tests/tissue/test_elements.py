@@ -9,7 +9,7 @@ import cellml_compile as cc
 from benchmarks.boxes import box
 from cellml_compile.errors import UsageError
 from cellml_compile.tissue.material import Material
-from cellml_compile.tissue.mesh_library import along_a_curve
+from cellml_compile.tissue.mesh.mesh_library import along_a_curve
 from tests.meshed import TURN, of_a_box, passive_on, written
 from tests.tissues import after, merged, mm
 

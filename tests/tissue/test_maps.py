@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 import cellml_compile as cc
-from cellml_compile.tissue.front_speed import front_speed
-from cellml_compile.tissue.geometry import Grid
+from cellml_compile.tissue.configuration.geometry import Grid
+from cellml_compile.tissue.output.front_speed import front_speed
 from tests.tissue.test_runs import SHEET, interrupted
 from tests.tissues import after, excitable, merged, mm, passive, results
 

@@ -9,8 +9,8 @@ import pytest
 import cellml_compile as cc
 from benchmarks.boxes import box
 from cellml_compile.formats.meshes.mesh import Block, Mesh
-from cellml_compile.tissue.front_speed import front_speed
-from cellml_compile.tissue.views import view_of
+from cellml_compile.tissue.output.front_speed import front_speed
+from cellml_compile.tissue.output.views import view_of
 from tests.building import ROOT
 from tests.tissue.test_runs import interrupted
 from tests.tissues import excitable, merged, mm, passive, results, saved

@@ -11,7 +11,7 @@ import cellml_compile as cc
 from benchmarks.boxes import box
 from cellml_compile.errors import UsageError
 from cellml_compile.runtime import arrays
-from cellml_compile.tissue import mesh_geometry
+from cellml_compile.tissue.configuration import mesh_geometry
 from tests.meshed import TURN, excitable_on, of_a_box, passive_on, written
 from tests.tissues import after, excitable, merged, mm, results, saved
 
@@ -182,7 +182,7 @@ def test_what_is_missing_is_named(tmp_path):
 def test_a_mesh_too_large_for_memory_is_refused_before_it_is_built(tmp_path, monkeypatch):
     config = passive_on(of_a_box(tmp_path, [150, 150], 1, "quad"), 0.01)
     monkeypatch.setattr(arrays, "_memory", lambda: 8e6)
-    monkeypatch.setattr("cellml_compile.tissue.mesh_domain.take_part", None)
+    monkeypatch.setattr("cellml_compile.tissue.mesh.mesh_domain.take_part", None)
     with pytest.raises(UsageError, match=r"of 22,801 nodes, would take .* GB"):
         cc.Tissue(config)
 

@@ -1,0 +1,1 @@
+"""A bidomain's extracellular potential."""

@@ -1,0 +1,1 @@
+"""Reads a tissue's configuration, and checks it."""

@@ -1,0 +1,1 @@
+"""A tissue on a regular grid: its domain, and its standard and corrected operators."""

@@ -1,0 +1,1 @@
+"""A tissue on a mesh: its parts, its finite elements and their correction."""

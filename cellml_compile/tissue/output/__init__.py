@@ -1,0 +1,1 @@
+"""What a run writes to its folder, and reads back: samples, frames, maps, pictures and checkpoints."""
