@@ -78,7 +78,7 @@ def write_mesh(folder, spacing):
 
 
 def configuration(mesh_file, model, duration, bidomain):
-    """With the conductivities of Roberts and Scher (1982). A monodomain has the two spaces in series."""
+    """The conductivities are for illustration. A monodomain has the two spaces in series."""
     config = {
         "mesh": {"file": mesh_file, "units": "mm"},
         "tissue": {"conductivity": {"along": "0.0887 S/m", "across": "0.0343 S/m"}},
