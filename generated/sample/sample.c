@@ -18,14 +18,14 @@
  *   1136  One step
  *   1191  Many steps of many cells
  *   1397  Filling tables
- *   1535  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
- *   1669  Handing jobs to threads that wait for them
- *   1732  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
- *   1900  The equations as the model wrote them, with no tables
- *   2060  One cell under error control, against which Python checks the fixed step
- *   2341  The public interface: names, initial states and rates
- *   2460  The public interface: solvers
- *   2533  The public interface: the caller's cells are copied into blocks, a batch at a time
+ *   1536  A job on a caller's arrays, which are copied into blocks and back, a batch at a time
+ *   1670  Handing jobs to threads that wait for them
+ *   1733  Recorded variables: playing a tape on a batch of samples, a vector of them at a time
+ *   1901  The equations as the model wrote them, with no tables
+ *   2061  One cell under error control, against which Python checks the fixed step
+ *   2342  The public interface: names, initial states and rates
+ *   2461  The public interface: solvers
+ *   2534  The public interface: the caller's cells are copied into blocks, a batch at a time
  *
  * The model's variable `component.name` is called `component__name`. A `real` holds one number for each of
  * several cells. Each value is computed no more often than it changes, and is kept in one of these arrays:
@@ -1399,7 +1399,8 @@ int32_t sample_block_size(void) { return CC_BLOCK; }
 #define MV K(1.0) /* one millivolt, in the units of the potential */
 #define LOW_MV (-128.0) /* the tables' range */
 #define HIGH_MV (128.0)
-#define SHIFT 0.382 /* of a row. A jump or a pole at a round potential then spoils one row, not two */
+/* Of a row. A jump or a pole at a round potential then spoils one row, not two. But a rest at zero stays exact at a row's end. */
+#define SHIFT 0.382
 #define ZOOM 1 /* how much narrower the range is for a potential that is scaled, as from 0 to 1 */
 #define MOST_ERROR 4 /* of a row that is used, in tolerances */
 

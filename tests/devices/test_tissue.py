@@ -72,7 +72,9 @@ def test_every_beat_is_mapped_and_a_checkpoint_suits_both(device, tmp_path):
 
 def test_a_cell_that_diverges_is_named_as_on_the_processor(device):
     start = np.array([0, 0, 0, 3.0, 0])
-    config = passive([40], 10, 0.01, "V * V", cell={"step": "0.002 ms", "state": {"V": start}})
+    config = passive(
+        [40], 10, 0.01, "V * V", cell={"step": "0.002 ms", "state": {"V": start}, "tables": False}
+    )
     messages = []
     for each in (config, on_device(config)):
         with pytest.raises(cc.SimulationError, match=r"(?s)diverged in the cell at .* gives inf") as caught:
