@@ -158,6 +158,7 @@ def test_dump_writes_each_stage(command, tmp_path):
     assert all("c.V" in path.read_text() for path in stages)
 
 
+@pytest.mark.slow
 def test_models_and_doctor(command):
     status, out, _ = command("models")
     assert status == 0 and "bondarenko_2004" in out and "Luo-Rudy 1991" in out

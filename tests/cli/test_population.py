@@ -27,6 +27,7 @@ def rows(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
+@pytest.mark.slow
 def test_a_table_gives_a_row_per_cell_and_a_picture(run):
     status, out, _ = run("--parameters t.csv --beats 2 --apd 30 -o out/a.csv --plot out/a.png")
     assert status == 0 and "2 cells at beat 2: 1 ok, 1 diverged" in out

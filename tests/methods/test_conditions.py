@@ -83,6 +83,7 @@ def test_a_state_slides_along_an_edge_and_leaves_it(method):
 
 
 @both
+@pytest.mark.slow
 def test_cells_slide_by_themselves(method):
     stepper, start = build(SLIDES, method), np.array([0, 1, 3, 3.9, 5, 9, 0.5])
 

@@ -64,6 +64,7 @@ SAMPLES = {
 
 @pytest.mark.parametrize("kind", ["channel", "cell"])
 @pytest.mark.parametrize("spacing", SAMPLES)
+@pytest.mark.slow
 def test_gates_and_chains_are_exact_at_any_tolerance(request, kind, spacing):
     times = SAMPLES[spacing]
     trace = request.getfixturevalue(kind).simulate(400, sample=times, protocol=STAIRS, rtol=1e-3)

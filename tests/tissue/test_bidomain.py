@@ -26,6 +26,7 @@ def scaled(factor):
         ({"diffusion": "crank-nicolson", "order": 2}, [], 0.001),
     ],
 )
+@pytest.mark.slow
 def test_equal_anisotropy_ratios_give_the_monodomain(solver, ground, error):
     shape = {"fibres": "30 deg", "centre": mm(2, 1), "radius": "0.5 mm", "outside": True}
     one = after(excitable(4, 2, tissue=shape | {"conductivity": scaled(0.75)}, solver=solver), 10)

@@ -43,6 +43,7 @@ def cable():
         ({"method": "cvode"}, {"step": "0.02 ms", "order": 2}, 0.003),
     ],
 )
+@pytest.mark.slow
 def test_a_wave_arrives_when_it_does_in_the_unsplit_equations(cable, cell, solver, error):
     if cell.get("method") == "cvode":
         pytest.importorskip("sksundae")
