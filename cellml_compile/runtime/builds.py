@@ -70,7 +70,7 @@ class Builds:
         """
         if not values and not clamped:
             return self.base, values
-        if values and not self.engine and _can_tune(self.base, values, replaces_pulses):
+        if values and _can_tune(self.base, values, replaces_pulses):
             library = self.exposing((), clamped)
             if library is self.base or _can_tune(library, values, replaces_pulses):
                 tuned = library.tuned({name: float(value) for name, value in values.items()})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
@@ -40,8 +40,8 @@ class DeviceBuilds(Builds):
         self.engine = partial(DeviceEngine, device)
 
     def setting(
-        self, values: Mapping[str, Array], clamped: Iterable[str] = (), replaces_pulses: bool = False
-    ) -> tuple[Library, Mapping[str, Array]]:
+        self, values: dict[str, Array], clamped: Iterable[str] = (), replaces_pulses: bool = False
+    ) -> tuple[Library, dict[str, Array]]:
         """A program has all other constants folded in."""
         return self.exposing(values, clamped), values
 

@@ -217,7 +217,7 @@ def _speeds(
     """Collective."""
     patches = defaultdict[tuple[Front, Conductivity], list[Patch]](list)
     for medium, site, links in sampled:
-        none = Links(*(each[:0] for each in links))
+        none = Links(links.rows[:0], links.vectors[:0], links.rates[:0])
         mass = none if blended is None else network.links_in(site, network.graph, blended)
         frames = Frames(*map(site.of, network.frames))
         patches[medium].append(Patch(site.weights, site.spread, frames, site.of(yielding), links, mass))

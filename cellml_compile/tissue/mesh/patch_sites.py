@@ -90,7 +90,7 @@ def sites(
         is_middle = np.isin(numbers, least(shallow.round(6), warm(smoothed(numbers == drawn)), 1))
         nodes = warm(heat := smoothed(smoothed(is_middle)))
         columns = numbers, is_middle, heat * volumes, shallow
-        table = np.vstack(
+        table: Array = np.vstack(
             everyones(np.column_stack([*(each[nodes] for each in columns), domain.points(nodes)]))
         )
         table = table[np.lexsort((table[:, 0], -table[:, 1]))]

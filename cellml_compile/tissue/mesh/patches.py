@@ -77,7 +77,8 @@ def _stable(half: Array) -> Array:
     phases = np.linspace(0, np.pi, 16 * len(half) + 1)[1:]
     decay = (1 - np.cos(phases[:, None] * np.arange(1, len(half) + 1))) @ half
     gain = max(0.0, (-decay / (2 * (1 - np.cos(phases)) ** 2)).max())
-    return half + gain * np.pad([4, -1], (0, len(half) - 2))
+    stable: Array = half + gain * np.pad([4, -1], (0, len(half) - 2))
+    return stable
 
 
 @dataclass(frozen=True)
