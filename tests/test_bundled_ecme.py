@@ -57,6 +57,7 @@ def test_it_starts_near_the_resting_state_that_its_authors_publish():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_step_and_groups_that_are_found_keep_every_state(beats):
     stepper = cc.compile(NAME, "tmsd", options=ON)
     reduced, slow = (

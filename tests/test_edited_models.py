@@ -140,6 +140,7 @@ def test_the_potential_and_the_stimulus_can_be_replaced():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_drug_and_qnet_match_myokit(shared):
     myokit = pytest.importorskip("myokit")
     from myokit.formats import importer

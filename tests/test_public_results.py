@@ -49,6 +49,7 @@ def test_every_chain_that_was_found_numerically(shared):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_errors_are_those_of_another_implementation_and_bad_runs_say_so(shared, name):
     with (shared / "references" / "methods.tsv").open() as stream:
         rows = [row for row in csv.DictReader(stream, delimiter="\t") if row["model"] == name]

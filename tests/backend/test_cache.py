@@ -25,6 +25,7 @@ def final(stepper, **parameters):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_parallel_builds_then_a_hit_then_damage(tmp_path):
     path, cache = write(tmp_path, decay(1)), tmp_path / "cache"
 

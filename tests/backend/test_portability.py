@@ -90,6 +90,7 @@ def test_results_agree(name, target, more, choice, monkeypatch):
 
 @pytest.mark.parametrize("name", ["gcc-11", "clang"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_tissue_agrees(name, monkeypatch):
     config = passive([1, 0.6], 0.1, 0.001, "-V / 4", stimulus=[PULSE])
     usual = after(config, 1).voltage
@@ -112,6 +113,7 @@ def test_a_tissue_agrees(name, monkeypatch):
     ids=["gcc-avx512", "gcc-11-avx512", "clang-avx512", "zig-avx512", "zig-arm64"],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_builds_for_other_processors(name, target, machine, choice, tmp_path):
     """`machine` is the architecture's number in an ELF header."""
     if machine == 62 and "avx2" not in supported_targets():

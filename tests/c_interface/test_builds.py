@@ -85,6 +85,7 @@ def test_a_model_that_cannot_start_gives_a_warning(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_step_that_auto_chose_is_the_headers_default(tmp_path, capsys):
     assert source_only("hodgkin_huxley_1952", tmp_path, "--method=auto") == 0
     stepper = cc.compile("hodgkin_huxley_1952", "auto")
@@ -127,6 +128,7 @@ def cmake_dir(capsys):
 
 @pytest.mark.parametrize(("generator", "tool"), [("Unix Makefiles", "make"), ("Ninja", "ninja")])
 @pytest.mark.slow
+@pytest.mark.long
 def test_cmake_regenerates_when_a_model_changes_and_only_then(generator, tool, tmp_path, capsys):
     need("cmake", tool)
     project, built = tmp_path / "my project", tmp_path / "my build"

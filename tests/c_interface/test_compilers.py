@@ -83,6 +83,7 @@ int main()
 
 
 @pytest.mark.parametrize(("c", "cxx"), [("gcc", "g++"), ("clang", "clang++")])
+@pytest.mark.long
 def test_several_models_in_one_cxx_program(c, cxx, tmp_path):
     need(c, cxx)
     generate(tmp_path, ode_model({"x": (1, "-x")}), name="first")

@@ -60,6 +60,7 @@ def test_a_step_must_get_calcium_right_unless_one_variable_is_named(tmp_path, ca
     assert potential["other"] is None and potential["dt"] > 50 * whole["dt"]
 
 
+@pytest.mark.long
 def test_compares_the_potential_and_labels_a_method_by_its_options(capsys):
     words = ["--method", "rl:multiple=2,EULER", "--duration", 30, "--norm", "mrms", "--tolerance", "5%"]
     assert compare("hodgkin_huxley_1952", *words) == 0
@@ -69,6 +70,7 @@ def test_compares_the_potential_and_labels_a_method_by_its_options(capsys):
     assert sorted(row.split()[:2] for row in rows) == [["5%", "euler"], ["5%", "rl:multiple=2"]]
 
 
+@pytest.mark.long
 def test_options_that_list_states_are_read_whole_and_open_ones_are_settled(capsys):
     words = ["--method", "tmsd:groups=2:h,n/4:m,partitioned", "--duration", 30, "--tolerance", "5%", "--json"]
     assert compare("hodgkin_huxley_1952", *words) == 0

@@ -139,6 +139,7 @@ def test_each_cell_has_its_status(simulator):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_cmake_builds_both_languages(tmp_path, monkeypatch):
     """Where nvcc is installed, that links two models and a kernel of the user's."""
     need("cmake")

@@ -127,6 +127,7 @@ def test_explain_shows_the_groups(tmp_path, capsys):
 @pytest.mark.parametrize(
     "name", ["grandi_pasqualini_bers_2010_ss", "carro_2011_endo", "jafri_rice_winslow_model_1998"]
 )
+@pytest.mark.long
 def test_public_models_that_sast1_misses_by_several_percent(name, shared):
     reference = json.loads((shared / "references" / "cardiac" / f"{name}.json").read_text())["trace"]["v_mv"]
     stepper = cc.compile(shared / "models" / "cardiac" / f"{name}.cellml", "block+uni")

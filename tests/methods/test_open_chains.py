@@ -35,6 +35,7 @@ def ends(stepper, time, dt):
 @pytest.mark.parametrize(
     ("method", "error"), [("sast1+uni", 1e-5), ("sast2+hos", 1e-5), ("rl+be", 0.02), ("block", 0.02)]
 )
+@pytest.mark.long
 def test_any_value_of_a_loss_or_an_influx(method, error):
     found = ends(build(CLOSED, method, expose=("loss", "influx")), 5, 0.01)
     expected = np.array([exact(5, *values) for values in zip(LOSSES, INFLUXES)])

@@ -68,6 +68,7 @@ def test_declared_order(name, solution):
 
 @pytest.mark.parametrize("name", TWO_STEPS)
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_time_steps(name, solution):
     stepper = build(TEXT, name, tables=False, multiple=4)
     assert measured_orders(stepper, 0.5 / 2000, solution).min() == pytest.approx(1, abs=0.15)

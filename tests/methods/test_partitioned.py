@@ -95,6 +95,7 @@ def bends(trace, name):
     [(None, 1.03), (cc.Pulse(0.67, 0.03, -900), 0.67), (cc.Clamp("V", [0.45], [0]), 0.45)],
     ids=["own", "pulse", "clamp"],
 )
+@pytest.mark.long
 def test_a_stimulus_breaks_a_long_step_off(method, protocol, onset):
     trace, short = (partitioned(CELL, "n", m, method).simulate(3, 0.01, protocol=protocol) for m in (20, 1))
     for name in ("n", "p"):

@@ -40,6 +40,7 @@ def run(stepper, dt=None, **more):
 @pytest.mark.parametrize("text", [FULL, LEFT_OUT], ids=["every state", "one left out"])
 @pytest.mark.parametrize("method", ["euler", "rl+uni", "tmsd"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_long_step_follows_the_full_model_and_conserves(text, method):
     options = {"groups": "2:store"} if method == "tmsd" else {}
     trace = run(build(text, method, reformulate=REDUCED, **options), 0.01, record=["closed"])
@@ -118,6 +119,7 @@ def test_a_steady_state_takes_no_long_step():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_winslow_at_a_step_four_hundred_times_its_limit(shared):
     reference = json.loads((shared / "references/cardiac/winslow_model_1999.json").read_text())["trace"]
     path = shared / "models/cardiac/winslow_model_1999.cellml"

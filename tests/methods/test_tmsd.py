@@ -84,6 +84,7 @@ def test_a_pulse_gives_its_whole_charge_at_any_step(dt):
 
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_groups_that_are_found_meet_one_percent(precision):
     stepper = cc.compile("ten_tusscher_2006_epi", "tmsd", precision=precision)
     slow = {name.partition(".")[2] for names in stepper.options["groups"].values() for name in names}

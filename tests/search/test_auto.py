@@ -86,6 +86,7 @@ def test_the_choice_is_cached_and_its_flags_repeat_it(squid, monkeypatch, capsys
     assert "chose" not in again.err
 
 
+@pytest.mark.long
 def test_with_no_potential_every_state_meets_the_tolerance():
     trace = cc.compile(loaded(STIFF), "auto", tolerance=0.002).simulate(1000, sample=0.5)
     x = np.exp(-trace.time / 100)
@@ -93,6 +94,7 @@ def test_with_no_potential_every_state_meets_the_tolerance():
     assert 1e-4 < max(relative_l2(trace[name], values) for name, values in exact.items()) <= 0.002
 
 
+@pytest.mark.long
 def test_a_protocol_guides_the_choice():
     """A step that suits the model's own pulse of 2 ms would miss these."""
     protocol = cc.Pacing(100, start=5, duration=0.05, amplitude=-800)
@@ -119,6 +121,7 @@ def test_the_trial_covers_what_happens(text, protocol, duration, variable):
     assert (experiment.duration, experiment.variable) == (duration, variable)
 
 
+@pytest.mark.long
 def test_a_choice_for_a_cell_at_rest_warns_also_from_the_cache():
     model = loaded(ode_model({"V": (-70, "-(V + 80) / 20")}, units=CELL_UNITS))
     for _ in range(2):
@@ -135,6 +138,7 @@ def test_explicit_methods_are_not_built_for_a_stiff_model():
 
 
 @pytest.mark.parametrize("others", [{}, SHAKEN], ids=["smooth", "shaken"])
+@pytest.mark.long
 def test_a_step_that_is_stable_only_at_the_trials_rate_is_refused(others, monkeypatch):
     """`load` builds up with the rate of pacing, and with it the stiffness of `y`."""
     monkeypatch.setattr("cellml_compile.search.stability_check._ADAPTIVE_SECONDS", 0.3)
@@ -163,6 +167,7 @@ def test_a_step_that_rounds_a_pulse_below_threshold_is_refused():
     assert not endurance.passes(stepper, 0.42)  # Four steps give 33.6 mV, and 35 are needed.
 
 
+@pytest.mark.long
 def test_a_tolerance_that_no_method_meets_is_explained(monkeypatch):
     """The rate jumps at a state, which holds every method to first order."""
     monkeypatch.setattr(auto, "_MOST_STEPS", (1e3, 1e4))
@@ -195,6 +200,7 @@ def test_a_percentage_is_not_taken_for_a_fraction(tmp_path, capsys):
         cc.compile(path, "auto", tolerance=5)
 
 
+@pytest.mark.long
 def test_the_choice_gets_calcium_right_too():
     stepper, true = (
         cc.compile(loaded(BUFFERED_CELL), "auto"),

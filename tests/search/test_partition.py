@@ -45,6 +45,7 @@ def test_a_chain_solver_leaves_its_states_out_of_the_partition():
     assert cc.compile(model, "partitioned+uni", options={"multiple": 1}, dt=0.02).options["stiff"] == []
 
 
+@pytest.mark.long
 def test_an_oscillator_stays_accurate_though_no_state_alone_is_fast():
     stepper = cc.compile(loaded(ode_model({"x": (1, "y"), "y": (0, "-x")})), "partitioned")
     trace = stepper.simulate(10)

@@ -44,6 +44,7 @@ def cable():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_wave_arrives_when_it_does_in_the_unsplit_equations(cable, cell, solver, error):
     if cell.get("method") == "cvode":
         pytest.importorskip("sksundae")

@@ -168,6 +168,7 @@ def test_the_generated_package_may_be_the_whole_project(project):
     assert float(installed(project)("-c", FINAL.replace(".models", ""))) == pytest.approx(math.exp(-1))
 
 
+@pytest.mark.long
 def test_a_search_is_made_in_the_build(project, capsys):
     write(project, CELL, "cell.cellml")
     configure(project, OUTPUT + 'models.cell = { model = "cell.cellml", method = "auto", tolerance = 0.001 }')

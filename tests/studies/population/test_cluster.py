@@ -62,6 +62,7 @@ def test_a_worker_builds_an_edited_model(scheduler, start_worker):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_worker_is_killed_midway(scheduler, start_worker, tmp_path, monkeypatch):
     processes = {name: start_worker(name) for name in ("doomed", "spared")}
     home = tmp_path / "client"
