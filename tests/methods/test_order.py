@@ -57,7 +57,6 @@ def measured_orders(stepper, dt, solution):
     return np.log2(errors[0] / errors[1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", dict.fromkeys(METHODS))
 def test_declared_order(name, solution):
     order = find_method(name).order
