@@ -37,6 +37,3 @@ class ProbePoints:
         """A row per node, a column per sample."""
         rows = [np.broadcast_to(value, _COUNT) for value in evaluate(nodes, self._point)]
         return np.array(rows, dtype=float).reshape(len(rows), _COUNT)
-
-    def finite(self, nodes: Iterable[Node]) -> NDArray[np.bool_]:
-        return np.isfinite(self(nodes))

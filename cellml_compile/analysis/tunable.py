@@ -93,7 +93,7 @@ def _changed(filed: System, general: System, uses: dict[str, list[str]]) -> list
     if others := [name for name, kind in _kinds(filed).items() if kind != kinds[name]]:
         return others
     ours, theirs = (
-        ProbePoints(each.equations).finite(each.equations.rates.values()) for each in (general, filed)
+        np.isfinite(ProbePoints(each.equations)(each.equations.rates.values())) for each in (general, filed)
     )
     return [name for name, fault in zip(kinds, np.any(theirs & ~ours, axis=1)) if fault]
 
@@ -106,7 +106,7 @@ def with_tunable_constants(filed: System, standard_units: bool, clamped: Sequenc
     within = {name: [] if name in model.rates else used for name, used in uses.items()}
 
     def under(names: Iterable[str]) -> set[str]:
-        return set(reachable(list(names), within))
+        return reachable(names, within)
 
     special = [model.voltage, filed.equations.stimulus and filed.equations.stimulus.variable, *clamped]
     folded = under(name for name in constants if name in model.iterated or name in special)

@@ -78,10 +78,10 @@ class Cells:
         else:
             changed = self._builds.read({name: value}, (len(self),))
             engine.before_change()
-            shared = {name: np.array(value) for name, value in engine.library.constants.items()}
             if exposed := list(self._storage.parameters):
                 engine.use(self._builds.exposing([*exposed, *changed], engine.plan.driven), changed)
             else:
+                shared = {name: np.array(value) for name, value in engine.library.constants.items()}
                 engine.use(
                     *self._builds.setting(shared | changed, engine.plan.driven, engine.plan.stimulates)
                 )

@@ -87,9 +87,8 @@ class Engine(ABC):
             storage.parameters[name] = storage.padded(values)
         vars(self).pop("job", None)
         if not storage.is_scalar and library.manifest.deferred:
-            library.function(
-                "advance"
-            )  # It is built now, and not within a call that is timed or interrupted.
+            # It is built now, and not within a call that is timed or interrupted.
+            library.function("advance")
         self._sampler = Sampler(library, self.plan, storage)
         if parameters or library.constants:  # They may have opened or closed a leak from a chain.
             self._sums = {}

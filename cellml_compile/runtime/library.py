@@ -38,6 +38,14 @@ def _interface(name: str) -> Any:
     return ffi
 
 
+def opened(path: Path, ffi: Any) -> Any:
+    """A library that has no manifest."""
+    try:
+        return ffi.dlopen(str(path))
+    except OSError as error:
+        raise BuildError(f"cannot load {path}: {error}") from None
+
+
 def _recent(kept: dict[_Key, _Value], key: _Key, make: Callable[[], _Value], most: int) -> _Value:
     """What is kept under a key, or else is made now. Those that were longest unused make room. Threads may share it."""
     found = kept.pop(key, None)
@@ -166,11 +174,7 @@ class Library:
 
     @cached_property
     def _rest(self) -> Any:
-        path = self.build_rest()
-        try:
-            return self.ffi.dlopen(str(path))
-        except OSError as error:
-            raise BuildError(f"cannot load {path}: {error}") from None
+        return opened(self.build_rest(), self.ffi)
 
     def _holder(self, name: str) -> Any:
         return self.as_filed._rest if self.manifest.deferred and name in _FOR_MANY else self._handle

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import cffi
 from numpy.typing import NDArray
 
 from cellml_compile.backend.toolchain import find_toolchain
-from cellml_compile.errors import BuildError
 from cellml_compile.pipeline.plain_library import plain_library
 from cellml_compile.runtime import abi, cpu
+from cellml_compile.runtime.library import opened
 
 _DECLARATIONS = """
 /* A field has a value for each node of this rank's planes, then a plane and a margin to either side. */
@@ -177,12 +176,7 @@ def built(name: str, declarations: str, ffi: Any) -> Any:
     return _opened(plain_library(name, source, find_toolchain(), cpu.chosen_target(), {"0": 2}), ffi)
 
 
-@cache
-def _opened(path: Path, ffi: Any) -> Any:
-    try:
-        return ffi.dlopen(str(path))
-    except OSError as error:
-        raise BuildError(f"cannot load {path}: {error}") from None
+_opened = cache(opened)
 
 
 def pointer(kind: str, array: NDArray[Any]) -> Any:
